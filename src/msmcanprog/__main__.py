@@ -1,0 +1,3 @@
+from msmcanprog.cli.main import main
+
+main()

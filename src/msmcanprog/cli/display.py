@@ -1,0 +1,72 @@
+"""Results as tables for a terminal."""
+
+import math
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING, Any
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from msmcanprog.cli.runtime import printable
+from msmcanprog.errors import counted
+
+if TYPE_CHECKING:
+    from msmcanprog import Check, Fit
+
+_VERDICTS = {
+    "converged": "Converged",
+    "boundary": "Converged on a boundary",
+    "not_identified": "NOT CONVERGED: some parameters are not identified",
+    "not_converged": "NOT CONVERGED",
+}
+
+
+def _cell(value: Any) -> Text:
+    if isinstance(value, float):
+        whole = value.is_integer() and abs(value) < 1e12
+        return Text("-" if math.isnan(value) else f"{value:,.0f}" if whole else f"{value:#.5g}".rstrip("."))
+    return Text(printable(value))
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    rows = [list(row) for row in rows]
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
+    for index, name in enumerate(header):
+        numeric = all(isinstance(row[index], float) for row in rows)
+        table.add_column(_cell(name), justify="right" if numeric else "left")
+    for row in rows:
+        table.add_row(*map(_cell, row))
+    # Wide enough that no name or number is ever cut short.
+    Console(width=1000, highlight=False).print(table)
+
+
+def scheme(rule: str, step: float | None) -> str:
+    return "no time grid needed" if step is None else f"{rule} rule, step {step:.4g}"
+
+
+def _sizes(result: "Check | Fit") -> str:
+    people = "" if result.n_people == result.n_subjects else f" standing for {result.n_people:,.10g} people"
+    return f"{counted(result.n_subjects, 'subject')}{people}, {counted(result.n_rows, 'row')}"
+
+
+def show_fit(fit: "Fit") -> None:
+    print(f"{_VERDICTS[fit.status]}. Log-likelihood {fit.loglik:.3f} ({scheme(fit.rule, fit.step)}).")
+    print(f"{_sizes(fit)}, {counted(fit.n_parameters, 'free parameter')}.\n")
+    summary = fit.summary().rename(columns={"lower": "lower 95%", "upper": "upper 95%"})
+    if not summary["note"].any():
+        summary = summary.drop(columns="note")
+    print_table(list(summary), summary.itertuples(index=False))
+
+
+def show_check(check: "Check") -> None:
+    print(f"{_sizes(check)}.")
+    counts = {(source, target): count for source, target, count in check.transitions.itertuples(index=False)}
+    if counts:
+        sources, targets = (sorted(set(codes), key=lambda code: (len(code), code)) for codes in zip(*counts, strict=True))
+        print("\nPairs of successive rows:")
+        rows = [[source, *(counts.get((source, target), 0.0) for target in targets)] for source in sources]
+        print_table(["from \\ to", *targets], rows)
+    errors = int((check.problems["severity"] == "error").sum())
+    print(f"\n{counted(errors, 'error')}, {counted(len(check.problems) - errors, 'warning')}.")

@@ -1,0 +1,111 @@
+"""The commands. The library is imported inside each, so that help appears at once."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import msmcanprog as mcp
+from msmcanprog.cli import display
+from msmcanprog.cli.runtime import BAD_INPUT, NOT_CONVERGED, deliver, running, tell
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
+
+ModelPath = Annotated[Path, typer.Argument(metavar="MODEL", help="A model file, or a saved fit.json.")]
+DataPath = Annotated[Path, typer.Argument(metavar="DATA", help="A CSV of visits, one row per observation.")]
+Step = Annotated[float | None, typer.Option(help="The longest step of the time grid, in the data's unit of time.")]
+Rule = Annotated[str, typer.Option(help="'accurate', or 'left' for the published scheme.")]
+AsJson = Annotated[bool, typer.Option("--json", help="Print only JSON on standard output.")]
+Out = Annotated[Path | None, typer.Option(metavar="DIR", help="Save the results in this folder.")]
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"msmcanprog {mcp.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version and exit.")
+    ] = False,
+) -> None:
+    """Hidden Markov multistate models for cancer screening.
+
+    Exit status: 0 done, 2 bad input, 3 not converged.
+    """
+
+
+@app.command()
+def check(model: ModelPath, data: DataPath, as_json: AsJson = False, out: Out = None) -> None:
+    """Count the visits, and list every problem with them."""
+    with running(out):
+        result = mcp.check(model, data)
+        for problem in result.problems.itertuples():
+            tell(problem.severity.capitalize(), problem.message)
+        tables = {"transitions": result.transitions, "problems": result.problems}
+        deliver("check", result.to_dict(), tables, lambda: display.show_check(result), as_json, out)
+    raise typer.Exit(0 if result.ok else BAD_INPUT)
+
+
+@app.command()
+def loglik(
+    model: ModelPath, data: DataPath, step: Step = None, rule: Rule = "accurate", as_json: AsJson = False, out: Out = None
+) -> None:
+    """Compute the log-likelihood at the model's parameter values."""
+    with running(out):
+        from msmcanprog.estimate.loglik import loglik_at_values
+
+        result = loglik_at_values(model, data, step, rule)
+        line = f"Log-likelihood {result['loglik']:.4f} ({display.scheme(rule, result['step'])})."
+        deliver("loglik", result, {}, lambda: print(line), as_json, out)
+
+
+@app.command()
+def fit(
+    model: ModelPath,
+    data: DataPath,
+    step: Step = None,
+    rule: Rule = "accurate",
+    refine: Annotated[bool, typer.Option(help="Shorten the step if a finer one would move the estimates.")] = True,
+    robust: Annotated[bool, typer.Option("--robust", help="Robust standard errors, by person.")] = False,
+    cluster: Annotated[str | None, typer.Option(metavar="COLUMN", help="Robust standard errors, by cluster.")] = None,
+    optimizer: Annotated[str, typer.Option(help="'newton', 'optax' or 'jaxopt'.")] = "newton",
+    max_iterations: Annotated[int | None, typer.Option(help="The limit for each search.")] = None,
+    starts: Annotated[int, typer.Option(help="Search from this many starting points, and keep the best.")] = 1,
+    seed: Annotated[int, typer.Option(help="For the starting points after the first.")] = 0,
+    as_json: AsJson = False,
+    out: Out = None,
+) -> None:
+    """Estimate the parameters by maximum likelihood."""
+    with running(out):
+        result = mcp.fit(
+            model,
+            data,
+            step=step,
+            rule=rule,
+            refine=refine,
+            robust=robust,
+            cluster=cluster,
+            optimizer=optimizer,
+            max_iterations=max_iterations,
+            starts=starts,
+            seed=seed,
+        )
+        tables = {"parameters": result.summary(), "covariance": result.covariance.reset_index(names="parameter")}
+        deliver("fit", result.to_dict(), tables, lambda: display.show_fit(result), as_json, out)
+    raise typer.Exit(0 if result.converged else NOT_CONVERGED)
+
+
+@app.command()
+def preset(name: Annotated[str, typer.Argument(help="'four_state', 'six_state' or 'indolent'.")]) -> None:
+    """Print a ready model file, to save and adapt."""
+    with running():
+        from msmcanprog.model.model import preset_path
+
+        print(preset_path(name).read_text(encoding="utf-8"), end="")
+
+
+def main() -> None:
+    app(prog_name="msmcanprog")

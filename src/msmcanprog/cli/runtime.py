@@ -1,0 +1,86 @@
+"""What every command does around its work: warnings, exit status, compiled-code cache and output."""
+
+import os
+import sys
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import typer
+
+from msmcanprog.errors import DataWarning, FitWarning, InputError
+from msmcanprog.tables.write import csv_text, json_text, write_text
+
+BAD_INPUT = 2
+NOT_CONVERGED = 3
+
+
+def printable(text: object) -> str:
+    """Users' text, without control characters that a terminal would obey."""
+    return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in str(text))
+
+
+def tell(kind: str, message: object) -> None:
+    print(f"{kind}: {printable(message)}", file=sys.stderr)
+
+
+@contextmanager
+def running(out: Path | None = None) -> Iterator[None]:
+    """Run a command's work. Bad input ends it with a message, not a traceback."""
+    try:
+        with warnings.catch_warnings():
+            for category in (DataWarning, FitWarning):
+                warnings.simplefilter("always", category)
+            warnings.showwarning = lambda message, *_, **__: tell("Warning", message)
+            _require_writable(out)
+            _keep_compiled_code()
+            yield
+    except InputError as error:
+        tell("Error", error)
+        raise typer.Exit(BAD_INPUT) from None
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        tell("Error", f"cannot write to {out or error.filename}: {error.strerror or error}. Try another --out.")
+        raise typer.Exit(BAD_INPUT) from None
+
+
+def _require_writable(out: Path | None) -> None:
+    """Before the work, so that a long run is not lost at its end."""
+    if out is not None:
+        nearest = next(path for path in (out, *out.absolute().parents) if path.exists())
+        if not nearest.is_dir() or not os.access(nearest, os.W_OK):
+            raise InputError(f"--out {out}: '{nearest}' is not a folder that can be written to. Name another.")
+
+
+def _keep_compiled_code() -> None:
+    """Compiling is most of a small job, so the commands turn on JAX's cache, unless it is already set up."""
+    import jax
+
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        try:
+            folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "msmcanprog"
+            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        except (OSError, RuntimeError):  # no home folder, or a read-only one
+            return
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+
+
+def deliver(
+    name: str, content: Any, tables: Mapping[str, Any], show: Callable[[], None], as_json: bool, out: Path | None
+) -> None:
+    """Print the result, and save it as `name`.json with a CSV for each table."""
+    text = json_text(content)
+    try:
+        if out is not None:
+            write_text(out / f"{name}.json", text)
+            for stem, frame in tables.items():
+                write_text(out / f"{stem}.csv", csv_text(frame))
+    finally:
+        if as_json:
+            sys.stdout.write(text)
+        else:
+            show()

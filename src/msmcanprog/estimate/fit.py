@@ -1,0 +1,198 @@
+"""Maximum likelihood: from visits to a fitted model."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from msmcanprog.errors import FitWarning, InputError, warn_caller
+from msmcanprog.estimate.loglik import require_finite
+from msmcanprog.estimate.panel import Panel, load_panel
+from msmcanprog.estimate.result import Fit, Uncertainty
+from msmcanprog.estimate.start import Starter
+from msmcanprog.estimate.stepping import MOST_REFINEMENTS, first_step, halved, on_grid, shorter_step
+from msmcanprog.likelihood.grid import Floats
+from msmcanprog.likelihood.parallel import ChunkedLikelihood
+from msmcanprog.model.model import ModelSource, as_model
+from msmcanprog.optimize.diagnose import Optimum
+from msmcanprog.optimize.minimize import NoFiniteStartError, Settings, minimize
+from msmcanprog.optimize.objective import Evaluation
+from msmcanprog.progress import Progress
+
+# What halving the step may change: the estimates, in standard errors, and the log-likelihood.
+_SHIFT_TOLERANCE = 0.01
+_LOGLIK_TOLERANCE = 0.02
+_FEW_CLUSTERS = 30
+
+
+@dataclass(frozen=True)
+class _Objective:
+    """The negative log-likelihood, in the free parameters."""
+
+    likelihood: ChunkedLikelihood
+    ties: Floats
+    held: Floats
+
+    @property
+    def unit(self) -> float:
+        """Weights scaled far below 1 would make every direction look flat, so they are scaled back."""
+        return min(1.0, float(self.likelihood.weights.mean()))
+
+    def theta(self, values: Floats) -> Floats:
+        return self.ties @ values + self.held
+
+    def evaluate(self, values: Floats, basis: Floats) -> Evaluation:
+        logliks, scores = self.likelihood.scores(self.theta(values))
+        weights = self.likelihood.weights / self.unit
+        scores = scores @ (self.ties @ basis)
+        gradient = weights @ scores
+        # Far from the optimum, the mean score would swamp the spread that stands in for curvature.
+        spread = scores - 0.7 * gradient / weights.sum()
+        return Evaluation(-float(weights @ logliks), -gradient, spread.T @ (weights[:, None] * spread))
+
+    def hessian(self, values: Floats, basis: Floats) -> Floats:
+        directions = self.ties @ basis
+        return -directions.T @ self.likelihood.hessian_times(self.theta(values), directions) / self.unit
+
+
+def fit(
+    model: ModelSource,
+    visits: Any,
+    *,
+    step: float | None = None,
+    rule: str = "accurate",
+    refine: bool = True,
+    robust: bool = False,
+    cluster: str | None = None,
+    optimizer: Any = "newton",
+    max_iterations: int | None = None,
+    starts: int = 1,
+    seed: int = 0,
+    progress: bool = True,
+) -> Fit:
+    """Fit a model to `visits`, a DataFrame or a path, by maximum likelihood.
+
+    Args:
+        step: The longest step of the time grid to begin with. By default, a twelfth of the data's span.
+        rule: 'accurate', or the published 'left', whose step is 1 by default and is never refined.
+        refine: Shorten the step if a finer one would move the estimates. If False, only warn.
+        robust: Use the sandwich covariance by person, in place of the observed information.
+        cluster: A column. Use the sandwich covariance by its groups.
+        optimizer: 'newton', 'optax', 'jaxopt', or an Optax gradient transformation.
+        max_iterations: The limit for each search.
+        starts: Search from this many starting points, and keep the best.
+        seed: For the starting points after the first.
+        progress: Report on standard error if the fit takes more than a few seconds.
+    """
+    settings, report = Settings(optimizer, max_iterations, starts, seed), Progress(progress)
+    panel = load_panel(as_model(model), visits, cluster)
+    _require_something_to_fit(panel, cluster)
+    design, given = panel.design, panel.design.model.parameters
+    likelihood = on_grid(panel, rule, first_step(panel, rule, step))
+    likelihood.compile_derivatives(np.zeros(len(design.names)))
+
+    starter = Starter(panel)
+    centre = starter.values({name: given[name] for name in design.fixed})
+    coordinates, held = starter.coordinates(centre), centre * ~design.ties.any(axis=1)
+    free = [design.names.index(name) for name in design.free]
+    first = starter.values(given)[free] if given.keys() - design.fixed else None
+
+    for refinements in range(MOST_REFINEMENTS + 1):
+        objective = _Objective(likelihood, design.ties, held)
+
+        def show(iteration: int, value: float, unit: float = objective.unit) -> None:
+            report(f"iteration {iteration}, log-likelihood {-value * unit:,.3f}")
+
+        try:
+            optimum = minimize(objective, design.free, coordinates, settings, first, show)
+        except NoFiniteStartError:
+            logliks, scores = likelihood.scores(centre)
+            require_finite(panel, logliks + scores.sum(axis=1), "the starting values")
+            raise
+        excess, caveats = _step_error(panel, objective, optimum, coordinates.scale)
+        if not caveats or not refine or rule == "left" or refinements == MOST_REFINEMENTS:
+            break
+        assert likelihood.grid.step is not None
+        likelihood = on_grid(panel, rule, shorter_step(likelihood.grid.step, excess), likelihood)
+        first = optimum.values
+
+    covariance = optimum.covariance / objective.unit
+    if robust or cluster:
+        covariance, few = _sandwich(panel, objective, optimum, by_cluster=cluster is not None)
+        caveats += few
+    caveats = [*optimum.messages, *caveats]
+    for message in caveats:
+        warn_caller(message, FitWarning)
+    notes = {name: optimum.notes.get(design.equal_to[name][0], "") for name in design.names}
+    return Fit(
+        model=design.with_values(objective.theta(optimum.values)),
+        loglik=-optimum.minimum * objective.unit,
+        status=optimum.status,
+        n_subjects=len(panel.weights),
+        n_people=float(panel.weights.sum()),
+        n_rows=len(panel.rows),
+        n_parameters=len(design.free),
+        rule=rule,
+        step=likelihood.grid.step,
+        warnings=(*panel.warnings, *caveats),
+        _uncertainty=Uncertainty(
+            method="cluster" if cluster else "person" if robust else "information",
+            matrix=design.ties @ covariance @ design.ties.T,
+            usable=design.ties @ ~optimum.usable == 0,
+            flat=design.ties @ optimum.flat,
+        ),
+        _notes=notes | dict.fromkeys(design.fixed, "fixed"),
+        _settings={
+            "optimizer": optimizer if isinstance(optimizer, str) else "optax",
+            "iterations": optimum.iterations,
+            "starts": starts,
+            "seed": seed,
+            "cluster": cluster,
+        },
+    )
+
+
+def _require_something_to_fit(panel: Panel, cluster: str | None) -> None:
+    if not panel.design.free:
+        raise InputError("Every parameter is fixed, so there is nothing to fit. Use `loglik`, or free one.")
+    if not panel.gaps.counted.any():
+        raise InputError("No subject has a second row, so there is nothing to fit. Check columns.subject.")
+    if cluster and len(np.unique(panel.rows.cluster)) < 2:
+        raise InputError(f"'{cluster}' has only one value. A robust covariance needs many clusters.")
+
+
+def _step_error(panel: Panel, objective: _Objective, optimum: Optimum, basis: Floats) -> tuple[float, list[str]]:
+    """How many times over its tolerance the grid's error is and, if it is over, a warning that says so.
+
+    One Newton step on the finer grid shows how far the estimates would move, without fitting again.
+    """
+    grid = objective.likelihood.grid
+    if grid.step is None:
+        return 0.0, []
+    finer = _Objective(halved(panel, objective.likelihood), objective.ties, objective.held)
+    with np.errstate(all="ignore"):
+        coarse, fine = (each.evaluate(optimum.values, basis) for each in (objective, finer))
+    change = np.linalg.solve(basis.T, fine.gradient - coarse.gradient)
+    shift = float(np.sqrt(abs(change @ optimum.covariance @ change)))
+    gain = abs(fine.value - coarse.value)
+    excess = max(shift / _SHIFT_TOLERANCE, gain / _LOGLIK_TOLERANCE) if fine.finite else np.inf
+    if excess <= 1:
+        return excess, []
+    mend = "Use the default rule for accurate estimates." if grid.rule == "left" else "Use a shorter step."
+    return excess, [
+        f"The step of {grid.step:.4g} is too coarse: halving it would move the estimates by up to {shift:.2g} "
+        f"standard errors, and the log-likelihood by {gain * objective.unit:.2g}. {mend}"
+    ]
+
+
+def _sandwich(panel: Panel, objective: _Objective, optimum: Optimum, by_cluster: bool) -> tuple[Floats, list[str]]:
+    """A weight counts people: apart from each other by person, and all in one cluster by cluster."""
+    scores = objective.likelihood.scores(objective.theta(optimum.values))[1]
+    influence = scores @ objective.ties @ optimum.covariance / objective.unit
+    if not by_cluster:
+        return influence.T @ (panel.weights[:, None] * influence), []
+    groups, member = np.unique(panel.rows.cluster[panel.rows.first], return_inverse=True)
+    totals = np.zeros((len(groups), influence.shape[1]))
+    np.add.at(totals, member, panel.weights[:, None] * influence)
+    few = f"With only {len(groups)} clusters, robust standard errors tend to be too small."
+    return totals.T @ totals, [few] if len(groups) < _FEW_CLUSTERS else []

@@ -1,0 +1,171 @@
+"""Which true states each history leaves possible, whatever the parameters."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from msmcanprog.errors import listing
+from msmcanprog.estimate.problems import Problems
+from msmcanprog.estimate.rows import UNREAD, Rows
+from msmcanprog.likelihood.grid import Flags, Floats, Integers
+from msmcanprog.model.model import Model
+
+
+@dataclass(frozen=True)
+class Trace:
+    """By row; tables are (row, state)."""
+
+    since: Floats
+    """When the gap before the row began."""
+    event: Flags
+    """Whether the row is the moment of entering an exact state."""
+    as_read: Flags
+    """Whether the row is free of misclassification."""
+    before: Flags
+    """Possible when the gap began, given the earlier rows."""
+    after: Flags
+    """Possible once the row is over, given it and the earlier rows."""
+    during: Flags
+    """Possible at some point of the gap, given all rows."""
+    at: Flags
+    """Possible at the row, given all rows."""
+
+
+def _by_rank(rows: Rows) -> list[Integers]:
+    """Everyone's first rows, then their second rows, and so on."""
+    index = np.arange(len(rows))
+    rank = index - np.maximum.accumulate(np.where(rows.first, index, 0))
+    return np.split(np.argsort(rank, kind="stable"), np.cumsum(np.bincount(rank))[:-1])
+
+
+def trace(model: Model, rows: Rows) -> Trace:
+    space, entry = model.space, model.spec.entry
+    since = np.where(rows.first, rows.time if entry is None or entry.at is None else entry.at, np.roll(rows.time, 1))
+    moving = (rows.time > since)[:, None]
+    as_read = rows.known | space.censored[rows.code] | (rows.first & (entry is None))
+    agrees = np.where(as_read[:, None], space.correct[rows.code], space.readable[rows.code])
+    detects, into_exact = space.detects[rows.code][:, None], space.adjacent & space.exact
+    detection = np.eye(space.size, dtype=bool)[[space.detected.get(i, i) for i in range(space.size)]]
+
+    before, during, at, after = (np.zeros_like(agrees) for _ in range(4))
+    event = np.zeros(len(rows), bool)
+    ranks = _by_rank(rows)
+    for rank, these in enumerate(ranks):
+        before[these] = after[these - 1] if rank else space.mask(entry.states) if entry else agrees[these]
+        truncated = rank == 0 and space.given is not None
+        paths = space.reachable if truncated else space.reachable_unrecorded
+        reached = during[these] = np.where(moving[these], before[these] @ paths, before[these])
+        if truncated:
+            reached = reached & space.given
+        else:
+            event[these] = space.timed[rows.code[these]] & ~(before[these] & agrees[these]).any(axis=1)
+        at[these] = np.where(event[these, None], reached @ into_exact, reached) & agrees[these]
+        after[these] = np.where(detects[these], at[these] @ detection, at[these])
+
+    onward = np.ones_like(agrees)
+    for rank, these in reversed(list(enumerate(ranks))):
+        at[these] &= np.where(detects[these], onward[these] @ detection.T, onward[these])
+        ends = np.where(event[these, None], at[these] @ into_exact.T, at[these])
+        leads = np.where(moving[these], ends @ space.reachable_unrecorded.T, ends)
+        if rank:
+            onward[these - 1] = leads
+        elif space.given is not None:
+            # Truncation divides by every path into the study, whatever this person's own.
+            leads = space.reachable @ space.given
+        during[these] &= leads & (moving[these] | event[these, None])
+    return Trace(since, event, as_read, before, after, during, at)
+
+
+def check_times(model: Model, rows: Rows, problems: Problems) -> Flags:
+    """Report each person's first row if it comes before an origin, and return the rows at fault."""
+    entry = model.spec.entry
+    origins = {
+        f"transitions.{name}.origin": move.origin
+        for name, move in model.spec.transitions.items()
+        if move.hazard.starts_at_origin
+    }
+    if entry is not None and entry.at is not None:
+        origins = {"entry.at": entry.at} | origins
+    if not origins:
+        return np.zeros(len(rows), bool)
+    key = max(origins, key=origins.__getitem__)
+    early = rows.first & (rows.time < origins[key])
+    for row in np.flatnonzero(early):
+        message = f"the time {rows.time[row]:g} is before the origin, {origins[key]:g}."
+        rows.blame(problems, row, f"{message} Mend the time, or lower {key}.")
+    return early
+
+
+def ambiguous_starts(model: Model, rows: Rows, path: Trace) -> Flags:
+    return rows.first & (path.after.sum(axis=1) > 1) & (model.spec.entry is None)
+
+
+def check_histories(model: Model, rows: Rows, path: Trace, problems: Problems) -> Flags:
+    """Report where each impossible history first goes wrong, and return the rows at fault."""
+    impossible = path.before.any(axis=1) & ~path.after.any(axis=1)
+    for row in np.flatnonzero(impossible):
+        explain = _why_not_first if rows.first[row] else _why_not_next
+        rows.blame(problems, row, explain(model, rows, path, row))
+    ambiguous = ambiguous_starts(model, rows, path) & ~rows.last
+    for row in np.flatnonzero(ambiguous):
+        message = f"the first row, {model.space.describe(rows.code[row])}, does not say which state to start from."
+        rows.blame(problems, row, f"{message} Add an [entry] table to the model.")
+    return impossible | ambiguous
+
+
+def _why_not_first(model: Model, rows: Rows, path: Trace, row: int) -> str:
+    space, seen = model.space, f"{model.space.describe(rows.code[row])} at time {rows.time[row]:g}"
+    if space.given is not None and not (space.readable[rows.code[row]] & space.given).any():
+        return (
+            f"the first row is {seen}, but entry.given admits only {listing(space.named(space.given))}. "
+            "Add the row at which they joined the study, or leave the subject out."
+        )
+    return (
+        f"impossible history: the first row is {seen}, but [entry] has everyone in "
+        f"{' or '.join(space.named(path.before[row]))} at time {path.since[row]:g}. Mend the row, or [entry]."
+    )
+
+
+def _why_not_next(model: Model, rows: Rows, path: Trace, row: int) -> str:
+    space, before, code = model.space, path.before[row], rows.code[row]
+    seen, states = space.describe(code), " or ".join(space.named(before))
+    earlier = f"{space.describe(rows.code[row - 1])} in row {rows.name(row - 1)}"
+    if not (before & ~space.absorbing).any():
+        return (
+            f"{seen} at time {rows.time[row]:g} comes after {earlier}, and nothing can follow {states}. "
+            "Remove the later row, or mend the times."
+        )
+    if rows.time[row] == path.since[row]:
+        return (
+            f"conflicting states at the same time, {rows.time[row]:g}: {seen} here, and {earlier}, "
+            f"which leaves the subject in {states}. Keep one, or mend the times."
+        )
+    mend = "Mend the row, or add the transition or misclassification that allows it."
+    if (before @ space.reachable & space.readable[code]).any() and not rows.known[row]:
+        mend = "It would take an entry into an exact state that no row records. Add that row."
+    return (
+        f"impossible history: {seen} at time {rows.time[row]:g} cannot follow {earlier}, "
+        f"which leaves the subject in {states}. {mend}"
+    )
+
+
+def warn_of_assumptions(model: Model, rows: Rows, path: Trace, problems: Problems) -> None:
+    """Valid input that seldom means what it says."""
+    space, entry = model.space, model.spec.entry
+    final = ~(path.before & ~(space.absorbing & space.exact)).any(axis=1)
+    if (repeats := final & ~rows.first & (rows.code != UNREAD)).any():
+        problems.warn(f"{rows.count(repeats)} came after a final event, such as death. Only the first is the event.")
+    if entry is None:
+        fallible = (space.readable & ~space.correct).any(axis=1)[rows.code] & ~rows.known
+        if (trusted := rows.first & ~rows.last & fallible).any():
+            problems.warn(
+                f"took the first row of {rows.count_people(trusted)} as the true state, though it could be "
+                "misclassified. Confirm that with columns.known, or model it with an [entry] table."
+            )
+    elif entry.given is None and (rows.first & (rows.time > path.since)).any():
+        lost = space.mask(entry.states) @ space.reachable & space.absorbing
+        if lost.any() and not (rows.first & (path.event | (path.after & lost).any(axis=1))).any():
+            problems.warn(
+                f"the model follows everyone from entry.at, yet nobody's first row is {listing(space.named(lost))}. "
+                "If such people never joined the study, set entry.given, or the rates will be too low."
+            )

@@ -1,0 +1,36 @@
+"""Transition probabilities as a pure JAX function for research code."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from msmcanprog.errors import InputError
+from msmcanprog.estimate.loglik import as_vector
+from msmcanprog.likelihood.functions import require_64_bit, transition_matrix
+from msmcanprog.model.model import ModelSource, as_model
+from msmcanprog.model.people import design_for_people
+
+
+def transition_probabilities(
+    model: ModelSource, covariates: Mapping[str, Any] | None = None, *, steps: int = 64
+) -> Callable[[Mapping[str, Any], Any, Any], Array]:
+    """A function `(parameters, start, end)` that gives the matrix of probabilities between true states.
+
+    Rows are the state at `start` and columns the state at `end`, in the order of `model.states`, for
+    someone with these `covariates` who is not screened. It works under `jit`, `grad`, `vmap` and `hessian`,
+    in the times too. Hazards that vary smoothly are integrated in `steps` fourth-order steps.
+    """
+    if not isinstance(steps, int) or steps < 1:
+        raise InputError(f"'steps' must be a whole number of at least 1, not {steps!r}.")
+    one_person = {name: [value] for name, value in (covariates or {}).items()}
+    kinds = ("hazard", "share")
+    design, columns = design_for_people(as_model(model), one_person, kinds)
+
+    def probabilities(parameters: Mapping[str, Any], start: Any, end: Any) -> Array:
+        require_64_bit()
+        theta, times = as_vector(design.ordered(parameters, kinds)), (jnp.asarray(t, float) for t in (start, end))
+        return transition_matrix(design.layout, steps, theta, columns[:, 0], *times)
+
+    return probabilities

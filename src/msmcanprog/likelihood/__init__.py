@@ -1,0 +1,1 @@
+"""Propagation over time and the forward pass, on arrays alone."""

@@ -1,0 +1,112 @@
+"""The likelihood and its derivatives for an optimiser: chunk by chunk, on all cores.
+
+Code is compiled for one chunk, so it is reused whatever the number of people. Chunks are added up in a
+fixed order, so the result does not depend on the number of cores.
+"""
+
+import os
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
+from functools import lru_cache
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from msmcanprog.likelihood.forward import Slots, slot_logliks
+from msmcanprog.likelihood.grid import Floats, Grid
+from msmcanprog.model.layout import Layout
+
+# XLA's older code generator compiles in half the time, and its code runs up to half as fast.
+_QUICK_TO_COMPILE = {"xla_cpu_use_fusion_emitters": False}
+_STEPS_WORTH_A_SLOW_COMPILE = 400_000
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _values(layout: Layout, rule: str, theta: Array, chunk: Slots) -> list[Array]:
+    return [slot_logliks(layout, rule, list(theta), chunk)]
+
+
+def _scores(layout: Layout, rule: str, theta: Array, chunk: Slots) -> list[Array]:
+    """Giving each slot its own copy of the parameters yields every person's score in one reverse pass."""
+    copies = [jnp.full(chunk.start.size, value) for value in theta]
+    logliks, pull_back = jax.vjp(lambda at: slot_logliks(layout, rule, at, chunk), copies)
+    return [logliks, *pull_back(jnp.ones_like(logliks))[0]]
+
+
+def _curvature(layout: Layout, rule: str, theta: Array, direction: Array, chunk: Slots) -> list[Array]:
+    return jax.jvp(lambda at: _scores(layout, rule, at, chunk)[1:], (theta,), (direction,))[1]
+
+
+@lru_cache(maxsize=96)
+def _compiled(kernel: Callable[..., Any], layout: Layout, rule: str, shapes: Any, quick: bool) -> "Future[Any]":
+    """Traces now and compiles in the background, where it overlaps with other work."""
+    with jax.enable_x64(True):
+        lowered = jax.jit(kernel, static_argnums=(0, 1)).lower(layout, rule, *shapes)
+
+    def build() -> Any:
+        with jax.enable_x64(True):
+            try:
+                return lowered.compile(_QUICK_TO_COMPILE if quick else None)
+            except jax.errors.JaxRuntimeError:  # an XLA that no longer has the option
+                return lowered.compile()
+
+    pool = ThreadPoolExecutor(1)
+    future = pool.submit(build)
+    pool.shutdown(wait=False)
+    return future
+
+
+class ChunkedLikelihood:
+    """NumPy in and out. Needs no 64-bit setting from its caller."""
+
+    def __init__(self, layout: Layout, grid: Grid, weights: Floats, like: "ChunkedLikelihood | None" = None) -> None:
+        self.layout, self.grid, self.weights = layout, grid, weights
+        self._quick: bool = like._quick if like else grid.n_steps < _STEPS_WORTH_A_SLOW_COMPILE
+        self._owners = [np.unique(person.ravel(), return_inverse=True) for person in grid.person]
+        with jax.enable_x64(True):
+            self._chunks = jax.device_put([Slots(*arrays) for arrays in zip(*grid.slots, strict=True)])
+
+    def _kernel(self, kernel: Callable[..., Any], *vectors: Floats) -> "Future[Any]":
+        shapes = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), (*vectors, self._chunks[0]))
+        return _compiled(kernel, self.layout, self.grid.rule, shapes, self._quick)
+
+    def compile_derivatives(self, theta: Floats) -> None:
+        """Begin on both now, so that the Hessian's code is ready by the time that it is needed."""
+        self._kernel(_scores, theta)
+        self._kernel(_curvature, theta, theta)
+
+    def _by_person(self, kernel: Callable[..., Any], *vectors: Floats) -> Floats:
+        """(person, output): the kernel's outputs, added up over each person's slots."""
+        run = self._kernel(kernel, *vectors).result()
+
+        def one_chunk(index: int) -> Floats:
+            with jax.enable_x64(True):
+                outputs = run(*vectors, self._chunks[index])
+            return np.stack([np.bincount(self._owners[index][1], np.asarray(out).ravel()) for out in outputs], 1)
+
+        with ThreadPoolExecutor(cores()) as pool:
+            parts = list(pool.map(one_chunk, range(len(self._chunks))))
+        totals = np.empty((self.grid.n_people + 1, parts[0].shape[1]))
+        for (people, _), part in zip(self._owners, parts, strict=True):
+            totals[people] = part
+        return totals[:-1]
+
+    def logliks(self, theta: Floats) -> Floats:
+        """Each person's log-likelihood, unweighted."""
+        return self._by_person(_values, theta)[:, 0]
+
+    def scores(self, theta: Floats) -> tuple[Floats, Floats]:
+        """Each person's log-likelihood and its gradient, unweighted."""
+        both = self._by_person(_scores, theta)
+        return both[:, 0], both[:, 1:]
+
+    def hessian_times(self, theta: Floats, directions: Floats) -> Floats:
+        """The Hessian of the weighted total, times each column of `directions`."""
+        products = [self.weights @ self._by_person(_curvature, theta, column.copy()) for column in directions.T]
+        return np.stack(products, axis=1)

@@ -1,0 +1,93 @@
+"""Transition rates, at a time or integrated over a step, for many steps at once.
+
+`theta` holds one entry per parameter: a scalar, or one value per step so that its gradient comes apart
+by person. `covariates` is (column, step).
+"""
+
+from collections.abc import Callable, Sequence
+from functools import reduce
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from msmcanprog.model.layout import Hazard, Layout
+
+Sparse = dict[tuple[int, int], Array]
+"""One small matrix per step, as its non-zero entries: (from, to) to an array over steps."""
+
+
+def accumulate(matrix: Sparse, key: tuple[int, int], value: Array) -> None:
+    matrix[key] = matrix[key] + value if key in matrix else value
+
+
+def shares(log_odds: Sequence[Array]) -> list[Array]:
+    """Multinomial-logit probabilities: the reference category first, then one for each log odds."""
+    largest = lax.stop_gradient(reduce(jnp.maximum, log_odds, jnp.zeros(())))
+    odds = [jnp.exp(-largest), *(jnp.exp(value - largest) for value in log_odds)]
+    scale = 1 / sum(odds[1:], odds[0])
+    return [value * scale for value in odds]
+
+
+def _each_step(method: Callable[..., Array], hazard: Hazard, theta: Sequence[Array], *times: Array) -> Array:
+    """Families are written for scalars."""
+    values = dict(zip(hazard.family.parameters, (theta[i] for i in hazard.family_parameters), strict=True))
+    axes: dict[str, Any] = {name: 0 if jnp.ndim(value) else None for name, value in values.items()}
+    return jax.vmap(method, in_axes=(*[0] * len(times), axes))(*times, values)
+
+
+def baseline_at(hazard: Hazard, theta: Sequence[Array], time: Array) -> Array:
+    t = time - hazard.origin
+    if not hazard.family.starts_at_origin:
+        return _each_step(hazard.family.hazard, hazard, theta, t)
+    return jnp.where(t < 0, 0.0, _each_step(hazard.family.hazard, hazard, theta, jnp.where(t < 0, 1.0, t)))
+
+
+def _spread(layout: Layout, theta: Sequence[Array], covariates: Array, baselines: list[Array]) -> Sparse:
+    """Scale each baseline by its covariates, and hand it to every pair of states that it joins."""
+    rates: Sparse = {}
+    for hazard, baseline in zip(layout.hazards, baselines, strict=True):
+        total = jnp.exp(hazard.predictor(theta, covariates)) * baseline
+        branches = [total]
+        if hazard.shares:
+            branches = [total * share for share in shares([odds(theta, covariates) for odds in hazard.shares])]
+        for source in hazard.sources:
+            for target, rate in zip(hazard.targets, branches, strict=True):
+                accumulate(rates, (source, target), rate)
+    return rates
+
+
+def rates_at(layout: Layout, theta: Sequence[Array], covariates: Array, time: Array) -> Sparse:
+    return _spread(layout, theta, covariates, [baseline_at(hazard, theta, time) for hazard in layout.hazards])
+
+
+def integrated_rates(
+    layout: Layout, rule: str, theta: Sequence[Array], covariates: Array, start: Array, length: Array
+) -> list[Sparse]:
+    """The generators whose exponentials, multiplied in order, carry a person through each step."""
+    if rule == "left":
+        # A step of no length must not turn an infinite hazard at the origin into NaN.
+        frozen = [baseline_at(h, theta, jnp.where(length > 0, start, h.origin + 1)) for h in layout.hazards]
+        return [_spread(layout, theta, covariates, [rate * length for rate in frozen])]
+
+    def integral(hazard: Hazard, since: Array, span: Array) -> Array:
+        return _each_step(hazard.family.integral, hazard, theta, since - hazard.origin, span)
+
+    if layout.stepwise:
+        return [_spread(layout, theta, covariates, [integral(h, start, length) for h in layout.hazards])]
+
+    half = length / 2
+    firsts, seconds = [], []
+    for hazard in layout.hazards:
+        first = second = integral(hazard, start, half)
+        if not hazard.family.stepwise:
+            second = integral(hazard, start + half, half)
+            # Exaggerating the difference between the halves by a third cancels the leading error of
+            # holding rates constant, which makes the step fourth order. The limits keep rates positive.
+            tilt = (second - first) / 6
+            tilt = jnp.where(tilt > first, first, jnp.where(tilt < -second, -second, tilt))
+            first, second = first - tilt, second + tilt
+        firsts.append(first)
+        seconds.append(second)
+    return [_spread(layout, theta, covariates, firsts), _spread(layout, theta, covariates, seconds)]

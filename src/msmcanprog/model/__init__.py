@@ -1,0 +1,1 @@
+"""The immutable description of a model, and its file."""

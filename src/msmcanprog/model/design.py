@@ -1,0 +1,125 @@
+"""A model whose formulas have met data, so that every parameter has a name and a position."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from msmcanprog.errors import InputError, listing, suggest
+from msmcanprog.model import parameters
+from msmcanprog.model.formulas import Encoding
+from msmcanprog.model.hazards import fingerprint
+from msmcanprog.model.layout import Hazard, Layout, Misreading, Predictor, Start
+from msmcanprog.model.model import Model
+from msmcanprog.model.parameters import Block
+
+
+class Column(NamedTuple):
+    """One term of one formula."""
+
+    formula: str
+    term: int
+    own_row: bool
+    """Whether it is read from the row that ends a gap, as misclassification is, or the one that begins it."""
+
+
+class Design:
+    def __init__(self, model: Model, encodings: Mapping[str, Encoding]) -> None:
+        self.model = model
+        self.encodings = dict(encodings)
+        self.blocks = {block.prefix: block for block in parameters.blocks(model.spec)}
+        self.names: list[str] = []
+        self.columns: list[Column] = []
+        self._kinds: dict[str, str] = {}
+        self.predictors = {prefix: self._place(block) for prefix, block in self.blocks.items()}
+        with model.blamed():
+            parameters.check_names(model.spec, self.names)
+        positive = {f"{block.prefix}.{name}" for block in self.blocks.values() for name in block.positive}
+        self.positive = np.array([name in positive for name in self.names])
+        self.fixed = parameters.fixed_names(model.spec)
+        self.equal_to = {name: [name] for name in self.names} | {
+            name: sorted(group, key=self.names.index) for group in parameters.equal_groups(model.spec) for name in group
+        }
+        self.free = [name for name in self.names if name not in self.fixed and self.equal_to[name][0] == name]
+        self.layout = self._layout()
+
+    def _place(self, block: Block) -> Predictor:
+        terms = self.encodings[block.formula].terms if block.formula else []
+        names = [f"{block.prefix}.{term}" for term in ("intercept", *block.own, *terms)]
+        for name in names:
+            if names.count(name) > 1 or name in self.names or name == block.alias:
+                raise InputError(f"'{name}' would name two things. Rename the column, or the transition.")
+        first = len(self.names)
+        self.names += names
+        self._kinds |= dict.fromkeys(names, block.kind)
+        own_row = block.kind == "misclassification"
+        columns = [Column(block.formula or "", term, own_row) for term in range(len(terms))]
+        self.columns += [column for column in columns if column not in self.columns]
+        effects = range(first + 1 + len(block.own), len(self.names))
+        return Predictor(first, tuple(effects), tuple(map(self.columns.index, columns)))
+
+    def _layout(self) -> Layout:
+        spec, space = self.model.spec, self.model.space
+
+        def indices(names: tuple[str, ...]) -> tuple[int, ...]:
+            return tuple(space.index[name] for name in names)
+
+        hazards = tuple(
+            Hazard(
+                indices(move.sources),
+                indices(move.targets),
+                move.hazard,
+                fingerprint(move.hazard),
+                move.origin,
+                self.predictors[name],
+                tuple(self.names.index(f"{name}.{own}") for own in move.hazard.parameters),
+                tuple(self.predictors[f"{name}.{target}"] for target in move.targets[1:]),
+            )
+            for name, move in spec.transitions.items()
+        )
+        codes = tuple(space.state_codes.tolist())
+        misreadings = tuple(
+            Misreading(indices(error.true), codes[space.index[error.observed]], self.predictors[name])
+            for name, error in spec.misclassification.items()
+        )
+        start = None
+        if entry := spec.entry:
+            fixed = tuple(entry.probabilities[name] for name in entry.states) if entry.probabilities else None
+            odds = tuple(self.predictors[f"entry.{name}"] for name in (entry.state or ())[1:])
+            start = Start(indices(entry.states), fixed, odds)
+        unseen = space.exact & (False if space.given is None else space.reachable @ space.given)
+        exact, entered_unseen = (frozenset(np.flatnonzero(mask).tolist()) for mask in (space.exact, unseen))
+        return Layout(codes, hazards, misreadings, exact, entered_unseen, tuple(space.detected.items()), start)
+
+    @property
+    def ties(self) -> NDArray[np.float64]:
+        """(parameter, free parameter): 1 where the first takes its value from the second."""
+        ties = [[self.equal_to[name][0] == free for free in self.free] for name in self.names]
+        return np.array(ties, float).reshape(len(self.names), len(self.free))
+
+    def ordered(self, values: Mapping[str, Any] | None = None, kinds: Sequence[str] | None = None) -> list[Any]:
+        """A value for each name: from `values`, else from the model. Equal parameters share their mean.
+
+        If `kinds` are given, parameters of other kinds may go without.
+        """
+        given = parameters.flattened(values or {})
+        for name in given:
+            if name not in self.equal_to:
+                raise InputError(f"Unknown parameter '{name}'. {suggest(name, self.names)}")
+        ordered = []
+        for name in self.names:
+            tied = [given[other] for other in self.equal_to[name] if other in given]
+            default = None if kinds is None or self._kinds[name] in kinds else 0.0
+            ordered.append(sum(tied[1:], tied[0]) / len(tied) if tied else self.model.parameters.get(name, default))
+        if missing := [name for name, value in zip(self.names, ordered, strict=True) if value is None]:
+            with self.model.blamed():
+                raise InputError(f"no value for {listing(missing)}. Give values under [parameters], or use a fit.")
+        return ordered
+
+    def with_values(self, theta: NDArray[np.float64]) -> Model:
+        """The model at these values, remembering what its formulas learnt."""
+        return self.model.updated(encodings=None).updated(
+            parameters=dict(zip(self.names, theta.tolist(), strict=True)),
+            encodings={formula: encoding.content() for formula, encoding in self.encodings.items()},
+        )

@@ -1,0 +1,22 @@
+"""Which states lead to which."""
+
+from collections.abc import Iterable
+
+import numpy as np
+from numpy.typing import NDArray
+
+
+def adjacency(n_states: int, pairs: Iterable[tuple[int, int]]) -> NDArray[np.bool_]:
+    """(from, to): whether one transition joins them."""
+    joined = np.zeros((n_states, n_states), bool)
+    for source, target in pairs:
+        joined[source, target] = True
+    return joined
+
+
+def reachability(n_states: int, pairs: Iterable[tuple[int, int]]) -> NDArray[np.bool_]:
+    """(from, to): whether any number of transitions, or none, joins them."""
+    reachable = adjacency(n_states, pairs) | np.eye(n_states, dtype=bool)
+    for via in range(n_states):
+        reachable |= reachable[:, [via]] & reachable[[via], :]
+    return reachable

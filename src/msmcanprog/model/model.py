@@ -1,0 +1,170 @@
+"""The model: one immutable description, from a file, a preset or Python."""
+
+import json
+import os
+import tomllib
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from types import MappingProxyType
+from typing import Any, Protocol
+
+from msmcanprog.errors import InputError, listing, suggest
+from msmcanprog.model.formulas import Encoding
+from msmcanprog.model.hazards import option_names, options_of
+from msmcanprog.model.parameters import canonical, check_names, equal_groups, flattened, given_values
+from msmcanprog.model.schema import Spec, parse, refuse_newer
+from msmcanprog.model.states import StateSpace
+from msmcanprog.model.validate import validate
+from msmcanprog.tables.read import read_text
+from msmcanprog.tables.write import json_text, plain, write_text
+
+FIT_FORMAT_VERSION = 1
+_PRESETS = Path(__file__).with_name("presets")
+
+
+class Model:
+    """A multistate model. The keyword arguments are the tables of a model file, as dicts."""
+
+    def __init__(self, **tables: Any) -> None:
+        spec = parse(Spec, tables)
+        validate(spec)
+        check_names(spec)
+        self._values = given_values(spec)
+        self._spec = spec.model_copy(update={"parameters": self._values})
+        self._space = StateSpace(spec)
+        self._path: str | None = None
+
+    @classmethod
+    def from_file(cls, path: str | os.PathLike[str]) -> "Model":
+        """Read a model file, or take the fitted model from a saved fit."""
+        content = read_document(path)
+        with blamed(path):
+            if "loglik" in content and isinstance(content.get("model"), dict):
+                refuse_newer(content, FIT_FORMAT_VERSION)
+                content = content["model"]
+            model = cls(**content)
+        model._path = str(path)
+        return model
+
+    @property
+    def states(self) -> tuple[str, ...]:
+        """The names of the states, in the order of every array of them."""
+        return self._space.names
+
+    @property
+    def parameters(self) -> Mapping[str, float]:
+        """The values that the model holds, by dotted name."""
+        return MappingProxyType(self._values)
+
+    def updated(self, **tables: Any) -> "Model":
+        """A copy with these keys merged in, at any depth. A value of None removes its key."""
+        content = self._spec.content(portable=False)
+        changes = tables.pop("parameters", {})
+        values = {} if changes is None else dict(self._values)
+        for name in (changes := flattened(changes or {})):
+            replaced = canonical(self._spec, name)
+            tied = next((group for group in equal_groups(self._spec) if replaced in group), [replaced])
+            values = {kept: value for kept, value in values.items() if kept not in tied}
+        values |= {name: value for name, value in changes.items() if value is not None}
+        for name, transition in self._spec.transitions.items():
+            family, change = transition.hazard, (tables.get("transitions") or {}).get(name) or {}
+            # A change to a key of the family itself, such as `breaks`, needs the family built anew.
+            if "hazard" not in change and change.keys() & option_names(type(family)).keys():
+                content["transitions"][name] |= {"hazard": type(family), **options_of(family)}
+        return Model(**_merged(content | {"parameters": values}, tables))
+
+    def to_dict(self) -> dict[str, Any]:
+        """The tables of the model as plain data: `Model(**model.to_dict())` is the same model."""
+        return plain(self._spec.content(portable=True))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the model as JSON, which serves wherever a model file does."""
+        write_text(path, json_text(self.to_dict()))
+
+    def __repr__(self) -> str:
+        return f"<Model: states {listing(self.states)}; transitions {listing(self._spec.transitions)}>"
+
+    # The rest serves the package's other layers, and is not public.
+
+    @property
+    def spec(self) -> Spec:
+        return self._spec
+
+    @property
+    def space(self) -> StateSpace:
+        return self._space
+
+    @property
+    def encodings(self) -> dict[str, Encoding]:
+        try:
+            return {formula: Encoding(**content) for formula, content in self._spec.encodings.items()}
+        except TypeError:
+            raise InputError("encodings: this table is written by a fit, and has been damaged. Fit again.") from None
+
+    def blamed(self) -> Any:
+        """A context in which errors name the model's file."""
+        return blamed(self._path)
+
+
+class HasModel(Protocol):
+    @property
+    def model(self) -> Model: ...
+
+
+ModelSource = Model | HasModel | str | os.PathLike[str]
+
+
+def as_model(source: ModelSource) -> Model:
+    """A model, from itself, a fit, or the path of either."""
+    if isinstance(source, str | os.PathLike):
+        return Model.from_file(source)
+    model = getattr(source, "model", source)
+    if not isinstance(model, Model):
+        raise InputError(f"Expected a Model, a Fit or the path of one, not {type(source).__name__}.")
+    return model
+
+
+def preset_path(name: str) -> Path:
+    names = sorted(path.stem for path in _PRESETS.glob("*.toml"))
+    if name not in names:
+        raise InputError(f"Unknown preset '{name}'. {suggest(name, names)}")
+    return _PRESETS / f"{name}.toml"
+
+
+def preset(name: str) -> Model:
+    """A ready screening model: 'four_state', 'six_state' or 'indolent'. Adapt it with `Model.updated`."""
+    return Model(**read_document(preset_path(name)))
+
+
+@contextmanager
+def blamed(path: object) -> Iterator[None]:
+    """Put the file's name in front of any input error."""
+    try:
+        yield
+    except InputError as error:
+        if path is None:
+            raise
+        raise InputError("\n".join(f"{path}: {line}" for line in str(error).splitlines())) from None
+
+
+def read_document(path: str | os.PathLike[str]) -> dict[str, Any]:
+    """A TOML or JSON file as plain data."""
+    text = read_text(path)
+    is_json = text.lstrip().startswith("{")
+    try:
+        return json.loads(text) if is_json else tomllib.loads(text)
+    except ValueError as error:
+        raise InputError(f"{path}: not valid {'JSON' if is_json else 'TOML'}: {error}.") from None
+
+
+def _merged(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+    merged = dict(base)
+    for key, value in changes.items():
+        if value is None:
+            merged.pop(str(key), None)
+        elif isinstance(value, Mapping) and isinstance(merged.get(str(key)), Mapping):
+            merged[str(key)] = _merged(merged[str(key)], value)
+        else:
+            merged[str(key)] = value
+    return merged

@@ -1,0 +1,237 @@
+"""The keys of a model file, and their types."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any, ClassVar, Self, TypeVar
+
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationError,
+    field_serializer,
+    model_validator,
+)
+
+from msmcanprog.errors import InputError, suggest
+from msmcanprog.model.hazards import HazardFamily, check_family, family_named, option_names, options_of
+
+
+def _as_list(value: Any) -> Any:
+    return [value] if isinstance(value, str) else value
+
+
+def _distinct(names: tuple[str, ...]) -> tuple[str, ...]:
+    if len(set(names)) < len(names):
+        raise ValueError(f"'{max(names, key=names.count)}' is listed twice. List it once.")
+    return names
+
+
+def _code(value: Any) -> Any:
+    value = value.item() if hasattr(value, "item") else value
+    if isinstance(value, bool) or not isinstance(value, int | float | str) or value == "":
+        raise ValueError(f"a state's code must be a number or a text, not {value!r}.")
+    return value
+
+
+def _text_keys(value: Any) -> Any:
+    return {str(key): item for key, item in value.items()} if isinstance(value, Mapping) else value
+
+
+Names = Annotated[tuple[str, ...], BeforeValidator(_as_list), AfterValidator(_distinct)]
+SomeNames = Annotated[Names, Field(min_length=1)]
+Number = Annotated[float, Field(strict=True, allow_inf_nan=False)]
+Probability = Annotated[Number, Field(ge=0, le=1)]
+Code = Annotated[int | float | str, BeforeValidator(_code)]
+
+
+class Section(BaseModel):
+    """A table of a TOML file. An unknown key is an error that suggests the nearest."""
+
+    model_config = ConfigDict(frozen=True, arbitrary_types_allowed=True, defer_build=True)
+
+    @classmethod
+    def refuse_unknown(cls, given: Mapping[str, Any], *also: str) -> None:
+        keys = [field.alias or name for name, field in cls.model_fields.items()] + list(also)
+        for key in given:
+            if key not in keys:
+                raise ValueError(f"unknown key '{key}'. {suggest(key, keys)}")
+
+    @classmethod
+    def prepare(cls, given: Mapping[str, Any]) -> Mapping[str, Any]:
+        cls.refuse_unknown(given)
+        return given
+
+    @model_validator(mode="before")
+    @classmethod
+    def _prepare(cls, given: Any) -> Any:
+        return cls.prepare(given) if isinstance(given, Mapping) else given
+
+
+AnySection = TypeVar("AnySection", bound=Section)
+_PLAIN_WORDS = {
+    "missing": "this key is required. Add it.",
+    "model_type": "this must be a table of keys.",
+    "dict_type": "this must be a table of keys.",
+    "tuple_type": "this must be a list.",
+    "too_short": "this has too few entries.",
+}
+
+
+def parse(section: type[AnySection], content: Any) -> AnySection:
+    """Validate, and word each failure for someone editing the file."""
+    try:
+        return section.model_validate(content)
+    except ValidationError as failure:
+        lines = []
+        for error in failure.errors():
+            message = _PLAIN_WORDS.get(error["type"], f"{error['msg']}, not {error['input']!r}.")
+            if error["type"] == "value_error":
+                message = str(error["ctx"]["error"])
+            key = ".".join(str(part) for part in error["loc"])
+            lines.append(f"{key}: {message}" if key else message)
+        raise InputError("\n".join(lines)) from None
+
+
+class Columns(Section):
+    subject: str = "id"
+    time: str = "age"
+    state: str = "state"
+    weight: str | None = None
+    known: str | None = None
+
+
+class Transition(Section):
+    sources: SomeNames = Field(alias="from")
+    targets: SomeNames = Field(alias="to")
+    hazard: HazardFamily
+    origin: Number = 0.0
+    covariates: str | None = None
+    share_covariates: str | None = None
+
+    @classmethod
+    def prepare(cls, given: Mapping[str, Any]) -> Mapping[str, Any]:
+        """Build the hazard family from its name and its own keys."""
+        hazard = given.get("hazard", "exponential")
+        if isinstance(hazard, HazardFamily):
+            check_family(type(hazard))
+            return super().prepare(given)
+        family = family_named(hazard) if isinstance(hazard, str) else hazard
+        if not (isinstance(family, type) and issubclass(family, HazardFamily)):
+            raise ValueError(f"'hazard' must be the name of a family or a HazardFamily, not {hazard!r}.")
+        check_family(family)
+        options = option_names(family)
+        cls.refuse_unknown(given, *options)
+        for key, required in options.items():
+            if required and key not in given:
+                raise ValueError(f"the '{family.name}' hazard needs the key '{key}'. Add it.")
+        return {**given, "hazard": family(**{key: given[key] for key in options if key in given})}
+
+    @field_serializer("hazard")
+    def _family(self, family: HazardFamily) -> Any:
+        return family
+
+
+class Misclassification(Section):
+    true: SomeNames
+    observed: str
+    covariates: str | None = None
+
+
+class Observation(Section):
+    exact: Names = ()
+    censored: Annotated[dict[str, SomeNames], BeforeValidator(_text_keys)] = {}
+    detected: dict[str, str] = {}
+
+
+class Entry(Section):
+    state: SomeNames | None = None
+    probabilities: dict[str, Probability] | None = None
+    covariates: str | None = None
+    at: Number | None = None
+    given: SomeNames | None = None
+
+    @model_validator(mode="after")
+    def _one_way_to_start(self) -> Self:
+        if (self.state is None) == (self.probabilities is None):
+            raise ValueError(
+                "give either 'state' (one state, or a list whose probabilities are estimated) "
+                "or 'probabilities' (fixed)."
+            )
+        _add_up_to_one("probabilities", self.probabilities)
+        if self.covariates and len(self.state or ()) < 2:
+            raise ValueError("'covariates' act on estimated probabilities. List two or more states in 'state'.")
+        return self
+
+    @property
+    def states(self) -> tuple[str, ...]:
+        return self.state or tuple(name for name, chance in (self.probabilities or {}).items() if chance > 0)
+
+
+def _add_up_to_one(key: str, chances: Mapping[str, float] | None) -> None:
+    if chances is not None and abs(sum(chances.values()) - 1) > 1e-9:
+        raise ValueError(f"'{key}' add up to {sum(chances.values()):.10g}. Make them add up to 1.")
+
+
+class Constraints(Section):
+    equal: tuple[Annotated[Names, Field(min_length=2)], ...] = ()
+    fixed: Names = ()
+
+
+class Distribution(Section):
+    normal: tuple[Number, Annotated[Number, Field(ge=0)]] | None = None
+    categories: Annotated[dict[str, Probability] | None, BeforeValidator(_text_keys)] = None
+
+    @model_validator(mode="after")
+    def _exactly_one(self) -> Self:
+        if len(self.model_dump(exclude_none=True)) != 1:
+            raise ValueError(f"give exactly one of: {', '.join(type(self).model_fields)}.")
+        _add_up_to_one("categories", self.categories)
+        return self
+
+
+class Roles(Section):
+    preclinical: Names | None = None
+    clinical: Names | None = None
+    cancer_death: Names | None = None
+
+
+class Spec(Section):
+    """A whole model file."""
+
+    FORMAT_VERSION: ClassVar[int] = 1
+
+    format_version: int = 1
+    columns: Columns = Field(default_factory=Columns)
+    states: Annotated[dict[str, Code], Field(min_length=2)]
+    transitions: Annotated[dict[str, Transition], Field(min_length=1)]
+    misclassification: dict[str, Misclassification] = {}
+    observation: Observation = Field(default_factory=Observation)
+    entry: Entry | None = None
+    constraints: Constraints = Field(default_factory=Constraints)
+    parameters: dict[str, Any] = {}
+    population: dict[str, Distribution] = {}
+    roles: Roles = Field(default_factory=Roles)
+    encodings: dict[str, dict[str, Any]] = {}
+    """What each formula learnt from the data of a fit: factor levels, centres, knots."""
+
+    @classmethod
+    def prepare(cls, given: Mapping[str, Any]) -> Mapping[str, Any]:
+        refuse_newer(given, cls.FORMAT_VERSION)
+        return super().prepare(given)
+
+    def content(self, portable: bool) -> dict[str, Any]:
+        """As plain dicts. If `portable`, hazard families are given by name, as a file gives them."""
+        content = self.model_dump(by_alias=True, exclude_none=True)
+        for name, transition in self.transitions.items():
+            family = transition.hazard
+            hazard = {"hazard": family.name, **options_of(family)} if portable else {"hazard": family}
+            content["transitions"][name] |= hazard
+        return content | {"format_version": self.FORMAT_VERSION}
+
+
+def refuse_newer(content: Mapping[str, Any], newest: int) -> None:
+    version = content.get("format_version", 1)
+    if isinstance(version, int) and version > newest:
+        raise InputError(f"format_version {version} is newer than this msmcanprog reads ({newest}). Upgrade it.")

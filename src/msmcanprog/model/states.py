@@ -1,0 +1,80 @@
+"""A model's states and codes as boolean tables, for reasoning about what is possible."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from msmcanprog.model.graph import adjacency, reachability
+from msmcanprog.model.schema import Spec
+
+
+def code_key(code: object) -> str:
+    """What codes are compared by: 1, '1.0' and ' 01' are one code, and letter case does not matter."""
+    text = str(code).strip().casefold()
+    try:
+        number = float(text.replace(",", "."))
+    except ValueError:
+        return text
+    return str(int(number)) if number.is_integer() else text
+
+
+class StateSpace:
+    """Codes are numbered with the states' own first, then the censored ones.
+
+    Tables by code have one more row, so that -1 stands for a row with no reading.
+    """
+
+    def __init__(self, spec: Spec) -> None:
+        self.names = tuple(spec.states)
+        self.size = len(self.names)
+        self.index = {name: index for index, name in enumerate(self.names)}
+        written = {code_key(code): str(code) for code in [*spec.states.values(), *spec.observation.censored]}
+        self.codes = tuple(written.values())
+        self.code_index = {key: index for index, key in enumerate(written)}
+        self.state_codes = np.array([self.code_index[code_key(code)] for code in spec.states.values()])
+
+        self.edges = [
+            (self.index[source], self.index[target])
+            for transition in spec.transitions.values()
+            for source in transition.sources
+            for target in transition.targets
+        ]
+        self.detected = {self.index[a]: self.index[b] for a, b in spec.observation.detected.items()}
+        self.exact = self.mask(spec.observation.exact)
+        self.adjacent = adjacency(self.size, self.edges)
+        self.reachable = reachability(self.size, self.edges)
+        self.reachable_unrecorded = reachability(self.size, [e for e in self.edges if not self.exact[e[1]]])
+        self.absorbing = ~self.adjacent.any(axis=1) & ~self.mask(tuple(spec.observation.detected))
+
+        self.correct = np.zeros((len(self.codes) + 1, self.size), bool)
+        """(code, state): whether a correct reading can give this code."""
+        self.correct[self.state_codes, np.arange(self.size)] = self.correct[-1] = True
+        self.censored = np.arange(len(self.codes) + 1) > self.state_codes.max()
+        for code, states in spec.observation.censored.items():
+            self.correct[self.code_index[code_key(code)]] = self.mask(states)
+        self.readable = self.correct.copy()
+        """(code, state): whether any reading can give this code."""
+        for error in spec.misclassification.values():
+            self.readable[self.state_codes[self.index[error.observed]]] |= self.mask(error.true)
+
+        entered = (self.correct & self.exact & self.adjacent.any(axis=0)).any(axis=1)
+        self.timed = entered & (~self.censored | ~(self.correct & ~self.exact).any(axis=1))
+        """By code: whether its first row is the moment of entering an exact state."""
+        self.timed[-1] = False
+        self.detects = np.isin(np.arange(len(self.codes) + 1), self.state_codes[list(self.detected)])
+
+        given = self.mask(spec.entry.given) if spec.entry and spec.entry.given else None
+        self.given = None if given is None or given.all() else given
+        """The states that someone must be in at their first row to be in the data, if not all."""
+
+    def mask(self, names: tuple[str, ...]) -> NDArray[np.bool_]:
+        return np.array([name in names for name in self.names])
+
+    def named(self, mask: NDArray[np.bool_]) -> list[str]:
+        return [name for name, chosen in zip(self.names, mask, strict=True) if chosen]
+
+    def describe(self, code: int) -> str:
+        """'2 (preclinical or screen_detected)'."""
+        if code < 0:
+            return "no state"
+        states = " or ".join(self.named(self.correct[code]))
+        return self.codes[code] if states == self.codes[code] else f"{self.codes[code]} ({states})"

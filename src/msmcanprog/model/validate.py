@@ -1,0 +1,132 @@
+"""What the keys of a model must satisfy together."""
+
+from collections.abc import Iterator
+
+from msmcanprog.errors import InputError, listing, suggest
+from msmcanprog.model.formulas import variables
+from msmcanprog.model.schema import Spec
+from msmcanprog.model.states import StateSpace, code_key
+
+
+def validate(spec: Spec) -> None:
+    _refuse([*_unknown_states(spec), *_clashing_names(spec), *_clashing_codes(spec), *_bad_transitions(spec)])
+    space = StateSpace(spec)
+    _refuse([*_bad_misclassification(spec, space), *_bad_observation(spec, space), *_bad_entry(spec, space)])
+    for key, formula in _formulas(spec):
+        try:
+            variables(formula)
+        except InputError as error:
+            raise InputError(f"{key}: {error}") from None
+
+
+def _refuse(problems: list[str]) -> None:
+    if problems:
+        raise InputError("\n".join(problems))
+
+
+def _formulas(spec: Spec) -> Iterator[tuple[str, str]]:
+    sections = {
+        **{f"transitions.{name}": section for name, section in spec.transitions.items()},
+        **{f"misclassification.{name}": section for name, section in spec.misclassification.items()},
+        "entry": spec.entry,
+    }
+    for prefix, section in sections.items():
+        for key in ("covariates", "share_covariates"):
+            if formula := getattr(section, key, None):
+                yield f"{prefix}.{key}", formula
+
+
+def _unknown_states(spec: Spec) -> Iterator[str]:
+    seen = spec.observation
+    mentions = {"observation.exact": seen.exact, "observation.detected": (*seen.detected, *seen.detected.values())}
+    mentions |= {f"observation.censored.{code}": states for code, states in seen.censored.items()}
+    mentions |= {f"roles.{role}": states or () for role, states in spec.roles}
+    for name, transition in spec.transitions.items():
+        mentions |= {f"transitions.{name}.from": transition.sources, f"transitions.{name}.to": transition.targets}
+    for name, error in spec.misclassification.items():
+        mentions |= {f"misclassification.{name}": (*error.true, error.observed)}
+    if entry := spec.entry:
+        mentions |= {"entry": (*(entry.state or ()), *(entry.probabilities or ()), *(entry.given or ()))}
+    for key, states in mentions.items():
+        for state in states:
+            if state not in spec.states:
+                yield f"{key}: unknown state '{state}'. {suggest(state, spec.states)}"
+
+
+def _clashing_names(spec: Spec) -> Iterator[str]:
+    for name in [*spec.transitions, *spec.misclassification]:
+        if "." in name or not name:
+            yield f"'{name}' begins the names of parameters, so it cannot be empty or hold a dot. Rename it."
+    for name in spec.transitions.keys() & spec.misclassification.keys():
+        yield f"'{name}' names both a transition and a misclassification. Rename one."
+    columns = [name for _, name in spec.columns if name is not None]
+    if len(set(columns)) < len(columns):
+        yield f"columns: '{max(columns, key=columns.count)}' is used twice. Give each key its own column."
+
+
+def _clashing_codes(spec: Spec) -> Iterator[str]:
+    taken: dict[str, object] = {}
+    for name, code in spec.states.items():
+        other = taken.setdefault(code_key(code), code)
+        if isinstance(code, str) and isinstance(other, str) and code != other:
+            yield f"states.{name}: the codes '{code}' and '{other}' read the same. Make them equal, or distinct."
+    for code in spec.observation.censored:
+        if code_key(code) in taken:
+            yield f"observation.censored: the code '{code}' is already in use. Give it a code of its own."
+        taken[code_key(code)] = code
+
+
+def _bad_transitions(spec: Spec) -> Iterator[str]:
+    for name, transition in spec.transitions.items():
+        key = f"transitions.{name}"
+        if both := set(transition.sources) & set(transition.targets):
+            yield f"{key}: '{min(both)}' is in both 'from' and 'to'. A transition must change the state."
+        if transition.share_covariates and len(transition.targets) < 2:
+            yield f"{key}.share_covariates: there are no shares. List two or more states in 'to'."
+        if transition.origin and transition.hazard.name in ("piecewise", "spline"):
+            yield f"{key}.origin: breaks and knots are times as the data give them. Remove 'origin'."
+
+
+def _bad_misclassification(spec: Spec, space: StateSpace) -> Iterator[str]:
+    taken: dict[tuple[str, int], str] = {}
+    for name, error in spec.misclassification.items():
+        key, observed = f"misclassification.{name}", space.index[error.observed]
+        code = space.state_codes[observed]
+        for state in error.true:
+            if space.state_codes[space.index[state]] == code:
+                yield f"{key}: '{state}' and '{error.observed}' have one code, so this is no error. Remove it."
+            elif space.timed[code] != space.timed[space.state_codes[space.index[state]]]:
+                yield f"{key}: an exact state can be mistaken only for another exact state. Remove it."
+            elif taken.setdefault((state, code), name) != name:
+                yield f"{key}: '{taken[state, code]}' already reads '{state}' as this code. Remove one."
+
+
+def _bad_observation(spec: Spec, space: StateSpace) -> Iterator[str]:
+    for source, target in space.edges:
+        code = space.state_codes[target]
+        inside, names = space.state_codes[source] == code, (space.names[source], space.names[target])
+        if inside and space.exact[target]:
+            yield (
+                f"observation.exact: '{names[0]}' and '{names[1]}' share a code, so the data cannot time the move "
+                f"between them. Take '{names[1]}' out of 'exact', or give it its own code."
+            )
+        elif not inside and space.timed[code] and not space.exact[target]:
+            yield (
+                f"observation.exact: '{names[1]}' shares its code with an exact state, so a row could be an entry "
+                "or a mere sighting. Add it to 'exact', or give it its own code."
+            )
+    for source, target in spec.observation.detected.items():
+        if target in spec.observation.detected:
+            yield f"observation.detected.{source}: '{target}' is itself detected. Name the final state."
+
+
+def _bad_entry(spec: Spec, space: StateSpace) -> Iterator[str]:
+    if spec.entry is None or space.given is None:
+        return
+    if final := space.named(space.given & space.exact & space.absorbing):
+        yield (
+            f"entry.given: nobody joins a study once in {listing(final)}. Take that out or, "
+            "if everyone is followed from 'at', remove 'given'."
+        )
+    if not (space.mask(spec.entry.states) @ space.reachable & space.given).any():
+        yield "entry.given: none of these states can be reached from the entry state. Add one that can."

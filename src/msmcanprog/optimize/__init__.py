@@ -1,0 +1,1 @@
+"""Any JAX objective to estimates, covariance and diagnostics. Knows no disease."""

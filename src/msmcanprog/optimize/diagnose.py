@@ -1,0 +1,144 @@
+"""What the point at which a search stopped is worth: a verdict, a covariance, and caveats by name."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+from msmcanprog.errors import listing
+from msmcanprog.optimize.newton import decrement, flat_below
+from msmcanprog.optimize.objective import Ending, Floats, Surface
+
+Status = Literal["converged", "boundary", "not_identified", "not_converged"]
+
+# The squared distance from the optimum, in standard errors, that any optimiser must get within.
+_CLOSE_ENOUGH = 1e-5
+_WEAK_STANDARD_ERROR = 10.0
+
+
+@dataclass(frozen=True)
+class Optimum:
+    names: tuple[str, ...]
+    values: Floats
+    minimum: float
+    status: Status
+    covariance: Floats
+    """The inverse Hessian over the directions that are not flat. Valid where `usable`."""
+    usable: NDArray[np.bool_]
+    flat: Floats
+    """(parameter, direction): the ways in which the values can move with no effect on the objective."""
+    notes: dict[str, str]
+    """A word or two for each parameter that has a caveat."""
+    messages: tuple[str, ...]
+    iterations: int
+
+    @property
+    def converged(self) -> bool:
+        return self.status in ("converged", "boundary")
+
+
+def diagnose(surface: Surface, ending: Ending, names: Sequence[str]) -> Optimum:
+    labels = np.array(names)
+    intact = bool(np.isfinite(ending.hessian).all())
+    curvatures, axes = np.linalg.eigh(ending.hessian if intact else np.zeros_like(ending.hessian))
+    threshold = flat_below(curvatures)
+    firm = curvatures > threshold
+    # How each parameter, in units of its own substantial change, moves along each axis.
+    scale = surface.coordinates.scale
+    loadings = scale / np.linalg.norm(scale, axis=1, keepdims=True) @ axes
+    variances = np.sum(loadings[:, firm] ** 2 / curvatures[firm], axis=1)
+    # A standard error is kept if the flat directions would add under 1% to its variance at the threshold.
+    usable = np.sum(loadings[:, ~firm] ** 2, axis=1) / threshold < variances / 100
+    moves = surface.coordinates.jacobian(ending.x) @ axes
+
+    status: Status = "converged"
+    notes: dict[str, str] = {}
+    messages = []
+    settled = intact and curvatures[0] > -threshold
+    if not (settled and decrement(ending.at.gradient, ending.hessian) < _CLOSE_ENOUGH):
+        status = "not_converged"
+        remaining = np.abs(loadings @ (ending.at.gradient @ axes / np.maximum(np.abs(curvatures), threshold)))
+        moving = labels[(remaining >= 0.3 * remaining.max()) | ~usable].tolist()
+        notes = dict.fromkeys(moving, "still moving")
+        messages.append(
+            f"The search did not reach an optimum, because {ending.stopped_by}. Still moving: {listing(moving)}. "
+            "Do not report these estimates. Allow more iterations, or simplify the model around those parameters."
+        )
+    else:
+        for group in _linked(loadings[:, ~firm], ~usable):
+            directions = axes[:, ~firm] @ _row_space(loadings[group][:, ~firm])
+            drift = _drift(surface, ending, directions)
+            if drift is None:
+                status = "not_identified"
+                notes |= dict.fromkeys(labels[group].tolist(), "not identified")
+                messages.append(_not_identified(labels[group].tolist(), directions.shape[1]))
+            else:
+                status = "boundary" if status == "converged" else status
+                notes |= dict.fromkeys(labels[group].tolist(), "boundary")
+                heading = loadings[group] @ (drift @ axes)
+                messages.append(_boundary(labels[group].tolist(), heading, surface.coordinates.positive[group]))
+        if weak := labels[usable & (variances > _WEAK_STANDARD_ERROR**2)].tolist():
+            notes |= dict.fromkeys(weak, "weakly identified")
+            messages.append(
+                f"The data say very little about {listing(weak)}, so the intervals are rough. "
+                "Consider fixing or removing one."
+            )
+    return Optimum(
+        names=tuple(names),
+        values=surface.coordinates.values(ending.x),
+        minimum=ending.at.value,
+        status=status,
+        covariance=moves[:, firm] / curvatures[firm] @ moves[:, firm].T,
+        usable=usable,
+        flat=moves[:, ~firm],
+        notes=notes,
+        messages=tuple(messages),
+        iterations=ending.iterations,
+    )
+
+
+def _linked(loadings: Floats, involved: NDArray[np.bool_]) -> list[list[int]]:
+    """The involved parameters, in groups that move together along the flat directions."""
+    unit = loadings / np.maximum(np.linalg.norm(loadings, axis=1, keepdims=True), 1e-300)
+    together = np.abs(unit @ unit.T) > 0.05
+    groups: list[list[int]] = []
+    for index in np.flatnonzero(involved).tolist():
+        touched = [group for group in groups if together[index, group].any()]
+        merged = sorted([index, *(member for group in touched for member in group)])
+        groups = [group for group in groups if group not in touched] + [merged]
+    return sorted(groups)
+
+
+def _row_space(matrix: Floats) -> Floats:
+    _, strengths, directions = np.linalg.svd(matrix, full_matrices=False)
+    return directions[strengths > 0.01 * strengths[0]].T
+
+
+def _drift(surface: Surface, ending: Ending, directions: Floats) -> Floats | None:
+    """The search's travel along these directions, if going back would cost and going on would not."""
+    travel = directions @ (ending.x @ directions)
+    back, onward = (surface.evaluate(ending.x + part * travel).value - ending.at.value for part in (-1, 0.25))
+    return travel if not back < 1e-3 and onward < 1e-4 else None
+
+
+def _not_identified(names: list[str], surplus: int) -> str:
+    if surplus >= len(names):
+        return f"The data say nothing about {listing(names)}. Fix or remove each; the values shown are arbitrary."
+    return (
+        f"The data cannot separate {listing(names)}: other combinations of them fit as well as the one shown. "
+        f"Fix or remove {surplus} of them."
+    )
+
+
+def _boundary(names: list[str], heading: Floats, positive: NDArray[np.bool_]) -> str:
+    limits = np.where(heading > 0, "+infinity", np.where(positive, "0", "-infinity"))
+    leading = np.abs(heading) > 0.2 * np.abs(heading).max()
+    runaways = [f"{name} to {limit}" for name, limit, leads in zip(names, limits, leading, strict=True) if leads]
+    followers = np.array(names)[~leading].tolist()
+    also = f" That leaves {listing(followers)} undetermined." if followers else ""
+    return (
+        f"Heading to a boundary: {listing(runaways)}.{also} The values shown are only where the search stopped, "
+        "and the other standard errors hold the boundary as known. Fix or remove these parameters."
+    )

@@ -1,0 +1,86 @@
+"""Searches by Optax and JAXopt. They share the default's coordinates, and are judged by the same test."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from msmcanprog.errors import InputError
+from msmcanprog.optimize.objective import Ending, Evaluation, Floats, Report, Surface
+
+_SMALL_GRADIENT = 1e-5
+
+
+def _ending(surface: Surface, x: Floats, at: Evaluation, iterations: int, most: int) -> Ending:
+    reason = f"it used up its {most} iterations" if iterations >= most else "the optimiser stopped short"
+    return Ending(x, at, surface.hessian(x, at.gradient), iterations, reason)
+
+
+def optax_search(
+    transformation: Any, surface: Surface, x: Floats, at: Evaluation, most: int, report: Report
+) -> Ending:
+    """Follow a gradient transformation; given None, L-BFGS with a backtracking line search."""
+    import optax
+
+    backtrack = transformation is None
+    if backtrack:
+        transformation = optax.chain(optax.scale_by_lbfgs(memory_size=30), optax.scale(-1.0))
+    iterations = 0
+    with jax.enable_x64(True):
+        state, update = transformation.init(jax.numpy.asarray(x)), jax.jit(transformation.update)
+        while iterations < most and np.linalg.norm(at.gradient) > _SMALL_GRADIENT:
+            try:
+                proposal, state = update(at.gradient, state, x)
+            except TypeError as error:
+                raise InputError(
+                    f"This Optax transformation needs more than gradients ({error}). For L-BFGS, use 'optax'."
+                ) from None
+            step = np.asarray(proposal)
+            if backtrack:
+                step = step * (-1 if step @ at.gradient > 0 else 1) / max(1.0, float(np.linalg.norm(step)) / 4)
+            for _ in range(40):
+                trial = surface.evaluate(x + step)
+                enough = at.value + 1e-4 * (step @ at.gradient) + 1e-14 * abs(at.value)
+                if trial.finite and (trial.value <= enough or not backtrack):
+                    break
+                step = step / 2
+            else:
+                break
+            x, at, iterations = x + step, trial, iterations + 1
+            report(iterations, at.value)
+    return _ending(surface, x, at, iterations, most)
+
+
+def jaxopt_search(surface: Surface, x: Floats, at: Evaluation, most: int, report: Report) -> Ending:
+    """L-BFGS-B, through JAXopt's wrapper of SciPy."""
+    try:
+        import jaxopt
+    except ImportError:
+        raise InputError(
+            "The 'jaxopt' optimiser is an extra. In the project's folder, run: pip install \".[jaxopt]\""
+        ) from None
+    values: list[float] = []
+    latest = at
+
+    def value_and_gradient(point: Any) -> tuple[Any, Any]:
+        nonlocal latest
+        latest = surface.evaluate(np.asarray(point))
+        # The line search backs away from a high value, but stops at NaN.
+        return (latest.value, latest.gradient) if latest.finite else (at.value + 1e6, at.gradient)
+
+    def after_iteration(_: Any) -> None:
+        values.append(latest.value)
+        report(len(values), latest.value)
+
+    with jax.enable_x64(True):
+        solver = jaxopt.ScipyMinimize(
+            fun=value_and_gradient,
+            value_and_grad=True,
+            jit=False,
+            method="L-BFGS-B",
+            maxiter=most,
+            callback=after_iteration,
+            options={"ftol": 0.0, "gtol": _SMALL_GRADIENT, "maxcor": 30},
+        )
+        x = np.asarray(solver.run(jax.numpy.asarray(x)).params)
+    return _ending(surface, x, surface.evaluate(x), len(values), most)

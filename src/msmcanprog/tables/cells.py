@@ -1,0 +1,75 @@
+"""Cells to numbers, labels and flags, the same whether they came from a file or a DataFrame."""
+
+import re
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from msmcanprog.errors import InputError
+from msmcanprog.tables.read import Table
+
+MISSING = frozenset({"", "na", "n/a", "#n/a", "nan", "null", ".", "<na>"})
+_TRUTH = {"true": 1.0, "false": 0.0}
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
+_COMMA_NUMBER = re.compile(r"[+-]?\d*,\d+([eE][+-]?\d+)?")
+
+
+def text_of(value: Any) -> str:
+    """A cell as text, without the '.0' that a missing value elsewhere gives to whole numbers."""
+    if isinstance(value, float | np.floating) and value.is_integer():
+        return str(int(value))
+    return str(value).strip()
+
+
+def labels(column: pd.Series, keep: frozenset[str] = frozenset()) -> tuple[NDArray[np.intp], list[str]]:
+    """Each cell's index into the distinct texts, or -1 if it is missing. `keep` are never missing."""
+    indices, distinct = pd.factorize(column)
+    position: dict[str, int] = {}
+    merged = [
+        -1 if text.casefold() in MISSING and text.casefold() not in keep else position.setdefault(text, len(position))
+        for text in map(text_of, distinct.tolist())
+    ]
+    return np.array([*merged, -1], np.intp)[indices], list(position)
+
+
+def numbers(table: Table, column: pd.Series) -> tuple[NDArray[np.float64], NDArray[np.bool_]]:
+    """The values, NaN where there is none, and which cells hold something other than a finite number."""
+    if pd.api.types.is_numeric_dtype(column.dtype):
+        values = column.to_numpy(dtype=float, na_value=np.nan)
+        return np.where(np.isinf(values), np.nan, values), np.isinf(values)
+    indices, texts = labels(column)
+    texts = [text.replace("\N{MINUS SIGN}", "-") for text in texts]
+    if table.decimal_comma:
+        texts = _with_decimal_points(table, column, texts)
+    parsed = [float(text) if _NUMBER.fullmatch(text) else _TRUTH.get(text.casefold(), np.nan) for text in texts]
+    values = np.array([*parsed, np.nan])[indices]
+    values[np.isinf(values)] = np.nan
+    return values, np.isnan(values) & (indices >= 0)
+
+
+def _with_decimal_points(table: Table, column: pd.Series, texts: list[str]) -> list[str]:
+    commas = [text for text in texts if _COMMA_NUMBER.fullmatch(text)]
+    if not commas:
+        return texts
+    points = [text for text in texts if "." in text and _NUMBER.fullmatch(text)]
+    if points or all(re.fullmatch(r"[+-]?[1-9]\d{0,2},\d{3}", text) for text in commas):
+        raise InputError(
+            f"{table.name}, column '{column.name}': the comma in '{commas[0]}' could mark decimals or thousands. "
+            "Save the column with decimal points and no thousands separator."
+        )
+    return [text.replace(",", ".") if _COMMA_NUMBER.fullmatch(text) else text for text in texts]
+
+
+def covariate(table: Table, column: pd.Series, factor: bool = False) -> tuple[Any, NDArray[np.bool_]]:
+    """Numbers, or a Categorical of text; and the cells that are text in a column of numbers."""
+    declared = isinstance(column.dtype, pd.CategoricalDtype)
+    if not (factor or declared):
+        values, not_numbers = numbers(table, column)
+        if not_numbers.sum() <= np.isfinite(values).sum():
+            return values, not_numbers
+    indices, texts = labels(column)
+    order = [text_of(level) for level in column.cat.categories] if declared else sorted(texts)
+    levels = [level for level in dict.fromkeys(order) if level in set(texts)]
+    return pd.Categorical.from_codes(indices, texts).set_categories(levels), np.zeros(len(column), bool)
