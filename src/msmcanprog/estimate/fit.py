@@ -21,7 +21,7 @@ from msmcanprog.progress import Progress
 
 # What halving the step may change: the estimates, in standard errors, and the log-likelihood.
 _SHIFT_TOLERANCE = 0.01
-_LOGLIK_TOLERANCE = 0.02
+_LOGLIK_TOLERANCE = 0.05
 _FEW_CLUSTERS = 30
 
 
@@ -73,7 +73,7 @@ def fit(
     """Fit a model to `visits`, a DataFrame or a path, by maximum likelihood.
 
     Args:
-        step: The longest step of the time grid to begin with. By default, a twelfth of the data's span.
+        step: The longest step of the time grid to begin with. By default, a sixteenth of the data's span.
         rule: 'accurate', or the published 'left', whose step is 1 by default and is never refined.
         refine: Shorten the step if a finer one would move the estimates. If False, only warn.
         robust: Use the sandwich covariance by person, in place of the observed information.

@@ -50,11 +50,12 @@ class Panel:
             detects=space.detects[rows.code],
             counted=~rows.first | (model.spec.entry is not None),
         )
+        informative = rows.first | (path.before & ~space.final).any(axis=1)
+        copies = np.repeat(np.arange(len(rows)), informative * (1 + rows.first * (space.given is not None)))
+        gaps = Gaps(*(array[..., copies] for array in gaps))
         if space.given is None:
             return gaps
         # Left truncation: reaching the first row in one of `given` is a gap of its own, conditioned on.
-        copies = np.repeat(np.arange(len(rows)), 1 + rows.first)
-        gaps = Gaps(*(array[..., copies] for array in gaps))
         entering = np.flatnonzero(np.diff(copies) == 0)
         gaps.start[entering + 1] = gaps.end[entering]
         gaps.allowed[:, entering] = space.given[:, None]

@@ -10,7 +10,7 @@ PUBLISHED_STEP = 1.0
 MOST_REFINEMENTS = 4
 
 
-def first_step(panel: Panel, rule: str, step: float | None, parts: int = 12) -> float:
+def first_step(panel: Panel, rule: str, step: float | None, parts: int = 16) -> float:
     """A share of the time that the data span, so that the unit of time does not matter."""
     check_scheme(rule, step)
     if step is not None:

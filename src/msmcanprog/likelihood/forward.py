@@ -50,8 +50,12 @@ def slot_logliks(layout: Layout, rule: str, theta: Sequence[Array], chunk: Slots
             (source, target): entry * jnp.where(slots.first, initial.get(source, 0.0), 1.0)
             for (source, target), entry in moves.items()
         }
-    moves = {pair: entry.reshape(shape) for pair, entry in moves.items()}
-    return log_products(layout.n_states, moves, chunk.first, chunk.counted)
+    # Nothing follows a final state, so only the total that enters it matters, and it need not be tracked.
+    tracked: Sparse = {}
+    for (source, target), entry in moves.items():
+        if source not in layout.final:
+            accumulate(tracked, (source, source if target in layout.final else target), entry.reshape(shape))
+    return log_products(tracked, chunk.first, chunk.counted)
 
 
 def _step(layout: Layout, rule: str, theta: Sequence[Array], slots: Slots) -> Sparse:

@@ -114,7 +114,7 @@ def _shape(sizes: Integers, like: Grid | None) -> tuple[int, int]:
         return like.person.shape[1], like.person.shape[2]
     positions = max(32, 1 << int(2 * sizes.max() - 1).bit_length())
     full_lanes = sizes.sum() / positions
-    return positions, 128 if full_lanes > 512 and positions <= 128 else 64 if full_lanes > 32 else 8
+    return positions, 128 if full_lanes > 512 and positions <= 64 else 64 if full_lanes > 32 else 8
 
 
 def _pack(sizes: Integers, positions: int) -> tuple[Integers, Integers]:

@@ -88,9 +88,9 @@ class Design:
             fixed = tuple(entry.probabilities[name] for name in entry.states) if entry.probabilities else None
             odds = tuple(self.predictors[f"entry.{name}"] for name in (entry.state or ())[1:])
             start = Start(indices(entry.states), fixed, odds)
-        unseen = space.exact & (False if space.given is None else space.reachable @ space.given)
-        exact, entered_unseen = (frozenset(np.flatnonzero(mask).tolist()) for mask in (space.exact, unseen))
-        return Layout(codes, hazards, misreadings, exact, entered_unseen, tuple(space.detected.items()), start)
+        passed = space.exact & (False if space.given is None else space.reachable @ space.given)
+        exact, unseen, final = (frozenset(np.flatnonzero(m).tolist()) for m in (space.exact, passed, space.final))
+        return Layout(codes, hazards, misreadings, exact, unseen, final, tuple(space.detected.items()), start)
 
     @property
     def ties(self) -> NDArray[np.float64]:

@@ -66,6 +66,8 @@ class Layout:
     exact: frozenset[int]
     entered_unseen: frozenset[int]
     """Exact states that someone may pass through before their first row and still be in the data."""
+    final: frozenset[int]
+    """Exact states that end a history."""
     detected: tuple[tuple[int, int], ...]
     start: Start | None
 

@@ -62,6 +62,12 @@ class StateSpace:
         self.timed[-1] = False
         self.detects = np.isin(np.arange(len(self.codes) + 1), self.state_codes[list(self.detected)])
 
+        ends = self.exact & self.absorbing
+        ending = self.readable[self.timed & (self.readable & ends).any(axis=1)]
+        otherwise = self.mask((*spec.observation.detected.values(), *(spec.entry.states if spec.entry else ())))
+        self.final = ends & ~((ending & ~ends).any() | (ends & otherwise).any())
+        """The absorbing exact states, provided that a row always shows for certain that one was entered."""
+
         given = self.mask(spec.entry.given) if spec.entry and spec.entry.given else None
         self.given = None if given is None or given.all() else given
         """The states that someone must be in at their first row to be in the data, if not all."""
