@@ -64,7 +64,9 @@ def show_check(check: "Check") -> None:
     print(f"{_sizes(check)}.")
     counts = {(source, target): count for source, target, count in check.transitions.itertuples(index=False)}
     if counts:
-        sources, targets = (sorted(set(codes), key=lambda code: (len(code), code)) for codes in zip(*counts, strict=True))
+        sources, targets = (
+            sorted(set(codes), key=lambda code: (len(code), code)) for codes in zip(*counts, strict=True)
+        )
         print("\nPairs of successive rows:")
         rows = [[source, *(counts.get((source, target), 0.0) for target in targets)] for source in sources]
         print_table(["from \\ to", *targets], rows)

@@ -1,5 +1,6 @@
 """The commands. The library is imported inside each, so that help appears at once."""
 
+import gc
 from pathlib import Path
 from typing import Annotated
 
@@ -9,11 +10,15 @@ import msmcanprog as mcp
 from msmcanprog.cli import display
 from msmcanprog.cli.runtime import BAD_INPUT, NOT_CONVERGED, deliver, running, tell
 
-app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
+app = typer.Typer(
+    no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None
+)
 
 ModelPath = Annotated[Path, typer.Argument(metavar="MODEL", help="A model file, or a saved fit.json.")]
 DataPath = Annotated[Path, typer.Argument(metavar="DATA", help="A CSV of visits, one row per observation.")]
-Step = Annotated[float | None, typer.Option(help="The longest step of the time grid, in the data's unit of time.")]
+Step = Annotated[
+    float | None, typer.Option(help="The longest step of the time grid, in the data's unit of time.")
+]
 Rule = Annotated[str, typer.Option(help="'accurate', or 'left' for the published scheme.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print only JSON on standard output.")]
 Out = Annotated[Path | None, typer.Option(metavar="DIR", help="Save the results in this folder.")]
@@ -28,7 +33,8 @@ def _print_version(wanted: bool) -> None:
 @app.callback()
 def _options(
     version: Annotated[
-        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version and exit.")
+        bool,
+        typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version and exit."),
     ] = False,
 ) -> None:
     """Hidden Markov multistate models for cancer screening.
@@ -51,7 +57,12 @@ def check(model: ModelPath, data: DataPath, as_json: AsJson = False, out: Out = 
 
 @app.command()
 def loglik(
-    model: ModelPath, data: DataPath, step: Step = None, rule: Rule = "accurate", as_json: AsJson = False, out: Out = None
+    model: ModelPath,
+    data: DataPath,
+    step: Step = None,
+    rule: Rule = "accurate",
+    as_json: AsJson = False,
+    out: Out = None,
 ) -> None:
     """Compute the log-likelihood at the model's parameter values."""
     with running(out):
@@ -68,12 +79,18 @@ def fit(
     data: DataPath,
     step: Step = None,
     rule: Rule = "accurate",
-    refine: Annotated[bool, typer.Option(help="Shorten the step if a finer one would move the estimates.")] = True,
+    refine: Annotated[
+        bool, typer.Option(help="Shorten the step if a finer one would move the estimates.")
+    ] = True,
     robust: Annotated[bool, typer.Option("--robust", help="Robust standard errors, by person.")] = False,
-    cluster: Annotated[str | None, typer.Option(metavar="COLUMN", help="Robust standard errors, by cluster.")] = None,
+    cluster: Annotated[
+        str | None, typer.Option(metavar="COLUMN", help="Robust standard errors, by cluster.")
+    ] = None,
     optimizer: Annotated[str, typer.Option(help="'newton', 'optax' or 'jaxopt'.")] = "newton",
     max_iterations: Annotated[int | None, typer.Option(help="The limit for each search.")] = None,
-    starts: Annotated[int, typer.Option(help="Search from this many starting points, and keep the best.")] = 1,
+    starts: Annotated[
+        int, typer.Option(help="Search from this many starting points, and keep the best.")
+    ] = 1,
     seed: Annotated[int, typer.Option(help="For the starting points after the first.")] = 0,
     as_json: AsJson = False,
     out: Out = None,
@@ -93,7 +110,10 @@ def fit(
             starts=starts,
             seed=seed,
         )
-        tables = {"parameters": result.summary(), "covariance": result.covariance.reset_index(names="parameter")}
+        tables = {
+            "parameters": result.summary(),
+            "covariance": result.covariance.reset_index(names="parameter"),
+        }
         deliver("fit", result.to_dict(), tables, lambda: display.show_fit(result), as_json, out)
     raise typer.Exit(0 if result.converged else NOT_CONVERGED)
 
@@ -108,4 +128,9 @@ def preset(name: Annotated[str, typer.Argument(help="'four_state', 'six_state' o
 
 
 def main() -> None:
-    app(prog_name="msmcanprog")
+    # Importing and tracing make many objects that all stay alive: searching them for garbage wastes a second.
+    gc.set_threshold(200_000, 50, 50)
+    try:
+        app(prog_name="msmcanprog")
+    finally:
+        gc.freeze()

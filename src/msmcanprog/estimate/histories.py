@@ -40,7 +40,9 @@ def _by_rank(rows: Rows) -> list[Integers]:
 
 def trace(model: Model, rows: Rows) -> Trace:
     space, entry = model.space, model.spec.entry
-    since = np.where(rows.first, rows.time if entry is None or entry.at is None else entry.at, np.roll(rows.time, 1))
+    since = np.where(
+        rows.first, rows.time if entry is None or entry.at is None else entry.at, np.roll(rows.time, 1)
+    )
     moving = (rows.time > since)[:, None]
     as_read = rows.known | space.censored[rows.code] | (rows.first & (entry is None))
     agrees = np.where(as_read[:, None], space.correct[rows.code], space.readable[rows.code])
@@ -108,7 +110,9 @@ def check_histories(model: Model, rows: Rows, path: Trace, problems: Problems) -
         rows.blame(problems, row, explain(model, rows, path, row))
     ambiguous = ambiguous_starts(model, rows, path) & ~rows.last
     for row in np.flatnonzero(ambiguous):
-        message = f"the first row, {model.space.describe(rows.code[row])}, does not say which state to start from."
+        message = (
+            f"the first row, {model.space.describe(rows.code[row])}, does not say which state to start from."
+        )
         rows.blame(problems, row, f"{message} Add an [entry] table to the model.")
     return impossible | ambiguous
 
@@ -154,7 +158,9 @@ def warn_of_assumptions(model: Model, rows: Rows, path: Trace, problems: Problem
     space, entry = model.space, model.spec.entry
     final = ~(path.before & ~(space.absorbing & space.exact)).any(axis=1)
     if (repeats := final & ~rows.first & (rows.code != UNREAD)).any():
-        problems.warn(f"{rows.count(repeats)} came after a final event, such as death. Only the first is the event.")
+        problems.warn(
+            f"{rows.count(repeats)} came after a final event, such as death. Only the first is the event."
+        )
     if entry is None:
         fallible = (space.readable & ~space.correct).any(axis=1)[rows.code] & ~rows.known
         if (trusted := rows.first & ~rows.last & fallible).any():

@@ -81,7 +81,10 @@ def _settled(panel: Panel, theta: Floats) -> tuple[Grid, Floats]:
             break
         step = shorter_step(step, change / _TOLERANCE)
     else:
-        warn_caller(f"Halving the step still moves the log-likelihood by {change:.2g}. Give a shorter one.", FitWarning)
+        warn_caller(
+            f"Halving the step still moves the log-likelihood by {change:.2g}. Give a shorter one.",
+            FitWarning,
+        )
     assert likelihood is not None
     return likelihood.grid, logliks
 
@@ -96,7 +99,12 @@ def loglik_at_values(model: ModelSource, visits: Any, step: float | None, rule: 
         likelihood = on_grid(panel, rule, first_step(panel, rule, step))
         grid, logliks = likelihood.grid, likelihood.logliks(theta)
     require_finite(panel, logliks, "the model's values")
-    return {"loglik": float(panel.weights @ logliks), "n_subjects": len(logliks), "rule": rule, "step": grid.step}
+    return {
+        "loglik": float(panel.weights @ logliks),
+        "n_subjects": len(logliks),
+        "rule": rule,
+        "step": grid.step,
+    }
 
 
 def require_finite(panel: Panel, logliks: Floats, where: str) -> None:

@@ -64,7 +64,9 @@ class Panel:
         return gaps
 
 
-def examine(model: Model, visits: Any, cluster: str | None = None) -> tuple[Problems, Rows | None, Panel | None]:
+def examine(
+    model: Model, visits: Any, cluster: str | None = None
+) -> tuple[Problems, Rows | None, Panel | None]:
     """Every problem, the rows as read, and the panel of the people who have no error."""
     problems, as_read = Problems("the table"), None
     try:
@@ -80,9 +82,15 @@ def examine(model: Model, visits: Any, cluster: str | None = None) -> tuple[Prob
         if len(rows):
             histories.warn_of_assumptions(model, rows, path, problems)
             design, covariates = encode_rows(model, rows, path, problems)
-            return problems, as_read, Panel(design, rows, path, covariates, tuple(problems.messages("warning")))
+            return (
+                problems,
+                as_read,
+                Panel(design, rows, path, covariates, tuple(problems.messages("warning"))),
+            )
         if not problems.messages("error"):
-            raise InputError(f"{table.name}: no rows are left to use. Check the file, and any warnings above.")
+            raise InputError(
+                f"{table.name}: no rows are left to use. Check the file, and any warnings above."
+            )
     except InputError as error:
         problems.found.append(Problem("error", str(error)))
     return problems, as_read, None

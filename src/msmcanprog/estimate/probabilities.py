@@ -30,7 +30,10 @@ def transition_probabilities(
 
     def probabilities(parameters: Mapping[str, Any], start: Any, end: Any) -> Array:
         require_64_bit()
-        theta, times = as_vector(design.ordered(parameters, kinds)), (jnp.asarray(t, float) for t in (start, end))
+        theta, times = (
+            as_vector(design.ordered(parameters, kinds)),
+            (jnp.asarray(t, float) for t in (start, end)),
+        )
         return transition_matrix(design.layout, steps, theta, columns[:, 0], *times)
 
     return probabilities

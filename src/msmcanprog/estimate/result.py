@@ -50,7 +50,9 @@ class Fit:
     _uncertainty: Uncertainty
     _notes: dict[str, str]
     _settings: dict[str, Any]
-    _versions: dict[str, str] = field(default_factory=lambda: {name: version(name) for name in ("msmcanprog", "jax")})
+    _versions: dict[str, str] = field(
+        default_factory=lambda: {name: version(name) for name in ("msmcanprog", "jax")}
+    )
 
     @property
     def converged(self) -> bool:
@@ -65,7 +67,9 @@ class Fit:
     def covariance(self) -> pd.DataFrame:
         """Zero for fixed parameters, and NaN for those without a usable standard error."""
         usable, names = self._uncertainty.usable, list(self.model.parameters)
-        return pd.DataFrame(np.where(np.outer(usable, usable), self._uncertainty.matrix, np.nan), names, names)
+        return pd.DataFrame(
+            np.where(np.outer(usable, usable), self._uncertainty.matrix, np.nan), names, names
+        )
 
     def summary(self) -> pd.DataFrame:
         """A row per parameter: `estimate`, `se`, a 95% Wald interval from `lower` to `upper`, and a `note`."""
@@ -120,14 +124,18 @@ class Fit:
             except InputError:
                 raise
             except (KeyError, TypeError, ValueError, AttributeError) as error:
-                raise InputError(f"not a saved fit, or a damaged one ({error!r}). Fit again, and save it.") from None
+                raise InputError(
+                    f"not a saved fit, or a damaged one ({error!r}). Fit again, and save it."
+                ) from None
 
     @classmethod
     def _from_dict(cls, content: dict[str, Any]) -> "Fit":
         model, saved = Model(**content["model"]), content["covariance"]
         # By name, since other programs may reorder the keys of a JSON object.
         names = saved["names"]
-        model = model.updated(parameters=None).updated(parameters={name: model.parameters[name] for name in names})
+        model = model.updated(parameters=None).updated(
+            parameters={name: model.parameters[name] for name in names}
+        )
         return cls(
             model=model,
             **{key: content[key] for key in _SAVED_AS_IS},

@@ -79,7 +79,9 @@ def _expand(counts: Integers) -> tuple[Integers, Integers]:
     return item, np.arange(len(item)) - (np.cumsum(counts) - counts)[item]
 
 
-def _steps(gaps: Gaps, layout: Layout, rule: str, step: float | None, splits: int) -> tuple[Integers, Floats, Floats]:
+def _steps(
+    gaps: Gaps, layout: Layout, rule: str, step: float | None, splits: int
+) -> tuple[Integers, Floats, Floats]:
     """Each step's gap, start and length."""
     cuts = np.unique(cut_times(layout, step or 0.0) if rule == "accurate" else [])
     before = np.searchsorted(cuts, gaps.start, side="right")

@@ -8,7 +8,7 @@ from jax import Array
 from msmcanprog.likelihood.expm import expm
 from msmcanprog.likelihood.rates import Sparse, accumulate
 from msmcanprog.model.graph import reachability
-from msmcanprog.model.hazards import exprel_near_zero
+from msmcanprog.model.hazards import NEAR_ZERO, exprel_near_zero
 
 
 def product(left: Sparse, right: Sparse) -> Sparse:
@@ -55,12 +55,8 @@ def exponential(n_states: int, rates: Sparse, flows: Sparse) -> Sparse:
 def _mean_exponential(a: Array, b: Array, exp_a: Array, exp_b: Array) -> Array:
     """The mean of exp over the interval from a to b."""
     gap = a - b
-    close = jnp.abs(gap) < 0.02
-    return jnp.where(
-        close,
-        exp_b * exprel_near_zero(jnp.where(close, gap, 0.0)),
-        (exp_a - exp_b) / jnp.where(close, 1.0, gap),
-    )
+    close = jnp.abs(gap) < NEAR_ZERO
+    return jnp.where(close, exp_b * exprel_near_zero(gap), (exp_a - exp_b) / jnp.where(close, 1.0, gap))
 
 
 def _groups(n_states: int, pairs: Iterable[tuple[int, int]]) -> list[tuple[int, ...]]:

@@ -24,6 +24,8 @@ def accumulate(matrix: Sparse, key: tuple[int, int], value: Array) -> None:
 
 def shares(log_odds: Sequence[Array]) -> list[Array]:
     """Multinomial-logit probabilities: the reference category first, then one for each log odds."""
+    if len(log_odds) == 1:
+        return [jax.nn.sigmoid(-log_odds[0]), jax.nn.sigmoid(log_odds[0])]
     largest = lax.stop_gradient(reduce(jnp.maximum, log_odds, jnp.zeros(())))
     odds = [jnp.exp(-largest), *(jnp.exp(value - largest) for value in log_odds)]
     scale = 1 / sum(odds[1:], odds[0])
@@ -51,7 +53,9 @@ def _spread(layout: Layout, theta: Sequence[Array], covariates: Array, baselines
         total = jnp.exp(hazard.predictor(theta, covariates)) * baseline
         branches = [total]
         if hazard.shares:
-            branches = [total * share for share in shares([odds(theta, covariates) for odds in hazard.shares])]
+            branches = [
+                total * share for share in shares([odds(theta, covariates) for odds in hazard.shares])
+            ]
         for source in hazard.sources:
             for target, rate in zip(hazard.targets, branches, strict=True):
                 accumulate(rates, (source, target), rate)

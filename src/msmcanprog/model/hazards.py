@@ -14,6 +14,7 @@ from msmcanprog.errors import InputError, suggest
 
 Values = Mapping[str, Array]
 
+NEAR_ZERO = 2e-3
 _GAUSS_NODES, _GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(3)
 
 
@@ -70,14 +71,14 @@ class HazardFamily:
 
 def exprel(x: Array) -> Array:
     """`(exp(x) - 1) / x`, with accurate derivatives around zero."""
-    near_zero = jnp.abs(x) < 0.02
+    near_zero = jnp.abs(x) < NEAR_ZERO
     safe = jnp.where(near_zero, 1.0, x)
     return jnp.where(near_zero, exprel_near_zero(x), (jnp.exp(safe) - 1) / safe)
 
 
 def exprel_near_zero(x: Array) -> Array:
-    """The series of `exprel`, exact to rounding for `|x| < 0.02`."""
-    return 1 + x * (1 / 2 + x * (1 / 6 + x * (1 / 24 + x * (1 / 120 + x * (1 / 720 + x * (1 / 5040))))))
+    """The series of `exprel`, good to 1e-13 within `NEAR_ZERO`."""
+    return 1 + x * (1 / 2 + x * (1 / 6 + x * (1 / 24)))
 
 
 _FAMILIES: dict[str, type[HazardFamily]] = {}
@@ -102,7 +103,9 @@ def check_family(family: type[HazardFamily]) -> None:
         raise InputError(f"The hazard family {family.__name__} must define `cumulative` or `hazard`.")
     taken = _FAMILIES.get(family.name, family)
     if taken is not family and taken.__module__ == __name__:
-        raise InputError(f"'{family.name}' is a built-in hazard family. Give {family.__name__} another `name`.")
+        raise InputError(
+            f"'{family.name}' is a built-in hazard family. Give {family.__name__} another `name`."
+        )
 
 
 def family_named(name: str) -> type[HazardFamily]:

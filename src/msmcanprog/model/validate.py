@@ -38,11 +38,17 @@ def _formulas(spec: Spec) -> Iterator[tuple[str, str]]:
 
 def _unknown_states(spec: Spec) -> Iterator[str]:
     seen = spec.observation
-    mentions = {"observation.exact": seen.exact, "observation.detected": (*seen.detected, *seen.detected.values())}
+    mentions = {
+        "observation.exact": seen.exact,
+        "observation.detected": (*seen.detected, *seen.detected.values()),
+    }
     mentions |= {f"observation.censored.{code}": states for code, states in seen.censored.items()}
     mentions |= {f"roles.{role}": states or () for role, states in spec.roles}
     for name, transition in spec.transitions.items():
-        mentions |= {f"transitions.{name}.from": transition.sources, f"transitions.{name}.to": transition.targets}
+        mentions |= {
+            f"transitions.{name}.from": transition.sources,
+            f"transitions.{name}.to": transition.targets,
+        }
     for name, error in spec.misclassification.items():
         mentions |= {f"misclassification.{name}": (*error.true, error.observed)}
     if entry := spec.entry:

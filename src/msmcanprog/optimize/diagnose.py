@@ -78,7 +78,9 @@ def diagnose(surface: Surface, ending: Ending, names: Sequence[str]) -> Optimum:
                 status = "boundary" if status == "converged" else status
                 notes |= dict.fromkeys(labels[group].tolist(), "boundary")
                 heading = loadings[group] @ (drift @ axes)
-                messages.append(_boundary(labels[group].tolist(), heading, surface.coordinates.positive[group]))
+                messages.append(
+                    _boundary(labels[group].tolist(), heading, surface.coordinates.positive[group])
+                )
         if weak := labels[usable & (variances > _WEAK_STANDARD_ERROR**2)].tolist():
             notes |= dict.fromkeys(weak, "weakly identified")
             messages.append(
@@ -135,7 +137,9 @@ def _not_identified(names: list[str], surplus: int) -> str:
 def _boundary(names: list[str], heading: Floats, positive: NDArray[np.bool_]) -> str:
     limits = np.where(heading > 0, "+infinity", np.where(positive, "0", "-infinity"))
     leading = np.abs(heading) > 0.2 * np.abs(heading).max()
-    runaways = [f"{name} to {limit}" for name, limit, leads in zip(names, limits, leading, strict=True) if leads]
+    runaways = [
+        f"{name} to {limit}" for name, limit, leads in zip(names, limits, leading, strict=True) if leads
+    ]
     followers = np.array(names)[~leading].tolist()
     also = f" That leaves {listing(followers)} undetermined." if followers else ""
     return (

@@ -37,7 +37,9 @@ def optax_search(
                 ) from None
             step = np.asarray(proposal)
             if backtrack:
-                step = step * (-1 if step @ at.gradient > 0 else 1) / max(1.0, float(np.linalg.norm(step)) / 4)
+                step = (
+                    step * (-1 if step @ at.gradient > 0 else 1) / max(1.0, float(np.linalg.norm(step)) / 4)
+                )
             for _ in range(40):
                 trial = surface.evaluate(x + step)
                 enough = at.value + 1e-4 * (step @ at.gradient) + 1e-14 * abs(at.value)

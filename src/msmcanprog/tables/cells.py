@@ -1,6 +1,7 @@
 """Cells to numbers, labels and flags, the same whether they came from a file or a DataFrame."""
 
 import re
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,7 @@ _COMMA_NUMBER = re.compile(r"[+-]?\d*,\d+([eE][+-]?\d+)?")
 
 def text_of(value: Any) -> str:
     """A cell as text, without the '.0' that a missing value elsewhere gives to whole numbers."""
-    if isinstance(value, float | np.floating) and value.is_integer():
+    if isinstance(value, (float, np.floating)) and value.is_integer():
         return str(int(value))
     return str(value).strip()
 
@@ -28,7 +29,9 @@ def labels(column: pd.Series, keep: frozenset[str] = frozenset()) -> tuple[NDArr
     indices, distinct = pd.factorize(column)
     position: dict[str, int] = {}
     merged = [
-        -1 if text.casefold() in MISSING and text.casefold() not in keep else position.setdefault(text, len(position))
+        -1
+        if text.casefold() in MISSING and text.casefold() not in keep
+        else position.setdefault(text, len(position))
         for text in map(text_of, distinct.tolist())
     ]
     return np.array([*merged, -1], np.intp)[indices], list(position)
@@ -39,11 +42,17 @@ def numbers(table: Table, column: pd.Series) -> tuple[NDArray[np.float64], NDArr
     if pd.api.types.is_numeric_dtype(column.dtype):
         values = column.to_numpy(dtype=float, na_value=np.nan)
         return np.where(np.isinf(values), np.nan, values), np.isinf(values)
+    with suppress(ValueError, TypeError):
+        if column.dtype == object and "_" not in "".join(column):
+            values = column.to_numpy().astype(float)
+            return np.where(np.isinf(values), np.nan, values), np.isinf(values)
     indices, texts = labels(column)
     texts = [text.replace("\N{MINUS SIGN}", "-") for text in texts]
     if table.decimal_comma:
         texts = _with_decimal_points(table, column, texts)
-    parsed = [float(text) if _NUMBER.fullmatch(text) else _TRUTH.get(text.casefold(), np.nan) for text in texts]
+    parsed = [
+        float(text) if _NUMBER.fullmatch(text) else _TRUTH.get(text.casefold(), np.nan) for text in texts
+    ]
     values = np.array([*parsed, np.nan])[indices]
     values[np.isinf(values)] = np.nan
     return values, np.isnan(values) & (indices >= 0)

@@ -1,0 +1,58 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.linalg
+from hypothesis import given
+from hypothesis import strategies as st
+from hypothesis.extra.numpy import arrays
+from jax.test_util import check_grads
+
+from msmcanprog.likelihood.expm import expm
+from msmcanprog.likelihood.propagate import exponential
+
+
+def generator(rates):
+    rates = rates * (1 - np.eye(len(rates)))
+    return rates - np.diag(rates.sum(axis=1))
+
+
+@given(arrays(float, (4, 4), elements=st.floats(-12, 9)))
+def test_matches_scipy_from_slow_to_stiff(log_rates):
+    matrix = generator(np.exp(log_rates))
+    with jax.enable_x64(True):
+        ours = np.asarray(expm(matrix[..., None]))[..., 0]
+    np.testing.assert_allclose(ours, scipy.linalg.expm(matrix), atol=1e-9)
+    np.testing.assert_allclose(ours.sum(axis=1), 1, atol=1e-9)
+
+
+@pytest.mark.parametrize("time", [1e-4, 0.1, 3, 200])
+def test_tiny_entries_keep_their_relative_accuracy(x64, time):
+    chain = generator(np.eye(9, k=1)) * time
+    poisson = [np.exp(-time) * time**k / scipy.special.factorial(k) for k in range(8)]
+    np.testing.assert_allclose(expm(chain[..., None])[0, :8, 0], poisson, rtol=1e-7)
+
+
+def test_rates_beyond_reach_give_nan_and_spare_the_rest_of_the_batch(x64):
+    matrix = generator(np.ones((3, 3)))
+    result = expm(np.stack([matrix, matrix * 1e14], axis=-1))
+    assert np.isnan(result[..., 1]).all()
+    np.testing.assert_allclose(result[..., 0], scipy.linalg.expm(matrix), atol=1e-12)
+
+
+def test_derivatives_in_every_mode_match_finite_differences(x64):
+    matrices = np.stack(
+        [generator(np.random.default_rng(seed).random((3, 3)) * 4) for seed in (1, 2)], axis=-1
+    )
+    check_grads(jax.jit(expm), (jnp.asarray(matrices),), order=2)
+
+
+@given(st.floats(1e-6, 300), st.floats(-0.01, 0.01) | st.floats(0, 300))
+def test_two_state_closed_form_matches_the_integral(first, excess):
+    second = max(first + excess, 0.0)
+    rates = {(0, 1): np.array([first]), (1, 2): np.array([second])}
+    with jax.enable_x64(True):
+        ours = exponential(3, rates, {(0, 1): rates[0, 1]})[0, 1][0]
+    assert ours == pytest.approx(
+        first * np.exp(-first) * scipy.special.exprel(first - second), rel=1e-11, abs=0
+    )

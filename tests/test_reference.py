@@ -1,0 +1,85 @@
+"""The seven reference fits, through the command with default settings and no starting values."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import run_json
+
+import msmcanprog as mcp
+
+CONSTANT = ["cav", "cav_misclassified", "psor", "cnbss2"]
+
+
+def expected_for(reference, name):
+    return json.loads((reference / f"{name}.expected.json").read_text())
+
+
+@pytest.mark.parametrize("name", [*CONSTANT, "aneur", "trial_four", "trial_six"])
+def test_fit(reference, tmp_path, name):
+    model = tmp_path / "model.toml"
+    model.write_text((reference / f"{name}.toml").read_text().partition("[parameters]")[0])
+    ours = run_json("fit", model, reference / f"{name.removesuffix('_misclassified')}.csv")
+    expected = expected_for(reference, name)
+    assert ours["status"] == "converged"
+    assert ours["loglik"] == pytest.approx(expected["loglik"], abs=0.001 if name in CONSTANT else 0.1)
+    assert ours["parameters"].keys() == expected["parameters"].keys()
+    for parameter, value in expected["parameters"].items():
+        assert ours["parameters"][parameter]["estimate"] == pytest.approx(
+            value["estimate"], abs=0.05 * value["se"]
+        )
+        assert ours["parameters"][parameter]["se"] == pytest.approx(value["se"], rel=0.02)
+    if name == "psor":
+        assert ours["n_subjects"] == 305 - 34
+        assert "34 subjects" in ours["warnings"][0]
+
+
+@pytest.mark.parametrize("name", ["trial_four", "trial_six"])
+@pytest.mark.parametrize(
+    ("options", "key", "tolerance"),
+    [
+        ([], "loglik_at_file_values", 0.01),
+        (["--step", 0.05], "loglik_at_file_values", 0.01),
+        (["--rule", "left", "--step", 1], "loglik_at_file_values_left_step_1", 0.001),
+    ],
+)
+def test_loglik(reference, name, options, key, tolerance):
+    ours = run_json("loglik", reference / f"{name}.toml", reference / f"{name}.csv", *options)
+    assert ours["loglik"] == pytest.approx(expected_for(reference, name)[key], abs=tolerance)
+
+
+def test_raw_age_on_every_transition_equals_the_standardised_fit(reference):
+    model, table = mcp.Model.from_file(reference / "cav.toml"), pd.read_csv(reference / "cav.csv")
+    model = model.updated(
+        transitions={name: {"covariates": "age"} for name in model.to_dict()["transitions"]}
+    )
+    raw, standardised = mcp.fit(model, table), mcp.fit(model, table.assign(age=(table["age"] - 50) / 10))
+    assert raw.status == "converged"
+    assert raw.loglik > expected_for(reference, "cav")["loglik"]
+    assert raw.loglik == pytest.approx(standardised.loglik, abs=1e-6)
+    np.testing.assert_allclose(raw.summary()["se"][1::2] * 10, standardised.summary()["se"][1::2], rtol=1e-3)
+
+
+def test_ten_year_probabilities_match_msm(reference, x64):
+    fit = mcp.fit(reference / "cav.toml", reference / "cav.csv")
+    expected = expected_for(reference, "cav")["from_well_over_10_years"]["probabilities"]
+    np.testing.assert_allclose(
+        mcp.transition_probabilities(fit)({}, 0, 10)[0], list(expected.values()), atol=1e-4
+    )
+
+
+def test_fully_observed_transitions_give_events_over_exposure(reference):
+    table = pd.read_csv(reference / "bos.csv")
+    later = table.groupby("ptnum").shift(-1).dropna()
+    gaps = table.loc[later.index].assign(to=later["state"].astype(int), length=later["time"] - table["time"])
+    moves = gaps[gaps["state"] != gaps["to"]].groupby(["state", "to"]).size()
+    model = mcp.Model(
+        columns={"subject": "ptnum", "time": "time"},
+        states={f"s{code}": code for code in range(1, 6)},
+        transitions={f"s{a}_{b}": {"from": f"s{a}", "to": f"s{b}"} for a, b in moves.index},
+        observation={"exact": [f"s{code}" for code in range(1, 6)]},
+    )
+    summary, exposure = mcp.fit(model, table).summary(), gaps.groupby("state")["length"].sum()
+    np.testing.assert_allclose(np.exp(summary["estimate"]), moves / exposure, rtol=1e-4)
+    np.testing.assert_allclose(summary["se"], moves**-0.5, rtol=1e-4)
