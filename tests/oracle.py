@@ -44,9 +44,7 @@ class Oracle:
         for name, move in self.spec["transitions"].items():
             rate = np.exp(self.linear(name, move.get("covariates"), row)) * self.baseline(name, move, time)
             odds = [self.linear(f"{name}.{to}", move.get("share_covariates"), row) for to in move["to"][1:]]
-            for source, (target, share) in product(
-                move["from"], zip(move["to"], softmax([0, *odds]), strict=True)
-            ):
+            for source, (target, share) in product(move["from"], zip(move["to"], softmax([0, *odds]), strict=True)):
                 rates[self.states.index(source), self.states.index(target)] += rate * share
         return rates - np.diag(rates.sum(axis=1))
 
@@ -68,9 +66,7 @@ class Oracle:
         codes, censored = self.spec["states"], self.spec["observation"]["censored"]
         if str(int(row["state"])) in censored:
             return float(state in censored[str(int(row["state"]))])
-        errors = {
-            k: e for k, e in self.spec["misclassification"].items() if state in e["true"] and not as_read
-        }
+        errors = {k: e for k, e in self.spec["misclassification"].items() if state in e["true"] and not as_read}
         chances = softmax([0, *(self.linear(k, e.get("covariates"), row) for k, e in errors.items())])
         readings = [codes[state], *(codes[error["observed"]] for error in errors.values())]
         return sum(chance for chance, code in zip(chances, readings, strict=True) if code == row["state"])
@@ -82,9 +78,7 @@ class Oracle:
             return np.ones(len(self.states))
         chances = entry.get("probabilities")
         if chances is None:
-            odds = [
-                self.linear(f"entry.{state}", entry.get("covariates"), first) for state in entry["state"][1:]
-            ]
+            odds = [self.linear(f"entry.{state}", entry.get("covariates"), first) for state in entry["state"][1:]]
             chances = dict(zip(entry["state"], softmax([0, *odds]), strict=True))
         vector = np.array([chances.get(state, 0.0) for state in self.states])
         if "given" not in entry:
@@ -98,18 +92,12 @@ class Oracle:
         links = []
         for before, row in zip(rows, rows[1:], strict=False):  # noqa: RUF007
             link = self.probabilities(before["age"], row["age"], before, self.exact)
-            if (
-                row["state"] in [codes[self.states[j]] for j in self.exact]
-                and row["state"] != before["state"]
-            ):
+            if row["state"] in [codes[self.states[j]] for j in self.exact] and row["state"] != before["state"]:
                 rates = self.generator(row["age"], before)
                 link = link @ (rates - np.diag(np.diag(rates)))
             links.append(link)
         emissions = [
-            [
-                self.emission(s, row, row.get("known") or (i == 0 and "entry" not in self.spec))
-                for s in self.states
-            ]
+            [self.emission(s, row, row.get("known") or (i == 0 and "entry" not in self.spec)) for s in self.states]
             for i, row in enumerate(rows)
         ]
         start, total = self.start(rows[0]), 0.0

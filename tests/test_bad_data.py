@@ -104,9 +104,7 @@ def test_a_screen_on_the_day_of_diagnosis_comes_first(screen):
 
 def test_diagnosis_and_death_on_one_day():
     just_before = loglik(SIX, visits([(50, 99), (60 - 1e-9, 3), (60, 5)]).assign(prs=0), 1)
-    assert loglik(SIX, visits([(60, 5), (60, 3), (50, 99)]).assign(prs=0), 1) == pytest.approx(
-        just_before, abs=1e-7
-    )
+    assert loglik(SIX, visits([(60, 5), (60, 3), (50, 99)]).assign(prs=0), 1) == pytest.approx(just_before, abs=1e-7)
 
 
 def test_one_row_counts_with_an_entry_and_not_without():

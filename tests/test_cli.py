@@ -25,9 +25,7 @@ def test_fit_prints_names_verbatim_and_saves_a_fit_that_serves_as_a_model(files,
     assert "death.arm[T.[red]b]" in result.stdout
     saved = mcp.Fit.load(tmp_path / "out" / "fit.json")
     np.testing.assert_allclose(pd.read_csv(tmp_path / "out" / "parameters.csv")["se"], saved.summary()["se"])
-    assert run_json("loglik", tmp_path / "out" / "fit.json", files[1])["loglik"] == pytest.approx(
-        saved.loglik
-    )
+    assert run_json("loglik", tmp_path / "out" / "fit.json", files[1])["loglik"] == pytest.approx(saved.loglik)
 
 
 def test_not_converging_exits_3_and_still_saves(files, tmp_path):

@@ -41,9 +41,7 @@ def test_rates_beyond_reach_give_nan_and_spare_the_rest_of_the_batch(x64):
 
 
 def test_derivatives_in_every_mode_match_finite_differences(x64):
-    matrices = np.stack(
-        [generator(np.random.default_rng(seed).random((3, 3)) * 4) for seed in (1, 2)], axis=-1
-    )
+    matrices = np.stack([generator(np.random.default_rng(seed).random((3, 3)) * 4) for seed in (1, 2)], axis=-1)
     check_grads(jax.jit(expm), (jnp.asarray(matrices),), order=2)
 
 
@@ -53,6 +51,4 @@ def test_two_state_closed_form_matches_the_integral(first, excess):
     rates = {(0, 1): np.array([first]), (1, 2): np.array([second])}
     with jax.enable_x64(True):
         ours = exponential(3, rates, {(0, 1): rates[0, 1]})[0, 1][0]
-    assert ours == pytest.approx(
-        first * np.exp(-first) * scipy.special.exprel(first - second), rel=1e-11, abs=0
-    )
+    assert ours == pytest.approx(first * np.exp(-first) * scipy.special.exprel(first - second), rel=1e-11, abs=0)

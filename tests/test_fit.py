@@ -46,9 +46,7 @@ def test_robust_covariance_is_the_closed_form():
 def test_weights_count_people(robust):
     twice = pd.concat([SURVIVAL, SURVIVAL.assign(id=SURVIVAL["id"] + 1000)])
     weighted = mcp.fit(survival_model().updated(columns={"weight": "n"}), SURVIVAL.assign(n=2), robust=robust)
-    pd.testing.assert_frame_equal(
-        weighted.summary(), mcp.fit(survival_model(), twice, robust=robust).summary()
-    )
+    pd.testing.assert_frame_equal(weighted.summary(), mcp.fit(survival_model(), twice, robust=robust).summary())
     assert (weighted.n_subjects, weighted.n_people) == (600, 1200)
 
 
@@ -125,9 +123,7 @@ def test_piecewise_hazard_is_events_over_exposure_in_each_piece():
 def test_a_spline_with_two_knots_is_gompertz():
     spline = mcp.fit(survival_model(hazard="spline", knots=[0, 4]), SURVIVAL)
     gompertz = mcp.fit(survival_model(hazard="gompertz"), SURVIVAL)
-    np.testing.assert_allclose(
-        table_of(spline)["estimate"], table_of(gompertz)["estimate"] * [1, 4], atol=1e-5
-    )
+    np.testing.assert_allclose(table_of(spline)["estimate"], table_of(gompertz)["estimate"] * [1, 4], atol=1e-5)
 
 
 def test_the_indolent_share_and_starting_probability_are_recovered():
@@ -137,9 +133,7 @@ def test_the_indolent_share_and_starting_probability_are_recovered():
     symptoms = np.where(indolent, np.inf, onset + random.exponential(2, size))
     histories = []
     for began, ended in zip(onset, symptoms, strict=True):
-        screens = [
-            (t, 2 if t >= began and random.random() < 0.8 else 1) for t in range(0, 12, 2) if t < ended
-        ]
+        screens = [(t, 2 if t >= began and random.random() < 0.8 else 1) for t in range(0, 12, 2) if t < ended]
         histories.append([*screens, (ended, 3) if ended < 14 else (14, 99)])
     model = mcp.preset("indolent").updated(
         states={"dead": None},
@@ -158,14 +152,13 @@ class TestOnATrial:
     MODEL = MODEL.updated(parameters=None)
 
     @pytest.fixture(scope="class")
-    def fit(self):
-        return mcp.fit(self.MODEL, self.VISITS)
+    @classmethod
+    def fit(cls):
+        return mcp.fit(cls.MODEL, cls.VISITS)
 
     def test_covariance_is_the_inverse_hessian_of_the_public_function(self, fit, x64):
         function = mcp.log_likelihood(fit, self.VISITS, step=fit.step)
-        hessian = (
-            pd.DataFrame(jax.hessian(function)(fit.parameters)).astype(float).loc[*[list(fit.parameters)] * 2]
-        )
+        hessian = pd.DataFrame(jax.hessian(function)(fit.parameters)).astype(float).loc[*[list(fit.parameters)] * 2]
         assert function() == pytest.approx(fit.loglik, abs=1e-8)
         np.testing.assert_allclose(np.linalg.inv(-hessian), fit.covariance, rtol=1e-6, atol=1e-12)
 
@@ -183,9 +176,7 @@ class TestOnATrial:
     def test_a_coarse_step_is_refined_or_else_reported(self, fit):
         refined = mcp.fit(self.MODEL, self.VISITS, step=30)
         assert refined.step < 8
-        assert (
-            abs(table_of(refined)["estimate"] - table_of(fit)["estimate"]) < 0.02 * table_of(fit)["se"]
-        ).all()
+        assert (abs(table_of(refined)["estimate"] - table_of(fit)["estimate"]) < 0.02 * table_of(fit)["se"]).all()
         with pytest.warns(mcp.FitWarning, match="step of 30 is too coarse"):
             assert mcp.fit(self.MODEL, self.VISITS, step=30, refine=False).step == 30
 
@@ -198,9 +189,7 @@ class TestOnATrial:
         "start", [{"symptoms.rate": 1e6}, {"onset": {"intercept": 5, "slope": 1}}, {"missed.intercept": -40}]
     )
     def test_absurd_starting_values_do_no_harm(self, fit, start):
-        assert mcp.fit(self.MODEL.updated(parameters=start), self.VISITS).loglik == pytest.approx(
-            fit.loglik, abs=1e-5
-        )
+        assert mcp.fit(self.MODEL.updated(parameters=start), self.VISITS).loglik == pytest.approx(fit.loglik, abs=1e-5)
 
     def test_the_number_of_cores_changes_nothing(self, fit, monkeypatch):
         monkeypatch.setattr(parallel, "cores", lambda: 5)
@@ -255,14 +244,16 @@ class TestSavedFits:
     FORMULA = "arm * center(dose) + C(grade) + poly(size, 2) + bs(weight, df=3)"
 
     @pytest.fixture(scope="class")
-    def table(self):
+    @classmethod
+    def table(cls):
         random = np.random.default_rng(2)
         draws = {name: random.uniform(1, 9, 600) for name in ("dose", "size", "weight")}
         return survival_table(TIMES, DIED, arm=random.choice(["a", "b", "=c"], 600), grade=X + 1, **draws)
 
     @pytest.fixture(scope="class")
-    def fit(self, table):
-        return mcp.fit(survival_model(covariates=self.FORMULA), table)
+    @classmethod
+    def fit(cls, table):
+        return mcp.fit(survival_model(covariates=cls.FORMULA), table)
 
     def test_reloads_whole_even_with_its_keys_sorted(self, fit, tmp_path):
         fit.save(tmp_path / "fit.json")
@@ -274,9 +265,7 @@ class TestSavedFits:
     def test_one_person_is_encoded_as_in_the_fit(self, fit, table, tmp_path, x64):
         fit.save(tmp_path / "fit.json")
         person = int(np.flatnonzero(~DIED)[0])
-        in_batch = mcp.log_likelihood(survival_model(covariates=self.FORMULA), table).per_person(
-            fit.parameters
-        )[person]
+        in_batch = mcp.log_likelihood(survival_model(covariates=self.FORMULA), table).per_person(fit.parameters)[person]
         assert loglik(tmp_path / "fit.json", table[table["id"] == person]) == pytest.approx(in_batch)
         covariates = table.iloc[person].drop(["id", "age", "state"]).to_dict()
         alive = mcp.transition_probabilities(tmp_path / "fit.json", covariates)({}, 0, 6)[0, 0]

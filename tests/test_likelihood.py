@@ -126,11 +126,7 @@ def test_default_step_is_refined_until_accurate():
 
 def test_error_falls_with_the_fourth_power_of_the_step():
     model, table = trial("trial_four", 30)
-    table = (
-        table.assign(age=(table["age"] // 4 * 4))
-        .query("state != 2")
-        .drop_duplicates(["id", "age"], keep="last")
-    )
+    table = table.assign(age=(table["age"] // 4 * 4)).query("state != 2").drop_duplicates(["id", "age"], keep="last")
     table = table[table.groupby("id")["state"].transform("first").isin([1, 99])]
     truth = Oracle(model).logliks(table).sum()
     errors = [abs(loglik(model, table, step) - truth) for step in (2, 1)]
@@ -177,9 +173,7 @@ def test_all_possible_histories_add_up_to_one(onset, logit, first_gap, second_ga
     pairs = [(a, b) for a in (1, 2) for b in (1, 2, 3, 4)]
     table = visits(*([(40 + first_gap, a), (40 + first_gap + second_gap, b)] for a, b in pairs))
     with jax.enable_x64(True):
-        assert np.exp(mcp.log_likelihood(model, table, step=4).per_person()).sum() == pytest.approx(
-            1, abs=1e-9
-        )
+        assert np.exp(mcp.log_likelihood(model, table, step=4).per_person()).sum() == pytest.approx(1, abs=1e-9)
 
 
 @settings(max_examples=10)
@@ -197,9 +191,7 @@ def test_a_weight_is_that_many_copies(weights):
     histories = [[(0, 1), (1, 2)], [(0, 1), (2, 3)], [(1, 2), (5, 2), (6, 3)], [(0, 1)]]
     weighted = visits(*histories).assign(n=lambda t: np.array(weights)[t["id"] - 1])
     copies = visits(*(history for history, n in zip(histories, weights, strict=True) for _ in range(n)))
-    assert loglik(ILLNESS.updated(columns={"weight": "n"}), weighted) == pytest.approx(
-        loglik(ILLNESS, copies)
-    )
+    assert loglik(ILLNESS.updated(columns={"weight": "n"}), weighted) == pytest.approx(loglik(ILLNESS, copies))
 
 
 def test_one_very_long_history_among_many_short_ones():
@@ -209,15 +201,19 @@ def test_one_very_long_history_among_many_short_ones():
 
 
 class TestAsAJaxFunction:
-    def test_gradient_and_hessian_match_finite_differences(self, x64):
+    def test_gradient_matches_finite_differences(self, x64):
         function, values = mcp.log_likelihood(CYCLE, CYCLE_VISITS, step=1), dict(CYCLE.parameters)
+        for name, slope in jax.jit(jax.grad(function))(values).items():
+            up, down = (function({name: values[name] + change}) for change in (1e-5, -1e-5))
+            np.testing.assert_allclose(slope, (up - down) / 2e-5, atol=1e-7)
+
+    def test_hessian_matches_finite_differences(self, x64):
+        function, values = mcp.log_likelihood(PHASES, CASES["hidden phases"][1]), dict(PHASES.parameters)
         gradient, hessian = jax.jit(jax.grad(function)), jax.jit(jax.hessian(function))(values)
         for name in values:
-            up, down = (values | {name: values[name] + change} for change in (1e-5, -1e-5))
-            assert gradient(values)[name] == pytest.approx((function(up) - function(down)) / 2e-5, abs=1e-7)
+            up, down = (gradient(values | {name: values[name] + change}) for change in (1e-5, -1e-5))
             for other in values:
-                difference = (gradient(up)[other] - gradient(down)[other]) / 2e-5
-                assert hessian[name][other] == pytest.approx(difference, abs=1e-6)
+                np.testing.assert_allclose(hessian[name][other], (up[other] - down[other]) / 2e-5, atol=1e-6)
 
     def test_per_person_scores_under_truncation_match_finite_differences(self, x64):
         function = mcp.log_likelihood(SIX, SIX_VISITS, step=3)
@@ -229,13 +225,9 @@ class TestAsAJaxFunction:
         function = mcp.log_likelihood(PHASES, CASES["hidden phases"][1])
         batch = jnp.array([-2.0, 0.0, 12.0])
         both = jax.value_and_grad(lambda value: function({"ageing.intercept": value}))
-        np.testing.assert_allclose(
-            np.transpose(jax.vmap(both)(batch)), [both(value) for value in batch], atol=1e-9
-        )
+        np.testing.assert_allclose(np.transpose(jax.vmap(both)(batch)), [both(value) for value in batch], atol=1e-9)
         instant = PHASES.updated(entry={"state": "late"})
-        assert both(12.0)[0] == pytest.approx(
-            Oracle(instant).logliks(CASES["hidden phases"][1]).sum(), abs=1e-4
-        )
+        assert both(12.0)[0] == pytest.approx(Oracle(instant).logliks(CASES["hidden phases"][1]).sum(), abs=1e-4)
 
     def test_equal_parameters_follow_each_other(self, x64):
         tied = ILLNESS.updated(constraints={"equal": [["onset.rate", "death.rate"]]}, parameters=None)

@@ -95,9 +95,10 @@ def test_updating_leaves_the_original_alone():
     assert ILLNESS.updated(parameters={"onset.rate": 1}).parameters["onset.intercept"] == 0
     assert ILLNESS.parameters["onset.intercept"] == math.log(0.2)
     pieces = survival_model(hazard="piecewise", breaks=[1])
-    assert pieces.updated(transitions={"death": {"breaks": [2, 3]}}).to_dict()["transitions"]["death"][
-        "breaks"
-    ] == [2, 3]
+    assert pieces.updated(transitions={"death": {"breaks": [2, 3]}}).to_dict()["transitions"]["death"]["breaks"] == [
+        2,
+        3,
+    ]
 
 
 @pytest.mark.parametrize("name", ["four_state", "six_state", "indolent"])

@@ -12,9 +12,7 @@ from msmcanprog.optimize.objective import Coordinates, JaxObjective
 
 def solve(function, start, positive=(), **settings):
     names = "abcd"[: len(start)]
-    coordinates = Coordinates(
-        np.array(start, float), np.eye(len(start)), np.array([n in positive for n in names])
-    )
+    coordinates = Coordinates(np.array(start, float), np.eye(len(start)), np.array([n in positive for n in names]))
     return minimize(JaxObjective(function), list(names), coordinates, Settings(**settings))
 
 
@@ -71,6 +69,12 @@ def test_names_what_cannot_be_separated_and_keeps_the_rest(ridge):
     assert "cannot separate a, b:" in optimum.messages[0]
     assert optimum.usable.tolist() == [False, False, True]
     assert optimum.covariance[2, 2] == pytest.approx(0.25)
+
+
+def test_the_far_end_of_a_ridge_is_no_boundary():
+    objective = JaxObjective(lambda x: 500 * (jnp.exp(x[0]) + jnp.exp(x[1]) - 2) ** 2)
+    coordinates = Coordinates(np.zeros(2), np.eye(2), np.zeros(2, bool))
+    assert minimize(objective, ["a", "b"], coordinates, first=np.array([0.7, -30])).status == "not_identified"
 
 
 def test_tells_boundaries_from_parameters_with_no_effect():

@@ -26,9 +26,7 @@ def test_fit(reference, tmp_path, name):
     assert ours["loglik"] == pytest.approx(expected["loglik"], abs=0.001 if name in CONSTANT else 0.1)
     assert ours["parameters"].keys() == expected["parameters"].keys()
     for parameter, value in expected["parameters"].items():
-        assert ours["parameters"][parameter]["estimate"] == pytest.approx(
-            value["estimate"], abs=0.05 * value["se"]
-        )
+        assert ours["parameters"][parameter]["estimate"] == pytest.approx(value["estimate"], abs=0.05 * value["se"])
         assert ours["parameters"][parameter]["se"] == pytest.approx(value["se"], rel=0.02)
     if name == "psor":
         assert ours["n_subjects"] == 305 - 34
@@ -51,9 +49,7 @@ def test_loglik(reference, name, options, key, tolerance):
 
 def test_raw_age_on_every_transition_equals_the_standardised_fit(reference):
     model, table = mcp.Model.from_file(reference / "cav.toml"), pd.read_csv(reference / "cav.csv")
-    model = model.updated(
-        transitions={name: {"covariates": "age"} for name in model.to_dict()["transitions"]}
-    )
+    model = model.updated(transitions={name: {"covariates": "age"} for name in model.to_dict()["transitions"]})
     raw, standardised = mcp.fit(model, table), mcp.fit(model, table.assign(age=(table["age"] - 50) / 10))
     assert raw.status == "converged"
     assert raw.loglik > expected_for(reference, "cav")["loglik"]
@@ -64,9 +60,7 @@ def test_raw_age_on_every_transition_equals_the_standardised_fit(reference):
 def test_ten_year_probabilities_match_msm(reference, x64):
     fit = mcp.fit(reference / "cav.toml", reference / "cav.csv")
     expected = expected_for(reference, "cav")["from_well_over_10_years"]["probabilities"]
-    np.testing.assert_allclose(
-        mcp.transition_probabilities(fit)({}, 0, 10)[0], list(expected.values()), atol=1e-4
-    )
+    np.testing.assert_allclose(mcp.transition_probabilities(fit)({}, 0, 10)[0], list(expected.values()), atol=1e-4)
 
 
 def test_fully_observed_transitions_give_events_over_exposure(reference):

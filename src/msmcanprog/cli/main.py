@@ -10,15 +10,11 @@ import msmcanprog as mcp
 from msmcanprog.cli import display
 from msmcanprog.cli.runtime import BAD_INPUT, NOT_CONVERGED, deliver, running, tell
 
-app = typer.Typer(
-    no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None
-)
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 
 ModelPath = Annotated[Path, typer.Argument(metavar="MODEL", help="A model file, or a saved fit.json.")]
 DataPath = Annotated[Path, typer.Argument(metavar="DATA", help="A CSV of visits, one row per observation.")]
-Step = Annotated[
-    float | None, typer.Option(help="The longest step of the time grid, in the data's unit of time.")
-]
+Step = Annotated[float | None, typer.Option(help="The longest step of the time grid, in the data's unit of time.")]
 Rule = Annotated[str, typer.Option(help="'accurate', or 'left' for the published scheme.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print only JSON on standard output.")]
 Out = Annotated[Path | None, typer.Option(metavar="DIR", help="Save the results in this folder.")]
@@ -79,18 +75,12 @@ def fit(
     data: DataPath,
     step: Step = None,
     rule: Rule = "accurate",
-    refine: Annotated[
-        bool, typer.Option(help="Shorten the step if a finer one would move the estimates.")
-    ] = True,
+    refine: Annotated[bool, typer.Option(help="Shorten the step if a finer one would move the estimates.")] = True,
     robust: Annotated[bool, typer.Option("--robust", help="Robust standard errors, by person.")] = False,
-    cluster: Annotated[
-        str | None, typer.Option(metavar="COLUMN", help="Robust standard errors, by cluster.")
-    ] = None,
+    cluster: Annotated[str | None, typer.Option(metavar="COLUMN", help="Robust standard errors, by cluster.")] = None,
     optimizer: Annotated[str, typer.Option(help="'newton', 'optax' or 'jaxopt'.")] = "newton",
     max_iterations: Annotated[int | None, typer.Option(help="The limit for each search.")] = None,
-    starts: Annotated[
-        int, typer.Option(help="Search from this many starting points, and keep the best.")
-    ] = 1,
+    starts: Annotated[int, typer.Option(help="Search from this many starting points, and keep the best.")] = 1,
     seed: Annotated[int, typer.Option(help="For the starting points after the first.")] = 0,
     as_json: AsJson = False,
     out: Out = None,

@@ -43,9 +43,7 @@ def running(out: Path | None = None) -> Iterator[None]:
     except BrokenPipeError:
         raise
     except OSError as error:
-        tell(
-            "Error", f"cannot write to {out or error.filename}: {error.strerror or error}. Try another --out."
-        )
+        tell("Error", f"cannot write to {out or error.filename}: {error.strerror or error}. Try another --out.")
         raise typer.Exit(BAD_INPUT) from None
 
 
@@ -54,9 +52,7 @@ def _require_writable(out: Path | None) -> None:
     if out is not None:
         nearest = next(path for path in (out, *out.absolute().parents) if path.exists())
         if not nearest.is_dir() or not os.access(nearest, os.W_OK):
-            raise InputError(
-                f"--out {out}: '{nearest}' is not a folder that can be written to. Name another."
-            )
+            raise InputError(f"--out {out}: '{nearest}' is not a folder that can be written to. Name another.")
 
 
 def _keep_compiled_code() -> None:

@@ -46,9 +46,7 @@ def check(model: ModelSource, visits: Any) -> Check:
     problems, rows, panel = examine(model, visits)
     if panel is not None and not problems.messages("error"):
         rows = panel.rows
-    found = pd.DataFrame(
-        map(asdict, problems.found), columns=["severity", "message", "subject", "row"], dtype=object
-    )
+    found = pd.DataFrame(map(asdict, problems.found), columns=["severity", "message", "subject", "row"], dtype=object)
     if rows is None:
         return Check(0, 0.0, 0, pd.DataFrame(columns=["from", "to", "count"]), found)
 
@@ -57,7 +55,5 @@ def check(model: ModelSource, visits: Any) -> Check:
     counts = np.zeros((len(codes), len(codes)))
     np.add.at(counts, (read.code[later - 1], read.code[later]), read.weight[later])
     sources, targets = counts.nonzero()
-    transitions = pd.DataFrame(
-        {"from": codes[sources], "to": codes[targets], "count": counts[sources, targets]}
-    )
+    transitions = pd.DataFrame({"from": codes[sources], "to": codes[targets], "count": counts[sources, targets]})
     return Check(int(rows.first.sum()), float(rows.weight[rows.first].sum()), len(rows), transitions, found)

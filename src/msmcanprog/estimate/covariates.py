@@ -49,9 +49,7 @@ def mend_missing(model: Model, rows: Rows, path: Trace, problems: Problems) -> t
     needs, filled = _needs(model, rows, path), rows.covariates.copy()
     lacking: dict[str, Flags] = {}
     for name in filled:
-        wanted = np.any(
-            [flags for formula, flags in needs.items() if name in formulas.variables(formula)], axis=0
-        )
+        wanted = np.any([flags for formula, flags in needs.items() if name in formulas.variables(formula)], axis=0)
         if not (gaps := wanted & absent[name].to_numpy()).any():
             continue
         by_person = filled[name].groupby(rows.person)
@@ -60,9 +58,7 @@ def mend_missing(model: Model, rows: Rows, path: Trace, problems: Problems) -> t
         still = gaps & filled[name].isna().to_numpy()
         if (supplied := gaps & ~still).any():
             source = "one recorded value" if baseline else "last recorded value"
-            problems.warn(
-                f"filled the missing '{name}' on {rows.count(supplied)} with the subject's {source}."
-            )
+            problems.warn(f"filled the missing '{name}' on {rows.count(supplied)} with the subject's {source}.")
         if still.any():
             lacking[name] = still
     rows = replace(rows, covariates=filled)
@@ -99,9 +95,7 @@ def encode_rows(model: Model, rows: Rows, path: Trace, problems: Problems) -> tu
         except InputError as error:
             raise InputError(f"{problems.source}: {error}") from None
         for row in used[~np.isfinite(values).all(axis=1)]:
-            rows.blame(
-                problems, row, f"'{formula}' is not a finite number here. Mend the row, or the formula."
-            )
+            rows.blame(problems, row, f"'{formula}' is not a finite number here. Mend the row, or the formula.")
         matrices[formula] = np.repeat(values[:1], len(rows), axis=0)
         matrices[formula][used] = values
 

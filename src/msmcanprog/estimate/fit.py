@@ -161,9 +161,7 @@ def _require_something_to_fit(panel: Panel, cluster: str | None) -> None:
         raise InputError(f"'{cluster}' has only one value. A robust covariance needs many clusters.")
 
 
-def _step_error(
-    panel: Panel, objective: _Objective, optimum: Optimum, basis: Floats
-) -> tuple[float, list[str]]:
+def _step_error(panel: Panel, objective: _Objective, optimum: Optimum, basis: Floats) -> tuple[float, list[str]]:
     """How many times over its tolerance the grid's error is and, if it is over, a warning that says so.
 
     One Newton step on the finer grid shows how far the estimates would move, without fitting again.
@@ -187,9 +185,7 @@ def _step_error(
     ]
 
 
-def _sandwich(
-    panel: Panel, objective: _Objective, optimum: Optimum, by_cluster: bool
-) -> tuple[Floats, list[str]]:
+def _sandwich(panel: Panel, objective: _Objective, optimum: Optimum, by_cluster: bool) -> tuple[Floats, list[str]]:
     """A weight counts people: apart from each other by person, and all in one cluster by cluster."""
     scores = objective.likelihood.scores(objective.theta(optimum.values))[1]
     influence = scores @ objective.ties @ optimum.covariance / objective.unit

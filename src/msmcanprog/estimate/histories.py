@@ -40,9 +40,7 @@ def _by_rank(rows: Rows) -> list[Integers]:
 
 def trace(model: Model, rows: Rows) -> Trace:
     space, entry = model.space, model.spec.entry
-    since = np.where(
-        rows.first, rows.time if entry is None or entry.at is None else entry.at, np.roll(rows.time, 1)
-    )
+    since = np.where(rows.first, rows.time if entry is None or entry.at is None else entry.at, np.roll(rows.time, 1))
     moving = (rows.time > since)[:, None]
     as_read = rows.known | space.censored[rows.code] | (rows.first & (entry is None))
     agrees = np.where(as_read[:, None], space.correct[rows.code], space.readable[rows.code])
@@ -92,7 +90,7 @@ def check_times(model: Model, rows: Rows, problems: Problems) -> Flags:
         return np.zeros(len(rows), bool)
     key = max(origins, key=origins.__getitem__)
     early = rows.first & (rows.time < origins[key])
-    for row in np.flatnonzero(early):
+    for row in np.flatnonzero(early).tolist():
         message = f"the time {rows.time[row]:g} is before the origin, {origins[key]:g}."
         rows.blame(problems, row, f"{message} Mend the time, or lower {key}.")
     return early
@@ -105,14 +103,12 @@ def ambiguous_starts(model: Model, rows: Rows, path: Trace) -> Flags:
 def check_histories(model: Model, rows: Rows, path: Trace, problems: Problems) -> Flags:
     """Report where each impossible history first goes wrong, and return the rows at fault."""
     impossible = path.before.any(axis=1) & ~path.after.any(axis=1)
-    for row in np.flatnonzero(impossible):
+    for row in np.flatnonzero(impossible).tolist():
         explain = _why_not_first if rows.first[row] else _why_not_next
         rows.blame(problems, row, explain(model, rows, path, row))
     ambiguous = ambiguous_starts(model, rows, path) & ~rows.last
-    for row in np.flatnonzero(ambiguous):
-        message = (
-            f"the first row, {model.space.describe(rows.code[row])}, does not say which state to start from."
-        )
+    for row in np.flatnonzero(ambiguous).tolist():
+        message = f"the first row, {model.space.describe(rows.code[row])}, does not say which state to start from."
         rows.blame(problems, row, f"{message} Add an [entry] table to the model.")
     return impossible | ambiguous
 
@@ -158,11 +154,9 @@ def warn_of_assumptions(model: Model, rows: Rows, path: Trace, problems: Problem
     space, entry = model.space, model.spec.entry
     final = ~(path.before & ~(space.absorbing & space.exact)).any(axis=1)
     if (repeats := final & ~rows.first & (rows.code != UNREAD)).any():
-        problems.warn(
-            f"{rows.count(repeats)} came after a final event, such as death. Only the first is the event."
-        )
+        problems.warn(f"{rows.count(repeats)} came after a final event, such as death. Only the first is the event.")
     if entry is None:
-        fallible = (space.readable & ~space.correct).any(axis=1)[rows.code] & ~rows.known
+        fallible = (space.readable & ~space.correct)[rows.code].any(axis=1) & ~rows.known
         if (trusted := rows.first & ~rows.last & fallible).any():
             problems.warn(
                 f"took the first row of {rows.count_people(trusted)} as the true state, though it could be "

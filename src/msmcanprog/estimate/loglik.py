@@ -76,7 +76,7 @@ def _settled(panel: Panel, theta: Floats) -> tuple[Grid, Floats]:
         logliks = likelihood.logliks(theta)
         if likelihood.grid.step is None or not np.isfinite(logliks).all():
             break
-        change = abs(panel.weights @ (halved(panel, likelihood).logliks(theta) - logliks))
+        change = abs(float(panel.weights @ (halved(panel, likelihood).logliks(theta) - logliks)))
         if change < _TOLERANCE:
             break
         step = shorter_step(step, change / _TOLERANCE)

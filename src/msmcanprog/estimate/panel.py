@@ -52,7 +52,7 @@ class Panel:
         )
         informative = rows.first | (path.before & ~space.final).any(axis=1)
         copies = np.repeat(np.arange(len(rows)), informative * (1 + rows.first * (space.given is not None)))
-        gaps = Gaps(*(array[..., copies] for array in gaps))
+        gaps = Gaps._make(array[..., copies] for array in gaps)
         if space.given is None:
             return gaps
         # Left truncation: reaching the first row in one of `given` is a gap of its own, conditioned on.
@@ -64,9 +64,7 @@ class Panel:
         return gaps
 
 
-def examine(
-    model: Model, visits: Any, cluster: str | None = None
-) -> tuple[Problems, Rows | None, Panel | None]:
+def examine(model: Model, visits: Any, cluster: str | None = None) -> tuple[Problems, Rows | None, Panel | None]:
     """Every problem, the rows as read, and the panel of the people who have no error."""
     problems, as_read = Problems("the table"), None
     try:
@@ -88,9 +86,7 @@ def examine(
                 Panel(design, rows, path, covariates, tuple(problems.messages("warning"))),
             )
         if not problems.messages("error"):
-            raise InputError(
-                f"{table.name}: no rows are left to use. Check the file, and any warnings above."
-            )
+            raise InputError(f"{table.name}: no rows are left to use. Check the file, and any warnings above.")
     except InputError as error:
         problems.found.append(Problem("error", str(error)))
     return problems, as_read, None

@@ -22,9 +22,7 @@ class Problems:
     found: list[Problem] = field(default_factory=list)
 
     def error(self, subject: str, row: int | str, message: str) -> None:
-        self.found.append(
-            Problem("error", f"{self.source}, subject {subject}, row {row}: {message}", subject, row)
-        )
+        self.found.append(Problem("error", f"{self.source}, subject {subject}, row {row}: {message}", subject, row))
 
     def warn(self, message: str) -> None:
         self.found.append(Problem("warning", f"{self.source}: {message}"))

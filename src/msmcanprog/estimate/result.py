@@ -50,9 +50,7 @@ class Fit:
     _uncertainty: Uncertainty
     _notes: dict[str, str]
     _settings: dict[str, Any]
-    _versions: dict[str, str] = field(
-        default_factory=lambda: {name: version(name) for name in ("msmcanprog", "jax")}
-    )
+    _versions: dict[str, str] = field(default_factory=lambda: {name: version(name) for name in ("msmcanprog", "jax")})
 
     @property
     def converged(self) -> bool:
@@ -67,9 +65,7 @@ class Fit:
     def covariance(self) -> pd.DataFrame:
         """Zero for fixed parameters, and NaN for those without a usable standard error."""
         usable, names = self._uncertainty.usable, list(self.model.parameters)
-        return pd.DataFrame(
-            np.where(np.outer(usable, usable), self._uncertainty.matrix, np.nan), names, names
-        )
+        return pd.DataFrame(np.where(np.outer(usable, usable), self._uncertainty.matrix, np.nan), names, names)
 
     def summary(self) -> pd.DataFrame:
         """A row per parameter: `estimate`, `se`, a 95% Wald interval from `lower` to `upper`, and a `note`."""
@@ -124,20 +120,16 @@ class Fit:
             except InputError:
                 raise
             except (KeyError, TypeError, ValueError, AttributeError) as error:
-                raise InputError(
-                    f"not a saved fit, or a damaged one ({error!r}). Fit again, and save it."
-                ) from None
+                raise InputError(f"not a saved fit, or a damaged one ({error!r}). Fit again, and save it.") from None
 
     @classmethod
     def _from_dict(cls, content: dict[str, Any]) -> "Fit":
-        model, saved = Model(**content["model"]), content["covariance"]
+        saved = content["covariance"]
         # By name, since other programs may reorder the keys of a JSON object.
         names = saved["names"]
-        model = model.updated(parameters=None).updated(
-            parameters={name: model.parameters[name] for name in names}
-        )
+        values = {name: content["model"]["parameters"][name] for name in names}
         return cls(
-            model=model,
+            model=Model(**content["model"] | {"parameters": values}),
             **{key: content[key] for key in _SAVED_AS_IS},
             warnings=tuple(content["warnings"]),
             _uncertainty=Uncertainty(

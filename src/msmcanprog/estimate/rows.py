@@ -42,9 +42,7 @@ class Rows:
 
     def take(self, which: Any) -> "Rows":
         arrays = {f.name: getattr(self, f.name)[which] for f in fields(self)[:-2]}
-        return Rows(
-            **arrays, covariates=self.covariates.iloc[which].reset_index(drop=True), subjects=self.subjects
-        )
+        return Rows(**arrays, covariates=self.covariates.iloc[which].reset_index(drop=True), subjects=self.subjects)
 
     @cached_property
     def first(self) -> Flags:
@@ -84,7 +82,7 @@ def read_rows(model: Model, table: Table, problems: Problems, cluster: str | Non
     rows = _one_per_person(rows, "weight", model.spec.columns.weight, problems)
     rows = rows.take(rows.weight != 0)
     at_fault = np.isin(rows.position, list(errors))
-    for row in np.flatnonzero(at_fault):
+    for row in np.flatnonzero(at_fault).tolist():
         for message in errors[rows.position[row]]:
             rows.blame(problems, row, message)
     rows = _one_per_person(rows.take(~rows.anywhere(at_fault)), "cluster", cluster, problems)
@@ -115,9 +113,7 @@ def _parse(model: Model, table: Table, cluster: str | None) -> tuple[Rows, dict[
     person, subjects = cells.labels(table.column(columns.subject, "which the model names as columns.subject"))
     time = numeric("time", np.nan, "It must be a number, such as an age in years.", np.isfinite)
     weight = numeric("weight", 1.0, "A weight must be a number, 0 or more.", lambda values: values >= 0)
-    known = (
-        numeric("known", 0.0, "It must be 1 (known) or 0.", lambda values: (values == 0) | (values == 1)) == 1
-    )
+    known = numeric("known", 0.0, "It must be 1 (known) or 0.", lambda values: (values == 0) | (values == 1)) == 1
 
     column = table.column(columns.state, "which the model names as columns.state")
     indices, texts = cells.labels(column, keep=frozenset(space.code_index))
@@ -135,9 +131,7 @@ def _parse(model: Model, table: Table, cluster: str | None) -> tuple[Rows, dict[
                 column = table.column(name, f"which the formula of '{block.prefix}' uses")
                 covariates[name], bad = cells.covariate(table, column, factor=name in factors)
                 if name != columns.time:
-                    refuse(
-                        column, bad, "The rest of the column holds numbers. Mend the cell, or leave it empty."
-                    )
+                    refuse(column, bad, "The rest of the column holds numbers. Mend the cell, or leave it empty.")
     clusters = cells.labels(table.column(cluster, "which was named as the cluster"))[0] if cluster else person
     frame = pd.DataFrame(covariates, index=pd.RangeIndex(size))
     labels = table.cells.index.to_numpy()
@@ -155,7 +149,7 @@ def _one_per_person(rows: Rows, field: str, column: str | None, problems: Proble
         rows.blame(problems, row, f"'{column}' differs from an earlier row. Give each subject one {field}.")
     if (absent := np.isnan(shared)).any():
         problems.warn(f"dropped {rows.count_people(absent)} with no '{column}' on any row.")
-    filled = np.nan_to_num(shared).astype(getattr(rows, field).dtype)
+    filled: Any = np.nan_to_num(shared).astype(getattr(rows, field).dtype)
     return replace(rows, **{field: filled}).take(~absent & ~rows.anywhere(differs))
 
 
@@ -189,9 +183,7 @@ def _settle_unread(rows: Rows, model: Model, problems: Problems) -> Rows:
     if (dropped := unread & ~useful).any():
         problems.warn(f"dropped {rows.count(dropped)} with no '{column}'.")
     if (kept := unread & useful).any():
-        problems.warn(
-            f"used {rows.count(kept)} with no '{column}' only for the time of entry or the covariates."
-        )
+        problems.warn(f"used {rows.count(kept)} with no '{column}' only for the time of entry or the covariates.")
     return rows.take(~dropped)
 
 
@@ -202,10 +194,8 @@ def _settle_ties(rows: Rows, model: Model, problems: Problems) -> Rows:
         return rows
     same_code = rows.code == np.roll(rows.code, 1)
     conflicting = tied & (~same_code | _changes(rows) | (rows.known != np.roll(rows.known, 1)))
-    for row in np.flatnonzero(conflicting):
-        states = (
-            f"conflicting states, {space.describe(rows.code[row - 1])} and {space.describe(rows.code[row])},"
-        )
+    for row in np.flatnonzero(conflicting).tolist():
+        states = f"conflicting states, {space.describe(rows.code[row - 1])} and {space.describe(rows.code[row])},"
         what = "the same state but conflicting covariates" if same_code[row] else states
         message = f"this and row {rows.name(row - 1)} give {what} at the same time, {rows.time[row]:g}."
         rows.blame(problems, row, f"{message} Keep one, or mend the times.")

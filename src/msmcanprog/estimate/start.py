@@ -39,11 +39,7 @@ def _shortest_path(space: StateSpace, sources: list[int], targets: list[int]) ->
             if path[-1] in targets:
                 return path
             reached = {known[-1] for known in paths}
-            paths += [
-                [*path, int(state)]
-                for state in np.flatnonzero(space.adjacent[path[-1]])
-                if state not in reached
-            ]
+            paths += [[*path, int(state)] for state in np.flatnonzero(space.adjacent[path[-1]]) if state not in reached]
     return sources[:1]
 
 
@@ -74,8 +70,7 @@ def _crude_rates(panel: Panel) -> list[float]:
     unit = panel.weights.mean()
     typical_gap = durations.sum() / people.sum() if durations.sum() else 1.0
     return [
-        (moves[np.ix_(h.sources, h.targets)].sum() + unit / 2)
-        / (exposure[list(h.sources)].sum() + unit * typical_gap)
+        (moves[np.ix_(h.sources, h.targets)].sum() + unit / 2) / (exposure[list(h.sources)].sum() + unit * typical_gap)
         for h in panel.design.layout.hazards
     ]
 
@@ -85,9 +80,7 @@ class Starter:
         self._design = design = panel.design
         self._rates = _crude_rates(panel)
         midpoints = (panel.path.since + panel.rows.time) / 2
-        self._times = np.quantile(
-            np.append(midpoints, panel.rows.time), np.linspace(0.01, 0.99, _SAMPLE_TIMES)
-        )
+        self._times = np.quantile(np.append(midpoints, panel.rows.time), np.linspace(0.01, 0.99, _SAMPLE_TIMES))
         self._covariates = {}
         for prefix, block in design.blocks.items():
             wanted = needed(design.model, block, panel.rows, panel.path)
@@ -123,9 +116,7 @@ class Starter:
             else:
                 level = _LOG_ODDS[block.kind]
             # Hidden states that start out alike would stay alike, so no two intercepts do.
-            level += (
-                0.1 * np.sin(order) - self._covariates[prefix].mean(axis=0) @ theta[list(predictor.effects)]
-            )
+            level += 0.1 * np.sin(order) - self._covariates[prefix].mean(axis=0) @ theta[list(predictor.effects)]
             theta[predictor.intercept] = given.get(block.intercept, level)
         shared = design.ties @ (theta @ design.ties / design.ties.sum(axis=0))
         return np.where(design.ties.any(axis=1), shared, theta)

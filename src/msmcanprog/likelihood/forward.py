@@ -73,9 +73,7 @@ def _observe(layout: Layout, theta: Sequence[Array], slots: Slots, step: Sparse)
     """Follow each step by its exact event, its reading and its detection."""
     if layout.exact:
         rates = rates_at(layout, theta, slots.covariates, slots.event_time)
-        jumps = {
-            pair: jnp.where(slots.event, rate, 0.0) for pair, rate in rates.items() if pair[1] in layout.exact
-        }
+        jumps = {pair: jnp.where(slots.event, rate, 0.0) for pair, rate in rates.items() if pair[1] in layout.exact}
         jumped = product(step, jumps)
         step = {pair: jnp.where(slots.event, 0.0, chance) for pair, chance in step.items()}
         for pair, density in jumped.items():

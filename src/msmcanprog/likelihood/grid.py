@@ -79,9 +79,7 @@ def _expand(counts: Integers) -> tuple[Integers, Integers]:
     return item, np.arange(len(item)) - (np.cumsum(counts) - counts)[item]
 
 
-def _steps(
-    gaps: Gaps, layout: Layout, rule: str, step: float | None, splits: int
-) -> tuple[Integers, Floats, Floats]:
+def _steps(gaps: Gaps, layout: Layout, rule: str, step: float | None, splits: int) -> tuple[Integers, Floats, Floats]:
     """Each step's gap, start and length."""
     cuts = np.unique(cut_times(layout, step or 0.0) if rule == "accurate" else [])
     before = np.searchsorted(cuts, gaps.start, side="right")
@@ -116,7 +114,10 @@ def _shape(sizes: Integers, like: Grid | None) -> tuple[int, int]:
         return like.person.shape[1], like.person.shape[2]
     positions = max(32, 1 << int(2 * sizes.max() - 1).bit_length())
     full_lanes = sizes.sum() / positions
-    return positions, 128 if full_lanes > 512 and positions <= 64 else 64 if full_lanes > 32 else 8
+    if full_lanes > 512 and positions <= 64:
+        return positions, 128
+    # A small table fills two chunks, to keep two cores busy.
+    return positions, min(64, 16 * (1 + int(full_lanes / 31)))
 
 
 def _pack(sizes: Integers, positions: int) -> tuple[Integers, Integers]:
@@ -142,9 +143,7 @@ def _pack(sizes: Integers, positions: int) -> tuple[Integers, Integers]:
     return lane, offset
 
 
-def build_grid(
-    gaps: Gaps, layout: Layout, rule: str, step: float, splits: int = 1, like: Grid | None = None
-) -> Grid:
+def build_grid(gaps: Gaps, layout: Layout, rule: str, step: float, splits: int = 1, like: Grid | None = None) -> Grid:
     """`splits` divides every step further, however short. `like` lends its shape, if that is long enough."""
     used_step = step if needs_grid(layout, rule) else None
     gap, start, length = _steps(gaps, layout, rule, used_step, splits)

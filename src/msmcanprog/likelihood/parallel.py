@@ -20,7 +20,7 @@ from msmcanprog.likelihood.grid import Floats, Grid
 from msmcanprog.model.layout import Layout
 
 # XLA's older code generator compiles in half the time, and its code runs up to half as fast.
-_QUICK_TO_COMPILE = {"xla_cpu_use_fusion_emitters": False}
+_QUICK_TO_COMPILE: dict[str, str | bool] = {"xla_cpu_use_fusion_emitters": False}
 _STEPS_WORTH_A_SLOW_COMPILE = 400_000
 
 
@@ -44,9 +44,7 @@ def _curvature(layout: Layout, rule: str, theta: Array, direction: Array, chunk:
 
 
 @lru_cache(maxsize=96)
-def _compiled(
-    kernel: Callable[..., Any], layout: Layout, rule: str, shapes: Any, quick: bool
-) -> "Future[Any]":
+def _compiled(kernel: Callable[..., Any], layout: Layout, rule: str, shapes: Any, quick: bool) -> "Future[Any]":
     """Traces now and compiles in the background, where it overlaps with other work."""
     with jax.enable_x64(True):
         lowered = jax.jit(kernel, static_argnums=(0, 1)).lower(layout, rule, *shapes)
@@ -67,9 +65,7 @@ def _compiled(
 class ChunkedLikelihood:
     """NumPy in and out. Needs no 64-bit setting from its caller."""
 
-    def __init__(
-        self, layout: Layout, grid: Grid, weights: Floats, like: "ChunkedLikelihood | None" = None
-    ) -> None:
+    def __init__(self, layout: Layout, grid: Grid, weights: Floats, like: "ChunkedLikelihood | None" = None) -> None:
         self.layout, self.grid, self.weights = layout, grid, weights
         self._quick: bool = like._quick if like else grid.n_steps < _STEPS_WORTH_A_SLOW_COMPILE
         self._owners = [np.unique(person.ravel(), return_inverse=True) for person in grid.person]
@@ -92,9 +88,7 @@ class ChunkedLikelihood:
         def one_chunk(index: int) -> Floats:
             with jax.enable_x64(True):
                 outputs = run(*vectors, self._chunks[index])
-            return np.stack(
-                [np.bincount(self._owners[index][1], np.asarray(out).ravel()) for out in outputs], 1
-            )
+            return np.stack([np.bincount(self._owners[index][1], np.asarray(out).ravel()) for out in outputs], 1)
 
         with ThreadPoolExecutor(cores()) as pool:
             parts = list(pool.map(one_chunk, range(len(self._chunks))))
@@ -114,7 +108,5 @@ class ChunkedLikelihood:
 
     def hessian_times(self, theta: Floats, directions: Floats) -> Floats:
         """The Hessian of the weighted total, times each column of `directions`."""
-        products = [
-            self.weights @ self._by_person(_curvature, theta, column.copy()) for column in directions.T
-        ]
+        products = [self.weights @ self._by_person(_curvature, theta, column.copy()) for column in directions.T]
         return np.stack(products, axis=1)

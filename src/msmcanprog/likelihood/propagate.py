@@ -40,8 +40,8 @@ def exponential(n_states: int, rates: Sparse, flows: Sparse) -> Sparse:
             for state in group:
                 result[state, state] = jnp.exp(generator.get((state, state), zero))
             for source, target in inside:
-                diagonals = [generator.get((state, state), zero) for state in (source, target)]
-                mean = _mean_exponential(*diagonals, result[source, source], result[target, target])
+                a, b = (generator.get((state, state), zero) for state in (source, target))
+                mean = _mean_exponential(a, b, result[source, source], result[target, target])
                 result[source, target] = flows[source, target] * mean
         else:
             dense = expm(jnp.stack([jnp.stack([generator.get((i, j), zero) for j in group]) for i in group]))

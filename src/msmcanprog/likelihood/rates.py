@@ -53,9 +53,7 @@ def _spread(layout: Layout, theta: Sequence[Array], covariates: Array, baselines
         total = jnp.exp(hazard.predictor(theta, covariates)) * baseline
         branches = [total]
         if hazard.shares:
-            branches = [
-                total * share for share in shares([odds(theta, covariates) for odds in hazard.shares])
-            ]
+            branches = [total * share for share in shares([odds(theta, covariates) for odds in hazard.shares])]
         for source in hazard.sources:
             for target, rate in zip(hazard.targets, branches, strict=True):
                 accumulate(rates, (source, target), rate)

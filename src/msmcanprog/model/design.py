@@ -39,9 +39,7 @@ class Design:
         self.positive = np.array([name in positive for name in self.names])
         self.fixed = parameters.fixed_names(model.spec)
         self.equal_to = {name: [name] for name in self.names} | {
-            name: sorted(group, key=self.names.index)
-            for group in parameters.equal_groups(model.spec)
-            for name in group
+            name: sorted(group, key=self.names.index) for group in parameters.equal_groups(model.spec) for name in group
         }
         self.free = [name for name in self.names if name not in self.fixed and self.equal_to[name][0] == name]
         self.layout = self._layout()
@@ -91,9 +89,7 @@ class Design:
             odds = tuple(self.predictors[f"entry.{name}"] for name in (entry.state or ())[1:])
             start = Start(indices(entry.states), fixed, odds)
         passed = space.exact & (False if space.given is None else space.reachable @ space.given)
-        exact, unseen, final = (
-            frozenset(np.flatnonzero(m).tolist()) for m in (space.exact, passed, space.final)
-        )
+        exact, unseen, final = (frozenset(np.flatnonzero(m).tolist()) for m in (space.exact, passed, space.final))
         return Layout(codes, hazards, misreadings, exact, unseen, final, tuple(space.detected.items()), start)
 
     @property
@@ -102,9 +98,7 @@ class Design:
         ties = [[self.equal_to[name][0] == free for free in self.free] for name in self.names]
         return np.array(ties, float).reshape(len(self.names), len(self.free))
 
-    def ordered(
-        self, values: Mapping[str, Any] | None = None, kinds: Sequence[str] | None = None
-    ) -> list[Any]:
+    def ordered(self, values: Mapping[str, Any] | None = None, kinds: Sequence[str] | None = None) -> list[Any]:
         """A value for each name: from `values`, else from the model. Equal parameters share their mean.
 
         If `kinds` are given, parameters of other kinds may go without.
@@ -117,19 +111,16 @@ class Design:
         for name in self.names:
             tied = [given[other] for other in self.equal_to[name] if other in given]
             default = None if kinds is None or self._kinds[name] in kinds else 0.0
-            ordered.append(
-                sum(tied[1:], tied[0]) / len(tied) if tied else self.model.parameters.get(name, default)
-            )
+            ordered.append(sum(tied[1:], tied[0]) / len(tied) if tied else self.model.parameters.get(name, default))
         if missing := [name for name, value in zip(self.names, ordered, strict=True) if value is None]:
             with self.model.blamed():
-                raise InputError(
-                    f"no value for {listing(missing)}. Give values under [parameters], or use a fit."
-                )
+                raise InputError(f"no value for {listing(missing)}. Give values under [parameters], or use a fit.")
         return ordered
 
     def with_values(self, theta: NDArray[np.float64]) -> Model:
         """The model at these values, remembering what its formulas learnt."""
-        return self.model.updated(encodings=None).updated(
-            parameters=dict(zip(self.names, theta.tolist(), strict=True)),
-            encodings={formula: encoding.content() for formula, encoding in self.encodings.items()},
-        )
+        fitted = {
+            "parameters": dict(zip(self.names, theta.tolist(), strict=True)),
+            "encodings": {formula: encoding.content() for formula, encoding in self.encodings.items()},
+        }
+        return Model(**self.model.spec.content(portable=False) | fitted)

@@ -17,13 +17,10 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _ARITHMETIC = {
-    name: getattr(np, name)
-    for name in ("abs", "exp", "log", "log10", "log1p", "log2", "maximum", "minimum", "sqrt")
+    name: getattr(np, name) for name in ("abs", "exp", "log", "log10", "log1p", "log2", "maximum", "minimum", "sqrt")
 }
-_SAFE_CALLS = frozenset(
-    [*_ARITHMETIC, *(f"np.{name}" for name in _ARITHMETIC)]
-    + "C I bs center contr.sum contr.treatment cr poly scale".split()  # noqa: SIM905
-)
+_TRANSFORMS = ("C", "I", "bs", "center", "contr.sum", "contr.treatment", "cr", "poly", "scale")
+_SAFE_CALLS = frozenset([*_TRANSFORMS, *_ARITHMETIC, *(f"np.{name}" for name in _ARITHMETIC)])
 _SAFE_SYNTAX = (
     *(
         ast.Constant,
@@ -86,9 +83,7 @@ def _parsed(formula: str) -> Any:
 def _names_in(expression: str) -> Iterator[str]:
     quoted = re.findall(r"`([^`]*)`", expression)
     if any(mark in name for name in quoted for mark in "'\"\\#\n"):
-        raise InputError(
-            f"'{expression}': a name in backticks cannot hold quotation marks. Rename the column."
-        )
+        raise InputError(f"'{expression}': a name in backticks cannot hold quotation marks. Rename the column.")
     aliases = {f"_quoted_{index}": name for index, name in enumerate(quoted)}
     source = expression
     for alias, name in aliases.items():
@@ -107,9 +102,7 @@ def _names_in(expression: str) -> Iterator[str]:
             if called not in _SAFE_CALLS:
                 raise InputError(f"a formula cannot call '{called}'. {suggest(called, sorted(_SAFE_CALLS))}")
         elif not isinstance(node, _SAFE_SYNTAX):
-            raise InputError(
-                f"'{ast.unparse(node) or expression}' is not allowed in a formula. Make it a column."
-            )
+            raise InputError(f"'{ast.unparse(node) or expression}' is not allowed in a formula. Make it a column.")
         names = [name for child in children for name in walk(child)]
         if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Pow) and not names:
             raise InputError(f"'{ast.unparse(node)}' is not allowed in a formula. Write the number out.")
@@ -128,9 +121,6 @@ def learn(formula: str, frame: "pd.DataFrame") -> Encoding:
     """The formula's terms, and what they take from these rows. No value may be missing."""
     if _is_plain(formula, frame):
         return Encoding(list(variables(formula)))
-    frame = frame.apply(
-        lambda column: column.cat.remove_unused_categories() if column.dtype == "category" else column
-    )
     spec = _materialise(formula, frame, Encoding([])).model_spec
     levels = {
         name: np.asarray(state["categories"]).tolist()
@@ -139,9 +129,7 @@ def learn(formula: str, frame: "pd.DataFrame") -> Encoding:
     }
     for name, found in levels.items():
         if len(found) < 2:
-            raise InputError(
-                f"'{name}' has the one level '{listing(found)}', so it has no effect. Remove it."
-            )
+            raise InputError(f"'{name}' has the one level '{listing(found)}', so it has no effect. Remove it.")
     transforms = {name: state for name, state in spec.transform_state.items() if state}
     return Encoding(list(spec.column_names[1:]), levels, _rekeyed(transforms, str))
 
@@ -168,6 +156,8 @@ def _materialise(formula: str, frame: "pd.DataFrame", encoding: Encoding) -> Any
 
     frame = frame[list(variables(formula))].reset_index(drop=True)
     for name in frame:
+        if frame[name].dtype == "category":
+            frame[name] = frame[name].cat.remove_unused_categories()
         # So that the levels of C(grade) are named 2 and 3, not 2.0 and 3.0.
         as_factor = re.search(rf"\bC\(\s*`?{re.escape(name)}`?\s*[,)]", formula)
         if as_factor and frame[name].dtype.kind == "f" and (frame[name] % 1 == 0).all():
@@ -177,8 +167,7 @@ def _materialise(formula: str, frame: "pd.DataFrame", encoding: Encoding) -> Any
         na_action="ignore",
         transform_state=_rekeyed(encoding.transforms, lambda key: int(key) if key.isdigit() else key),
         encoder_state={
-            name: (Factor.Kind.CATEGORICAL, {"categories": levels})
-            for name, levels in encoding.levels.items()
+            name: (Factor.Kind.CATEGORICAL, {"categories": levels}) for name, levels in encoding.levels.items()
         },
     )
     try:

@@ -103,9 +103,7 @@ def check_family(family: type[HazardFamily]) -> None:
         raise InputError(f"The hazard family {family.__name__} must define `cumulative` or `hazard`.")
     taken = _FAMILIES.get(family.name, family)
     if taken is not family and taken.__module__ == __name__:
-        raise InputError(
-            f"'{family.name}' is a built-in hazard family. Give {family.__name__} another `name`."
-        )
+        raise InputError(f"'{family.name}' is a built-in hazard family. Give {family.__name__} another `name`.")
 
 
 def family_named(name: str) -> type[HazardFamily]:

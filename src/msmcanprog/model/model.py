@@ -100,9 +100,7 @@ class Model:
         try:
             return {formula: Encoding(**content) for formula, content in self._spec.encodings.items()}
         except TypeError:
-            raise InputError(
-                "encodings: this table is written by a fit, and has been damaged. Fit again."
-            ) from None
+            raise InputError("encodings: this table is written by a fit, and has been damaged. Fit again.") from None
 
     def blamed(self) -> Any:
         """A context in which errors name the model's file."""

@@ -37,9 +37,7 @@ class Block:
 def blocks(spec: Spec) -> Iterator[Block]:
     for name, move in spec.transitions.items():
         family = move.hazard
-        yield Block(
-            name, "hazard", move.covariates, move.sources, tuple(family.parameters), tuple(family.positive)
-        )
+        yield Block(name, "hazard", move.covariates, move.sources, tuple(family.parameters), tuple(family.positive))
         for target in move.targets[1:]:
             yield Block(f"{name}.{target}", "share", move.share_covariates, move.sources)
     for name, error in spec.misclassification.items():
@@ -53,9 +51,7 @@ def flattened(nested: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     """Dotted names for nested tables."""
     flat: dict[str, Any] = {}
     for key, value in nested.items():
-        inner = (
-            flattened(value, f"{prefix}{key}.") if isinstance(value, Mapping) else {f"{prefix}{key}": value}
-        )
+        inner = flattened(value, f"{prefix}{key}.") if isinstance(value, Mapping) else {f"{prefix}{key}": value}
         if twice := flat.keys() & inner.keys():
             raise InputError(f"parameters: '{min(twice)}' is given twice. Keep one.")
         flat |= inner
@@ -96,9 +92,7 @@ def given_values(spec: Spec) -> dict[str, float]:
 def _intercept(spec: Spec, block: Block, values: Mapping[str, float]) -> float:
     value = values[block.alias]
     if value <= 0:
-        raise InputError(
-            f"parameters.{block.alias}: this must be above 0. For none at all, take it out of the model."
-        )
+        raise InputError(f"parameters.{block.alias}: this must be above 0. For none at all, take it out of the model.")
     if block.kind == "hazard":
         return math.log(value)
     rivals = [other for other in blocks(spec) if _compete(block, other)]
@@ -156,6 +150,4 @@ def check_names(spec: Spec, valid: Sequence[str] | None = None) -> None:
             if name not in valid and not name.startswith(still_open):
                 raise InputError(f"{key}: unknown parameter '{name}'. {suggest(name, valid)}")
     if unvalued := fixed_names(spec) - values.keys():
-        raise InputError(
-            f"constraints.fixed: '{min(unvalued)}' has no value. Give it one under [parameters]."
-        )
+        raise InputError(f"constraints.fixed: '{min(unvalued)}' has no value. Give it one under [parameters].")

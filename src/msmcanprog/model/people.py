@@ -32,9 +32,7 @@ def design_for_people(
     for block in with_formula:
         if block.kind in kinds and block.formula:
             frame = _frame(model, block, table)
-            encoding = encodings[block.formula] = encodings.get(block.formula) or _learn_nothing(
-                block.formula, frame
-            )
+            encoding = encodings[block.formula] = encodings.get(block.formula) or _learn_nothing(block.formula, frame)
             matrices[block.formula] = formulas.encode(block.formula, encoding, frame)
             if not np.isfinite(matrices[block.formula]).all():
                 raise InputError(f"'{block.formula}' is not a finite number for these covariates.")

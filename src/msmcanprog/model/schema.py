@@ -161,9 +161,7 @@ class Entry(Section):
             )
         _add_up_to_one("probabilities", self.probabilities)
         if self.covariates and len(self.state or ()) < 2:
-            raise ValueError(
-                "'covariates' act on estimated probabilities. List two or more states in 'state'."
-            )
+            raise ValueError("'covariates' act on estimated probabilities. List two or more states in 'state'.")
         return self
 
     @property
@@ -236,6 +234,4 @@ class Spec(Section):
 def refuse_newer(content: Mapping[str, Any], newest: int) -> None:
     version = content.get("format_version", 1)
     if isinstance(version, int) and version > newest:
-        raise InputError(
-            f"format_version {version} is newer than this msmcanprog reads ({newest}). Upgrade it."
-        )
+        raise InputError(f"format_version {version} is newer than this msmcanprog reads ({newest}). Upgrade it.")

@@ -64,9 +64,7 @@ class StateSpace:
 
         ends = self.exact & self.absorbing
         ending = self.readable[self.timed & (self.readable & ends).any(axis=1)]
-        otherwise = self.mask(
-            (*spec.observation.detected.values(), *(spec.entry.states if spec.entry else ()))
-        )
+        otherwise = self.mask((*spec.observation.detected.values(), *(spec.entry.states if spec.entry else ())))
         self.final = ends & ~((ending & ~ends).any() | (ends & otherwise).any())
         """The absorbing exact states, provided that a row always shows for certain that one was entered."""
 

@@ -121,9 +121,9 @@ def _bad_observation(spec: Spec, space: StateSpace) -> Iterator[str]:
                 f"observation.exact: '{names[1]}' shares its code with an exact state, so a row could be an entry "
                 "or a mere sighting. Add it to 'exact', or give it its own code."
             )
-    for source, target in spec.observation.detected.items():
-        if target in spec.observation.detected:
-            yield f"observation.detected.{source}: '{target}' is itself detected. Name the final state."
+    for seen, detected in spec.observation.detected.items():
+        if detected in spec.observation.detected:
+            yield f"observation.detected.{seen}: '{detected}' is itself detected. Name the final state."
 
 
 def _bad_entry(spec: Spec, space: StateSpace) -> Iterator[str]:

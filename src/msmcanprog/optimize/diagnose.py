@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from msmcanprog.errors import listing
-from msmcanprog.optimize.newton import decrement, flat_below
+from msmcanprog.optimize.newton import decrement, flat_below, lowest_within
 from msmcanprog.optimize.objective import Ending, Floats, Surface
 
 Status = Literal["converged", "boundary", "not_identified", "not_converged"]
@@ -69,7 +69,7 @@ def diagnose(surface: Surface, ending: Ending, names: Sequence[str]) -> Optimum:
     else:
         for group in _linked(loadings[:, ~firm], ~usable):
             directions = axes[:, ~firm] @ _row_space(loadings[group][:, ~firm])
-            drift = _drift(surface, ending, directions)
+            drift = _drift(surface, ending, directions, axes[:, firm])
             if drift is None:
                 status = "not_identified"
                 notes |= dict.fromkeys(labels[group].tolist(), "not identified")
@@ -78,9 +78,7 @@ def diagnose(surface: Surface, ending: Ending, names: Sequence[str]) -> Optimum:
                 status = "boundary" if status == "converged" else status
                 notes |= dict.fromkeys(labels[group].tolist(), "boundary")
                 heading = loadings[group] @ (drift @ axes)
-                messages.append(
-                    _boundary(labels[group].tolist(), heading, surface.coordinates.positive[group])
-                )
+                messages.append(_boundary(labels[group].tolist(), heading, surface.coordinates.positive[group]))
         if weak := labels[usable & (variances > _WEAK_STANDARD_ERROR**2)].tolist():
             notes |= dict.fromkeys(weak, "weakly identified")
             messages.append(
@@ -118,11 +116,28 @@ def _row_space(matrix: Floats) -> Floats:
     return directions[strengths > 0.01 * strengths[0]].T
 
 
-def _drift(surface: Surface, ending: Ending, directions: Floats) -> Floats | None:
-    """The search's travel along these directions, if going back would cost and going on would not."""
+def _drift(surface: Surface, ending: Ending, directions: Floats, firm_axes: Floats) -> Floats | None:
+    """The search's travel along these flat directions, if it was running for a boundary.
+
+    Then going on costs nothing, and going back has a cost that the other parameters cannot make up.
+    At the far end of a curved ridge they can.
+    """
     travel = directions @ (ending.x @ directions)
-    back, onward = (surface.evaluate(ending.x + part * travel).value - ending.at.value for part in (-1, 0.25))
-    return travel if not back < 1e-3 and onward < 1e-4 else None
+
+    def cost(part: float) -> float:
+        return float(np.nan_to_num(surface.evaluate(ending.x + part * travel).value - ending.at.value, nan=np.inf))
+
+    if cost(0.25) > 1e-4 or (back := cost(-1.0)) < 1e-3:
+        return None
+    near, far = 0.0, -1.0
+    while back > 1 and near - far > 1e-3:
+        middle = (near + far) / 2
+        if (there := cost(middle)) < 0.05:
+            near = middle
+        else:
+            far, back = middle, there
+    lowest = lowest_within(surface, ending.x + far * travel, firm_axes, firm_axes.T @ ending.hessian @ firm_axes)
+    return travel if lowest - ending.at.value > 1e-4 * min(back, 1.0) else None
 
 
 def _not_identified(names: list[str], surplus: int) -> str:
@@ -137,9 +152,7 @@ def _not_identified(names: list[str], surplus: int) -> str:
 def _boundary(names: list[str], heading: Floats, positive: NDArray[np.bool_]) -> str:
     limits = np.where(heading > 0, "+infinity", np.where(positive, "0", "-infinity"))
     leading = np.abs(heading) > 0.2 * np.abs(heading).max()
-    runaways = [
-        f"{name} to {limit}" for name, limit, leads in zip(names, limits, leading, strict=True) if leads
-    ]
+    runaways = [f"{name} to {limit}" for name, limit, leads in zip(names, limits, leading, strict=True) if leads]
     followers = np.array(names)[~leading].tolist()
     also = f" That leaves {listing(followers)} undetermined." if followers else ""
     return (

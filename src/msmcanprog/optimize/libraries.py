@@ -16,9 +16,7 @@ def _ending(surface: Surface, x: Floats, at: Evaluation, iterations: int, most: 
     return Ending(x, at, surface.hessian(x, at.gradient), iterations, reason)
 
 
-def optax_search(
-    transformation: Any, surface: Surface, x: Floats, at: Evaluation, most: int, report: Report
-) -> Ending:
+def optax_search(transformation: Any, surface: Surface, x: Floats, at: Evaluation, most: int, report: Report) -> Ending:
     """Follow a gradient transformation; given None, L-BFGS with a backtracking line search."""
     import optax
 
@@ -37,9 +35,7 @@ def optax_search(
                 ) from None
             step = np.asarray(proposal)
             if backtrack:
-                step = (
-                    step * (-1 if step @ at.gradient > 0 else 1) / max(1.0, float(np.linalg.norm(step)) / 4)
-                )
+                step = step * (-1 if step @ at.gradient > 0 else 1) / max(1.0, float(np.linalg.norm(step)) / 4)
             for _ in range(40):
                 trial = surface.evaluate(x + step)
                 enough = at.value + 1e-4 * (step @ at.gradient) + 1e-14 * abs(at.value)

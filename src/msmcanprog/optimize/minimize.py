@@ -94,9 +94,7 @@ def minimize(
     messages = best.messages
     if rivals := [o for o in found if o.status == "converged" and o.minimum > best.minimum + _SAME_MINIMUM]:
         gap = min(other.minimum for other in rivals) - best.minimum
-        messages += (
-            f"There is more than one optimum: the next best found is worse by {gap:.3g}. Try more starts.",
-        )
+        messages += (f"There is more than one optimum: the next best found is worse by {gap:.3g}. Try more starts.",)
     return replace(best, messages=messages, iterations=sum(other.iterations for other in found))
 
 

@@ -4,6 +4,8 @@ Exact Hessians cost a pass per parameter. So where the objective offers an outer
 the search runs on that, corrects it by BFGS near the optimum, and turns to the exact Hessian to finish.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from msmcanprog.optimize.objective import Ending, Evaluation, Floats, Report, Surface
@@ -61,8 +63,10 @@ def _bfgs(hessian: Floats, step: Floats, change: Floats) -> Floats:
 class _Walk:
     """The current point, and the radius within which its quadratic model is trusted."""
 
-    def __init__(self, surface: Surface, x: Floats, at: Evaluation, most: int, report: Report) -> None:
-        self.surface, self.x, self.at, self.most, self.report = surface, x, at, most, report
+    def __init__(
+        self, evaluate: Callable[[Floats], Evaluation], x: Floats, at: Evaluation, most: int, report: Report
+    ) -> None:
+        self.evaluate, self.x, self.at, self.most, self.report = evaluate, x, at, most, report
         self.radius, self.iterations = 1.0, 0
 
     def advance(self, hessian: Floats) -> bool:
@@ -72,9 +76,9 @@ class _Walk:
             step = _step(self.at.gradient, hessian, self.radius)
             length = float(np.linalg.norm(step))
             promised = -(self.at.gradient @ step + step @ hessian @ step / 2)
-            trial = self.surface.evaluate(self.x + step)
+            trial = self.evaluate(self.x + step)
             gained = self.at.value - trial.value if trial.finite else -np.inf
-            ratio = (gained + 10 * noise) / (max(promised, 0.0) + 10 * noise)
+            ratio = (gained + 10 * noise) / (max(float(promised), 0.0) + 10 * noise)
             if ratio < 0.25:
                 self.radius = length / 4
             elif ratio > 0.6:
@@ -98,8 +102,22 @@ def _approach(walk: _Walk, hessian: Floats) -> None:
             hessian = _bfgs(hessian, walk.x - x, walk.at.gradient - gradient)
 
 
+def lowest_within(surface: Surface, x: Floats, axes: Floats, hessian: Floats) -> float:
+    """The least value reached from `x` along `axes` alone, given a guess at the Hessian among them."""
+
+    def evaluate(offset: Floats) -> Evaluation:
+        at = surface.evaluate(x + axes @ offset)
+        return Evaluation(at.value, at.gradient @ axes)
+
+    start = np.zeros(axes.shape[1])
+    walk = _Walk(evaluate, start, evaluate(start), 100, lambda iteration, value: None)
+    if len(start) and walk.at.finite:
+        _approach(walk, hessian)
+    return walk.at.value
+
+
 def newton(surface: Surface, x: Floats, at: Evaluation, most: int, report: Report) -> Ending:
-    walk = _Walk(surface, x, at, most, report)
+    walk = _Walk(surface.evaluate, x, at, most, report)
     if at.outer is not None:
         _approach(walk, at.outer)
         walk.radius = max(walk.radius, 1.0)
@@ -110,7 +128,7 @@ def newton(surface: Surface, x: Floats, at: Evaluation, most: int, report: Repor
         reason = "the second derivatives overflowed"
         if not np.isfinite(hessian).all():
             break
-        curvatures = np.linalg.eigvalsh(hessian)
+        curvatures = np.linalg.eigvalsh(hessian).astype(float)
         if decrement(gradient, hessian) < _TOLERANCE and curvatures[0] > -flat_below(curvatures):
             # Beside a curved ridge, or short of a boundary, a flat direction seems to have a curvature
             # as large as the gradient. So go on until the gradient is well below the smallest.

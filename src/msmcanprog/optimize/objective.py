@@ -77,9 +77,7 @@ class Coordinates:
         return np.where(self.positive, self._knee * np.logaddexp(0, linear / self._knee), linear)
 
     def locate(self, values: Floats) -> Floats:
-        return np.linalg.solve(self.scale, self._unbounded(values) - self._unbounded(self.centre)).astype(
-            float
-        )
+        return np.linalg.solve(self.scale, self._unbounded(values) - self._unbounded(self.centre)).astype(float)
 
     def slopes(self, x: Floats) -> Floats:
         """The softplus's derivative, for each parameter."""

@@ -29,9 +29,7 @@ def labels(column: pd.Series, keep: frozenset[str] = frozenset()) -> tuple[NDArr
     indices, distinct = pd.factorize(column)
     position: dict[str, int] = {}
     merged = [
-        -1
-        if text.casefold() in MISSING and text.casefold() not in keep
-        else position.setdefault(text, len(position))
+        -1 if text.casefold() in MISSING and text.casefold() not in keep else position.setdefault(text, len(position))
         for text in map(text_of, distinct.tolist())
     ]
     return np.array([*merged, -1], np.intp)[indices], list(position)
@@ -50,9 +48,7 @@ def numbers(table: Table, column: pd.Series) -> tuple[NDArray[np.float64], NDArr
     texts = [text.replace("\N{MINUS SIGN}", "-") for text in texts]
     if table.decimal_comma:
         texts = _with_decimal_points(table, column, texts)
-    parsed = [
-        float(text) if _NUMBER.fullmatch(text) else _TRUTH.get(text.casefold(), np.nan) for text in texts
-    ]
+    parsed = [float(text) if _NUMBER.fullmatch(text) else _TRUTH.get(text.casefold(), np.nan) for text in texts]
     values = np.array([*parsed, np.nan])[indices]
     values[np.isinf(values)] = np.nan
     return values, np.isnan(values) & (indices >= 0)

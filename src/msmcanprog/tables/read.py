@@ -80,9 +80,7 @@ def read_table(source: Any, expected: Sequence[str]) -> Table:
     import pandas as pd
 
     if isinstance(source, pd.DataFrame):
-        named_levels = [
-            name for name in source.index.names if name is not None and name not in source.columns
-        ]
+        named_levels = [name for name in source.index.names if name is not None and name not in source.columns]
         cells = source.reset_index(level=named_levels) if named_levels else source
         usable = cells.index.is_unique and cells.index.nlevels == 1
         return Table(cells if usable else cells.reset_index(drop=True), "the table")
@@ -110,9 +108,7 @@ def _find_header(lines: list[str], expected: Sequence[str]) -> tuple[int, str]:
     return max(((line, separator) for line in range(len(lines)) for separator in _SEPARATORS), key=merit)
 
 
-def _records(
-    text: str, separator: str, skipped: int, name: str
-) -> tuple[list[str], list[list[str]], list[int]]:
+def _records(text: str, separator: str, skipped: int, name: str) -> tuple[list[str], list[list[str]], list[int]]:
     reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
     records, labels = [], []
     line = skipped + 1
@@ -129,9 +125,7 @@ def _records(
                 records.append(record)
                 labels.append(line)
             begins, line = line, skipped + reader.line_num + 1
-            if line - begins > 1 and any(
-                cell.count(separator) >= width - 1 and "\n" in cell for cell in record
-            ):
+            if line - begins > 1 and any(cell.count(separator) >= width - 1 and "\n" in cell for cell in record):
                 raise csv.Error("a quotation mark swallows the rows that follow")
     except csv.Error as error:
         where = labels[-1] if "swallows" in str(error) else line

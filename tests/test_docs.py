@@ -1,0 +1,61 @@
+"""The manual's code runs, and the package keeps the shape that the manual describes."""
+
+import re
+import shlex
+import tomllib
+
+import jax
+import pytest
+from helpers import ROOT, SYNTHETIC, run
+
+import msmcanprog as mcp
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), flags=re.DOTALL | re.MULTILINE)
+
+
+def pages_with(language):
+    return pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, language)], ids=lambda p: p.name)
+
+
+@pytest.fixture
+def workspace(tmp_path, monkeypatch):
+    (tmp_path / "data_synthetic").symlink_to(SYNTHETIC)
+    monkeypatch.chdir(tmp_path)
+    yield tmp_path
+    jax.config.update("jax_enable_x64", False)
+
+
+@pages_with("python")
+def test_python_runs(page, workspace):
+    exec("\n".join(blocks(page, "python")), {"__name__": "manual"})
+
+
+@pages_with("console")
+def test_commands_run(page, workspace):
+    for line in "".join(blocks(page, "console")).splitlines():
+        command, _, target = line.partition(" > ")
+        result = run(*shlex.split(command)[1:])
+        assert result.exit_code == 0, result.stderr
+        if target:
+            (workspace / target).write_text(result.stdout)
+
+
+def test_the_model_file_page_is_one_valid_model():
+    assert mcp.Model(**tomllib.loads("".join(blocks(ROOT / "docs" / "model-file.md", "toml")))).parameters
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target in re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text()):
+        assert (page.parent / target).exists()
+
+
+def test_imports_point_only_up_the_map():
+    layers = re.findall(r"^\| `(\w+)/` \|", (ROOT / "docs" / "code.md").read_text(), flags=re.MULTILINE)
+    for path in (ROOT / "src" / "msmcanprog").glob("*/*.py"):
+        imported = set(re.findall(r"from msmcanprog\.(\w+)", path.read_text())) & set(layers)
+        assert imported <= set(layers[: layers.index(path.parent.name) + 1]), path
