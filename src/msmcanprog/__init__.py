@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 from msmcanprog.errors import DataWarning, FitWarning, InputError
 
 if TYPE_CHECKING:
+    from msmcanprog import outcomes
     from msmcanprog.estimate.check import Check, check
     from msmcanprog.estimate.fit import fit
     from msmcanprog.estimate.loglik import LogLikelihood, log_likelihood
@@ -16,6 +17,12 @@ if TYPE_CHECKING:
     from msmcanprog.estimate.result import Fit
     from msmcanprog.model.hazards import HazardFamily, register_hazard
     from msmcanprog.model.model import Model, preset
+    from msmcanprog.simulation.exact import exact_outcomes
+    from msmcanprog.simulation.histories import LifeHistories, life_histories
+    from msmcanprog.simulation.power import trial_power
+    from msmcanprog.simulation.results import Simulation
+    from msmcanprog.simulation.run import simulate
+    from msmcanprog.simulation.trial import trial
 
 __version__ = "0.1.0"
 
@@ -26,14 +33,22 @@ __all__ = [
     "FitWarning",
     "HazardFamily",
     "InputError",
+    "LifeHistories",
     "LogLikelihood",
     "Model",
+    "Simulation",
     "check",
+    "exact_outcomes",
     "fit",
+    "life_histories",
     "log_likelihood",
+    "outcomes",
     "preset",
     "register_hazard",
+    "simulate",
     "transition_probabilities",
+    "trial",
+    "trial_power",
 ]
 
 _HOMES = {
@@ -44,10 +59,18 @@ _HOMES = {
     "estimate.result": ("Fit",),
     "model.hazards": ("HazardFamily", "register_hazard"),
     "model.model": ("Model", "preset"),
+    "simulation.exact": ("exact_outcomes",),
+    "simulation.histories": ("LifeHistories", "life_histories"),
+    "simulation.power": ("trial_power",),
+    "simulation.results": ("Simulation",),
+    "simulation.run": ("simulate",),
+    "simulation.trial": ("trial",),
 }
 
 
 def __getattr__(name: str) -> Any:
+    if name == "outcomes":
+        return import_module(f"{__name__}.outcomes")
     for module, names in _HOMES.items():
         if name in names:
             return getattr(import_module(f"{__name__}.{module}"), name)

@@ -72,3 +72,33 @@ def show_check(check: "Check") -> None:
         print_table(["from \\ to", *targets], rows)
     errors = int((check.problems["severity"] == "error").sum())
     print(f"\n{counted(errors, 'error')}, {counted(len(check.problems) - errors, 'warning')}.")
+
+
+def _with_error(quantity: dict[str, Any] | None) -> str:
+    if quantity is None or quantity["estimate"] is None:
+        return "-"
+    estimate = _cell(quantity["estimate"]).plain
+    return f"{estimate} ({quantity['se']:#.2g})".replace(".)", ")") if quantity["se"] else estimate
+
+
+def show_simulation(content: dict[str, Any]) -> None:
+    how = "Exact" if content["exact"] else f"{content['size']:,} people, seed {content['seed']}"
+    errors = "" if content["exact"] else " Monte Carlo standard errors are in brackets."
+    print(f"{how}; followed to {content['horizon']:g} at most. Counts and life years gained are per 1,000.{errors}\n")
+    strategies = content["strategies"]
+    outcomes = dict.fromkeys(name for own in sorted(strategies.values(), key=len, reverse=True) for name in own)
+    rows = [[name, *(_with_error(own.get(name)) for own in strategies.values())] for name in outcomes]
+    print_table(["outcome", *strategies], rows)
+
+
+def power_content(power: Any) -> dict[str, Any]:
+    return power.rename(columns={"power": "estimate"}).set_index("arm").to_dict("index")
+
+
+def show_trial(content: dict[str, Any], power: Any, out: Any) -> None:
+    if out is not None:
+        arms = ", ".join(f"{size:,} in {printable(arm)}" for arm, size in content["arms"].items())
+        print(f"Saved {out / 'visits.csv'}: {counted(content['n_rows'], 'row')} of synthetic visits; {arms}.")
+    if power is not None:
+        print(f"Power for cancer mortality at level {content['alpha']:g}, over {content['replicates']:,} trials:\n")
+        print_table(list(power), power.itertuples(index=False))

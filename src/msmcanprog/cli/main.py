@@ -2,7 +2,7 @@
 
 import gc
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -14,6 +14,8 @@ app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_
 
 ModelPath = Annotated[Path, typer.Argument(metavar="MODEL", help="A model file, or a saved fit.json.")]
 DataPath = Annotated[Path, typer.Argument(metavar="DATA", help="A CSV of visits, one row per observation.")]
+ScenarioPath = Annotated[Path, typer.Argument(metavar="SCENARIO", help="A scenario file.")]
+Seed = Annotated[int, typer.Option(help="The same seed gives the same result.")]
 Step = Annotated[float | None, typer.Option(help="The longest step of the time grid, in the data's unit of time.")]
 Rule = Annotated[str, typer.Option(help="'accurate', or 'left' for the published scheme.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print only JSON on standard output.")]
@@ -106,6 +108,54 @@ def fit(
         }
         deliver("fit", result.to_dict(), tables, lambda: display.show_fit(result), as_json, out)
     raise typer.Exit(0 if result.converged else NOT_CONVERGED)
+
+
+@app.command()
+def simulate(
+    model: ModelPath,
+    scenario: ScenarioPath,
+    seed: Seed = 0,
+    exact: Annotated[bool, typer.Option("--exact", help="Solve the forward equations: no Monte Carlo noise.")] = False,
+    workers: Annotated[int | None, typer.Option(help="How many cores to use; by default all.")] = None,
+    as_json: AsJson = False,
+    out: Out = None,
+) -> None:
+    """Compute the outcomes of screening strategies."""
+    with running(out):
+        result = mcp.simulate(model, scenario, seed=seed, exact=exact, workers=workers)
+        tables = {
+            "outcomes": result.summary(),
+            "by_age": result.by_age(),
+            "excess_incidence": result.excess_incidence(),
+        }
+        content = result.to_dict()
+        deliver("simulation", content, tables, lambda: display.show_simulation(content), as_json, out)
+
+
+@app.command()
+def trial(
+    model: ModelPath,
+    scenario: ScenarioPath,
+    seed: Seed = 0,
+    replicates: Annotated[int | None, typer.Option(help="Also run this many trials, for the power.")] = None,
+    alpha: Annotated[float, typer.Option(help="The two-sided level of the test of cancer mortality.")] = 0.05,
+    as_json: AsJson = False,
+    out: Out = None,
+) -> None:
+    """Simulate a trial, and save its visits for `fit`."""
+    with running(out):
+        if out is None and replicates is None:
+            raise mcp.InputError("Give --out DIR to save the visits, or --replicates N for the power.")
+        tables: dict[str, Any] = {}
+        content: dict[str, Any] = {"format_version": 1, "seed": seed}
+        if replicates is not None:
+            tables["power"] = mcp.trial_power(model, scenario, replicates=replicates, alpha=alpha, seed=seed)
+            content |= {"replicates": replicates, "alpha": alpha, "power": display.power_content(tables["power"])}
+        if out is not None:
+            visits = tables["visits"] = mcp.trial(model, scenario, seed=seed)
+            arms = visits.drop_duplicates(visits.columns[0])["arm"].value_counts(sort=False)
+            content |= {"n_subjects": int(arms.sum()), "n_rows": len(visits), "arms": arms.to_dict()}
+        deliver("trial", content, tables, lambda: display.show_trial(content, tables.get("power"), out), as_json, out)
 
 
 @app.command()

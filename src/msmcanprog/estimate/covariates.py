@@ -14,6 +14,7 @@ from msmcanprog.model import formulas
 from msmcanprog.model.design import Design
 from msmcanprog.model.model import Model
 from msmcanprog.model.parameters import Block, blocks
+from msmcanprog.model.sources import Source
 
 
 def holders(rows: Rows) -> Integers:
@@ -33,11 +34,11 @@ def needed(model: Model, block: Block, rows: Rows, path: Trace) -> Flags:
     return flags
 
 
-def _needs(model: Model, rows: Rows, path: Trace) -> dict[str, Flags]:
-    needs: dict[str, Flags] = {}
+def _needs(model: Model, rows: Rows, path: Trace) -> dict[Source, Flags]:
+    needs: dict[Source, Flags] = {}
     for block in blocks(model.spec):
-        if block.formula:
-            needs[block.formula] = needs.get(block.formula, False) | needed(model, block, rows, path)
+        for source in block.sources:
+            needs[source] = needs.get(source, False) | needed(model, block, rows, path)
     return needs
 
 
@@ -49,7 +50,7 @@ def mend_missing(model: Model, rows: Rows, path: Trace, problems: Problems) -> t
     needs, filled = _needs(model, rows, path), rows.covariates.copy()
     lacking: dict[str, Flags] = {}
     for name in filled:
-        wanted = np.any([flags for formula, flags in needs.items() if name in formulas.variables(formula)], axis=0)
+        wanted = np.any([flags for source, flags in needs.items() if name in source.variables], axis=0)
         if not (gaps := wanted & absent[name].to_numpy()).any():
             continue
         by_person = filled[name].groupby(rows.person)
@@ -57,8 +58,8 @@ def mend_missing(model: Model, rows: Rows, path: Trace, problems: Problems) -> t
         filled[name] = by_person.transform("first") if baseline else by_person.ffill()
         still = gaps & filled[name].isna().to_numpy()
         if (supplied := gaps & ~still).any():
-            source = "one recorded value" if baseline else "last recorded value"
-            problems.warn(f"filled the missing '{name}' on {rows.count(supplied)} with the subject's {source}.")
+            origin = "one recorded value" if baseline else "last recorded value"
+            problems.warn(f"filled the missing '{name}' on {rows.count(supplied)} with the subject's {origin}.")
         if still.any():
             lacking[name] = still
     rows = replace(rows, covariates=filled)
@@ -84,28 +85,32 @@ def mend_missing(model: Model, rows: Rows, path: Trace, problems: Problems) -> t
 def encode_rows(model: Model, rows: Rows, path: Trace, problems: Problems) -> tuple[Design, Floats]:
     """The design, and its covariates as (column, row). A row that is not needed borrows another's values."""
     encodings, matrices = {}, {}
-    for formula, wanted in _needs(model, rows, path).items():
-        frame = rows.covariates[list(formulas.variables(formula))]
+    for source, wanted in _needs(model, rows, path).items():
+        frame = rows.covariates[list(source.variables)]
         used = np.flatnonzero(wanted if wanted.any() else frame.notna().all(axis=1))
         try:
             if not len(used):
-                raise InputError(f"no row has all the values that '{formula}' needs. Remove the formula.")
-            encodings[formula] = model.encodings.get(formula) or formulas.learn(formula, frame.iloc[used])
-            values = formulas.encode(formula, encodings[formula], frame.iloc[used])
+                raise InputError(f"no row has all the values that '{source.name}' needs. Remove it.")
+            if not source.table:
+                known = model.encodings.get(source.name)
+                encodings[source.name] = known or formulas.learn(source.name, frame.iloc[used])
+            values = source.encode(encodings, frame.iloc[used])
         except InputError as error:
             raise InputError(f"{problems.source}: {error}") from None
         for row in used[~np.isfinite(values).all(axis=1)]:
-            rows.blame(problems, row, f"'{formula}' is not a finite number here. Mend the row, or the formula.")
-        matrices[formula] = np.repeat(values[:1], len(rows), axis=0)
-        matrices[formula][used] = values
+            rows.blame(problems, row, f"'{source.name}' is not a finite number here. Mend the row, or the formula.")
+        matrices[source] = np.repeat(values[:1], len(rows), axis=0)
+        matrices[source][used] = values
 
     time = model.spec.columns.time
     for block in blocks(model.spec):
-        if block.kind == "hazard" and block.formula and time in formulas.variables(block.formula):
+        if block.kind == "hazard" and time in block.variables:
             problems.warn(
                 f"the formula of '{block.prefix}' uses the time column '{time}', which then stays at each row's "
                 'value until the next. For a rate that changes smoothly with time, use hazard = "gompertz".'
             )
     design = Design(model, encodings)
-    columns = [matrices[column.formula][:, column.term] for column in design.columns]
+    with model.blamed():
+        design.require_markov()
+    columns = [matrices[column.source][:, column.term] for column in design.columns]
     return design, np.array(columns).reshape(len(columns), len(rows))

@@ -11,8 +11,8 @@ from msmcanprog.estimate.panel import Panel, load_panel
 from msmcanprog.estimate.result import Fit, Uncertainty
 from msmcanprog.estimate.start import Starter
 from msmcanprog.estimate.stepping import MOST_REFINEMENTS, first_step, halved, on_grid, shorter_step
+from msmcanprog.likelihood.chunked import ChunkedLikelihood
 from msmcanprog.likelihood.grid import Floats
-from msmcanprog.likelihood.parallel import ChunkedLikelihood
 from msmcanprog.model.model import ModelSource, as_model
 from msmcanprog.optimize.diagnose import Optimum
 from msmcanprog.optimize.minimize import NoFiniteStartError, Settings, minimize

@@ -9,6 +9,7 @@ from msmcanprog.estimate.problems import Problems
 from msmcanprog.estimate.rows import UNREAD, Rows
 from msmcanprog.likelihood.grid import Flags, Floats, Integers
 from msmcanprog.model.model import Model
+from msmcanprog.model.validate import earliest_times
 
 
 @dataclass(frozen=True)
@@ -79,11 +80,7 @@ def trace(model: Model, rows: Rows) -> Trace:
 def check_times(model: Model, rows: Rows, problems: Problems) -> Flags:
     """Report each person's first row if it comes before an origin, and return the rows at fault."""
     entry = model.spec.entry
-    origins = {
-        f"transitions.{name}.origin": move.origin
-        for name, move in model.spec.transitions.items()
-        if move.hazard.starts_at_origin
-    }
+    origins = earliest_times(model.spec)
     if entry is not None and entry.at is not None:
         origins = {"entry.at": entry.at} | origins
     if not origins:

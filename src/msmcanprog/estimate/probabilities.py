@@ -10,7 +10,7 @@ from msmcanprog.errors import InputError
 from msmcanprog.estimate.loglik import as_vector
 from msmcanprog.likelihood.functions import require_64_bit, transition_matrix
 from msmcanprog.model.model import ModelSource, as_model
-from msmcanprog.model.people import design_for_people
+from msmcanprog.model.people import design_without_visits, encode_people, people_frame
 
 
 def transition_probabilities(
@@ -26,7 +26,11 @@ def transition_probabilities(
         raise InputError(f"'steps' must be a whole number of at least 1, not {steps!r}.")
     one_person = {name: [value] for name, value in (covariates or {}).items()}
     kinds = ("hazard", "share")
-    design, columns = design_for_people(as_model(model), one_person, kinds)
+    model = as_model(model)
+    person = people_frame(model, one_person, kinds)
+    design = design_without_visits(model, person, kinds, all_levels=False)
+    design.require_markov()
+    columns = encode_people(design, person, kinds)
 
     def probabilities(parameters: Mapping[str, Any], start: Any, end: Any) -> Array:
         require_64_bit()

@@ -10,12 +10,12 @@ import pandas as pd
 
 from msmcanprog.errors import InputError
 from msmcanprog.likelihood.grid import Flags, Floats
-from msmcanprog.model.model import FIT_FORMAT_VERSION, Model, blamed, read_document
+from msmcanprog.model.model import FIT_FORMAT_VERSION, Model, blamed, fit_caveats, read_document
 from msmcanprog.model.parameters import blocks
 from msmcanprog.model.schema import refuse_newer
+from msmcanprog.quantities import Z_95
 from msmcanprog.tables.write import json_text, plain, write_text
 
-Z_95 = 1.959963984540054
 _SAVED_AS_IS = ("loglik", "status", "n_subjects", "n_people", "n_rows", "n_parameters", "rule", "step")
 
 
@@ -51,6 +51,9 @@ class Fit:
     _notes: dict[str, str]
     _settings: dict[str, Any]
     _versions: dict[str, str] = field(default_factory=lambda: {name: version(name) for name in ("msmcanprog", "jax")})
+
+    def __post_init__(self) -> None:
+        self.model.caveats = fit_caveats(self.status)
 
     @property
     def converged(self) -> bool:

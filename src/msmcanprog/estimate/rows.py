@@ -10,10 +10,9 @@ import pandas as pd
 from msmcanprog.errors import counted, listing, suggest
 from msmcanprog.estimate.problems import Problems
 from msmcanprog.likelihood.grid import Flags, Floats, Integers
-from msmcanprog.model import formulas
 from msmcanprog.model.model import Model
 from msmcanprog.model.parameters import blocks
-from msmcanprog.model.states import StateSpace, code_key
+from msmcanprog.model.states import StateSpace
 from msmcanprog.tables import cells
 from msmcanprog.tables.read import Table
 
@@ -117,18 +116,18 @@ def _parse(model: Model, table: Table, cluster: str | None) -> tuple[Rows, dict[
 
     column = table.column(columns.state, "which the model names as columns.state")
     indices, texts = cells.labels(column, keep=frozenset(space.code_index))
-    code = np.array([*(space.code_index.get(code_key(text), -2) for text in texts), UNREAD])[indices]
+    code = np.array([*(space.code_index.get(cells.code_key(text), -2) for text in texts), UNREAD])[indices]
     for index, text in enumerate(texts):
-        if code_key(text) not in space.code_index:
+        if cells.code_key(text) not in space.code_index:
             mend = "Mend the row, or add the code to [states] or to observation.censored."
             refuse(column, indices == index, f"That is an unknown code. {suggest(text, space.codes)} {mend}")
 
     covariates = {}
     factors = {name for encoding in model.encodings.values() for name in encoding.levels}
     for block in blocks(model.spec):
-        for name in formulas.variables(block.formula) if block.formula else ():
+        for name in block.variables:
             if name not in covariates:
-                column = table.column(name, f"which the formula of '{block.prefix}' uses")
+                column = table.column(name, block.reason_for(name))
                 covariates[name], bad = cells.covariate(table, column, factor=name in factors)
                 if name != columns.time:
                     refuse(column, bad, "The rest of the column holds numbers. Mend the cell, or leave it empty.")
@@ -176,7 +175,7 @@ def _settle_unread(rows: Rows, model: Model, problems: Problems) -> Rows:
         return rows
     read = pd.Series(~unread).groupby(rows.person)
     seen_before, total = read.cumsum().to_numpy(), read.transform("sum").to_numpy()
-    held = any(block.formula for block in blocks(model.spec) if block.kind != "misclassification")
+    held = any(block.variables for block in blocks(model.spec) if block.kind != "misclassification")
     begun = (seen_before > 0) | (model.spec.entry is not None)
     useful = begun & (seen_before < total) & (rows.first | (held & _changes(rows)))
     column = model.spec.columns.state

@@ -21,11 +21,11 @@ _LOG_ODDS = {"misclassification": -2.5, "share": -1.0, "entry": -1.0}
 
 
 @partial(jax.jit, static_argnums=0, compiler_options={"xla_backend_optimization_level": 0})
-def _log_baselines(layout: Layout, theta: Array, times: Array) -> tuple[Array, Array]:
+def _log_baselines(layout: Layout, theta: Array, covariates: Array, times: Array) -> tuple[Array, Array]:
     """(hazard, time, parameter) derivatives, and (hazard, time) values."""
 
     def logs(at: Array) -> tuple[Array, Array]:
-        values = jnp.log(jnp.stack([baseline_at(hazard, list(at), times) for hazard in layout.hazards]))
+        values = jnp.log(jnp.stack([baseline_at(hazard, list(at), covariates, times) for hazard in layout.hazards]))
         return values, values
 
     return jax.jacfwd(logs, has_aux=True)(theta)
@@ -89,9 +89,9 @@ class Starter:
 
     def _baselines(self, theta: Floats) -> dict[int, tuple[Floats, Floats]]:
         """By the position of a hazard's intercept: its log baseline at sample times, and the derivatives."""
-        hazards = self._design.layout.hazards
+        hazards, first_groups = self._design.layout.hazards, np.zeros((len(self._design.columns), 1))
         with jax.enable_x64(True):
-            slopes, logs = map(np.asarray, _log_baselines(self._design.layout, theta, self._times))
+            slopes, logs = map(np.asarray, _log_baselines(self._design.layout, theta, first_groups, self._times))
         baselines = {}
         for hazard, log, slope in zip(hazards, logs, slopes, strict=True):
             slope = slope[:, list(hazard.family_parameters)]

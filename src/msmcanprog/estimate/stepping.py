@@ -3,8 +3,8 @@
 import numpy as np
 
 from msmcanprog.estimate.panel import Panel
+from msmcanprog.likelihood.chunked import ChunkedLikelihood
 from msmcanprog.likelihood.grid import build_grid, check_scheme
-from msmcanprog.likelihood.parallel import ChunkedLikelihood
 
 PUBLISHED_STEP = 1.0
 MOST_REFINEMENTS = 4

@@ -32,18 +32,26 @@ def shares(log_odds: Sequence[Array]) -> list[Array]:
     return [value * scale for value in odds]
 
 
-def _each_step(method: Callable[..., Array], hazard: Hazard, theta: Sequence[Array], *times: Array) -> Array:
+def _each_step(
+    method: Callable[..., Array], hazard: Hazard, theta: Sequence[Array], covariates: Array, *times: Array
+) -> Array:
     """Families are written for scalars."""
     values = dict(zip(hazard.family.parameters, (theta[i] for i in hazard.family_parameters), strict=True))
+    if hazard.group_column is not None:
+        values["group"] = jnp.broadcast_to(covariates[hazard.group_column], times[0].shape)
     axes: dict[str, Any] = {name: 0 if jnp.ndim(value) else None for name, value in values.items()}
     return jax.vmap(method, in_axes=(*[0] * len(times), axes))(*times, values)
 
 
-def baseline_at(hazard: Hazard, theta: Sequence[Array], time: Array) -> Array:
+def baseline_at(hazard: Hazard, theta: Sequence[Array], covariates: Array, time: Array) -> Array:
     t = time - hazard.origin
     if not hazard.family.starts_at_origin:
-        return _each_step(hazard.family.hazard, hazard, theta, t)
-    return jnp.where(t < 0, 0.0, _each_step(hazard.family.hazard, hazard, theta, jnp.where(t < 0, 1.0, t)))
+        return _each_step(hazard.family.hazard, hazard, theta, covariates, t)
+    return jnp.where(t < 0, 0.0, _each_step(hazard.family.hazard, hazard, theta, covariates, jnp.where(t < 0, 1.0, t)))
+
+
+def baseline_integral(hazard: Hazard, theta: Sequence[Array], covariates: Array, start: Array, length: Array) -> Array:
+    return _each_step(hazard.family.integral, hazard, theta, covariates, start - hazard.origin, length)
 
 
 def _spread(layout: Layout, theta: Sequence[Array], covariates: Array, baselines: list[Array]) -> Sparse:
@@ -61,7 +69,9 @@ def _spread(layout: Layout, theta: Sequence[Array], covariates: Array, baselines
 
 
 def rates_at(layout: Layout, theta: Sequence[Array], covariates: Array, time: Array) -> Sparse:
-    return _spread(layout, theta, covariates, [baseline_at(hazard, theta, time) for hazard in layout.hazards])
+    return _spread(
+        layout, theta, covariates, [baseline_at(hazard, theta, covariates, time) for hazard in layout.hazards]
+    )
 
 
 def integrated_rates(
@@ -70,11 +80,11 @@ def integrated_rates(
     """The generators whose exponentials, multiplied in order, carry a person through each step."""
     if rule == "left":
         # A step of no length must not turn an infinite hazard at the origin into NaN.
-        frozen = [baseline_at(h, theta, jnp.where(length > 0, start, h.origin + 1)) for h in layout.hazards]
+        frozen = [baseline_at(h, theta, covariates, jnp.where(length > 0, start, h.origin + 1)) for h in layout.hazards]
         return [_spread(layout, theta, covariates, [rate * length for rate in frozen])]
 
     def integral(hazard: Hazard, since: Array, span: Array) -> Array:
-        return _each_step(hazard.family.integral, hazard, theta, since - hazard.origin, span)
+        return baseline_integral(hazard, theta, covariates, since, span)
 
     if layout.stepwise:
         return [_spread(layout, theta, covariates, [integral(h, start, length) for h in layout.hazards])]

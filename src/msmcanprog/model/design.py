@@ -13,12 +13,13 @@ from msmcanprog.model.hazards import fingerprint
 from msmcanprog.model.layout import Hazard, Layout, Misreading, Predictor, Start
 from msmcanprog.model.model import Model
 from msmcanprog.model.parameters import Block
+from msmcanprog.model.sources import Source
 
 
 class Column(NamedTuple):
-    """One term of one formula."""
+    """One term of one source."""
 
-    formula: str
+    source: Source
     term: int
     own_row: bool
     """Whether it is read from the row that ends a gap, as misclassification is, or the one that begins it."""
@@ -54,8 +55,9 @@ class Design:
         self.names += names
         self._kinds |= dict.fromkeys(names, block.kind)
         own_row = block.kind == "misclassification"
-        columns = [Column(block.formula or "", term, own_row) for term in range(len(terms))]
-        self.columns += [column for column in columns if column not in self.columns]
+        columns = [Column(block.sources[0], term, own_row) for term in range(len(terms))]
+        groups = [Column(block.lookup, 0, False)] if block.lookup else []
+        self.columns += [column for column in columns + groups if column not in self.columns]
         effects = range(first + 1 + len(block.own), len(self.names))
         return Predictor(first, tuple(effects), tuple(map(self.columns.index, columns)))
 
@@ -75,6 +77,7 @@ class Design:
                 self.predictors[name],
                 tuple(self.names.index(f"{name}.{own}") for own in move.hazard.parameters),
                 tuple(self.predictors[f"{name}.{target}"] for target in move.targets[1:]),
+                self.columns.index(Column(lookup, 0, False)) if (lookup := self.blocks[name].lookup) else None,
             )
             for name, move in spec.transitions.items()
         )
@@ -116,6 +119,15 @@ class Design:
             with self.model.blamed():
                 raise InputError(f"no value for {listing(missing)}. Give values under [parameters], or use a fit.")
         return ordered
+
+    def require_markov(self) -> None:
+        """The forward equations know only the present state and time."""
+        for name, move in self.model.spec.transitions.items():
+            if move.state_clock and move.hazard.name != "exponential":
+                raise InputError(
+                    f"transitions.{name} runs on the time since entering its state, which only simulation can follow. "
+                    "Simulate this model, or use a hazard of the time itself, with hidden phases if need be."
+                )
 
     def with_values(self, theta: NDArray[np.float64]) -> Model:
         """The model at these values, remembering what its formulas learnt."""

@@ -6,15 +6,13 @@ import warnings
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass, field
 from functools import lru_cache
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
 from msmcanprog.errors import InputError, listing, suggest
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 _ARITHMETIC = {
     name: getattr(np, name) for name in ("abs", "exp", "log", "log10", "log1p", "log2", "maximum", "minimum", "sqrt")
@@ -111,13 +109,13 @@ def _names_in(expression: str) -> Iterator[str]:
     yield from walk(tree)
 
 
-def _is_plain(formula: str, frame: "pd.DataFrame") -> bool:
+def _is_plain(formula: str, frame: pd.DataFrame) -> bool:
     """Whether the formula just lists numeric columns, which spares importing formulaic."""
     numeric = all(frame[name].dtype.kind == "f" for name in variables(formula))
     return numeric and _PLAIN_SUM.fullmatch(formula) is not None
 
 
-def learn(formula: str, frame: "pd.DataFrame") -> Encoding:
+def learn(formula: str, frame: pd.DataFrame) -> Encoding:
     """The formula's terms, and what they take from these rows. No value may be missing."""
     if _is_plain(formula, frame):
         return Encoding(list(variables(formula)))
@@ -134,7 +132,7 @@ def learn(formula: str, frame: "pd.DataFrame") -> Encoding:
     return Encoding(list(spec.column_names[1:]), levels, _rekeyed(transforms, str))
 
 
-def encode(formula: str, encoding: Encoding, frame: "pd.DataFrame") -> NDArray[np.float64]:
+def encode(formula: str, encoding: Encoding, frame: pd.DataFrame) -> NDArray[np.float64]:
     """(row, term), without the intercept."""
     for name in variables(formula):
         if frame[name].dtype != "category":
@@ -149,7 +147,7 @@ def encode(formula: str, encoding: Encoding, frame: "pd.DataFrame") -> NDArray[n
     return _materialise(formula, frame, encoding)[encoding.terms].to_numpy(float)
 
 
-def _materialise(formula: str, frame: "pd.DataFrame", encoding: Encoding) -> Any:
+def _materialise(formula: str, frame: pd.DataFrame, encoding: Encoding) -> Any:
     from formulaic import ModelSpec
     from formulaic.errors import DataMismatchWarning
     from formulaic.parser.types import Factor

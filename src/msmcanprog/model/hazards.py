@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from msmcanprog.errors import InputError, suggest
+from msmcanprog.tables.write import plain
 
 Values = Mapping[str, Array]
 
@@ -34,6 +35,8 @@ class HazardFamily:
     """Whether the family is defined for `t > 0` only. Its hazard is zero before."""
     stepwise: ClassVar[bool] = False
     """Whether the hazard is constant between its `cuts`, so that it needs no time grid."""
+    needs_intercept: ClassVar[bool] = True
+    """False if the family gives the whole hazard. The intercept is then fixed, at 0 unless given."""
 
     def hazard(self, t: Array, p: Values) -> Array:
         """The baseline hazard at `t`."""
@@ -53,6 +56,13 @@ class HazardFamily:
             ]
             return half * sum(at_nodes)
         return self._from_origin(self.cumulative, t + length, p) - self._from_origin(self.cumulative, t, p)
+
+    def inverse(self, t: Any, amount: Any, p: Mapping[str, float]) -> Any:
+        """When the baseline hazard accumulated since `t` reaches `amount`, or infinity. For NumPy arrays.
+
+        Optional: without it, simulation inverts a fine table of the cumulative hazard.
+        """
+        raise NotImplementedError
 
     def cuts(self) -> Sequence[float]:
         """The values of `t` at which the hazard jumps or bends. No step straddles one."""
@@ -88,9 +98,6 @@ Family = TypeVar("Family", bound=type[HazardFamily])
 def register_hazard(family: Family) -> Family:
     """Make a family available by its `name` to model files and saved fits. Works as a class decorator."""
     check_family(family)
-    taken = _FAMILIES.get(family.name)
-    if taken is not None and taken.__module__ == __name__:
-        raise InputError(f"'{family.name}' is a built-in hazard family. Give yours another name.")
     _FAMILIES[family.name] = family
     return family
 
@@ -102,7 +109,7 @@ def check_family(family: type[HazardFamily]) -> None:
     if family.hazard is HazardFamily.hazard and family.cumulative is HazardFamily.cumulative:
         raise InputError(f"The hazard family {family.__name__} must define `cumulative` or `hazard`.")
     taken = _FAMILIES.get(family.name, family)
-    if taken is not family and taken.__module__ == __name__:
+    if taken is not family and taken.__module__.startswith("msmcanprog."):
         raise InputError(f"'{family.name}' is a built-in hazard family. Give {family.__name__} another `name`.")
 
 
@@ -129,16 +136,17 @@ def option_names(family: type[HazardFamily]) -> dict[str, bool]:
 
 def options_of(family: HazardFamily) -> dict[str, Any]:
     """The keys that rebuild this instance from its name."""
-    return {name: np.asarray(getattr(family, name)).tolist() for name in option_names(type(family))}
+    options = {name: plain(getattr(family, name)) for name in option_names(type(family))}
+    return {name: value for name, value in options.items() if value is not None}
 
 
 def fingerprint(family: HazardFamily) -> tuple[type, str]:
     """Equal for instances that compute the same, so that they can share compiled code."""
 
-    def plain(value: Any) -> Any:
+    def listed(value: Any) -> Any:
         return value.tolist() if hasattr(value, "tolist") else id(value)
 
-    return type(family), json.dumps(vars(family), sort_keys=True, default=plain)
+    return type(family), json.dumps(vars(family), sort_keys=True, default=listed)
 
 
 @register_hazard
@@ -153,6 +161,9 @@ class Exponential(HazardFamily):
     def integral(self, t: Array, length: Array, p: Values) -> Array:
         return length
 
+    def inverse(self, t: Any, amount: Any, p: Mapping[str, float]) -> Any:
+        return t + amount
+
 
 @register_hazard
 class Gompertz(HazardFamily):
@@ -165,6 +176,12 @@ class Gompertz(HazardFamily):
 
     def integral(self, t: Array, length: Array, p: Values) -> Array:
         return self.hazard(t, p) * length * exprel(p["slope"] * length)
+
+    def inverse(self, t: Any, amount: Any, p: Mapping[str, float]) -> Any:
+        if (slope := p["slope"]) == 0:
+            return t + amount
+        # A falling hazard has a finite total. Beyond that the logarithm is of 0, and the time infinite.
+        return t + np.log1p(np.maximum(amount * (slope * np.exp(-slope * t)), -1.0)) / slope
 
 
 @register_hazard
@@ -181,6 +198,9 @@ class Weibull(HazardFamily):
 
     def cumulative(self, t: Array, p: Values) -> Array:
         return jnp.exp(p["shape"] * jnp.log(t))
+
+    def inverse(self, t: Any, amount: Any, p: Mapping[str, float]) -> Any:
+        return (np.maximum(t, 0.0) ** p["shape"] + amount) ** (1 / p["shape"])
 
     def start(self, typical_t: float) -> dict[str, float]:
         # Not 1, where the hazard at the origin jumps from zero to infinity.

@@ -38,6 +38,8 @@ class Hazard:
     family_parameters: tuple[int, ...]
     shares: tuple[Predictor, ...]
     """The log odds of each later target against the first."""
+    group_column: int | None
+    """The covariate column that holds each person's group, if the family's table has several."""
 
 
 @dataclass(frozen=True)

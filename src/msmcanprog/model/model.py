@@ -34,17 +34,20 @@ class Model:
         self._spec = spec.model_copy(update={"parameters": self._values})
         self._space = StateSpace(spec)
         self._path: str | None = None
+        self.caveats: tuple[str, ...] = ()
+        """Not public: what anything computed from these values should warn of."""
 
     @classmethod
     def from_file(cls, path: str | os.PathLike[str]) -> "Model":
         """Read a model file, or take the fitted model from a saved fit."""
         content = read_document(path)
+        status = "converged"
         with blamed(path):
             if "loglik" in content and isinstance(content.get("model"), dict):
                 refuse_newer(content, FIT_FORMAT_VERSION)
-                content = content["model"]
-            model = cls(**content)
-        model._path = str(path)
+                content, status = content["model"], content.get("status", status)
+            model = cls(**_with_tables_beside(content, Path(path).parent))
+        model._path, model.caveats = str(path), fit_caveats(status)
         return model
 
     @property
@@ -107,6 +110,12 @@ class Model:
         return blamed(self._path)
 
 
+def fit_caveats(status: str) -> tuple[str, ...]:
+    if status in ("converged", "boundary"):
+        return ()
+    return (f"The fit behind these values ended as '{status}', so some are arbitrary, and so may these results be.",)
+
+
 class HasModel(Protocol):
     @property
     def model(self) -> Model: ...
@@ -156,6 +165,15 @@ def read_document(path: str | os.PathLike[str]) -> dict[str, Any]:
         return json.loads(text) if is_json else tomllib.loads(text)
     except ValueError as error:
         raise InputError(f"{path}: not valid {'JSON' if is_json else 'TOML'}: {error}.") from None
+
+
+def _with_tables_beside(content: dict[str, Any], folder: Path) -> dict[str, Any]:
+    """A table's path is relative to the model file."""
+    transitions = content.get("transitions")
+    for transition in transitions.values() if isinstance(transitions, dict) else ():
+        if isinstance(transition, dict) and isinstance(transition.get("table"), str):
+            transition["table"] = str(folder / transition["table"])
+    return content
 
 
 def _merged(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:

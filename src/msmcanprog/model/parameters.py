@@ -8,6 +8,8 @@ from typing import Any, Literal
 
 from msmcanprog.errors import InputError, suggest
 from msmcanprog.model.schema import Spec
+from msmcanprog.model.sources import Source
+from msmcanprog.model.tabulated import Tabulated
 
 Kind = Literal["hazard", "share", "misclassification", "entry"]
 
@@ -23,6 +25,22 @@ class Block:
     """The states in which it acts."""
     own: tuple[str, ...] = ()
     positive: tuple[str, ...] = ()
+    lookup: Source | None = None
+    """For a hazard whose table differs by group."""
+
+    @property
+    def sources(self) -> list[Source]:
+        return [source for source in (Source(self.formula) if self.formula else None, self.lookup) if source]
+
+    @property
+    def variables(self) -> list[str]:
+        return [name for source in self.sources for name in source.variables]
+
+    def reason_for(self, variable: str) -> str:
+        """Why a covariate is needed, as a clause for a message."""
+        if self.lookup and variable in self.lookup.variables:
+            return f"by which the table of '{self.prefix}' differs (or pick one with where = {{ {variable} = ... }})"
+        return f"which the formula of '{self.prefix}' uses"
 
     @property
     def alias(self) -> str:
@@ -37,7 +55,11 @@ class Block:
 def blocks(spec: Spec) -> Iterator[Block]:
     for name, move in spec.transitions.items():
         family = move.hazard
-        yield Block(name, "hazard", move.covariates, move.sources, tuple(family.parameters), tuple(family.positive))
+        own, positive = tuple(family.parameters), tuple(family.positive)
+        grouped = (
+            Source(f"transitions.{name}.table", family) if isinstance(family, Tabulated) and family.matched else None
+        )
+        yield Block(name, "hazard", move.covariates, move.sources, own, positive, grouped)
         for target in move.targets[1:]:
             yield Block(f"{name}.{target}", "share", move.share_covariates, move.sources)
     for name, error in spec.misclassification.items():
@@ -86,7 +108,11 @@ def given_values(spec: Spec) -> dict[str, float]:
         if len(set(given.values())) > 1:
             raise InputError(f"parameters: {given} are constrained to be equal. Give them one value.")
         resolved |= {name: value for name in group for value in given.values()}
-    return resolved
+    return resolved | {name: 0.0 for name in _idle_intercepts(spec) if name not in resolved}
+
+
+def _idle_intercepts(spec: Spec) -> list[str]:
+    return [f"{name}.intercept" for name, move in spec.transitions.items() if not move.hazard.needs_intercept]
 
 
 def _intercept(spec: Spec, block: Block, values: Mapping[str, float]) -> float:
@@ -129,7 +155,7 @@ def equal_groups(spec: Spec) -> list[list[str]]:
 
 
 def fixed_names(spec: Spec) -> set[str]:
-    fixed = {canonical(spec, name) for name in spec.constraints.fixed}
+    fixed = {canonical(spec, name) for name in [*spec.constraints.fixed, *_idle_intercepts(spec)]}
     return fixed.union(*(group for group in equal_groups(spec) if fixed.intersection(group)))
 
 

@@ -13,66 +13,89 @@ from msmcanprog.model.design import Design
 from msmcanprog.model.formulas import Encoding
 from msmcanprog.model.model import Model
 from msmcanprog.model.parameters import Block, blocks, equal_groups
+from msmcanprog.model.sources import Source
 from msmcanprog.tables import cells
 from msmcanprog.tables.read import Table
 
 
-def design_for_people(
-    model: Model, covariates: Mapping[str, Any], kinds: Sequence[str]
-) -> tuple[Design, NDArray[np.float64]]:
-    """The design, and its covariates as (column, person). Only blocks of these `kinds` need theirs."""
-    with_formula = [block for block in blocks(model.spec) if block.formula]
-    known = list(dict.fromkeys(name for block in with_formula for name in formulas.variables(block.formula)))
+def covariate_names(model: Model, kinds: Sequence[str] | None = None) -> dict[str, Block]:
+    """Each covariate that these kinds of block use, with the first block that does."""
+    names: dict[str, Block] = {}
+    for block in blocks(model.spec):
+        if kinds is None or block.kind in kinds:
+            names = dict.fromkeys(block.variables, block) | names
+    return names
+
+
+def typed_column(model: Model, table: Table, name: str) -> Any:
+    """A covariate as the model's formulas expect it: numbers, or a Categorical."""
+    column = table.column(name, "which the model needs")
+    values = cells.covariate(table, column, factor=any(name in e.levels for e in model.encodings.values()))[0]
+    if (absent := pd.isna(values)).any():
+        raise InputError(f"{table.name}, row {column.index[absent][0]}: '{name}' is missing or unreadable. Mend it.")
+    return values
+
+
+def people_frame(model: Model, covariates: Mapping[str, Any], kinds: Sequence[str]) -> pd.DataFrame:
+    """Columns of covariates as a user gave them, checked against what the model uses."""
+    known = covariate_names(model)
     for name in covariates:
         if name not in known:
             raise InputError(f"The model has no covariate '{name}'. {suggest(name, known)}")
+    for name, block in covariate_names(model, kinds).items():
+        if name not in covariates:
+            raise InputError(f"Give a value for the covariate '{name}', {block.reason_for(name)}.")
     table = Table(pd.DataFrame(dict(covariates)), "the covariates")
+    columns = {name: typed_column(model, table, name) for name in covariates}
+    return pd.DataFrame(columns, index=pd.RangeIndex(max(len(table.cells), 1)))
 
-    encodings, matrices = model.encodings, {}
-    for block in with_formula:
-        if block.kind in kinds and block.formula:
-            frame = _frame(model, block, table)
-            encoding = encodings[block.formula] = encodings.get(block.formula) or _learn_nothing(block.formula, frame)
-            matrices[block.formula] = formulas.encode(block.formula, encoding, frame)
-            if not np.isfinite(matrices[block.formula]).all():
-                raise InputError(f"'{block.formula}' is not a finite number for these covariates.")
-    for formula in {block.formula for block in with_formula if block.formula} - encodings.keys():
-        encodings[formula] = _from_names(model, [block for block in with_formula if block.formula == formula])
-    design = Design(model, encodings)
-    columns = np.zeros((len(design.columns), max(len(table.cells), 1)))
+
+def design_without_visits(model: Model, people: pd.DataFrame, kinds: Sequence[str], all_levels: bool) -> Design:
+    """Blocks of other `kinds` need no covariates. `all_levels` says that `people` show every factor's levels."""
+    encodings, every_block = model.encodings, list(blocks(model.spec))
+    for block in sorted(every_block, key=lambda block: block.kind not in kinds):
+        if block.formula and block.formula not in encodings:
+            if block.kind in kinds:
+                encodings[block.formula] = _learn(block.formula, people, all_levels)
+            else:
+                encodings[block.formula] = _from_names(model, [b for b in every_block if b.formula == block.formula])
+    return Design(model, encodings)
+
+
+def encode_people(design: Design, people: pd.DataFrame, kinds: Sequence[str]) -> NDArray[np.float64]:
+    """(column, person). Columns that only other `kinds` of block use are zero."""
+    matrices: dict[Source, NDArray[np.float64]] = {}
+    for block in design.blocks.values():
+        for source in block.sources if block.kind in kinds else ():
+            if source not in matrices:
+                matrices[source] = source.encode(design.encodings, people)
+                if not np.isfinite(matrices[source]).all():
+                    raise InputError(f"'{source.name}' is not a finite number for some of these covariates.")
+    columns = np.zeros((len(design.columns), len(people)))
     for values, column in zip(columns, design.columns, strict=True):
-        if column.formula in matrices:
-            values[:] = matrices[column.formula][:, column.term]
-    return design, columns
+        if column.source in matrices:
+            values[:] = matrices[column.source][:, column.term]
+    return columns
 
 
-def _frame(model: Model, block: Block, table: Table) -> pd.DataFrame:
-    factors = {name for encoding in model.encodings.values() for name in encoding.levels}
-    frame = {}
-    for name in formulas.variables(block.formula):
-        if name not in table.cells:
-            raise InputError(f"Give a value for the covariate '{name}', which '{block.prefix}' uses.")
-        frame[name] = cells.covariate(table, table.cells[name], factor=name in factors)[0]
-        if pd.isna(frame[name]).any():
-            raise InputError(f"The covariate '{name}' has a missing or unreadable value. Give it one.")
-    return pd.DataFrame(frame)
+def _learn(formula: str, people: pd.DataFrame, all_levels: bool) -> Encoding:
+    """Centres or knots taken from these people would not be those that the parameters assume.
 
-
-def _learn_nothing(formula: str, frame: pd.DataFrame) -> Encoding:
-    """Levels, centres or knots taken from these people would not be those that the parameters assume."""
+    Levels are safe if they are all there, since the parameters' names then show any disagreement.
+    """
     mend = "Use a saved fit, or spell them out, as in C(arm, levels=['control', 'screen']) or I(age - 60)."
     try:
-        encoding = formulas.learn(formula, frame)
+        encoding = formulas.learn(formula, people)
     except InputError as error:
         raise InputError(f"{error} If the formula takes levels from the data: {mend}") from None
-    if encoding.transforms or any("levels" not in factor for factor in encoding.levels):
+    if encoding.transforms or not (all_levels or all("levels" in factor for factor in encoding.levels)):
         raise InputError(f"'{formula}' takes levels, a centre or knots from the data of a fit. {mend}")
     return encoding
 
 
 def _from_names(model: Model, unused: list[Block]) -> Encoding:
     """The terms of a formula that will not be evaluated: those that the model names or plainly has."""
-    terms = list(formulas.variables(unused[0].formula))
+    terms = list(unused[0].variables)
     for name in [*model.parameters, *(name for group in equal_groups(model.spec) for name in group)]:
         for block in unused:
             term = name.removeprefix(f"{block.prefix}.")

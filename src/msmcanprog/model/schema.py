@@ -1,7 +1,7 @@
 """The keys of a model file, and their types."""
 
 from collections.abc import Mapping
-from typing import Annotated, Any, ClassVar, Self, TypeVar
+from typing import Annotated, Any, ClassVar, Literal, Self, TypeVar
 
 from pydantic import (
     AfterValidator,
@@ -16,6 +16,7 @@ from pydantic import (
 
 from msmcanprog.errors import InputError, suggest
 from msmcanprog.model.hazards import HazardFamily, check_family, family_named, option_names, options_of
+from msmcanprog.model.tabulated import RelativeSurvival
 
 
 def _as_list(value: Any) -> Any:
@@ -26,6 +27,12 @@ def _distinct(names: tuple[str, ...]) -> tuple[str, ...]:
     if len(set(names)) < len(names):
         raise ValueError(f"'{max(names, key=names.count)}' is listed twice. List it once.")
     return names
+
+
+def _ordered(ends: tuple[float, float]) -> tuple[float, float]:
+    if ends[0] > ends[1]:
+        raise ValueError(f"{list(ends)} runs backwards. Put the lower end first.")
+    return ends
 
 
 def _code(value: Any) -> Any:
@@ -42,6 +49,8 @@ def _text_keys(value: Any) -> Any:
 Names = Annotated[tuple[str, ...], BeforeValidator(_as_list), AfterValidator(_distinct)]
 SomeNames = Annotated[Names, Field(min_length=1)]
 Number = Annotated[float, Field(strict=True, allow_inf_nan=False)]
+Positive = Annotated[Number, Field(gt=0)]
+Range = Annotated[tuple[Number, Number], AfterValidator(_ordered)]
 Probability = Annotated[Number, Field(ge=0, le=1)]
 Code = Annotated[int | float | str, BeforeValidator(_code)]
 
@@ -107,6 +116,7 @@ class Transition(Section):
     targets: SomeNames = Field(alias="to")
     hazard: HazardFamily
     origin: Number = 0.0
+    clock: Literal["time", "state"] | None = None
     covariates: str | None = None
     share_covariates: str | None = None
 
@@ -127,6 +137,11 @@ class Transition(Section):
             if required and key not in given:
                 raise ValueError(f"the '{family.name}' hazard needs the key '{key}'. Add it.")
         return {**given, "hazard": family(**{key: given[key] for key in options if key in given})}
+
+    @property
+    def state_clock(self) -> bool:
+        """Whether the hazard runs on the time since entering the state."""
+        return self.clock == "state" or isinstance(self.hazard, RelativeSurvival)
 
     @field_serializer("hazard")
     def _family(self, family: HazardFamily) -> Any:
@@ -159,7 +174,7 @@ class Entry(Section):
                 "give either 'state' (one state, or a list whose probabilities are estimated) "
                 "or 'probabilities' (fixed)."
             )
-        _add_up_to_one("probabilities", self.probabilities)
+        add_up_to_one("probabilities", self.probabilities)
         if self.covariates and len(self.state or ()) < 2:
             raise ValueError("'covariates' act on estimated probabilities. List two or more states in 'state'.")
         return self
@@ -169,7 +184,7 @@ class Entry(Section):
         return self.state or tuple(name for name, chance in (self.probabilities or {}).items() if chance > 0)
 
 
-def _add_up_to_one(key: str, chances: Mapping[str, float] | None) -> None:
+def add_up_to_one(key: str, chances: Mapping[str, float] | None) -> None:
     if chances is not None and abs(sum(chances.values()) - 1) > 1e-9:
         raise ValueError(f"'{key}' add up to {sum(chances.values()):.10g}. Make them add up to 1.")
 
@@ -180,15 +195,28 @@ class Constraints(Section):
 
 
 class Distribution(Section):
-    normal: tuple[Number, Annotated[Number, Field(ge=0)]] | None = None
+    constant: Code | None = None
+    normal: tuple[Number, Positive] | None = None
+    lognormal: tuple[Number, Positive] | None = None
+    uniform: Range | None = None
+    gamma: tuple[Positive, Positive] | None = None
+    beta: tuple[Positive, Positive] | None = None
+    bernoulli: Probability | None = None
     categories: Annotated[dict[str, Probability] | None, BeforeValidator(_text_keys)] = None
+
+    @classmethod
+    def from_value(cls, given: Any) -> Any:
+        return given if isinstance(given, Mapping | cls) else {"constant": given}
 
     @model_validator(mode="after")
     def _exactly_one(self) -> Self:
         if len(self.model_dump(exclude_none=True)) != 1:
             raise ValueError(f"give exactly one of: {', '.join(type(self).model_fields)}.")
-        _add_up_to_one("categories", self.categories)
+        add_up_to_one("categories", self.categories)
         return self
+
+
+Population = dict[str, Annotated[Distribution, BeforeValidator(Distribution.from_value)]]
 
 
 class Roles(Section):
@@ -211,7 +239,7 @@ class Spec(Section):
     entry: Entry | None = None
     constraints: Constraints = Field(default_factory=Constraints)
     parameters: dict[str, Any] = {}
-    population: dict[str, Distribution] = {}
+    population: Population = {}
     roles: Roles = Field(default_factory=Roles)
     encodings: dict[str, dict[str, Any]] = {}
     """What each formula learnt from the data of a fit: factor levels, centres, knots."""

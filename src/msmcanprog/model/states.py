@@ -5,16 +5,7 @@ from numpy.typing import NDArray
 
 from msmcanprog.model.graph import adjacency, reachability
 from msmcanprog.model.schema import Spec
-
-
-def code_key(code: object) -> str:
-    """What codes are compared by: 1, '1.0' and ' 01' are one code, and letter case does not matter."""
-    text = str(code).strip().casefold()
-    try:
-        number = float(text.replace(",", "."))
-    except ValueError:
-        return text
-    return str(int(number)) if number.is_integer() else text
+from msmcanprog.tables.cells import code_key
 
 
 class StateSpace:

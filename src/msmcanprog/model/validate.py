@@ -4,8 +4,11 @@ from collections.abc import Iterator
 
 from msmcanprog.errors import InputError, listing, suggest
 from msmcanprog.model.formulas import variables
+from msmcanprog.model.hazards import Piecewise, Spline
 from msmcanprog.model.schema import Spec
-from msmcanprog.model.states import StateSpace, code_key
+from msmcanprog.model.states import StateSpace
+from msmcanprog.model.tabulated import LifeTable, Tabulated
+from msmcanprog.tables.cells import code_key
 
 
 def validate(spec: Spec) -> None:
@@ -17,6 +20,23 @@ def validate(spec: Spec) -> None:
             variables(formula)
         except InputError as error:
             raise InputError(f"{key}: {error}") from None
+
+
+def earliest_times(spec: Spec) -> dict[str, float]:
+    """By key: the times before which a hazard is not defined."""
+    times = {}
+    for name, move in spec.transitions.items():
+        if isinstance(move.hazard, LifeTable):
+            times[f"the first age of transitions.{name}.table"] = move.hazard.earliest
+        elif move.hazard.starts_at_origin and not move.state_clock:
+            times[f"transitions.{name}.origin"] = move.origin
+    return times
+
+
+def too_early_for_tables(spec: Spec, time: float, key: str) -> Iterator[str]:
+    for name, move in spec.transitions.items():
+        if isinstance(move.hazard, LifeTable) and time < move.hazard.earliest:
+            yield f"{key}: {time:g} is before the table of '{name}' begins, at {move.hazard.earliest:g}. Extend it."
 
 
 def _refuse(problems: list[str]) -> None:
@@ -89,8 +109,12 @@ def _bad_transitions(spec: Spec) -> Iterator[str]:
             yield f"{key}: '{min(both)}' is in both 'from' and 'to'. A transition must change the state."
         if transition.share_covariates and len(transition.targets) < 2:
             yield f"{key}.share_covariates: there are no shares. List two or more states in 'to'."
-        if transition.origin and transition.hazard.name in ("piecewise", "spline"):
-            yield f"{key}.origin: breaks and knots are times as the data give them. Remove 'origin'."
+        if transition.origin and transition.state_clock:
+            yield f"{key}.origin: this hazard's time begins on entering the state. Remove 'origin'."
+        elif transition.origin and isinstance(transition.hazard, Piecewise | Spline | Tabulated):
+            yield f"{key}.origin: breaks, knots and tables give times as the data do. Remove 'origin'."
+        if transition.clock and isinstance(transition.hazard, Tabulated):
+            yield f"{key}.clock: a {transition.hazard.name} has its own. Remove 'clock'."
 
 
 def _bad_misclassification(spec: Spec, space: StateSpace) -> Iterator[str]:
@@ -127,6 +151,8 @@ def _bad_observation(spec: Spec, space: StateSpace) -> Iterator[str]:
 
 
 def _bad_entry(spec: Spec, space: StateSpace) -> Iterator[str]:
+    if spec.entry and spec.entry.at is not None:
+        yield from too_early_for_tables(spec, spec.entry.at, "entry.at")
     if spec.entry is None or space.given is None:
         return
     if final := space.named(space.given & space.exact & space.absorbing):

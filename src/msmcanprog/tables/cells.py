@@ -21,7 +21,19 @@ def text_of(value: Any) -> str:
     """A cell as text, without the '.0' that a missing value elsewhere gives to whole numbers."""
     if isinstance(value, (float, np.floating)) and value.is_integer():
         return str(int(value))
-    return str(value).strip()
+    text = str(value).strip()
+    # Our own CSVs guard such text against spreadsheets with an apostrophe.
+    return text[1:] if text[:1] == "'" and text[1:2] in ("=", "+", "-", "@") else text
+
+
+def code_key(code: object) -> str:
+    """What codes are compared by: 1, '1.0' and ' 01' are one code, and letter case does not matter."""
+    text = str(code).strip().casefold()
+    try:
+        number = float(text.replace(",", "."))
+    except ValueError:
+        return text
+    return str(int(number)) if number.is_integer() else text
 
 
 def labels(column: pd.Series, keep: frozenset[str] = frozenset()) -> tuple[NDArray[np.intp], list[str]]:
@@ -52,6 +64,16 @@ def numbers(table: Table, column: pd.Series) -> tuple[NDArray[np.float64], NDArr
     values = np.array([*parsed, np.nan])[indices]
     values[np.isinf(values)] = np.nan
     return values, np.isnan(values) & (indices >= 0)
+
+
+def required_numbers(table: Table, column: pd.Series) -> NDArray[np.float64]:
+    values, _ = numbers(table, column)
+    if (bad := np.isnan(values)).any():
+        row = int(bad.argmax())
+        raise InputError(
+            f"{table.name}, row {column.index[row]}: '{column.name}' is '{column.iloc[row]}', not a number."
+        )
+    return values
 
 
 def _with_decimal_points(table: Table, column: pd.Series, texts: list[str]) -> list[str]:

@@ -28,6 +28,9 @@ class Table:
     name: str
     decimal_comma: bool = False
 
+    def has(self, wanted: str) -> bool:
+        return _folded(wanted) in map(_folded, self.cells.columns)
+
     def column(self, wanted: str, purpose: str) -> "pd.Series":
         """A column by name; failing that, ignoring case and stray spaces."""
         names = list(self.cells.columns)

@@ -1,7 +1,5 @@
 """Writing files whole or not at all, with users' text kept as text."""
 
-import csv
-import io
 import json
 import math
 import os
@@ -52,8 +50,8 @@ def csv_text(frame: "pd.DataFrame") -> str:
             return "'" + value
         return value
 
-    output = io.StringIO()
-    writer = csv.writer(output, lineterminator="\n")
-    writer.writerow(map(cell, frame.columns))
-    writer.writerows(map(cell, row) for row in frame.astype(object).where(frame.notna(), "").to_numpy())
-    return output.getvalue()
+    guarded = frame.rename(columns=cell)
+    for position, kind in enumerate(frame.dtypes):
+        if kind.kind not in "biuf":
+            guarded.isetitem(position, frame.iloc[:, position].map(cell))
+    return guarded.to_csv(index=False, lineterminator="\n")

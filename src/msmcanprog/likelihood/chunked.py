@@ -4,7 +4,6 @@ Code is compiled for one chunk, so it is reused whatever the number of people. C
 fixed order, so the result does not depend on the number of cores.
 """
 
-import os
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from functools import lru_cache
@@ -18,14 +17,11 @@ from jax import Array
 from msmcanprog.likelihood.forward import Slots, slot_logliks
 from msmcanprog.likelihood.grid import Floats, Grid
 from msmcanprog.model.layout import Layout
+from msmcanprog.parallel import in_order
 
 # XLA's older code generator compiles in half the time, and its code runs up to half as fast.
 _QUICK_TO_COMPILE: dict[str, str | bool] = {"xla_cpu_use_fusion_emitters": False}
 _STEPS_WORTH_A_SLOW_COMPILE = 400_000
-
-
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _values(layout: Layout, rule: str, theta: Array, chunk: Slots) -> list[Array]:
@@ -90,8 +86,7 @@ class ChunkedLikelihood:
                 outputs = run(*vectors, self._chunks[index])
             return np.stack([np.bincount(self._owners[index][1], np.asarray(out).ravel()) for out in outputs], 1)
 
-        with ThreadPoolExecutor(cores()) as pool:
-            parts = list(pool.map(one_chunk, range(len(self._chunks))))
+        parts = list(in_order(one_chunk, range(len(self._chunks))))
         totals = np.empty((self.grid.n_people + 1, parts[0].shape[1]))
         for (people, _), part in zip(self._owners, parts, strict=True):
             totals[people] = part

@@ -1,0 +1,29 @@
+"""Where covariate columns come from: a formula, or the look-up of a person's group in a hazard's table."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from msmcanprog.model import formulas
+from msmcanprog.model.formulas import Encoding
+from msmcanprog.model.tabulated import Tabulated
+
+
+@dataclass(frozen=True)
+class Source:
+    name: str
+    """The formula, or the key of the table."""
+    table: Tabulated | None = field(default=None, compare=False)
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        return self.table.matched if self.table else formulas.variables(self.name)
+
+    def encode(self, encodings: Mapping[str, Encoding], frame: pd.DataFrame) -> NDArray[np.float64]:
+        """(row, term)"""
+        if self.table:
+            return self.table.group_of(frame)[:, None]
+        return formulas.encode(self.name, encodings[self.name], frame)

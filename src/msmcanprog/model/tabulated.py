@@ -1,0 +1,154 @@
+"""Hazards that are read from a table: life tables, and relative survival."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+from numpy.typing import NDArray
+
+from msmcanprog.errors import InputError, listing, suggest
+from msmcanprog.model.hazards import HazardFamily, Values, register_hazard
+from msmcanprog.tables import cells
+from msmcanprog.tables.read import Table, read_table
+
+Floats = NDArray[np.float64]
+
+# A chance of 1 would be an infinite hazard. This one is as good: a mean wait of under a month.
+_LEAST_SURVIVAL = 1e-6
+
+
+class Tabulated(HazardFamily):
+    """A constant hazard between the table's times, and the last one ever after, for each group of people.
+
+    The table's other columns define the groups, and are matched to covariates of the same names.
+    """
+
+    starts_at_origin = False
+    stepwise = True
+    needs_intercept = False
+    time_column: ClassVar[str]
+    value_column: ClassVar[str]
+    ignored_columns: ClassVar[frozenset[str]]
+
+    def __init__(self, table: Any, where: Mapping[str, Any] | None = None) -> None:
+        source = read_table(
+            pd.DataFrame(table) if isinstance(table, Mapping) else table, (self.time_column, self.value_column)
+        )
+        source = _selected(source, where or {})
+        columns = [source.column(name, f"which a {self.name} needs") for name in (self.time_column, self.value_column)]
+        times, values = (cells.required_numbers(source, column) for column in columns)
+        taken = {column.name for column in columns} | {source.column(name, "").name for name in where or {}}
+        groups = {
+            str(name): [cells.text_of(cell) for cell in source.cells[name]]
+            for name in source.cells
+            if name not in taken and str(name).strip() and str(name).casefold() not in self.ignored_columns
+        }
+        # Only the rows in use are kept, and they go into saved files, which then need no other.
+        self.table = {self.time_column: times.tolist(), self.value_column: values.tolist(), **groups}
+        self.where = None
+        self.constants = {name: labels[0] for name, labels in groups.items() if len(set(labels)) == 1}
+        self.matched = tuple(name for name in groups if name not in self.constants)
+
+        keys = [tuple(cells.code_key(groups[name][row]) for name in self.matched) for row in range(len(times))]
+        self.groups = list(dict.fromkeys(keys))
+        pieces = []
+        for group in self.groups:
+            rows = np.array(sorted((row for row, key in enumerate(keys) if key == group), key=times.__getitem__))
+            labels = source.cells.index[rows]
+            if (twice := np.flatnonzero(np.diff(times[rows]) == 0)).size:
+                raise InputError(
+                    f"{source.name}, row {labels[twice[0] + 1]}: {self.time_column} {times[rows][twice[0]]:g} "
+                    f"is also in row {labels[twice[0]]}. Keep one."
+                )
+            pieces.append(self.pieces(times[rows], values[rows], [f"{source.name}, row {row}" for row in labels]))
+        self.earliest = max(float(starts[0]) for starts, _ in pieces)
+        self.starts = np.unique(np.concatenate([starts for starts, _ in pieces]))
+        self.rates = np.array([rates[_piece(starts, self.starts)] for starts, rates in pieces])
+
+    def pieces(self, times: Floats, values: Floats, places: list[str]) -> tuple[Floats, Floats]:
+        """One group's hazards, and when each begins."""
+        raise NotImplementedError
+
+    def group_of(self, people: pd.DataFrame) -> Floats:
+        """Each person's row of `rates`."""
+        combined, distinct = np.zeros(len(people), int), []
+        for name in self.matched:
+            codes, labels = pd.factorize(people[name])
+            combined = combined * len(labels) + codes
+            distinct.append([cells.code_key(label) for label in labels.tolist()])
+        present, inverse = np.unique(combined, return_inverse=True)
+        rows = []
+        for indices in zip(*np.unravel_index(present, [len(labels) for labels in distinct]), strict=True):
+            key = tuple(labels[index] for labels, index in zip(distinct, indices, strict=True))
+            if key not in self.groups:
+                valid = listing(" and ".join(group) for group in self.groups)
+                raise InputError(
+                    f"the {self.name} has no {' and '.join(self.matched)} of {listing(key)}, only {valid}."
+                )
+            rows.append(self.groups.index(key))
+        return np.array(rows, float)[inverse]
+
+    def hazard(self, t: Array, p: Values) -> Array:
+        piece = jnp.maximum(jnp.searchsorted(self.starts, t, side="right", method="scan_unrolled") - 1, 0)
+        return jnp.asarray(self.rates)[jnp.asarray(p.get("group", 0), int), piece]
+
+    def integral(self, t: Array, length: Array, p: Values) -> Array:
+        return length * self.hazard(t + length / 2, p)
+
+    def cuts(self) -> Sequence[float]:
+        return self.starts[1:].tolist()
+
+
+def _piece(starts: Floats, times: Floats) -> NDArray[np.intp]:
+    return np.maximum(np.searchsorted(starts, times, side="right") - 1, 0)
+
+
+def _selected(table: Table, where: Any) -> Table:
+    if not isinstance(where, Mapping):
+        raise InputError(f"'where' must be a table such as {{ year = 2017 }}, not {where!r}.")
+    for name, wanted in where.items():
+        keys = table.column(name, "which 'where' names").map(cells.code_key)
+        if not (chosen := keys == cells.code_key(wanted)).any():
+            raise InputError(f"{table.name}: no row has a '{name}' of {wanted}. {suggest(wanted, keys.unique())}")
+        table = Table(table.cells[chosen], table.name, table.decimal_comma)
+    if table.cells.empty:
+        raise InputError(f"{table.name}: the table has no rows.")
+    return table
+
+
+@register_hazard
+class LifeTable(Tabulated):
+    name = "life_table"
+    time_column, value_column = "age", "qx"
+    ignored_columns = frozenset({"ax", "dx", "ex", "lx", "mx", "px", "tx"})
+
+    def pieces(self, times: Floats, values: Floats, places: list[str]) -> tuple[Floats, Floats]:
+        for place, gap, age, chance in zip(places, np.diff(times, prepend=times[0] - 1), times, values, strict=True):
+            if not 0 <= chance <= 1:
+                raise InputError(f"{place}: qx is {chance:g}. It must be a probability, from 0 to 1.")
+            if gap != 1:
+                raise InputError(f"{place}: age {age:g} follows {age - gap:g}. Give one row for every year of age.")
+        return times, -np.log(np.maximum(1 - values, _LEAST_SURVIVAL))
+
+
+@register_hazard
+class RelativeSurvival(Tabulated):
+    name = "relative_survival"
+    time_column, value_column = "time", "survival"
+    ignored_columns = frozenset({"lower", "se", "upper"})
+
+    def pieces(self, times: Floats, values: Floats, places: list[str]) -> tuple[Floats, Floats]:
+        for place, time, share, earlier in zip(places, times, values, [1.0, *values], strict=False):
+            if time < 0 or (time == 0 and share != 1) or not 0 <= share <= earlier:
+                raise InputError(
+                    f"{place}: survival is {share:g} at time {time:g}. "
+                    "It must be a proportion that starts from 1 at time 0 and never rises."
+                )
+        if times[-1] == 0:
+            raise InputError(f"{places[0]}: there is no survival after time 0. Add later rows.")
+        edges, survival = np.append(0.0, times[times > 0]), np.append(1.0, values[times > 0])
+        kept = np.divide(survival[1:], survival[:-1], out=np.zeros(len(edges) - 1), where=survival[:-1] > 0)
+        return edges[:-1], -np.log(np.maximum(kept, _LEAST_SURVIVAL)) / np.diff(edges)

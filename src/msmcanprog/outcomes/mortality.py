@@ -1,0 +1,108 @@
+"""Survival and cumulative incidence by cause, with censoring and delayed entry."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from msmcanprog.errors import DataWarning, InputError, listing, warn_caller
+from msmcanprog.outcomes.events import Events, Floats
+from msmcanprog.quantities import Z_95
+from msmcanprog.tables import cells
+
+
+class _RiskSets(NamedTuple):
+    """At each time at which anyone has an event."""
+
+    times: Floats
+    at_risk: Floats
+    of_cause: Floats
+    of_any: Floats
+    entries: Floats
+    exits: Floats
+
+
+def _risk_sets(table: Any, start: str | None, end: str, cause: str, of: Any, entry: str | None) -> _RiskSets:
+    events = Events(table, (end, cause))
+    exits, origins = events.times(end, required=True), events.times(start) if start else 0.0
+    entries = np.maximum(events.by_person(entry or -np.inf), origins)
+    inside = np.isfinite(entries) & (origins <= exits)
+    events.refuse(inside & (entries > exits), f"'{entry}' comes after '{end}'. Mend the row.")
+    # Entering at the origin means being at risk there, for an event on the day of diagnosis too.
+    origins, entries, exits = np.broadcast_to(origins, exits.shape)[inside], entries[inside], exits[inside]
+    entries, exits = np.where(entries > origins, entries - origins, -np.inf), exits - origins
+
+    indices, labels = cells.labels(events.table.column(cause, "given as the cause"))
+    wanted = {cells.code_key(label) for label in (of if isinstance(of, list | tuple | set) else [of])}
+    chosen = np.array([*(cells.code_key(label) in wanted for label in labels), False])[indices][inside]
+    if not wanted & {cells.code_key(label) for label in labels}:
+        warn_caller(f"Nobody's '{cause}' is {listing(sorted(wanted))}. It holds: {listing(labels)}.", DataWarning)
+    ended = (indices[inside] >= 0) & np.isfinite(exits) & (entries < exits)
+    times, which = np.unique(exits[ended], return_inverse=True)
+    entries, exits = np.sort(entries), np.sort(exits)
+    at_risk = (np.searchsorted(entries, times) - np.searchsorted(exits, times)).astype(float)
+    counts = (np.bincount(which, weights, len(times)).astype(float) for weights in (chosen[ended], None))
+    return _RiskSets(times, at_risk, next(counts), next(counts), entries, exits)
+
+
+def _curve(
+    sets: _RiskSets, times: Any, first: float, values: Floats, variances: Floats, complete: bool
+) -> pd.DataFrame:
+    times = sets.times[sets.of_cause > 0] if times is None else np.atleast_1d(np.array(times, float))
+    if np.isnan(times).any():
+        raise InputError("'times' must be numbers.")
+    step = np.searchsorted(sets.times, times, side="right")
+    # Past the last follow-up the curve is unknown, unless it has run its course.
+    known = complete | (times <= (sets.exits[-1] if len(sets.exits) else -np.inf))
+    estimate = np.where(known, np.append(first, values)[step], np.nan)
+    se = np.where(known, np.sqrt(np.maximum(np.append(0.0, variances)[step], 0)), np.nan)
+    with np.errstate(all="ignore"):
+        power = np.where(se > 0, np.exp(Z_95 * se / (estimate * np.abs(np.log(estimate)))), 1.0)
+    at_risk = np.searchsorted(sets.entries, times) - np.searchsorted(sets.exits, times)
+    bounds = {"lower": estimate**power, "upper": estimate ** (1 / power)}
+    return pd.DataFrame({"time": times, "at_risk": at_risk, "estimate": estimate, "se": se, **bounds})
+
+
+def _greenwood_terms(events: Floats, at_risk: Floats) -> Floats:
+    return np.divide(events, at_risk * (at_risk - events), out=np.zeros_like(events), where=at_risk > events)
+
+
+def survival(
+    table: Any, *, end: str, cause: str, of: Any, start: str | None = None, entry: str | None = None, times: Any = None
+) -> pd.DataFrame:
+    """Cause-specific survival, by Kaplan-Meier with the other causes censored.
+
+    Args:
+        end, cause: When follow-up ended, and why. The cause is missing for those who were censored.
+        of: The cause of interest, or a list of them.
+        start: Time zero, such as diagnosis. Only people who reach it before `end` count. By default, age 0.
+        entry: When observation began, if later.
+        times: Times since `start`. By default, those of the events.
+    """
+    sets = _risk_sets(table, start, end, cause, of, entry)
+    curve = np.cumprod(1 - sets.of_cause / sets.at_risk)
+    variances = curve**2 * np.cumsum(_greenwood_terms(sets.of_cause, sets.at_risk))
+    return _curve(sets, times, 1.0, curve, variances, complete=bool((curve == 0).any()))
+
+
+def cumulative_incidence(
+    table: Any, *, end: str, cause: str, of: Any, start: str | None = None, entry: str | None = None, times: Any = None
+) -> pd.DataFrame:
+    """The chance of the cause in the presence of the others, by Aalen-Johansen. Arguments are as for `survival`."""
+    sets = _risk_sets(table, start, end, cause, of, entry)
+    free = np.cumprod(np.append(1.0, 1 - sets.of_any / sets.at_risk))
+    hazard = sets.of_cause / sets.at_risk
+    curve = np.cumsum(free[:-1] * hazard)
+
+    def of_later_rise(terms: Floats) -> Floats:
+        """The sum, over earlier events, of each term times the curve's rise since."""
+        return curve * np.cumsum(terms) - np.cumsum(terms * curve)
+
+    greenwood = _greenwood_terms(sets.of_any, sets.at_risk)
+    variances = (
+        curve * of_later_rise(greenwood)
+        - of_later_rise(greenwood * curve)
+        + np.cumsum(free[:-1] ** 2 * hazard * (1 - hazard) / sets.at_risk)
+        - 2 * of_later_rise(free[:-1] * hazard / sets.at_risk)
+    )
+    return _curve(sets, times, 0.0, curve, variances, complete=bool(free[-1] == 0))

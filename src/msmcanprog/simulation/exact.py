@@ -1,0 +1,248 @@
+"""Outcomes with no Monte Carlo noise: laying a study out for the forward equations."""
+
+import re
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array, lax
+
+from msmcanprog.errors import InputError
+from msmcanprog.estimate.loglik import as_vector
+from msmcanprog.likelihood.functions import require_64_bit
+from msmcanprog.likelihood.grid import Floats, cut_times
+from msmcanprog.likelihood.rates import integrated_rates
+from msmcanprog.model.layout import Layout
+from msmcanprog.model.model import ModelSource
+from msmcanprog.model.people import covariate_names
+from msmcanprog.simulation import measures
+from msmcanprog.simulation.forward import Offers, People, Shape, Timeline, sums_for_one_entry_age
+from msmcanprog.simulation.invitations import invitations
+from msmcanprog.simulation.scenario import ScenarioSource, Strategy
+from msmcanprog.simulation.screening import positive_codes, stated_chance_positive
+from msmcanprog.simulation.study import Study, schedule_of
+
+_CELLS = 64
+_MOST_OUTFLOW = 0.6
+"""The chance of leaving a state within a cell, as an integrated rate, up to which Simpson's rule is trusted."""
+_MOST_CELLS = 5000
+_MOST_WORK = 3_000_000
+_ROUGH_FORMULA = re.compile(r"[<>%]|[=!]=|//|\b(abs|minimum|maximum|C|bs|cr)\(")
+
+
+def _needs_simulation(why: str) -> InputError:
+    return InputError(f"This needs simulation, because {why}. Run it without the exact option.")
+
+
+def _refuse_what_needs_simulation(study: Study) -> None:
+    space, roles, cohort = study.model.space, study.roles, study.cohort
+    for name, move in study.model.spec.transitions.items():
+        if move.state_clock and move.hazard.name != "exponential":
+            raise _needs_simulation(f"transitions.{name} runs on the time since entering its state")
+    if (roles.preclinical @ space.adjacent & roles.undiagnosed & ~roles.preclinical).any():
+        raise _needs_simulation("preclinical cancers can regress")
+    for name, strategy in study.scenario.strategies.items():
+        if strategy.no_death_in_lead_time:
+            raise _needs_simulation(f"strategies.{name}.no_death_in_lead_time ties a life to its unscreened course")
+        births_differ = cohort.birth_years is not None or cohort.age[0] < cohort.age[1]
+        if births_differ and any(schedule.years for _, schedule in strategy.schedules):
+            raise _needs_simulation(f"strategies.{name}.years meets people at different ages")
+    for block in study.design.blocks.values():
+        continuous = block.kind in study.kinds and any(map(study.population.is_continuous, block.variables))
+        if continuous and _ROUGH_FORMULA.search(block.formula or ""):
+            raise _needs_simulation(f"the formula of '{block.prefix}' may jump or bend in a continuous covariate")
+
+
+def _entry_ages(study: Study) -> tuple[Floats, Floats]:
+    """Gauss nodes and weights, on stretches within which every screen stays in its age group."""
+    low, high = study.cohort.age
+    if low == high:
+        return np.array([low]), np.ones(1)
+    edges = list(study.scenario.age_edges)
+    for strategy in study.scenario.strategies.values():
+        for _, schedule in strategy.schedules:
+            limits = [age for age in (schedule.start, schedule.stop) if age is not None]
+            from_entry = schedule.ages is None and (schedule.start is None or schedule.every is None)
+            if from_entry and schedule.every:
+                rounds = np.arange(min(schedule.rounds or np.inf, (study.cohort.horizon - low) / schedule.every))
+                edges += (
+                    np.subtract.outer([*study.scenario.age_edges, *limits], rounds * schedule.every).ravel().tolist()
+                )
+            fixed = (
+                []
+                if from_entry
+                else [
+                    float(age)
+                    for age, _ in invitations(
+                        schedule.model_copy(update={"rounds": None}), low, None, study.cohort.horizon
+                    )
+                ]
+            )
+            edges += limits + np.subtract.outer(fixed, [0, *study.scenario.follow_up]).ravel().tolist()
+    longest = (study.cohort.horizon - low) / 12
+    edges += (
+        np.linspace(low, high, 2 + int((high - low) / longest)).tolist()
+        if not any(low < e < high for e in edges)
+        else []
+    )
+    cuts = np.unique(np.round(np.clip([low, high, *edges], low, high), 9))
+    points, weights = np.polynomial.legendre.leggauss(3)
+    ages = cuts[:-1, None] + np.diff(cuts)[:, None] * (points + 1) / 2
+    return ages.ravel(), np.outer(np.diff(cuts) / (high - low), weights / 2).ravel()
+
+
+@partial(jax.jit, static_argnums=0)
+def _outflows(layout: Layout, theta: Array, columns: Array, times: Array) -> Array:
+    """(state, cell, profile): the integrated rate of leaving."""
+    size = (len(times) - 1, columns.shape[1])
+    start, length = (jnp.repeat(values, size[1]) for values in (times[:-1], jnp.diff(times)))
+    factors = integrated_rates(layout, "accurate", list(theta), jnp.tile(columns, size[0]), start, length)
+    rates = [
+        [rate for factor in factors for (i, _), rate in factor.items() if i == state]
+        for state in range(layout.n_states)
+    ]
+    return jnp.stack([sum(each, 0 * start).reshape(size) for each in rates])
+
+
+def _base_times(study: Study, people: People) -> Floats:
+    """Cells short enough for the rates at the model's values, wherever anyone may still be there."""
+    layout, horizon = study.design.layout, study.cohort.horizon
+    first = study.cohort.age[0] if study.origin is None else study.origin
+    cuts = [cut for cut in cut_times(layout, (horizon - first) / _CELLS) if first < cut < horizon]
+    times = np.unique([*np.linspace(first, horizon, _CELLS + 1), *cuts])
+    with jax.enable_x64(True):
+        outflows = np.asarray(_outflows(layout, np.array(study.theta()), people.columns, times))
+    outflows = outflows[outflows.any(axis=(1, 2))] @ np.outer(people.row_weights, people.node_weights).ravel()
+    lowest = np.where(times[:-1] >= study.cohort.age[1], outflows.min(axis=0, initial=np.inf), 0)
+    occupied = np.cumsum(lowest) - lowest < 16
+    parts = np.where(occupied, np.ceil(outflows.max(axis=0, initial=0) / _MOST_OUTFLOW), 1).clip(1)
+    if not parts.sum() <= _MOST_CELLS:
+        raise _needs_simulation("some rates are too fast for a grid over this much time")
+    cells = [np.linspace(a, b, int(n), endpoint=False) for a, b, n in zip(times[:-1], times[1:], parts, strict=True)]
+    return np.concatenate([*cells, [horizon]])
+
+
+class ExactStudy:
+    def __init__(self, study: Study) -> None:
+        _refuse_what_needs_simulation(study)
+        self.study, roles, layout = study, study.roles, study.design.layout
+        self.strategies = [Strategy(), *study.scenario.strategies.values()]
+        alive = ~roles.dead
+        self.shape = Shape(
+            layout,
+            tuple(np.flatnonzero(alive).tolist()),
+            tuple(roles.undiagnosed[alive].tolist()),
+            tuple(roles.preclinical[alive].tolist()),
+            tuple(roles.clinical[alive].tolist()),
+            frozenset(np.flatnonzero(roles.cancer_death).tolist()),
+            frozenset(np.flatnonzero(positive_codes(study)).tolist()),
+            len(study.scenario.age_edges) + 1,
+            len(study.scenario.follow_up) + 1,
+        )
+        ages, self.age_weights = _entry_ages(study)
+        self.profiles, self.people = self._profiles(_MOST_WORK // (len(ages) * 2 * _CELLS))
+        base = _base_times(study, self.people)
+        times = [self._times(base, age) for age in ages]
+        n_cells = max(map(len, times)) - 1
+        if n_cells * len(ages) * len(self.profiles) > 2 * _MOST_WORK:
+            raise _needs_simulation("there are too many combinations of entry age, covariates and screens")
+        padded = [np.pad(each, (0, n_cells + 1 - len(each)), mode="edge") for each in times]
+        lines = [self._timeline(each, age) for each, age in zip(padded, ages, strict=True)]
+        self.timelines = jax.tree.map(lambda *arrays: np.stack(arrays), *lines)
+
+    def _profiles(self, most: int) -> tuple[pd.DataFrame, People]:
+        study = self.study
+        thresholds: dict[str, list[float]] = {name: [] for name in covariate_names(study.model, study.kinds)}
+        for _, name, wanted in study.conditions():
+            thresholds.setdefault(name, []).extend(wanted if isinstance(wanted, tuple) else ())
+        if (found := study.population.profiles(thresholds, most)) is None:
+            raise _needs_simulation(f"the covariates come in over {most:,} combinations")
+        return found[0], People(study.columns(found[0]), found[1], found[2])
+
+    def _rounds(self, strategy: Strategy, entry: float) -> list[list[tuple[float, float]]]:
+        """For each of its schedules, the ages of invitation and the ends of their intervals."""
+        cohort = self.study.cohort
+        birth = None if cohort.year is None else cohort.year - entry
+        return [
+            [(float(age), float(end)) for age, end in invitations(schedule, entry, birth, cohort.horizon)]
+            for _, schedule in strategy.schedules
+        ]
+
+    def _times(self, base: Floats, entry: float) -> Floats:
+        scenario = self.study.scenario
+        marks = [
+            time
+            for strategy in self.strategies
+            for own in self._rounds(strategy, entry)
+            for pair in own
+            for time in pair
+        ]
+        times = np.concatenate([base, [entry], marks, scenario.age_edges, entry + np.array(scenario.follow_up)])
+        first = entry if self.study.origin is None else self.study.origin
+        times = np.unique(np.clip(times, first, base[-1]))
+        return times[np.diff(times, prepend=-np.inf) > 1e-9 * (base[-1] - first)]
+
+    def _timeline(self, times: Floats, entry: float) -> Timeline:
+        study, profiles, start = self.study, self.profiles, times[:-1]
+        middle = start + np.diff(times) / 2
+
+        def cell_at(time: float) -> int:
+            return int(np.abs(times - time).argmin())
+
+        offers = []
+        for strategy in self.strategies:
+            schedules = [schedule for _, schedule in strategy.schedules]
+            uptake, in_interval = np.zeros((2, len(start), len(schedules)))
+            for index, rounds in enumerate(self._rounds(strategy, entry)):
+                for age, end in rounds:
+                    uptake[cell_at(age), index] = schedules[index].uptake
+                    in_interval[cell_at(age) : cell_at(end), index] = 1
+            stated = [[stated_chance_positive(study, each, state) for each in schedules] for state in self.shape.alive]
+            willing, biopsy = np.array([(1 - each.never_attend, each.biopsy_uptake) for each in schedules]).T
+            followed = schedule_of(strategy, profiles)
+            offers.append(
+                Offers(*(a[..., followed] for a in (uptake, in_interval, willing, biopsy, np.array(stated, float))))
+            )
+        stacked = jax.tree.map(lambda *arrays: np.stack(arrays), *offers)
+
+        columns = np.zeros((len(study.design.columns), len(start), len(profiles)))
+        if "misclassification" in study.kinds and len(cells := np.flatnonzero(stacked.uptake.any(axis=(0, 2)))):
+            visitors = profiles.take(np.tile(np.arange(len(profiles)), len(cells)))
+            values = study.reading_columns(visitors, np.repeat(start[cells], len(profiles)))
+            columns[:, cells] = values.reshape(len(columns), len(cells), len(profiles))
+        age_group = np.searchsorted(study.scenario.age_edges, middle)
+        follow_up = np.searchsorted(study.scenario.follow_up, middle - entry)
+        return Timeline(start, np.diff(times), np.array(cell_at(entry)), age_group, follow_up, columns, stacked)
+
+    def sums(self, parameters: Mapping[str, Any] | None = None) -> dict[str, dict[str, Array]]:
+        """By strategy and name."""
+        theta = as_vector(self.study.theta(parameters))
+        sums = _sums(self.shape, theta, self.people, self.timelines, self.age_weights)
+        return dict(zip(self.study.scenario.strategies, sums, strict=True))
+
+
+@partial(jax.jit, static_argnums=0)
+def _sums(shape: Shape, theta: Array, people: People, timelines: Timeline, weights: Array) -> list[dict[str, Array]]:
+    one_age = partial(sums_for_one_entry_age, shape, theta, people)
+    by_age = lax.map(jax.checkpoint(one_age) if len(weights) > 1 else one_age, timelines)
+    sums = {name: jnp.tensordot(weights, value, 1) for name, value in by_age.items()}
+    return [{name: value[index] for name, value in sums.items()} for index in range(1, len(sums["people"]))]
+
+
+def exact_outcomes(model: ModelSource, scenario: ScenarioSource) -> Callable[..., dict[str, dict[str, Array]]]:
+    """A pure function from parameter values to `{strategy: {outcome: value}}`, for `jit`, `grad` and `vmap`.
+
+    Its time grid suits the model's own values, and stays accurate for rates a few times larger.
+    """
+    exact = ExactStudy(Study(model, scenario))
+    names = {name: measures.available(exact.study, each) for name, each in exact.study.scenario.strategies.items()}
+
+    def outcomes(parameters: Mapping[str, Any] | None = None) -> dict[str, dict[str, Array]]:
+        require_64_bit()
+        return {name: measures.overall(sums, names[name], jnp) for name, sums in exact.sums(parameters).items()}
+
+    return outcomes

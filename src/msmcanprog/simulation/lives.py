@@ -1,0 +1,210 @@
+"""Life histories, many at once.
+
+Each hazard out of a person's state has a time at which it is due, and the earliest happens. A hazard that
+the next state shares keeps its time. So someone's death from other causes stays put when screening changes
+the rest of their life.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy.special import softmax
+
+from msmcanprog.errors import InputError
+from msmcanprog.likelihood.grid import Flags, Floats, Integers
+from msmcanprog.model.layout import Predictor
+from msmcanprog.simulation.baselines import inverse_of
+from msmcanprog.simulation.randomness import Keys, category, uniform
+from msmcanprog.simulation.study import Study
+
+MOST_CYCLES = 10_000
+
+
+@dataclass(frozen=True)
+class Stay:
+    """People in one state."""
+
+    state: int
+    person: Integers
+    start: Floats
+    onset: Floats | None
+    """In a preclinical state: when the present run of such states began."""
+    due: dict[int, Floats]
+    """By hazard."""
+
+    def take(self, which: Integers) -> "Stay":
+        onset = None if self.onset is None else self.onset[which]
+        return Stay(
+            self.state, self.person[which], self.start[which], onset, {h: t[which] for h, t in self.due.items()}
+        )
+
+
+@dataclass(frozen=True)
+class Move:
+    source: int
+    target: int
+    person: Integers
+    time: Floats
+    onset: Floats | None
+    """Of the run of preclinical states that the person was in."""
+
+
+@dataclass(frozen=True)
+class Course:
+    """What happened to some people over a stretch of time."""
+
+    stays: list[tuple[Stay, Floats]]
+    """With the time at which each would end."""
+    moves: list[Move]
+    unfinished: list[Stay]
+
+
+@dataclass(frozen=True)
+class Crowd:
+    """What the rates need to know of each person."""
+
+    keys: Keys
+    columns: Floats
+    cancer_death_from: Floats | None = None
+    """Nobody dies of the cancer before this."""
+
+
+def joined(stays: Sequence[Stay]) -> Stay:
+    first = stays[0]
+    if len(stays) == 1:
+        return first
+
+    def across(field: str) -> Any:
+        return None if getattr(first, field) is None else np.concatenate([getattr(stay, field) for stay in stays])
+
+    due = {hazard: np.concatenate([stay.due[hazard] for stay in stays]) for hazard in first.due}
+    return Stay(first.state, across("person"), across("start"), across("onset"), due)
+
+
+def linear(predictor: Predictor, theta: Floats, columns: Floats, person: Integers) -> Any:
+    return predictor(theta, {column: columns[column][person] for column in predictor.columns})
+
+
+def logit_chances(log_odds: Sequence[Any]) -> Any:
+    """The reference category first."""
+    return softmax(np.array(np.broadcast_arrays(0.0, *log_odds)), axis=0)
+
+
+class Lives:
+    def __init__(self, study: Study) -> None:
+        self.layout, self.roles, self.theta = study.design.layout, study.roles, np.array(study.theta())
+        self.moves = list(study.model.spec.transitions.items())
+        earliest = study.cohort.age[0] if study.origin is None else study.origin
+        self.inverses = [
+            inverse_of(
+                name, hazard, self.theta, *np.array([earliest, study.cohort.horizon]) - earliest * move.state_clock
+            )
+            for (name, move), hazard in zip(self.moves, self.layout.hazards, strict=True)
+        ]
+        states = range(self.layout.n_states)
+        self.exits = [
+            [h for h, hazard in enumerate(self.layout.hazards) if state in hazard.sources] for state in states
+        ]
+        # States that lead to more come first, so that a model without cycles needs one sweep.
+        self.order = np.argsort(-study.model.space.reachable.sum(axis=1), kind="stable").tolist()
+
+    def begin(self, crowd: Crowd, time: Floats) -> list[Stay]:
+        """Everyone in their starting state."""
+        everyone, start = np.arange(len(time)), self.layout.start
+        if start is None or len(start.states) == 1:
+            return [self.enter(crowd, start.states[0] if start else 0, everyone, time, ("begin",))]
+        odds = [linear(each, self.theta, crowd.columns, everyone) for each in start.odds]
+        chosen = category(uniform(crowd.keys, "start"), start.probabilities or logit_chances(odds))
+        members = [np.flatnonzero(chosen == index) for index in range(len(start.states))]
+        return [self.enter(crowd, s, m, time[m], ("begin",)) for s, m in zip(start.states, members, strict=True)]
+
+    def enter(
+        self,
+        crowd: Crowd,
+        state: int,
+        person: Integers,
+        time: Floats,
+        occasion: tuple[Any, ...],
+        left: Stay | None = None,
+    ) -> Stay:
+        """`left` holds the same people in their last state. `occasion` sets this entry's random numbers apart."""
+        due, keys = {}, crowd.keys[person]
+        for index in self.exits[state]:
+            (name, move), hazard = self.moves[index], self.layout.hazards[index]
+            delayed = crowd.cancer_death_from is not None and self.roles.cancer_death[list(hazard.targets)].any()
+            if left is not None and index in left.due and not move.state_clock and not delayed:
+                due[index] = left.due[index]
+                continue
+            since = (
+                time
+                if crowd.cancer_death_from is None or not delayed
+                else np.maximum(time, crowd.cancer_death_from[person])
+            )
+            group = None if hazard.group_column is None else crowd.columns[hazard.group_column][person]
+            with np.errstate(over="ignore", divide="ignore", invalid="ignore"):
+                amount = np.log(uniform(keys, "due", name, state, *occasion))
+                amount *= -np.exp(-linear(hazard.predictor, self.theta, crowd.columns, person))
+                inverse = self.inverses[index]
+                when = since + inverse(0.0, amount, group) if move.state_clock else inverse(since, amount, group)
+            if np.isnan(when.sum()) and (np.isnan(when) & np.isfinite(since)).any():
+                raise InputError(f"The hazard of '{name}' overflows. Check its parameters, and the unit of time.")
+            # Rounding must not put an event before the entry.
+            due[index] = np.fmax(when, since)
+        onset = (
+            None if not self.roles.preclinical[state] else time if left is None or left.onset is None else left.onset
+        )
+        return Stay(state, person, time, onset, due)
+
+    def run(self, crowd: Crowd, stays: Sequence[Stay], until: Any, phase: str, within: Flags | None = None) -> Course:
+        """Follow people up to `until`, a number or one for each person, and only while in the states `within`."""
+        course = Course([], [], [])
+        waiting: dict[int, list[Stay]] = {}
+        for stay in stays:
+            waiting.setdefault(stay.state, []).append(stay)
+        for sweep in range(MOST_CYCLES):
+            for state in self.order:
+                if state in waiting:
+                    for entered in self._leave(
+                        crowd, joined(waiting.pop(state)), until, (phase, sweep), within, course
+                    ):
+                        waiting.setdefault(entered.state, []).append(entered)
+            if not waiting:
+                return course
+        raise InputError(f"Some people go round the model's cycles over {MOST_CYCLES:,} times. Check its rates.")
+
+    def _leave(
+        self, crowd: Crowd, stay: Stay, until: Any, occasion: tuple[Any, ...], within: Flags | None, course: Course
+    ) -> list[Stay]:
+        end = np.full(len(stay.person), np.inf) if not stay.due else np.minimum.reduce(list(stay.due.values()))
+        course.stays.append((stay, end))
+        leaving = end < (until[stay.person] if np.ndim(until) else until)
+        if not leaving.all():
+            course.unfinished.append(stay.take(np.flatnonzero(~leaving)))
+        entered = []
+        for index, due in stay.due.items():
+            first = leaving & (due == end)
+            leaving ^= first
+            for target, rows in self._branches(crowd, stay, index, np.flatnonzero(first), occasion):
+                if not len(rows) or (within is not None and not within[target]):
+                    continue
+                person, time = stay.person[rows], due[rows]
+                onset = None if stay.onset is None else stay.onset[rows]
+                course.moves.append(Move(stay.state, target, person, time, onset))
+                if self.exits[target] or not self.roles.dead[target]:
+                    shared = {h: stay.due[h][rows] for h in self.exits[target] if h in stay.due and h != index}
+                    left = replace(stay, onset=onset, due=shared)
+                    entered.append(self.enter(crowd, target, person, time, occasion, left))
+        return entered
+
+    def _branches(
+        self, crowd: Crowd, stay: Stay, index: int, rows: Integers, occasion: tuple[Any, ...]
+    ) -> list[tuple[int, Integers]]:
+        hazard = self.layout.hazards[index]
+        if not hazard.shares:
+            return [(hazard.targets[0], rows)]
+        person = stay.person[rows]
+        chances = logit_chances([linear(odds, self.theta, crowd.columns, person) for odds in hazard.shares])
+        chosen = category(uniform(crowd.keys[person], "branch", self.moves[index][0], stay.state, *occasion), chances)
+        return [(target, rows[chosen == position]) for position, target in enumerate(hazard.targets)]

@@ -1,0 +1,100 @@
+"""The outcomes, defined once as ratios of sums. Simulation and the forward equations each supply the sums."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from msmcanprog.simulation.invitations import counts_interval_cancers
+from msmcanprog.simulation.scenario import Strategy
+from msmcanprog.simulation.study import Study
+
+NATURAL_SUMS = (
+    *("onsets", "onset_ages", "clinical", "clinical_ages", "sojourns"),
+    *("cancer_deaths", "cancer_death_ages", "other_deaths", "other_death_ages"),
+)
+SCREENING_SUMS = (
+    *("screens", "screened", "exposed", "true_positives", "false_positives", "biopsies", "interval"),
+    *("detected", "detection_ages", "overdiagnosed", "lead_times", "caught", "caught_sojourns"),
+    *("deaths_averted", "years_gained"),
+)
+"""All by age group. `exposed` counts screens of the preclinical, and `caught` those who would get symptoms."""
+
+_PER_1000 = "per 1,000"
+_DEFINITIONS = {
+    "onsets": ("onsets", _PER_1000),
+    "onset_age": ("onset_ages", "onsets"),
+    "sojourn_time": ("sojourns", "clinical"),
+    "clinical_cancers": ("clinical", _PER_1000),
+    "clinical_age": ("clinical_ages", "clinical"),
+    "cancer_deaths": ("cancer_deaths", _PER_1000),
+    "cancer_death_age": ("cancer_death_ages", "cancer_deaths"),
+    "other_deaths": ("other_deaths", _PER_1000),
+    "other_death_age": ("other_death_ages", "other_deaths"),
+    "life_expectancy": ("years", "people"),
+    "screened": ("screened", _PER_1000),
+    "screens": ("screens", _PER_1000),
+    "false_positives": ("false_positives", _PER_1000),
+    "biopsies": ("biopsies", _PER_1000),
+    "screen_detected": ("detected", _PER_1000),
+    "detection_age": ("detection_ages", "detected"),
+    "missed_cancers": ("missed", _PER_1000),
+    "interval_cancers": ("interval", _PER_1000),
+    "test_sensitivity": ("true_positives", "exposed"),
+    "episode_sensitivity": ("detected", "exposed"),
+    "sojourn_time_at_screen": ("caught_sojourns", "caught"),
+    "lead_time": ("lead_times", "brought_forward"),
+    "overdiagnosed": ("overdiagnosed", _PER_1000),
+    "overdiagnosis": ("overdiagnosed", "detected"),
+    "cancer_deaths_averted": ("deaths_averted", _PER_1000),
+    "life_years_gained": ("years_gained", _PER_1000),
+    "number_needed_to_screen": ("screened", "deaths_averted"),
+}
+_OF_CANCER_DEATH = {"cancer_deaths", "cancer_death_age", "cancer_deaths_averted", "number_needed_to_screen"}
+_OF_DEATH = _OF_CANCER_DEATH | {"other_deaths", "other_death_age", "life_expectancy", "life_years_gained"}
+_WHOLE_LIFE_ONLY = {"life_expectancy", "number_needed_to_screen"}
+
+Sums = Mapping[str, Any]
+
+
+def available(study: Study, strategy: Strategy) -> list[str]:
+    """The outcomes that the model and the strategy can speak to."""
+    roles, names = study.roles, set(_DEFINITIONS)
+    if not roles.preclinical.any():
+        names &= _OF_DEATH | ({"clinical_cancers", "clinical_age"} if roles.clinical.any() else set())
+    if not roles.follows_symptoms or (strategy.screens_anyone and not roles.follows_detection):
+        names -= _OF_DEATH
+    if not roles.cancer_death.any():
+        names -= _OF_CANCER_DEATH
+    if not all(counts_interval_cancers(schedule) for _, schedule in strategy.schedules):
+        names.discard("interval_cancers")
+    return [name for name in _DEFINITIONS if name in names]
+
+
+def _ratio(top: Any, bottom: Any, xp: Any) -> Any:
+    defined = bottom != 0
+    return xp.where(defined, top / xp.where(defined, bottom, 1.0), xp.nan)
+
+
+def _measures(sums: Sums, names: list[str], xp: Any) -> dict[str, Any]:
+    derived = {
+        _PER_1000: sums["people"] / 1000,
+        "missed": sums["exposed"] - sums["detected"],
+        "brought_forward": sums["detected"] - sums["overdiagnosed"],
+    }
+    return {name: _ratio(*({**sums, **derived}[part] for part in _DEFINITIONS[name]), xp) for name in names}
+
+
+def overall(sums: Sums, names: list[str], xp: Any) -> dict[str, Any]:
+    """Every sum has groups along its last axis: a single one, for those that are not by age."""
+    return _measures({name: value.sum(axis=-1) for name, value in sums.items()}, names, xp)
+
+
+def by_age(sums: Sums, names: list[str], xp: Any) -> dict[str, Any]:
+    """The first and last groups hold what falls outside the edges."""
+    inside = {name: sums[name][..., 1:-1] for name in (*NATURAL_SUMS, *SCREENING_SUMS)}
+    return _measures({**sums, **inside}, [name for name in names if name not in _WHOLE_LIFE_ONLY], xp)
+
+
+def by_follow_up(sums: Sums, xp: Any) -> dict[str, Any]:
+    """Diagnoses beyond those without screening, so far: per 1,000, and as a share of the screen-detected."""
+    excess, detected = (xp.cumsum(sums[name], axis=-1)[..., :-1] for name in ("excess_since", "detected_since"))
+    return {"excess_cancers": excess / sums["people"] * 1000, "excess_share": _ratio(excess, detected, xp)}

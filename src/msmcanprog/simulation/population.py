@@ -1,0 +1,155 @@
+"""The covariates of a cohort: drawn for simulation, or as quadrature nodes for the exact outcomes."""
+
+from collections.abc import Mapping, Sequence
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+from scipy.linalg import eigh_tridiagonal
+
+from msmcanprog.errors import InputError
+from msmcanprog.likelihood.grid import Floats
+from msmcanprog.model.model import Model
+from msmcanprog.model.people import typed_column
+from msmcanprog.model.schema import Distribution
+from msmcanprog.simulation.randomness import Keys, category, uniform
+from msmcanprog.simulation.scenario import Scenario
+from msmcanprog.tables.read import Table, read_table
+
+_NODES = 16
+_WIDEST_SCORE = 8.0
+
+
+class _Discrete:
+    def __init__(self, model: Model, name: str, chances: Mapping[Any, float]) -> None:
+        table = Table(pd.DataFrame({name: list(chances)}, dtype=object), f"population.{name}")
+        self.values, self.chances = typed_column(model, table, name), np.array(list(chances.values()))
+
+    def quantile(self, draws: Floats) -> Any:
+        return self.values[category(draws, self.chances)]
+
+    def nodes(self, thresholds: Sequence[float]) -> tuple[Any, Floats]:
+        return self.values[self.chances > 0], self.chances[self.chances > 0]
+
+
+class _Continuous:
+    def __init__(self, kind: str, first: float, second: float) -> None:
+        self.kind, self.first, self.second = kind, first, second
+
+    def quantile(self, draws: Floats) -> Floats:
+        if self.kind == "uniform":
+            return self.first + (self.second - self.first) * draws
+        if self.kind == "gamma":
+            return self.second * special.gammaincinv(self.first, draws)
+        if self.kind == "beta":
+            return special.betaincinv(self.first, self.second, draws)
+        normal = self.first + self.second * special.ndtri(draws)
+        return np.exp(normal) if self.kind == "lognormal" else normal
+
+    def _score(self, value: float) -> float:
+        """The normal score of a value, by bisection."""
+        low, high = -_WIDEST_SCORE, _WIDEST_SCORE
+        for _ in range(50):
+            middle = (low + high) / 2
+            low, high = (middle, high) if self.quantile(special.ndtr(middle)) < value else (low, middle)
+        return round(low, 12)
+
+    def nodes(self, thresholds: Sequence[float]) -> tuple[Floats, Floats]:
+        """A Gauss rule in the normal score, on each stretch between thresholds."""
+        edges = np.unique([-_WIDEST_SCORE, *map(self._score, thresholds), _WIDEST_SCORE])
+        rules = [_gauss_rule(low, high) for low, high in pairwise(edges)]
+        scores, weights = (np.concatenate(parts) for parts in zip(*rules, strict=True))
+        return self.quantile(special.ndtr(scores)), weights / weights.sum()
+
+
+def _gauss_rule(low: float, high: float) -> tuple[Floats, Floats]:
+    """For the normal density between two scores, by Stieltjes' recurrence on a fine rule."""
+    points, weights = np.polynomial.legendre.leggauss(96)
+    scores = low + (high - low) * (points + 1) / 2
+    weights = weights * (high - low) * np.exp(-(scores**2) / 2)
+    earlier, current = np.zeros_like(scores), np.sqrt(weights / weights.sum())
+    diagonal, beside = [], [0.0]
+    for _ in range(_NODES):
+        diagonal.append(current**2 @ scores)
+        following = (scores - diagonal[-1]) * current - beside[-1] * earlier
+        beside.append(float(np.linalg.norm(following)))
+        earlier, current = current, following / beside[-1]
+    nodes, vectors = eigh_tridiagonal(np.array(diagonal), np.array(beside[1:-1]))
+    return nodes, vectors[0] ** 2 * weights.sum()
+
+
+def _variable(model: Model, name: str, distribution: Distribution) -> _Discrete | _Continuous:
+    ((kind, given),) = distribution.model_dump(exclude_none=True).items()
+    if kind == "constant":
+        return _Discrete(model, name, {given: 1.0})
+    if kind == "bernoulli":
+        return _Discrete(model, name, {0: 1 - given, 1: given})
+    return _Discrete(model, name, given) if kind == "categories" else _Continuous(kind, *given)
+
+
+class Population:
+    """Distributions describe people at the model's origin. A table describes the cohort as it enters."""
+
+    def __init__(self, model: Model, scenario: Scenario, needed: Mapping[str, str]) -> None:
+        """`needed` gives the reason for each covariate that must be there."""
+        distributions = model.spec.population | scenario.population
+        self.table = pd.DataFrame(index=pd.RangeIndex(1))
+        if scenario.cohort.covariates is not None:
+            table = read_table(scenario.cohort.covariates, list(needed))
+            names = [name for name in dict.fromkeys([*needed, *distributions]) if table.has(name)]
+            if table.cells.empty or not names:
+                raise InputError(f"cohort.covariates: {table.name} has no rows, or none of the model's covariates.")
+            self.table = pd.DataFrame({name: typed_column(model, table, name) for name in names})
+        self.variables = {
+            name: _variable(model, name, distribution)
+            for name, distribution in distributions.items()
+            if name not in self.table
+        }
+        for name, reason in needed.items():
+            if name not in self.variables and name not in self.table:
+                raise InputError(
+                    f"population.{name}: there is no distribution for '{name}', {reason}. Add one under "
+                    f"[population], such as {name} = {{ normal = [0, 1] }}, or a column to cohort.covariates."
+                )
+
+    def is_continuous(self, name: str) -> bool:
+        return isinstance(self.variables.get(name), _Continuous)
+
+    def draw(self, person: Keys, attempt: Keys) -> pd.DataFrame:
+        """A person keeps their row of the table, while what is drawn at the origin changes with each attempt."""
+        columns = {name: each.quantile(uniform(attempt, "covariate", name)) for name, each in self.variables.items()}
+        if len(self.table.columns):
+            rows = (uniform(person, "row") * len(self.table)).astype(np.intp)
+            columns |= {name: self.table[name].array[rows] for name in self.table}
+        return pd.DataFrame(columns, index=pd.RangeIndex(len(person)), copy=False)
+
+    def examples(self) -> pd.DataFrame:
+        """Rows in which every level of every covariate appears."""
+        columns = {name: variable.nodes(())[0] for name, variable in self.variables.items()}
+        columns |= {name: self.table[name].unique() for name in self.table}
+        length = max([1, *map(len, columns.values())])
+        cycled = {name: values[np.arange(length) % len(values)] for name, values in columns.items()}
+        return pd.DataFrame(cycled, index=pd.RangeIndex(length))
+
+    def profiles(
+        self, thresholds: Mapping[str, Sequence[float]], most: int
+    ) -> tuple[pd.DataFrame, Floats, Floats] | None:
+        """Every combination of the covariates in `thresholds`, or None if there are over `most`.
+
+        Also the weights of the table's distinct rows, and of the nodes, which vary fastest.
+        """
+        rows = self.table[[name for name in self.table if name in thresholds]]
+        counts = rows.value_counts(sort=False) if len(rows.columns) else pd.Series([1.0])
+        counts = counts[counts > 0]
+        frame = counts.index.to_frame(index=False) if len(rows.columns) else pd.DataFrame(index=pd.RangeIndex(1))
+        node_weights = np.ones(1)
+        for name, variable in self.variables.items():
+            if name in thresholds:
+                values, weights = variable.nodes(thresholds[name])
+                if len(frame) * len(values) > most:
+                    return None
+                frame = frame.merge(pd.DataFrame({name: values}), how="cross")
+                node_weights = np.outer(node_weights, weights).ravel()
+        return None if len(frame) > most else (frame, counts.to_numpy(float) / counts.sum(), node_weights)

@@ -1,0 +1,96 @@
+"""The power of a trial to show a difference in cancer mortality."""
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from msmcanprog.errors import FitWarning, InputError, warn_caller
+from msmcanprog.likelihood.grid import Flags, Floats
+from msmcanprog.model.model import ModelSource
+from msmcanprog.outcomes.intervals import proportion
+from msmcanprog.parallel import in_order
+from msmcanprog.progress import Progress
+from msmcanprog.simulation.cohort import blocks_of
+from msmcanprog.simulation.histories import path_of, require_table_size
+from msmcanprog.simulation.lives import Lives
+from msmcanprog.simulation.randomness import check_whole
+from msmcanprog.simulation.scenario import ScenarioSource
+from msmcanprog.simulation.study import Study
+from msmcanprog.simulation.trial import arms_of, randomise
+
+
+def log_rank(time: Floats, event: Flags, treated: Flags) -> float:
+    """The z statistic: negative if the treated have fewer events than expected."""
+    times, which = np.unique(time[event], return_inverse=True)
+    at_risk, treated_at_risk = (len(each) - np.searchsorted(np.sort(each), times) for each in (time, time[treated]))
+    events, share = np.bincount(which, minlength=len(times)), treated_at_risk / at_risk
+    variance = np.sum(events * share * (1 - share) * (at_risk - events) / np.maximum(at_risk - 1, 1))
+    return float((np.sum(event & treated) - events @ share) / np.sqrt(variance)) if variance > 0 else 0.0
+
+
+def trial_power(
+    model: ModelSource,
+    scenario: ScenarioSource,
+    *,
+    replicates: int = 1000,
+    alpha: float = 0.05,
+    seed: int = 0,
+    progress: bool = True,
+) -> pd.DataFrame:
+    """For each arm, the share of replicated trials in which its cancer mortality differs from the control's.
+
+    The test is a two-sided log-rank test at level `alpha`, by intention to screen, on time since entry.
+    """
+    check_whole("seed", seed, 0)
+    check_whole("replicates", replicates, 1)
+    if not 0 < alpha < 1:
+        raise InputError(f"'alpha' must be between 0 and 1, not {alpha}.")
+    study, report = Study(model, scenario), Progress(progress)
+    require_table_size(study)
+    lives, arms, strategies = Lives(study), list(arms_of(study)), study.scenario.strategies
+    if not (study.roles.cancer_death.any() and study.roles.follows_symptoms and study.roles.follows_detection):
+        raise InputError("Power needs a model with a cancer_death state, and with survival after screen detection.")
+    if len(arms) < 2:
+        raise InputError("trial.arms: power needs at least two arms. Add a strategy.")
+    control = arms.index(study.scenario.trial.control or min(arms, key=lambda arm: strategies[arm].screens_anyone))
+    for message in study.warnings:
+        warn_caller(message, FitWarning)
+
+    def one_trial(replicate: int) -> Floats:
+        """(arm, quantity): z against the control, cancer deaths, and years of follow-up."""
+        parts = [_endpoints(study, lives, (seed, replicate), span) for span in blocks_of(study.cohort.size)]
+        arm, time, event = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
+        pairs = [(arm == index) | (arm == control) for index in range(len(arms))]
+        z = [log_rank(time[pair], event[pair], arm[pair] == index) for index, pair in enumerate(pairs)]
+        return np.column_stack([z, np.bincount(arm, event, len(arms)), np.bincount(arm, time, len(arms))])
+
+    results = []
+    for result in in_order(one_trial, range(replicates)):
+        results.append(result)
+        report(f"{len(results):,} of {replicates:,} trials")
+    z, deaths, years = np.transpose(results)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        rates = deaths.sum(axis=1) / years.sum(axis=1)
+        rows = [
+            {"arm": arm, "control": arms[control]}
+            | proportion(int(np.sum(np.abs(z[index]) > ndtri(1 - alpha / 2))), replicates)._asdict()
+            | {
+                "rate_ratio": rates[index] / rates[control],
+                "deaths": deaths[index].mean(),
+                "control_deaths": deaths[control].mean(),
+            }
+            for index, arm in enumerate(arms)
+            if index != control
+        ]
+    return pd.DataFrame(rows).rename(columns={"estimate": "power"})
+
+
+def _endpoints(study: Study, lives: Lives, stream: tuple[int, ...], span: tuple[int, int]) -> tuple[np.ndarray, ...]:
+    """Each person's arm, time in the trial, and whether it ended in cancer death."""
+    people = randomise(study, lives, stream, span)
+    for screened in people.screenings:
+        screened.finish()
+    path = path_of(people.block, people.screenings)
+    state, time = path.state[path.last], path.time[path.last]
+    died = study.roles.dead[state] & (time <= people.exit)
+    return people.arm, np.where(died, time, people.exit) - people.block.entry, died & study.roles.cancer_death[state]

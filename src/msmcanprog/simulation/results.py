@@ -1,0 +1,106 @@
+"""The outcomes of a scenario, as tables."""
+
+from collections.abc import Callable, Iterator, Mapping
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from msmcanprog.errors import InputError, suggest
+from msmcanprog.likelihood.grid import Floats
+from msmcanprog.simulation import measures
+from msmcanprog.simulation.study import Study
+from msmcanprog.tables.write import plain
+
+FORMAT_VERSION = 1
+
+
+class Simulation:
+    """What `simulate` returns. `se` is Monte Carlo error alone, and 0 for exact outcomes."""
+
+    def __init__(
+        self, study: Study, sums: Mapping[str, Mapping[str, Floats]], seed: int | None, warnings: tuple[str, ...]
+    ) -> None:
+        """Each sum is (batch, group). Exact outcomes have one batch, and no seed."""
+        self._study = study
+        self._names = {name: measures.available(study, each) for name, each in study.scenario.strategies.items()}
+        self._sums = {
+            strategy: {name: _with_each_left_out(value[own["people"][:, 0] > 0]) for name, value in own.items()}
+            for strategy, own in sums.items()
+        }
+        self.exact, self.seed, self.warnings = seed is None, seed, warnings
+
+    def _quantity(self, values: Floats) -> dict[str, float]:
+        """The jackknife over batches. `values` has the estimate first, then the one without each batch."""
+        rest = values[1:]
+        se = np.sqrt((len(rest) - 1) * rest.var()) if len(rest) else 0.0 if self.exact else np.nan
+        return {"estimate": float(values[0]), "se": float(se) if np.isfinite(values[0]) else np.nan}
+
+    def _overall(self, strategy: str) -> dict[str, Floats]:
+        return measures.overall(self._sums[strategy], self._names[strategy], np)
+
+    def _by_group(self, of: Callable[[str], Mapping[str, Floats]], groups: list[tuple[float, ...]]) -> Iterator[Any]:
+        for strategy in self._sums:
+            for outcome, values in of(strategy).items():
+                for index, group in enumerate(groups):
+                    yield strategy, outcome, *group, *self._quantity(values[:, index]).values()
+
+    def summary(self) -> pd.DataFrame:
+        """`strategy`, `outcome`, `estimate` and `se`."""
+        rows = self._by_group(lambda strategy: {k: v[:, None] for k, v in self._overall(strategy).items()}, [()])
+        return pd.DataFrame(rows, columns=["strategy", "outcome", "estimate", "se"])
+
+    def by_age(self) -> pd.DataFrame:
+        """The summary for each age group, from `age_from` up to `age_to`, by the age at which things happen."""
+        rows = self._by_group(
+            lambda strategy: measures.by_age(self._sums[strategy], self._names[strategy], np),
+            list(pairwise(self._study.scenario.age_edges)),
+        )
+        return pd.DataFrame(rows, columns=["strategy", "outcome", "age_from", "age_to", "estimate", "se"])
+
+    def excess_incidence(self) -> pd.DataFrame:
+        """Diagnoses beyond those without screening, by years of `follow_up` since entry."""
+        strategies = self._study.scenario.strategies
+        rows = self._by_group(
+            lambda name: measures.by_follow_up(self._sums[name], np) if strategies[name].screens_anyone else {},
+            [(time,) for time in self._study.scenario.follow_up],
+        )
+        return pd.DataFrame(rows, columns=["strategy", "outcome", "follow_up", "estimate", "se"])
+
+    def difference(self, strategy: str, baseline: str) -> pd.DataFrame:
+        """One strategy minus another, with the standard error that comes of their sharing the same people."""
+        for name in (strategy, baseline):
+            if name not in self._sums:
+                raise InputError(f"Unknown strategy '{name}'. {suggest(name, self._sums)}")
+        ours, theirs = self._overall(strategy), self._overall(baseline)
+        rows = [{"outcome": name} | self._quantity(ours[name] - theirs[name]) for name in ours if name in theirs]
+        return pd.DataFrame(rows, columns=["outcome", "estimate", "se"])
+
+    def to_dict(self) -> dict[str, Any]:
+        """What the command prints with `--json`."""
+        return plain(
+            {
+                "format_version": FORMAT_VERSION,
+                "exact": self.exact,
+                "seed": self.seed,
+                "size": None if self.exact else self._study.cohort.size,
+                "horizon": self._study.cohort.horizon,
+                "strategies": {
+                    strategy: {name: self._quantity(values) for name, values in self._overall(strategy).items()}
+                    for strategy in self._sums
+                },
+                "by_age": self.by_age().to_dict("records"),
+                "excess_incidence": self.excess_incidence().to_dict("records"),
+                "warnings": self.warnings,
+            }
+        )
+
+    def __repr__(self) -> str:
+        table = self.summary().pivot(index="outcome", columns="strategy", values="estimate")
+        return f"<Simulation: {'exact' if self.exact else f'seed {self.seed}'}>\n{table.to_string()}"
+
+
+def _with_each_left_out(batches: Floats) -> Floats:
+    total = batches.sum(axis=0, keepdims=True)
+    return np.concatenate([total, total - batches]) if len(batches) > 1 else total

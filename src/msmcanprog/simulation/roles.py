@@ -1,0 +1,67 @@
+"""What each state means for screening."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from msmcanprog.errors import InputError, listing
+from msmcanprog.likelihood.grid import Flags
+from msmcanprog.model.graph import reachability
+from msmcanprog.model.model import Model
+
+
+@dataclass(frozen=True)
+class Roles:
+    """Masks over the states."""
+
+    preclinical: Flags
+    clinical: Flags
+    undiagnosed: Flags
+    """Alive, and neither diagnosed by symptoms nor detected."""
+    dead: Flags
+    cancer_death: Flags
+    follows_symptoms: bool
+    """Whether the model goes on to death after a diagnosis by symptoms."""
+    follows_detection: bool
+
+
+def start_states(model: Model) -> tuple[str, ...]:
+    return model.spec.entry.states if model.spec.entry else model.states[:1]
+
+
+def roles_of(model: Model) -> Roles:
+    space, named = model.space, model.spec.roles
+    detected = np.isin(np.arange(space.size), list(space.detected.values()))
+
+    def role(name: str) -> Flags:
+        """As listed; by default the state of that name, and any that the data cannot tell from it."""
+        if (listed := getattr(named, name)) is not None:
+            return space.mask(listed)
+        return np.isin(space.state_codes, space.state_codes[space.mask((name,))])
+
+    clinical, cancer_death = role("clinical"), role("cancer_death")
+    diagnosed = clinical | detected
+    before_diagnosis = reachability(space.size, [edge for edge in space.edges if not diagnosed[edge[1]]])
+    early = space.mask(start_states(model)) @ before_diagnosis & ~diagnosed
+    preclinical = role("preclinical")
+    if named.preclinical is None:
+        preclinical = (preclinical | np.isin(np.arange(space.size), list(space.detected))) & early
+    dead = space.absorbing & ~preclinical & ~diagnosed
+    undiagnosed = early & ~dead
+
+    if wrong := space.named(preclinical & ~undiagnosed):
+        raise InputError(f"roles.preclinical: nobody reaches {listing(wrong)} undiagnosed. Take it out of the role.")
+    if wrong := space.named(cancer_death & ~dead):
+        raise InputError(f"roles.cancer_death: {listing(wrong)} is not a final state. Take it out of the role.")
+    if wrong := space.named(diagnosed @ space.reachable & undiagnosed):
+        raise InputError(f"Diagnosed people can return to {listing(wrong)}. Give the cured a state of their own.")
+    if preclinical.any() and not clinical.any():
+        raise InputError(f"No state is named 'clinical'. Say under [roles] which of {listing(space.names)} are.")
+
+    def goes_on(states: Flags) -> bool:
+        return bool((space.reachable @ dead)[states].all()) and bool(dead.any())
+
+    mapped = all(state in space.detected for state in np.flatnonzero(preclinical))
+    return Roles(
+        preclinical, clinical, undiagnosed, dead, cancer_death, goes_on(clinical), mapped and goes_on(diagnosed)
+    )

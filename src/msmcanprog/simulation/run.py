@@ -1,0 +1,95 @@
+"""Running a scenario, by simulation or exactly."""
+
+import jax
+import numpy as np
+
+from msmcanprog.errors import FitWarning, InputError, warn_caller
+from msmcanprog.model.model import ModelSource
+from msmcanprog.parallel import in_order
+from msmcanprog.progress import Progress
+from msmcanprog.simulation.cohort import blocks_of, draw_block
+from msmcanprog.simulation.exact import ExactStudy
+from msmcanprog.simulation.lives import Lives
+from msmcanprog.simulation.randomness import check_whole
+from msmcanprog.simulation.results import Simulation
+from msmcanprog.simulation.scenario import ScenarioSource
+from msmcanprog.simulation.study import Study
+from msmcanprog.simulation.tally import Sums, Tally
+
+_NOTABLE_AT_HORIZON = 1e-3
+
+
+def simulate(
+    model: ModelSource,
+    scenario: ScenarioSource,
+    *,
+    seed: int = 0,
+    exact: bool = False,
+    workers: int | None = None,
+    progress: bool = True,
+) -> Simulation:
+    """The outcomes of each strategy in `scenario`, a dict or a path, at the model's parameter values.
+
+    Args:
+        exact: Solve the forward equations instead of simulating people.
+        workers: How many cores to use; by default all. It does not change the result.
+        progress: Report on standard error if the run takes more than a few seconds.
+    """
+    check_whole("seed", seed, 0)
+    check_whole("workers", 1 if workers is None else workers, 1)
+    study = Study(model, scenario)
+    sums = _exact_sums(study) if exact else _simulated_sums(study, seed, workers, Progress(progress))
+    warnings = (*study.warnings, *_caveats(study, sums))
+    for message in warnings:
+        warn_caller(message, FitWarning)
+    return Simulation(study, sums, None if exact else seed, warnings)
+
+
+def _exact_sums(study: Study) -> dict[str, Sums]:
+    with jax.enable_x64(True):
+        sums = {
+            strategy: {name: np.asarray(value)[None] for name, value in own.items()}
+            for strategy, own in ExactStudy(study).sums().items()
+        }
+    if not all(np.isfinite(value).all() for own in sums.values() for value in own.values()):
+        raise InputError(
+            "Nobody reaches cohort.age alive and undiagnosed, or a hazard overflows. Check the parameters."
+        )
+    return sums
+
+
+def _simulated_sums(study: Study, seed: int, workers: int | None, report: Progress) -> dict[str, Sums]:
+    lives, size = Lives(study), study.cohort.size
+
+    def one_block(span: tuple[int, int]) -> dict[str, Sums]:
+        tally = Tally(draw_block(study, lives, (seed,), *span), lives)
+        return {name: tally.under(strategy) for name, strategy in study.scenario.strategies.items()}
+
+    totals: dict[str, Sums] = {name: {} for name in study.scenario.strategies}
+    for (first, count), sums in zip(blocks_of(size), in_order(one_block, blocks_of(size), workers), strict=True):
+        for strategy, own in sums.items():
+            for name, value in own.items():
+                totals[strategy][name] = totals[strategy].get(name, 0.0) + value
+        report(f"{first + count:,} of {size:,} people")
+    return totals
+
+
+def _caveats(study: Study, sums: dict[str, Sums]) -> list[str]:
+    roles, strategies, first = study.roles, study.scenario.strategies, next(iter(sums.values()))
+    messages = []
+    if (going := first["at_horizon"].sum() / first["people"].sum()) > _NOTABLE_AT_HORIZON:
+        messages.append(
+            f"{going:.1%} of the cohort is still being followed at cohort.horizon = {study.cohort.horizon:g}. "
+            "The outcomes count events up to then only, so a cancer without symptoms by then counts as overdiagnosed."
+        )
+    if roles.follows_symptoms and not roles.follows_detection and any(s.screens_anyone for s in strategies.values()):
+        messages.append(
+            "The model does not say what follows screen detection, so deaths and life years are left out for "
+            "strategies that screen. Give each preclinical state a successor in observation.detected."
+        )
+    for name, strategy in strategies.items():
+        if strategy.screens_anyone and not sums[name]["screens"].any():
+            messages.append(
+                f"Nobody is screened under strategies.{name}. Check its ages and years against the cohort's."
+            )
+    return messages

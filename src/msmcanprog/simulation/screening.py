@@ -1,0 +1,149 @@
+"""A strategy laid over a block of people."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from msmcanprog.likelihood.grid import Flags, Floats, Integers
+from msmcanprog.simulation.cohort import Block
+from msmcanprog.simulation.invitations import invitations
+from msmcanprog.simulation.lives import Course, Lives, Stay, linear, logit_chances
+from msmcanprog.simulation.randomness import Keys, branched, uniform
+from msmcanprog.simulation.scenario import Schedule, Strategy
+from msmcanprog.simulation.study import Study, schedule_of
+
+
+@dataclass(frozen=True)
+class Screens:
+    """People who attended one round while in one state."""
+
+    state: int
+    person: Integers
+    age: Floats
+    onset: Floats | None
+    positive: Flags
+    biopsy: Flags
+    """Positive, and went on to the biopsy. In a preclinical state, that is a detection."""
+    interval_ends: Floats
+
+
+@dataclass
+class Screened:
+    """A strategy's effect on a block. It is complete once `rounds` has been gone through."""
+
+    block: Block
+    lives: Lives
+    strategy: Strategy
+    members: Flags | None = None
+    """Who follows the strategy, if not everyone."""
+    until: Any = np.inf
+    """When each person's follow-up ends."""
+    detection: Floats = field(init=False)
+    detected_in: list[Stay] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        self.detection = np.full(len(self.block), np.inf)
+
+    def invited(self) -> Iterator[tuple[Schedule, Any, Any]]:
+        """Round by round: the schedule, each willing person's age or else infinity, and the interval's end."""
+        block = self.block
+        followed = schedule_of(self.strategy, block.covariates) if self.strategy.groups else 0
+        for index, (_, schedule) in enumerate(self.strategy.schedules):
+            willing = (followed == index) & (True if self.members is None else self.members)
+            if schedule.never_attend:
+                willing = willing & (uniform(block.crowd.keys, "never attends") >= schedule.never_attend)
+            for age, ends in invitations(schedule, block.entry, block.birth, block.study.cohort.horizon):
+                invited = np.where(willing & (age < self.until), age, np.inf)
+                if np.isfinite(invited).any():
+                    yield schedule, invited, ends
+
+    def rounds(self) -> Iterator[Screens]:
+        for schedule, invited, ends in self.invited():
+            for stay, end in self.block.natural.stays:
+                if self.block.study.roles.undiagnosed[stay.state]:
+                    yield self._attend(schedule, stay, end, invited, ends)
+
+    def finish(self) -> None:
+        """Go through the rounds, for their detections alone."""
+        for _ in self.rounds():
+            pass
+
+    def _attend(self, schedule: Schedule, stay: Stay, end: Floats, invited: Any, ends: Any) -> Screens:
+        age = invited[stay.person] if invited.ndim else invited
+        present = (stay.start <= age) & (age < end)
+        if self.detected_in:
+            present &= np.isinf(self.detection[stay.person])
+        rows = np.flatnonzero(present)
+        person, age = stay.person[rows], age[rows] if age.ndim else np.full(len(rows), age)
+        if schedule.uptake < 1:
+            came = np.flatnonzero(uniform(visit_keys(self.block, person, age), "attends") < schedule.uptake)
+            rows, person, age = rows[came], person[came], age[came]
+
+        chance = self._chance_positive(schedule, stay.state, person, age)
+        positive = biopsy = np.zeros(len(rows), bool)
+        if np.any(chance):
+            keys = visit_keys(self.block, person, age)
+            positive = biopsy = uniform(keys, "test") < chance
+            if schedule.biopsy_uptake < 1:
+                biopsy = positive & (uniform(keys, "biopsy") < schedule.biopsy_uptake)
+        if stay.onset is not None and biopsy.any():
+            self.detection[person[biopsy]] = age[biopsy]
+            self.detected_in.append(stay.take(rows[biopsy]))
+        onset = None if stay.onset is None else stay.onset[rows]
+        ends = ends[person] if np.ndim(ends) else np.broadcast_to(ends, len(rows))
+        return Screens(stay.state, person, age, onset, positive, biopsy, ends)
+
+    def _chance_positive(self, schedule: Schedule, state: int, person: Integers, age: Floats) -> Any:
+        study = self.block.study
+        if (stated := stated_chance_positive(study, schedule, state)) is not None:
+            return stated
+        codes, chances = readings(self.block, self.lives, state, person, age)
+        return chances[positive_codes(study)[codes]].sum(axis=0)
+
+    def afterwards(self) -> Course:
+        """The lives of the screen-detected, from their detection on."""
+        crowd, targets = self.block.crowd, self.block.study.model.space.detected
+        if self.strategy.no_death_in_lead_time:
+            crowd = replace(crowd, cancer_death_from=self.block.symptoms)
+        stays = [
+            self.lives.enter(crowd, targets[stay.state], stay.person, self.detection[stay.person], ("detected",), stay)
+            for stay in self.detected_in
+            if stay.state in targets
+        ]
+        return self.lives.run(crowd, stays, self.block.study.cohort.horizon, "detected")
+
+
+def visit_keys(block: Block, person: Integers, age: Floats) -> Keys:
+    """By age, so that strategies which screen someone at the same age get the same result."""
+    return branched(block.crowd.keys[person], np.rint(age * 1e6).astype(np.int64))
+
+
+def positive_codes(study: Study) -> Flags:
+    space = study.model.space
+    return np.isin(np.arange(len(space.codes)), space.state_codes[study.roles.preclinical])
+
+
+def stated_chance_positive(study: Study, schedule: Schedule, state: int) -> float | None:
+    """The chance of a positive test in this state, unless it hangs on the model's misclassification."""
+    if study.roles.preclinical[state]:
+        if schedule.sensitivity is not None:
+            return schedule.sensitivity
+    elif schedule.specificity is not None:
+        return 1 - schedule.specificity
+    layout, positive = study.design.layout, positive_codes(study)
+    correct = positive[layout.state_codes[state]]
+    errors = [positive[error.code] for error in layout.misreadings if state in error.states]
+    return float(correct) if all(error == correct for error in errors) else None
+
+
+def readings(block: Block, lives: Lives, state: int, person: Integers, age: Floats) -> tuple[list[int], Floats]:
+    """The codes that people in a state can be given, the correct one first, and (code, person) their chances."""
+    errors = [error for error in lives.layout.misreadings if state in error.states]
+    codes = [lives.layout.state_codes[state], *(error.code for error in errors)]
+    if not errors or not len(person):
+        return codes, np.ones((len(codes), len(person)))
+    columns, everyone = block.study.reading_columns(block.covariates.take(person), age), np.arange(len(person))
+    chances = logit_chances([linear(error.predictor, lives.theta, columns, everyone) for error in errors])
+    return codes, np.broadcast_to(chances.reshape(len(codes), -1), (len(codes), len(person)))

@@ -1,0 +1,121 @@
+"""A model and a scenario, checked against each other."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from msmcanprog.errors import InputError, listing
+from msmcanprog.likelihood.grid import Floats, Integers
+from msmcanprog.model.model import ModelSource, as_model, blamed
+from msmcanprog.model.people import covariate_names, design_without_visits, encode_people
+from msmcanprog.model.tabulated import Tabulated
+from msmcanprog.model.validate import too_early_for_tables
+from msmcanprog.simulation.population import Population
+from msmcanprog.simulation.roles import roles_of
+from msmcanprog.simulation.scenario import ScenarioSource, Strategy, load_scenario
+from msmcanprog.tables.cells import code_key
+
+NATURAL = ("hazard", "share", "entry")
+"""The kinds of parameter that shape a life without screening."""
+
+
+class Study:
+    def __init__(self, model: ModelSource, scenario: ScenarioSource, visits: bool = False) -> None:
+        """With `visits`, the study will write what is read at each, even for a model without a cancer to find."""
+        self.model = model = as_model(model)
+        self.scenario, self.path = load_scenario(scenario)
+        self.cohort, self.time_column = self.scenario.cohort, model.spec.columns.time
+        with model.blamed():
+            self.roles = roles_of(model)
+        schedules = [schedule for s in self.scenario.strategies.values() for _, schedule in s.schedules]
+        reads = visits or any(schedule.screens and schedule.sensitivity is None for schedule in schedules)
+        reads |= any(schedule.screens and schedule.specificity is None for schedule in schedules) and any(
+            not self.roles.preclinical[model.space.index[state]]
+            for error in model.spec.misclassification.values()
+            for state in error.true
+        )
+        self.kinds = (*NATURAL, "misclassification") if reads else NATURAL
+        self.warnings = model.caveats
+        self.origin = model.spec.entry.at if model.spec.entry else None
+        with blamed(self.path):
+            self._check_cohort(visits)
+            self.population = Population(model, self.scenario, self._needed())
+            examples = self.population.examples()
+            self._check_levels(examples)
+        spread = np.linspace(self.cohort.age[0], self.cohort.horizon, len(examples))
+        self.design = design_without_visits(model, examples.assign(**{self.time_column: spread}), self.kinds, True)
+
+    def _check_cohort(self, visits: bool) -> None:
+        youngest = self.cohort.age[0]
+        if self.origin is not None and youngest < self.origin:
+            raise InputError(
+                f"cohort.age: {youngest:g} is before the model begins, at entry.at = {self.origin:g}. Raise it."
+            )
+        for message in too_early_for_tables(self.model.spec, youngest, "cohort.age"):
+            raise InputError(message)
+        for name, strategy in self.scenario.strategies.items():
+            if strategy.screens_anyone and not visits and not self.roles.preclinical.any():
+                raise InputError(
+                    f"strategies.{name}: the model has no preclinical state for a screen to find. "
+                    "Name one 'preclinical', or list them in the model under [roles]."
+                )
+
+    def _needed(self) -> dict[str, str]:
+        needed = {name: block.reason_for(name) for name, block in covariate_names(self.model, self.kinds).items()}
+        if block := covariate_names(self.model, ("hazard", "share")).get(self.time_column):
+            raise InputError(
+                f"The formula of '{block.prefix}' uses the time column '{self.time_column}', which in a fit moves "
+                'only at visits. A simulated life has none: use hazard = "gompertz", "piecewise" or "spline".'
+            )
+        if block := covariate_names(self.model, ("entry",)).get(self.time_column):
+            raise InputError(f"entry.covariates: '{self.time_column}' cannot be simulated. Use another column for it.")
+        needed.pop(self.time_column, None)
+        return needed | {name: f"which defines a risk group of '{by}'" for by, name, _ in self.conditions()}
+
+    def conditions(self) -> list[tuple[str, str, Any]]:
+        """Of all risk groups: the strategy, the covariate, and its value or range."""
+        strategies = self.scenario.strategies.items()
+        return [(by, *item) for by, strategy in strategies for group in strategy.groups for item in group.when.items()]
+
+    def _check_levels(self, examples: pd.DataFrame) -> None:
+        for by, name, wanted in self.conditions():
+            column = examples[name]
+            if isinstance(wanted, tuple):
+                if column.dtype == "category":
+                    raise InputError(f"strategies.{by}.groups: '{name}' is not a number. Give one of its levels.")
+            elif self.population.is_continuous(name) or not _meets(column, wanted).any():
+                valid = "a range" if self.population.is_continuous(name) else f"one of {listing(column.unique())}"
+                raise InputError(f"strategies.{by}.groups: nobody's '{name}' is {wanted}. Give {valid}.")
+        for name, move in self.model.spec.transitions.items():
+            for column, only in move.hazard.constants.items() if isinstance(move.hazard, Tabulated) else ():
+                if column in examples and not _meets(examples[column], only).all():
+                    raise InputError(f"population.{column}: the table of '{name}' covers only {only}. Extend it.")
+
+    def columns(self, people: pd.DataFrame) -> Floats:
+        """(column, person), for the rates."""
+        return encode_people(self.design, people, NATURAL)
+
+    def reading_columns(self, people: pd.DataFrame, ages: Any) -> Floats:
+        """(column, person), for the misclassification of a test at these ages."""
+        return encode_people(self.design, people.assign(**{self.time_column: ages}), ("misclassification",))
+
+    def theta(self, values: Mapping[str, Any] | None = None) -> list[Any]:
+        return self.design.ordered(values, self.kinds)
+
+
+def _meets(column: pd.Series, wanted: Any) -> Any:
+    if isinstance(wanted, tuple):
+        return (wanted[0] <= column.to_numpy()) & (column.to_numpy() < wanted[1])
+    codes, distinct = pd.factorize(column)
+    key = code_key(int(wanted) if isinstance(wanted, bool) else wanted)
+    return np.array([code_key(value) == key for value in distinct.tolist()], bool)[codes]
+
+
+def schedule_of(strategy: Strategy, people: pd.DataFrame) -> Integers:
+    """Each person's index into `strategy.schedules`."""
+    chosen = np.full(len(people), len(strategy.groups))
+    for index, group in reversed(list(enumerate(strategy.groups))):
+        chosen[np.all([_meets(people[name], wanted) for name, wanted in group.when.items()], axis=0)] = index
+    return chosen

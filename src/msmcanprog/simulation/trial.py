@@ -1,0 +1,211 @@
+"""Randomised trials: who is in which arm, for how long, and what the trial sees of them."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from msmcanprog.errors import FitWarning, InputError, listing, warn_caller
+from msmcanprog.likelihood.grid import Floats, Integers
+from msmcanprog.model.model import ModelSource
+from msmcanprog.parallel import in_order
+from msmcanprog.simulation.cohort import Block, blocks_of, draw_block
+from msmcanprog.simulation.histories import Path, path_of, require_table_size, with_covariates
+from msmcanprog.simulation.lives import Lives
+from msmcanprog.simulation.randomness import category, check_whole, uniform
+from msmcanprog.simulation.scenario import ScenarioSource
+from msmcanprog.simulation.screening import Screened, Screens, positive_codes, readings, visit_keys
+from msmcanprog.simulation.study import Study
+
+_Rows = tuple[Integers, Floats, Integers]
+"""Person, time and code."""
+
+
+@dataclass(frozen=True)
+class Participants:
+    block: Block
+    arm: Integers
+    exit: Floats
+    """The age at which the study ends for them, or loses them."""
+    screenings: list[Screened]
+    """One for each strategy, over those who follow it."""
+
+
+def arms_of(study: Study) -> dict[str, float]:
+    strategies = study.scenario.strategies
+    return study.scenario.trial.arms or dict.fromkeys(strategies, 1 / len(strategies))
+
+
+def randomise(study: Study, lives: Lives, stream: tuple[int, ...], span: tuple[int, int]) -> Participants:
+    block, plan, arms = draw_block(study, lives, stream, *span), study.scenario.trial, arms_of(study)
+    keys, names = block.crowd.keys, list(study.scenario.strategies)
+    delay = plan.recruitment * uniform(keys, "recruited")
+    if study.cohort.year is not None:
+        block = replace(block, birth=block.birth + delay)
+    follow_up = (plan.duration or np.inf) - delay
+    if plan.loss_rate:
+        follow_up = np.minimum(follow_up, -np.log(uniform(keys, "lost")) / plan.loss_rate)
+    exits = np.minimum(block.entry + follow_up, study.cohort.horizon)
+
+    arm, followed = category(uniform(keys, "arm"), arms.values()), np.empty(len(block), np.intp)
+    for index, name in enumerate(arms):
+        strays, members = plan.contamination.get(name, {}), np.flatnonzero(arm == index)
+        choice = category(uniform(keys[members], "contaminated"), [*strays.values(), 1.0])
+        followed[members] = np.array([names.index(each) for each in (*strays, name)])[choice]
+    strategies = enumerate(study.scenario.strategies.values())
+    return Participants(block, arm, exits, [Screened(block, lives, s, followed == i, exits) for i, s in strategies])
+
+
+def trial(model: ModelSource, scenario: ScenarioSource, *, seed: int = 0) -> pd.DataFrame:
+    """One simulated trial, as the table of visits that `fit` reads with this model, plus a column `arm`."""
+    check_whole("seed", seed, 0)
+    study = Study(model, scenario, visits=True)
+    require_table_size(study)
+    lives = Lives(study)
+    for message in (*study.warnings, *_caveats(study)):
+        warn_caller(message, FitWarning)
+    tables = in_order(lambda span: _visits(randomise(study, lives, (seed,), span), lives), blocks_of(study.cohort.size))
+    return pd.concat(tables, ignore_index=True)
+
+
+def _unexamined_code(study: Study) -> int | None:
+    """The narrowest censored code that fits anyone alive and undiagnosed."""
+    space = study.model.space
+    fits = np.flatnonzero((space.censored & ~space.timed & (space.correct >= study.roles.undiagnosed).all(axis=1))[:-1])
+    return int(fits[space.correct[fits].sum(axis=1).argmin()]) if len(fits) else None
+
+
+def _caveats(study: Study) -> list[str]:
+    space, roles, entry = study.model.space, study.roles, study.model.spec.entry
+    if roles.preclinical.any() and _unexamined_code(study) is None:
+        raise InputError(
+            "A trial needs a code for 'alive and undiagnosed, but not screened'. Add one to the model, as in "
+            f"observation.censored = {{ 99 = {space.named(roles.undiagnosed)} }}."
+        )
+    if entry and entry.at is not None and study.cohort.age[1] > entry.at:
+        admitted = np.ones(space.size, bool) if space.given is None else space.given
+        if (admitted != roles.undiagnosed).any():
+            return [
+                f"The trial admits only {listing(space.named(roles.undiagnosed))}. To fit it, set entry.given to those."
+            ]
+    return []
+
+
+def _visits(people: Participants, lives: Lives) -> pd.DataFrame:
+    block, study = people.block, people.block.study
+    space, columns, everyone = study.model.space, study.model.spec.columns, np.arange(len(block))
+    entry = np.broadcast_to(block.entry, len(block))
+    parts = [_screen_rows(block, lives, screens) for each in people.screenings for screens in each.rounds()]
+    path, exits = path_of(block, people.screenings), people.exit.copy()
+    for screened in people.screenings:
+        parts += _untimed_sightings(screened, path, lives)
+        for stay in screened.detected_in:
+            if stay.state not in space.detected:
+                exits[stay.person] = screened.detection[stay.person]
+
+    # Detection is recorded by its screen. Every other entry into an exact state gets a row of its own.
+    detection = np.minimum.reduce([each.detection for each in people.screenings])
+    timed = space.exact[path.state] & (path.time > entry[path.person]) & (path.time != detection[path.person])
+    parts.append(_sightings(block, lives, path.person[timed], path.time[timed], path.state[timed]))
+    last = _state_at(path, everyone, exits)
+    seen = np.flatnonzero(~(space.exact & space.absorbing)[last] & (exits != detection))
+    extra = [
+        _administrative_rows(block, lives, everyone, entry, _state_at(path, everyone, entry), at_entry=True),
+        _administrative_rows(block, lives, seen, exits[seen], last[seen], at_entry=False),
+    ]
+    # The entry row gives way to a screen at the same time, unless it must give the true state.
+    ordered = [*parts, *extra] if study.model.spec.entry else [extra[0], *parts, extra[1]]
+    person, time, code = (np.concatenate(arrays) for arrays in zip(*ordered, strict=True))
+    order = np.lexsort((time, person))
+    person, time, code = person[order], time[order], code[order]
+    first = np.diff(person, prepend=-1) != 0
+    kept = (time <= exits[person]) & (
+        first | (time != np.roll(time, 1)) | (space.timed[code] & (code != np.roll(code, 1)))
+    )
+    person, time, code, first = person[kept], time[kept], code[kept], first[kept]
+
+    labels = np.array(space.codes)
+    table = {
+        columns.subject: block.first + 1 + person,
+        columns.time: time,
+        columns.state: labels.astype(int)[code] if all(c.isdecimal() for c in space.codes) else labels[code],
+        "arm": pd.Categorical.from_codes(people.arm[person], list(arms_of(study))),
+    }
+    if columns.weight:
+        table[columns.weight] = np.ones(len(person), int)
+    if columns.known:
+        table[columns.known] = (first & (study.model.spec.entry is None)).astype(int)
+    return with_covariates(table, block.covariates.take(person))
+
+
+def _state_at(path: Path, person: Integers, time: Any) -> Integers:
+    """For distinct people."""
+    moment = np.full(path.person[-1] + 1, -np.inf)
+    moment[person] = time
+    passed = np.bincount(path.person, path.time <= moment[path.person]).astype(np.intp)
+    return path.state[(np.searchsorted(path.person, person) + passed[person] - 1)]
+
+
+def _read(block: Block, lives: Lives, state: int, person: Integers, age: Floats, allowed: Any = None) -> Integers:
+    """A code for each person, by the model's misclassification, among the `allowed` ones."""
+    codes, chances = readings(block, lives, state, person, age)
+    if allowed is not None:
+        chances = chances * allowed[codes, None]
+        chances = chances / np.maximum(chances.sum(axis=0), 1e-300)
+    return np.array(codes)[category(uniform(visit_keys(block, person, age), "reading"), chances)]
+
+
+def _screen_rows(block: Block, lives: Lives, screens: Screens) -> _Rows:
+    """A row gives the result of the whole episode: positive only if a biopsy found the cancer."""
+    study, person, age = block.study, screens.person, screens.age
+    if screens.onset is None:
+        return person, age, _read(block, lives, screens.state, person, age)
+    positive, space = positive_codes(study), study.model.space
+    code = _read(block, lives, screens.state, person, age, ~positive)
+    healthy = space.state_codes[(study.roles.undiagnosed & ~study.roles.preclinical).argmax()]
+    code[positive[code]] = healthy
+    code[screens.biopsy] = _read(block, lives, screens.state, person[screens.biopsy], age[screens.biopsy], positive)
+    return person, age, code
+
+
+def _sightings(block: Block, lives: Lives, person: Integers, age: Floats, state: Integers) -> _Rows:
+    code = np.empty(len(person), np.intp)
+    for each in np.unique(state).tolist():
+        rows = np.flatnonzero(state == each)
+        code[rows] = _read(block, lives, each, person[rows], age[rows])
+    return person, age, code
+
+
+def _administrative_rows(
+    block: Block, lives: Lives, person: Integers, age: Floats, state: Integers, at_entry: bool
+) -> _Rows:
+    """At entry and at the end, people are not screened. Without a code for that, they are examined."""
+    study, unexamined = block.study, _unexamined_code(block.study)
+    if at_entry and study.model.spec.entry is None:
+        return person, age, study.model.space.state_codes[state]
+    code = _sightings(block, lives, person, age, state)[2]
+    if unexamined is not None:
+        code[study.roles.undiagnosed[state]] = unexamined
+    return person, age, code
+
+
+def _untimed_sightings(screened: Screened, path: Path, lives: Lives) -> list[_Rows]:
+    """A diagnosis or death that is not timed exactly comes to light at the next invitation.
+
+    Leaving it until the end would hide that it is the reason why the screens stopped.
+    """
+    block, study = screened.block, screened.block.study
+    untimed = ~study.roles.undiagnosed & ~study.model.space.exact
+    untimed[list(study.model.space.detected.values())] = False
+    rows: list[_Rows] = []
+    if untimed.any():
+        undetected = np.isinf(screened.detection)
+        for schedule, invited, _ in screened.invited():
+            age = np.broadcast_to(invited, len(block))
+            person = np.flatnonzero(undetected & np.isfinite(age))
+            person = person[uniform(visit_keys(block, person, age[person]), "attends") < schedule.uptake]
+            state = _state_at(path, person, age[person])
+            person, state = person[untimed[state]], state[untimed[state]]
+            rows.append(_sightings(block, lives, person, age[person], state))
+    return rows
