@@ -16,8 +16,11 @@ def _cache_outside_home(tmp_path_factory):
 
 @pytest.fixture
 def x64():
+    """For small problems, on which optimising the compiled code would take longer than running it."""
+    jax.config.update("jax_disable_most_optimizations", True)
     with jax.enable_x64(True):
         yield
+    jax.config.update("jax_disable_most_optimizations", False)
 
 
 @pytest.fixture(scope="session")

@@ -32,7 +32,7 @@ GOOD = [(50, 1), (55, 1)]
         (FOUR, [(40, 2)], 2, "everyone in healthy at time 40"),
         (FOUR, [(50, 1), (60, 3), (60, 4)], 4, "conflicting states"),
         (SIX, [(50, 2), (52, 1)], 3, "leaves the subject in screen_detected"),
-        (SIX, [(50, 2), (50, 3)], 3, "conflicting states at the same time"),
+        (SIX, [(50, 2), (50, 3)], 3, "at the same time.*keep only the screen"),
         (SIX, [(50, 1), (60, 5)], 3, "exact state that no row records"),
         (SIX.updated(entry=None), [(39, 1), (60, 1)], 2, r"lower transitions\.onset\.origin"),
         (FOUR.updated(entry=None), [(50, 99), (60, 1)], 2, r"Add an \[entry\]"),
@@ -82,6 +82,13 @@ def test_a_stray_word_does_not_turn_numbers_into_a_factor():
     table = visits([(0, 1, "1.5"), (1, 1, "2")], [(0, 1, "unknown"), (1, 1, "3")], columns=WITH_X)
     with pytest.raises(mcp.InputError, match="subject 2, row 2: 'x' is 'unknown'"):
         loglik(ONSET_X, table)
+
+
+def test_numbers_and_text_make_a_factor_only_when_asked():
+    table = visits(*([(0, 1, level), (1, 2, level)] for level in ["1", "3a", "3b"]), columns=WITH_X)
+    with pytest.raises(mcp.InputError, match=r"write C\(x\)"):
+        loglik(ONSET_X, table)
+    assert mcp.check(ILLNESS.updated(transitions={"onset": {"covariates": "C(x, contr.sum)"}}), table).problems.empty
 
 
 def test_a_formula_that_is_not_finite_names_the_row():
@@ -148,12 +155,40 @@ class TestMissingCovariates:
 
     def test_rows_before_the_first_value_go(self):
         history = [(0, 1, None), (1, 1, 2), (2, 1, 3), (3, 2, 3)]
-        self.same([history], [history[1:]], r"dropped 1 row \(0\) from before")
+        self.same([history], [history[1:]], r"dropped 1 row \(0\) from the start")
 
     def test_with_an_entry_the_whole_subject_goes(self):
         histories = [[(0, 1, None), (1, 1, 2), (2, 1, 3), (3, 2, 3)], [(0, 1, 1), (1, 2, 1)]]
         model = ONSET_X.updated(entry={"state": "well"})
         self.same(histories, histories[1:], r"dropped 1 subject \(1\), with 4 rows", model)
+
+    LATE = ILLNESS.updated(
+        transitions={"death": {"from": "well"}, "late": {"from": "ill", "to": "dead", "covariates": "x"}},
+        parameters={"late": {"rate": 0.3, "x": 0.5}},
+    )
+
+    def test_who_is_dropped_does_not_depend_on_what_happens_to_them(self):
+        complete = [[(0, 1, 1), (1, 2, 1)]]
+        histories = [*complete, [(0, 1, None), (1, 2, None)], [(0, 1, None), (1, 1, None)]]
+        self.same(histories, complete, r"dropped 2 subjects \(2, 3\)", self.LATE)
+
+    def test_missingness_that_follows_the_outcome_is_called_out(self):
+        histories = [[(0, 1, 1), (1, 2, 1)]] * 30 + [[(0, 1, None), (1, 1, None)]] * 30
+        assert mcp.check(self.LATE, visits(*histories, columns=WITH_X)).problems.empty
+        found = mcp.check(self.LATE, visits(*histories, [(0, 1, None), (1, 2, None)], columns=WITH_X)).problems
+        assert "biases the fit" in found["message"][0]
+
+    def test_a_value_that_is_needed_only_after_diagnosis_ends_the_history_there(self):
+        model = self.LATE.updated(observation={"exact": ["ill", "dead"]})
+        history, other = [(0, 1, None), (1, 2, None), (2, 3, None)], [(0, 1, None), (1, 2, 1), (3, 3, 1)]
+        self.same([history, other], [history[:2], other], r"ended the history of 1 subject \(1\)", model)
+
+    @pytest.mark.parametrize("result", [1, 2])
+    def test_a_screen_that_cannot_be_read_still_shows_that_the_person_was_alive(self, result):
+        model = FOUR.updated(misclassification={"missed": {"covariates": "age + x"}}, parameters={"missed.x": 1})
+        other = [(50, 1, 1), (52, 1, 2)]
+        history = [(50, 99, None), (55, result, None), (60, 3, None)]
+        self.same([history, other], [[history[0], (55, 99, None)], other], "ended the history", model)
 
     def test_a_row_with_no_state_still_changes_the_covariate(self):
         self.same([[(0, 1, 0), (1, None, 2), (3, 1, 2)]], [[(0, 1, 0), (1, 1, 2), (3, 1, 2)]], "used 1 row")

@@ -73,7 +73,7 @@ def test_weibull_regression_matches_scipy(optimizer):
 
 
 class LogLogistic(mcp.HazardFamily):
-    name = "log_logistic"
+    name = "fisk"
     parameters = positive = ("scale", "shape")
 
     def cumulative(self, t, p):
@@ -118,6 +118,13 @@ def test_piecewise_hazard_is_events_over_exposure_in_each_piece():
     early = (DIED & (TIMES < 2)).sum() / np.minimum(TIMES, 2).sum()
     late = (DIED & (TIMES >= 2)).sum() / np.maximum(TIMES - 2, 0).sum()
     np.testing.assert_allclose(table_of(fit)["estimate"], np.log([early, late / early]), atol=1e-5)
+
+
+def test_an_event_on_a_break_belongs_to_the_piece_before():
+    years = np.ceil(TIMES)
+    fit = mcp.fit(survival_model(hazard="piecewise", breaks=[2]), survival_table(years, DIED))
+    early = (DIED & (years <= 2)).sum() / np.minimum(years, 2).sum()
+    assert fit.parameters["death.intercept"] == pytest.approx(np.log(early), abs=1e-5)
 
 
 def test_a_spline_with_two_knots_is_gompertz():
@@ -241,13 +248,15 @@ class TestHonestEndings:
 
 
 class TestSavedFits:
-    FORMULA = "arm * center(dose) + C(grade) + poly(size, 2) + bs(weight, df=3)"
+    FORMULA = (
+        "arm * center(dose) + C(grade) + poly(size, 2) + bs(weight, df=3) + cr(height, df=2, constraints='center')"
+    )
 
     @pytest.fixture(scope="class")
     @classmethod
     def table(cls):
         random = np.random.default_rng(2)
-        draws = {name: random.uniform(1, 9, 600) for name in ("dose", "size", "weight")}
+        draws = {name: random.uniform(1, 9, 600) for name in ("dose", "size", "weight", "height")}
         return survival_table(TIMES, DIED, arm=random.choice(["a", "b", "=c"], 600), grade=X + 1, **draws)
 
     @pytest.fixture(scope="class")

@@ -57,6 +57,16 @@ def test_raw_age_on_every_transition_equals_the_standardised_fit(reference):
     np.testing.assert_allclose(raw.summary()["se"][1::2] * 10, standardised.summary()["se"][1::2], rtol=1e-3)
 
 
+@pytest.mark.filterwarnings("ignore::msmcanprog.FitWarning")
+def test_every_optimiser_keeps_the_same_standard_errors_beside_a_boundary(reference):
+    table = pd.read_csv(reference / "cav.csv")
+    table = table[table["PTNUM"].isin(table["PTNUM"].unique()[::8])]
+    fits = [mcp.fit(reference / "cav_misclassified.toml", table, optimizer=o) for o in ("newton", "optax", "jaxopt")]
+    assert fits[0].status == "boundary"
+    for fit in fits[1:]:
+        np.testing.assert_allclose(fit.summary()["se"], fits[0].summary()["se"], rtol=0.05)
+
+
 def test_ten_year_probabilities_match_msm(reference, x64):
     fit = mcp.fit(reference / "cav.toml", reference / "cav.csv")
     expected = expected_for(reference, "cav")["from_well_over_10_years"]["probabilities"]

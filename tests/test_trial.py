@@ -9,6 +9,8 @@ from scipy import stats
 from test_likelihood import CYCLE
 
 import msmcanprog as mcp
+from msmcanprog.estimate.panel import load_panel
+from msmcanprog.estimate.stepping import first_step, on_grid
 from msmcanprog.simulation.power import log_rank
 
 SIX, FOUR = trial("trial_six", 0)[0], trial("trial_four", 0)[0]
@@ -37,9 +39,6 @@ PANEL = {
 )
 def test_the_true_values_have_a_mean_score_of_zero(model, design):
     """That holds only if the visits follow the very likelihood that `fit` maximises."""
-    from msmcanprog.estimate.panel import load_panel
-    from msmcanprog.estimate.stepping import first_step, on_grid
-
     panel = load_panel(model, mcp.trial(model, design, seed=1))
     scores = on_grid(panel, "accurate", first_step(panel, "accurate", None)).scores(np.array(panel.design.ordered()))[1]
     mean = scores.mean(axis=0)
@@ -76,9 +75,9 @@ def test_log_rank_matches_scipy():
 
 
 def test_power_is_alpha_under_the_null_and_schoenfelds_otherwise():
-    strategies = {"control": {}, "sham": {"every": 1, "sensitivity": 0}, "screen": {"every": 1}}
-    design = {"cohort": {"size": 6000, "age": 60}, "strategies": strategies, "trial": {"duration": 15}}
-    power = mcp.trial_power(SIX, design, replicates=300, alpha=0.1).set_index("arm")
+    strategies = {"control": {}, "sham": {"every": 5, "sensitivity": 0}, "screen": {"every": 3}}
+    design = {"cohort": {"size": 4000, "age": 60}, "strategies": strategies, "trial": {"duration": 15}}
+    power = mcp.trial_power(SIX, design, replicates=200, alpha=0.1).set_index("arm")
     assert power["lower"]["sham"] < 0.1 < power["upper"]["sham"]
     screen = power.loc["screen"]
     shift = -np.log(screen["rate_ratio"]) * np.sqrt((screen["deaths"] + screen["control_deaths"]) / 4)

@@ -1,6 +1,7 @@
 """Maximum likelihood: from visits to a fitted model."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -32,6 +33,7 @@ class _Objective:
     likelihood: ChunkedLikelihood
     ties: Floats
     held: Floats
+    report: Callable[[str], None]
 
     @property
     def unit(self) -> float:
@@ -51,8 +53,11 @@ class _Objective:
         return Evaluation(-float(weights @ logliks), -gradient, spread.T @ (weights[:, None] * spread))
 
     def hessian(self, values: Floats, basis: Floats) -> Floats:
-        directions = self.ties @ basis
-        return -directions.T @ self.likelihood.hessian_times(self.theta(values), directions) / self.unit
+        directions, products = (self.ties @ basis).T, []
+        for direction in directions:
+            products.append(self.likelihood.hessian_times(self.theta(values), direction.copy()))
+            self.report(f"second derivatives, {len(products)} of {len(directions)}")
+        return -directions @ np.transpose(products) / self.unit
 
 
 def fit(
@@ -98,7 +103,7 @@ def fit(
     first = starter.values(given)[free] if given.keys() - design.fixed else None
 
     for refinements in range(MOST_REFINEMENTS + 1):
-        objective = _Objective(likelihood, design.ties, held)
+        objective = _Objective(likelihood, design.ties, held, report)
 
         def show(iteration: int, value: float, unit: float = objective.unit) -> None:
             report(f"iteration {iteration}, log-likelihood {-value * unit:,.3f}")
@@ -169,7 +174,7 @@ def _step_error(panel: Panel, objective: _Objective, optimum: Optimum, basis: Fl
     grid = objective.likelihood.grid
     if grid.step is None:
         return 0.0, []
-    finer = _Objective(halved(panel, objective.likelihood), objective.ties, objective.held)
+    finer = replace(objective, likelihood=halved(panel, objective.likelihood))
     with np.errstate(all="ignore"):
         coarse, fine = (each.evaluate(optimum.values, basis) for each in (objective, finer))
     change = np.linalg.solve(basis.T, fine.gradient - coarse.gradient)

@@ -30,6 +30,9 @@ class Trace:
     """Possible at some point of the gap, given all rows."""
     at: Flags
     """Possible at the row, given all rows."""
+    foreseen_during: Flags
+    """Like `during`, but given the earlier rows alone."""
+    foreseen_at: Flags
 
 
 def _by_rank(rows: Rows) -> list[Integers]:
@@ -63,6 +66,8 @@ def trace(model: Model, rows: Rows) -> Trace:
         at[these] = np.where(event[these, None], reached @ into_exact, reached) & agrees[these]
         after[these] = np.where(detects[these], at[these] @ detection, at[these])
 
+    foreseen_during = during & (moving | event[:, None])
+    foreseen_at = np.where(event[:, None], during @ into_exact, during)
     onward = np.ones_like(agrees)
     for rank, these in reversed(list(enumerate(ranks))):
         at[these] &= np.where(detects[these], onward[these] @ detection.T, onward[these])
@@ -74,7 +79,7 @@ def trace(model: Model, rows: Rows) -> Trace:
             # Truncation divides by every path into the study, whatever this person's own.
             leads = space.reachable @ space.given
         during[these] &= leads & (moving[these] | event[these, None])
-    return Trace(since, event, as_read, before, after, during, at)
+    return Trace(since, event, as_read, before, after, during, at, foreseen_during, foreseen_at)
 
 
 def check_times(model: Model, rows: Rows, problems: Problems) -> Flags:
@@ -133,9 +138,12 @@ def _why_not_next(model: Model, rows: Rows, path: Trace, row: int) -> str:
             "Remove the later row, or mend the times."
         )
     if rows.time[row] == path.since[row]:
+        mend = "Keep one, or mend the times."
+        if space.detects[rows.code[row - 1]]:
+            mend = "If the screen found the cancer, keep only the screen; if symptoms did, only the diagnosis."
         return (
             f"conflicting states at the same time, {rows.time[row]:g}: {seen} here, and {earlier}, "
-            f"which leaves the subject in {states}. Keep one, or mend the times."
+            f"which leaves the subject in {states}. {mend}"
         )
     mend = "Mend the row, or add the transition or misclassification that allows it."
     if (before @ space.reachable & space.readable[code]).any() and not rows.known[row]:

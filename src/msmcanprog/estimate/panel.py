@@ -8,7 +8,8 @@ import numpy as np
 
 from msmcanprog.errors import InputError
 from msmcanprog.estimate import histories
-from msmcanprog.estimate.covariates import encode_rows, holders, mend_missing
+from msmcanprog.estimate.covariates import encode_rows, holders
+from msmcanprog.estimate.missing import mend_missing
 from msmcanprog.estimate.problems import Problem, Problems
 from msmcanprog.estimate.rows import Rows, read_rows
 from msmcanprog.likelihood.grid import Floats, Gaps

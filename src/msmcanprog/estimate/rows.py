@@ -12,6 +12,7 @@ from msmcanprog.estimate.problems import Problems
 from msmcanprog.likelihood.grid import Flags, Floats, Integers
 from msmcanprog.model.model import Model
 from msmcanprog.model.parameters import blocks
+from msmcanprog.model.people import parse_covariate
 from msmcanprog.model.states import StateSpace
 from msmcanprog.tables import cells
 from msmcanprog.tables.read import Table
@@ -123,14 +124,17 @@ def _parse(model: Model, table: Table, cluster: str | None) -> tuple[Rows, dict[
             refuse(column, indices == index, f"That is an unknown code. {suggest(text, space.codes)} {mend}")
 
     covariates = {}
-    factors = {name for encoding in model.encodings.values() for name in encoding.levels}
     for block in blocks(model.spec):
         for name in block.variables:
             if name not in covariates:
                 column = table.column(name, block.reason_for(name))
-                covariates[name], bad = cells.covariate(table, column, factor=name in factors)
+                covariates[name], bad = parse_covariate(model, table, column.where(weight != 0), name)
                 if name != columns.time:
-                    refuse(column, bad, "The rest of the column holds numbers. Mend the cell, or leave it empty.")
+                    refuse(
+                        column,
+                        bad,
+                        f"Other rows hold numbers. Mend or empty the cell or, for a factor, write C({name}).",
+                    )
     clusters = cells.labels(table.column(cluster, "which was named as the cluster"))[0] if cluster else person
     frame = pd.DataFrame(covariates, index=pd.RangeIndex(size))
     labels = table.cells.index.to_numpy()

@@ -14,13 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from msmcanprog.likelihood.compiling import compiled
 from msmcanprog.likelihood.forward import Slots, slot_logliks
 from msmcanprog.likelihood.grid import Floats, Grid
 from msmcanprog.model.layout import Layout
 from msmcanprog.parallel import in_order
 
-# XLA's older code generator compiles in half the time, and its code runs up to half as fast.
-_QUICK_TO_COMPILE: dict[str, str | bool] = {"xla_cpu_use_fusion_emitters": False}
 _STEPS_WORTH_A_SLOW_COMPILE = 400_000
 
 
@@ -45,15 +44,8 @@ def _compiled(kernel: Callable[..., Any], layout: Layout, rule: str, shapes: Any
     with jax.enable_x64(True):
         lowered = jax.jit(kernel, static_argnums=(0, 1)).lower(layout, rule, *shapes)
 
-    def build() -> Any:
-        with jax.enable_x64(True):
-            try:
-                return lowered.compile(_QUICK_TO_COMPILE if quick else None)
-            except jax.errors.JaxRuntimeError:  # an XLA that no longer has the option
-                return lowered.compile()
-
     pool = ThreadPoolExecutor(1)
-    future = pool.submit(build)
+    future = pool.submit(compiled, lowered, quick)
     pool.shutdown(wait=False)
     return future
 
@@ -101,7 +93,6 @@ class ChunkedLikelihood:
         both = self._by_person(_scores, theta)
         return both[:, 0], both[:, 1:]
 
-    def hessian_times(self, theta: Floats, directions: Floats) -> Floats:
-        """The Hessian of the weighted total, times each column of `directions`."""
-        products = [self.weights @ self._by_person(_curvature, theta, column.copy()) for column in directions.T]
-        return np.stack(products, axis=1)
+    def hessian_times(self, theta: Floats, direction: Floats) -> Floats:
+        """The Hessian of the weighted total, times a vector."""
+        return self.weights @ self._by_person(_curvature, theta, direction)

@@ -1,6 +1,7 @@
 """Cutting the gaps between rows into steps, and packing the steps into chunks of one shape."""
 
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -54,8 +55,8 @@ class Grid:
 def check_scheme(rule: str, step: float | None) -> None:
     if rule not in RULES:
         raise InputError(f"Unknown rule '{rule}'. {suggest(rule, RULES)}")
-    if step is not None and not 0 < step < np.inf:
-        raise InputError(f"The step must be a time above 0, not {step}.")
+    if step is not None and not (isinstance(step, Real) and 0 < float(step) < np.inf):
+        raise InputError(f"The step must be a time above 0, not {step!r}.")
 
 
 def needs_grid(layout: Layout, rule: str) -> bool:
@@ -158,7 +159,10 @@ def build_grid(gaps: Gaps, layout: Layout, rule: str, step: float, splits: int =
     of_gap = gap[source]
     observed = real & np.append(gap[1:] != gap[:-1], True)[source]
     event = observed & gaps.event[of_gap]
-    event_time = start[source] if rule == "left" else gaps.end[of_gap]
+    # An event on a break belongs to the piece that ends there, in which the person was at risk.
+    breaks = [hazard.origin + cut for hazard in layout.hazards for cut in hazard.family.cuts()]
+    ends = np.where(np.isin(gaps.end, breaks), np.nextafter(gaps.end, -np.inf), gaps.end)
+    event_time = start[source] if rule == "left" else ends[of_gap]
     slots = Slots(
         start=start[source],
         length=np.where(real, length[source], 0.0),

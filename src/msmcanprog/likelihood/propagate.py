@@ -24,7 +24,7 @@ def exponential(n_states: int, rates: Sparse, flows: Sparse) -> Sparse:
     """The chance of ending a step in each state.
 
     People leave by all of `rates`, but arrive only by `flows`. Leaving out the arrivals in exactly timed
-    states splits a screening model into groups of one or two states, which have closed forms.
+    states splits a screening model into groups in which nobody can move twice, and those have closed forms.
     """
     zero = jnp.zeros_like(next(iter(rates.values())))
     outflows: Sparse = {}
@@ -36,7 +36,7 @@ def exponential(n_states: int, rates: Sparse, flows: Sparse) -> Sparse:
     result: Sparse = {}
     for group in _groups(n_states, flows):
         inside = [pair for pair in flows if pair[0] in group]
-        if len(inside) <= 1:
+        if not {source for source, _ in inside} & {target for _, target in inside}:
             for state in group:
                 result[state, state] = jnp.exp(generator.get((state, state), zero))
             for source, target in inside:

@@ -13,6 +13,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from msmcanprog.errors import InputError, listing, suggest
+from msmcanprog.tables.write import plain
 
 _ARITHMETIC = {
     name: getattr(np, name) for name in ("abs", "exp", "log", "log10", "log1p", "log2", "maximum", "minimum", "sqrt")
@@ -75,6 +76,13 @@ def _parsed(formula: str) -> Any:
         raise InputError(f"the formula '{formula}' must be a right-hand side alone, such as 'age + sex'.")
     if "1" not in map(str, parsed):
         raise InputError(f"the formula '{formula}' drops the intercept. Keep it, and fix it at 0 if need be.")
+    outside_calls = formula
+    while (shorter := re.sub(r"\([^()]*\)|\{[^{}]*\}|`[^`]*`", "#", outside_calls)) != outside_calls:
+        outside_calls = shorter
+    if power := re.search(r"(\w+)\s*(\^|\*\*)\s*(\d+)", outside_calls):
+        raise InputError(
+            f"in a formula, '{power[0]}' is just {power[1]}. For a power, write I({power[1]}**{power[3]})."
+        )
     return parsed
 
 
@@ -94,6 +102,8 @@ def _names_in(expression: str) -> Iterator[str]:
     def walk(node: ast.AST) -> list[str]:
         if isinstance(node, ast.Name):
             return [aliases.get(node.id, node.id)]
+        if isinstance(node, ast.Attribute) and ast.unparse(node) in _SAFE_CALLS:
+            return []
         children = list(ast.iter_child_nodes(node))
         if isinstance(node, ast.Call):
             called = ast.unparse(children.pop(0))
@@ -107,6 +117,10 @@ def _names_in(expression: str) -> Iterator[str]:
         return names
 
     yield from walk(tree)
+
+
+def makes_factor(formula: str, name: str) -> bool:
+    return re.search(rf"\bC\(\s*`?{re.escape(name)}`?\s*[,)]", formula) is not None
 
 
 def _is_plain(formula: str, frame: pd.DataFrame) -> bool:
@@ -129,7 +143,7 @@ def learn(formula: str, frame: pd.DataFrame) -> Encoding:
         if len(found) < 2:
             raise InputError(f"'{name}' has the one level '{listing(found)}', so it has no effect. Remove it.")
     transforms = {name: state for name, state in spec.transform_state.items() if state}
-    return Encoding(list(spec.column_names[1:]), levels, _rekeyed(transforms, str))
+    return Encoding(list(spec.column_names[1:]), levels, plain(transforms))
 
 
 def encode(formula: str, encoding: Encoding, frame: pd.DataFrame) -> NDArray[np.float64]:
@@ -157,13 +171,12 @@ def _materialise(formula: str, frame: pd.DataFrame, encoding: Encoding) -> Any:
         if frame[name].dtype == "category":
             frame[name] = frame[name].cat.remove_unused_categories()
         # So that the levels of C(grade) are named 2 and 3, not 2.0 and 3.0.
-        as_factor = re.search(rf"\bC\(\s*`?{re.escape(name)}`?\s*[,)]", formula)
-        if as_factor and frame[name].dtype.kind == "f" and (frame[name] % 1 == 0).all():
+        if makes_factor(formula, name) and frame[name].dtype.kind == "f" and (frame[name] % 1 == 0).all():
             frame[name] = frame[name].astype(int)
     spec = ModelSpec(
         formula=_parsed(formula),
         na_action="ignore",
-        transform_state=_rekeyed(encoding.transforms, lambda key: int(key) if key.isdigit() else key),
+        transform_state=_restored(encoding.transforms),
         encoder_state={
             name: (Factor.Kind.CATEGORICAL, {"categories": levels}) for name, levels in encoding.levels.items()
         },
@@ -178,8 +191,8 @@ def _materialise(formula: str, frame: pd.DataFrame, encoding: Encoding) -> Any:
         raise InputError(f"cannot evaluate the formula '{formula}': {reason}.{valid}") from None
 
 
-def _rekeyed(state: Any, convert: Any) -> Any:
-    """A plain copy with converted keys: JSON has text keys only, and `poly` keeps its state by degree."""
+def _restored(state: Any) -> Any:
+    """From JSON's types: `poly` keeps its state by degree, and the splines keep arrays."""
     if isinstance(state, dict):
-        return {convert(key): _rekeyed(value, convert) for key, value in state.items()}
-    return state.tolist() if hasattr(state, "tolist") else state
+        return {int(key) if key.isdigit() else key: _restored(value) for key, value in state.items()}
+    return np.array(state) if isinstance(state, list) else state

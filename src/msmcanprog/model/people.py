@@ -27,12 +27,28 @@ def covariate_names(model: Model, kinds: Sequence[str] | None = None) -> dict[st
     return names
 
 
+def parse_covariate(model: Model, table: Table, column: pd.Series, name: str) -> tuple[Any, NDArray[np.bool_]]:
+    """A covariate as the model's formulas expect it, and which of its cells are unreadable."""
+    factor = any(
+        isinstance(levels[0], str) and (expression == name or formulas.makes_factor(expression, name))
+        for encoding in model.encodings.values()
+        for expression, levels in encoding.levels.items()
+    )
+    may_mix = any(
+        formulas.makes_factor(block.formula or "", name) or (block.lookup and name in block.lookup.variables)
+        for block in blocks(model.spec)
+    )
+    return cells.covariate(table, column, factor, may_mix)
+
+
 def typed_column(model: Model, table: Table, name: str) -> Any:
-    """A covariate as the model's formulas expect it: numbers, or a Categorical."""
+    """A covariate that may have no missing value."""
     column = table.column(name, "which the model needs")
-    values = cells.covariate(table, column, factor=any(name in e.levels for e in model.encodings.values()))[0]
+    values = parse_covariate(model, table, column, name)[0]
     if (absent := pd.isna(values)).any():
-        raise InputError(f"{table.name}, row {column.index[absent][0]}: '{name}' is missing or unreadable. Mend it.")
+        raise InputError(
+            f"{table.name}, row {column.index[absent][0]}: '{name}' is missing, or text among numbers. Mend it."
+        )
     return values
 
 

@@ -127,8 +127,14 @@ def _bad_misclassification(spec: Spec, space: StateSpace) -> Iterator[str]:
                 yield f"{key}: '{state}' and '{error.observed}' have one code, so this is no error. Remove it."
             elif space.timed[code] != space.timed[space.state_codes[space.index[state]]]:
                 yield f"{key}: an exact state can be mistaken only for another exact state. Remove it."
+            elif space.timed[code] and _lead_to_each_other(space, space.index[state], code):
+                yield f"{key}: a row could then be an entry into a new exact state, or a misread repeat. Remove it."
             elif taken.setdefault((state, code), name) != name:
                 yield f"{key}: '{taken[state, code]}' already reads '{state}' as this code. Remove one."
+
+
+def _lead_to_each_other(space: StateSpace, state: int, code: int) -> bool:
+    return bool(((space.reachable[state] | space.reachable[:, state]) & space.correct[code]).any())
 
 
 def _bad_observation(spec: Spec, space: StateSpace) -> Iterator[str]:

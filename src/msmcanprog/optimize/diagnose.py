@@ -15,6 +15,7 @@ Status = Literal["converged", "boundary", "not_identified", "not_converged"]
 
 # The squared distance from the optimum, in standard errors, that any optimiser must get within.
 _CLOSE_ENOUGH = 1e-5
+_SLIGHT_LOADING = 0.1
 _WEAK_STANDARD_ERROR = 10.0
 
 
@@ -75,6 +76,10 @@ def diagnose(surface: Surface, ending: Ending, names: Sequence[str]) -> Optimum:
                 notes |= dict.fromkeys(labels[group].tolist(), "not identified")
                 messages.append(_not_identified(labels[group].tolist(), directions.shape[1]))
             else:
+                # A search that stops short of the limit leaves others slightly tied to it. They keep their errors.
+                slight = np.linalg.norm(loadings[group][:, ~firm], axis=1) < _SLIGHT_LOADING
+                if not slight.all():
+                    usable[group], group = slight, np.array(group)[~slight].tolist()
                 status = "boundary" if status == "converged" else status
                 notes |= dict.fromkeys(labels[group].tolist(), "boundary")
                 heading = loadings[group] @ (drift @ axes)

@@ -80,7 +80,7 @@ def survival(
         times: Times since `start`. By default, those of the events.
     """
     sets = _risk_sets(table, start, end, cause, of, entry)
-    curve = np.cumprod(1 - sets.of_cause / sets.at_risk)
+    curve = np.cumprod(1 - sets.of_cause / sets.at_risk, dtype=np.float64)
     variances = curve**2 * np.cumsum(_greenwood_terms(sets.of_cause, sets.at_risk))
     return _curve(sets, times, 1.0, curve, variances, complete=bool((curve == 0).any()))
 

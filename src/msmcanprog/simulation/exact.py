@@ -13,6 +13,7 @@ from jax import Array, lax
 
 from msmcanprog.errors import InputError
 from msmcanprog.estimate.loglik import as_vector
+from msmcanprog.likelihood.compiling import compiled
 from msmcanprog.likelihood.functions import require_64_bit
 from msmcanprog.likelihood.grid import Floats, cut_times
 from msmcanprog.likelihood.rates import integrated_rates
@@ -95,7 +96,7 @@ def _entry_ages(study: Study) -> tuple[Floats, Floats]:
     return ages.ravel(), np.outer(np.diff(cuts) / (high - low), weights / 2).ravel()
 
 
-@partial(jax.jit, static_argnums=0)
+@partial(jax.jit, static_argnums=0, compiler_options={"xla_backend_optimization_level": 0})
 def _outflows(layout: Layout, theta: Array, columns: Array, times: Array) -> Array:
     """(state, cell, profile): the integrated rate of leaving."""
     size = (len(times) - 1, columns.shape[1])
@@ -223,6 +224,13 @@ class ExactStudy:
         theta = as_vector(self.study.theta(parameters))
         sums = _sums(self.shape, theta, self.people, self.timelines, self.age_weights)
         return dict(zip(self.study.scenario.strategies, sums, strict=True))
+
+    def sums_once(self) -> dict[str, dict[str, Floats]]:
+        """At the model's own values, compiled with a single run in mind."""
+        arguments = np.array(self.study.theta()), self.people, self.timelines, self.age_weights
+        with jax.enable_x64(True):
+            sums = compiled(_sums.lower(self.shape, *arguments), quick=True)(*arguments)
+        return dict(zip(self.study.scenario.strategies, jax.device_get(sums), strict=True))
 
 
 @partial(jax.jit, static_argnums=0)

@@ -8,7 +8,7 @@ import numpy as np
 from msmcanprog.simulation.scenario import Schedule
 
 # So that 50 + 200 * 0.1 is not past a stop of 70.
-_ROUNDING = 1e-9
+ROUNDING = 1e-9
 
 
 def invitations(schedule: Schedule, entry: Any, birth: Any, horizon: float) -> Iterator[tuple[Any, Any]]:
@@ -20,17 +20,17 @@ def invitations(schedule: Schedule, entry: Any, birth: Any, horizon: float) -> I
         return
     opens, closes = (
         entry,
-        np.minimum(horizon - _ROUNDING, np.inf if schedule.stop is None else schedule.stop + _ROUNDING),
+        np.minimum(horizon - ROUNDING, np.inf if schedule.stop is None else schedule.stop + ROUNDING),
     )
     if schedule.years is not None:
         opens = np.maximum(entry, schedule.years[0] - birth)
-        closes = np.minimum(closes, schedule.years[1] + 1 - _ROUNDING - birth)
+        closes = np.minimum(closes, schedule.years[1] + 1 - ROUNDING - birth)
 
     if schedule.ages is not None:
         listed = np.array([*schedule.ages, np.inf])
-        first = np.searchsorted(listed, opens - _ROUNDING)
+        first = np.searchsorted(listed, opens - ROUNDING)
     elif schedule.start is not None and schedule.every is not None:
-        first = np.maximum(np.ceil((opens - schedule.start) / schedule.every - _ROUNDING), 0)
+        first = np.maximum(np.ceil((opens - schedule.start) / schedule.every - ROUNDING), 0)
 
     def age_at(number: int) -> Any:
         if number >= (schedule.rounds or np.inf):
@@ -61,4 +61,4 @@ def _window(schedule: Schedule, age: Any) -> Any:
     if schedule.interval_window or len(schedule.ages or ()) < 2:
         return schedule.interval_window or schedule.every or 0.0
     gaps = np.diff(schedule.ages or ())
-    return gaps[np.minimum(np.searchsorted(schedule.ages or (), age - _ROUNDING), len(gaps) - 1)]
+    return gaps[np.minimum(np.searchsorted(schedule.ages or (), age - ROUNDING), len(gaps) - 1)]

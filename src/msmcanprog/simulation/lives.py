@@ -84,7 +84,7 @@ def joined(stays: Sequence[Stay]) -> Stay:
 
 
 def linear(predictor: Predictor, theta: Floats, columns: Floats, person: Integers) -> Any:
-    return predictor(theta, {column: columns[column][person] for column in predictor.columns})
+    return predictor(theta.tolist(), {column: columns[column][person] for column in predictor.columns})
 
 
 def logit_chances(log_odds: Sequence[Any]) -> Any:

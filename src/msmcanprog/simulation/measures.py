@@ -80,7 +80,10 @@ def _measures(sums: Sums, names: list[str], xp: Any) -> dict[str, Any]:
         "missed": sums["exposed"] - sums["detected"],
         "brought_forward": sums["detected"] - sums["overdiagnosed"],
     }
-    return {name: _ratio(*({**sums, **derived}[part] for part in _DEFINITIONS[name]), xp) for name in names}
+    parts = {**sums, **derived}
+    return {
+        name: _ratio(parts[top], parts[bottom], xp) for name, (top, bottom) in _DEFINITIONS.items() if name in names
+    }
 
 
 def overall(sums: Sums, names: list[str], xp: Any) -> dict[str, Any]:

@@ -49,7 +49,7 @@ def uniform(keys: Keys, *purpose: Any) -> NDArray[np.float64]:
     """Strictly between 0 and 1."""
     bits = _mix(keys ^ _label(*purpose))
     bits >>= np.uint64(12)
-    values = bits.view(np.int64) + 0.5
+    values: Any = bits.view(np.int64) + 0.5
     values *= 2.0**-52
     return values
 

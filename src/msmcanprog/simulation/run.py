@@ -1,6 +1,5 @@
 """Running a scenario, by simulation or exactly."""
 
-import jax
 import numpy as np
 
 from msmcanprog.errors import FitWarning, InputError, warn_caller
@@ -46,11 +45,8 @@ def simulate(
 
 
 def _exact_sums(study: Study) -> dict[str, Sums]:
-    with jax.enable_x64(True):
-        sums = {
-            strategy: {name: np.asarray(value)[None] for name, value in own.items()}
-            for strategy, own in ExactStudy(study).sums().items()
-        }
+    by_strategy = ExactStudy(study).sums_once().items()
+    sums = {strategy: {name: value[None] for name, value in own.items()} for strategy, own in by_strategy}
     if not all(np.isfinite(value).all() for own in sums.values() for value in own.values()):
         raise InputError(
             "Nobody reaches cohort.age alive and undiagnosed, or a hazard overflows. Check the parameters."

@@ -132,7 +132,7 @@ class Strategy(Schedule):
             own = {key: getattr(group, key) for key in group.model_fields_set - {"when"}}
             # A group that gives its timing in the other way replaces the strategy's.
             replaced = ("start", "stop", "every") if "ages" in own else ("ages",) if "every" in own else ()
-            schedules.append((group.when, Schedule(**shared | dict.fromkeys(replaced) | own)))
+            schedules.append((group.when, Schedule.model_validate(shared | dict.fromkeys(replaced) | own)))
         timing_left_to_groups = self.groups and not self.screens
         return [*schedules, ({}, Schedule() if timing_left_to_groups else Schedule(**shared))]
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from msmcanprog.likelihood.grid import Floats, Integers
 from msmcanprog.simulation.cohort import Block
+from msmcanprog.simulation.invitations import ROUNDING
 from msmcanprog.simulation.lives import Course, Lives, Move
 from msmcanprog.simulation.measures import NATURAL_SUMS, SCREENING_SUMS
 from msmcanprog.simulation.scenario import Strategy
@@ -32,10 +33,12 @@ class _Groups:
         self._width = widths[0] if len(widths) and (widths == widths[0]).all() and widths[0] % 1 == 0 else None
 
     def cells(self, person: Integers, time: Floats) -> Integers:
+        # A screen that is meant to fall on an edge must not be rounded to just below it.
+        edges = self.edges - ROUNDING
         if self._width is None:
-            return self._batch_starts[person] + np.searchsorted(self.edges, time, side="right")
+            return self._batch_starts[person] + np.searchsorted(edges, time, side="right")
         # Several times faster than a search.
-        group = np.clip((time - (self.edges[0] - self._width)) / self._width, 0, self.size - 1).astype(np.intp)
+        group = np.clip((time - (edges[0] - self._width)) / self._width, 0, self.size - 1).astype(np.intp)
         return self._batch_starts[person] + group
 
     def add(self, sums: Sums, name: str, cells: Integers, values: Any = None, sign: int = 1) -> None:

@@ -89,12 +89,12 @@ def _with_decimal_points(table: Table, column: pd.Series, texts: list[str]) -> l
     return [text.replace(",", ".") if _COMMA_NUMBER.fullmatch(text) else text for text in texts]
 
 
-def covariate(table: Table, column: pd.Series, factor: bool = False) -> tuple[Any, NDArray[np.bool_]]:
-    """Numbers, or a Categorical of text; and the cells that are text in a column of numbers."""
+def covariate(table: Table, column: pd.Series, factor: bool, may_mix: bool) -> tuple[Any, NDArray[np.bool_]]:
+    """Numbers, or a Categorical of text; and the cells of text among numbers, unless the two `may_mix`."""
     declared = isinstance(column.dtype, pd.CategoricalDtype)
     if not (factor or declared):
         values, not_numbers = numbers(table, column)
-        if not_numbers.sum() <= np.isfinite(values).sum():
+        if not not_numbers.any() or (np.isfinite(values).any() and not may_mix):
             return values, not_numbers
     indices, texts = labels(column)
     order = [text_of(level) for level in column.cat.categories] if declared else sorted(texts)
