@@ -30,7 +30,7 @@ def transition_probabilities(
     person = people_frame(model, one_person, kinds)
     design = design_without_visits(model, person, kinds, all_levels=False)
     design.require_markov()
-    columns = encode_people(design, person, kinds)
+    columns = encode_people(design, person, 1, kinds)
 
     def probabilities(parameters: Mapping[str, Any], start: Any, end: Any) -> Array:
         require_64_bit()

@@ -34,6 +34,9 @@ _SAFE_SYNTAX = (
     ),
     *(ast.BinOp, ast.Add, ast.Sub, ast.Mult, ast.Div, ast.FloorDiv, ast.Mod, ast.Pow, ast.BitAnd, ast.BitOr),
 )
+People = Any
+"""A DataFrame or, where pandas' overhead would show, a dict of arrays and Categoricals."""
+
 _PLAIN_SUM = re.compile(r"\s*[A-Za-z_]\w*(\s*\+\s*[A-Za-z_]\w*)*\s*")
 
 
@@ -123,7 +126,7 @@ def makes_factor(formula: str, name: str) -> bool:
     return re.search(rf"\bC\(\s*`?{re.escape(name)}`?\s*[,)]", formula) is not None
 
 
-def _is_plain(formula: str, frame: pd.DataFrame) -> bool:
+def _is_plain(formula: str, frame: People) -> bool:
     """Whether the formula just lists numeric columns, which spares importing formulaic."""
     numeric = all(frame[name].dtype.kind == "f" for name in variables(formula))
     return numeric and _PLAIN_SUM.fullmatch(formula) is not None
@@ -146,8 +149,11 @@ def learn(formula: str, frame: pd.DataFrame) -> Encoding:
     return Encoding(list(spec.column_names[1:]), levels, plain(transforms))
 
 
-def encode(formula: str, encoding: Encoding, frame: pd.DataFrame) -> NDArray[np.float64]:
+def encode(formula: str, encoding: Encoding, frame: People) -> NDArray[np.float64]:
     """(row, term), without the intercept."""
+    if _is_plain(formula, frame) and not encoding.levels:
+        return np.stack([np.asarray(frame[term]) for term in encoding.terms]).T
+    frame = pd.DataFrame({name: frame[name] for name in variables(formula)})
     for name in variables(formula):
         if frame[name].dtype != "category":
             continue
@@ -156,8 +162,6 @@ def encode(formula: str, encoding: Encoding, frame: pd.DataFrame) -> NDArray[np.
         for level in frame[name].unique():
             if level not in encoding.levels.get(name, [level]):
                 raise InputError(f"'{name}' has no level '{level}'. {suggest(level, encoding.levels[name])}")
-    if _is_plain(formula, frame):
-        return frame[encoding.terms].to_numpy(float)
     return _materialise(formula, frame, encoding)[encoding.terms].to_numpy(float)
 
 

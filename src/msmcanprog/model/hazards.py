@@ -181,7 +181,8 @@ class Gompertz(HazardFamily):
         if (slope := p["slope"]) == 0:
             return t + amount
         # A falling hazard has a finite total. Beyond that the logarithm is of 0, and the time infinite.
-        return t + np.log1p(np.maximum(amount * (slope * np.exp(-slope * t)), -1.0)) / slope
+        scaled = amount * (slope * np.exp(-slope * t))
+        return t + np.log1p(scaled if slope > 0 else np.maximum(scaled, -1.0)) * (1 / slope)
 
 
 @register_hazard

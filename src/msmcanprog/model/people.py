@@ -78,7 +78,7 @@ def design_without_visits(model: Model, people: pd.DataFrame, kinds: Sequence[st
     return Design(model, encodings)
 
 
-def encode_people(design: Design, people: pd.DataFrame, kinds: Sequence[str]) -> NDArray[np.float64]:
+def encode_people(design: Design, people: formulas.People, count: int, kinds: Sequence[str]) -> NDArray[np.float64]:
     """(column, person). Columns that only other `kinds` of block use are zero."""
     matrices: dict[Source, NDArray[np.float64]] = {}
     for block in design.blocks.values():
@@ -87,7 +87,7 @@ def encode_people(design: Design, people: pd.DataFrame, kinds: Sequence[str]) ->
                 matrices[source] = source.encode(design.encodings, people)
                 if not np.isfinite(matrices[source]).all():
                     raise InputError(f"'{source.name}' is not a finite number for some of these covariates.")
-    columns = np.zeros((len(design.columns), len(people)))
+    columns = np.zeros((len(design.columns), count))
     for values, column in zip(columns, design.columns, strict=True):
         if column.source in matrices:
             values[:] = matrices[column.source][:, column.term]

@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
-import pandas as pd
 from numpy.typing import NDArray
 
 from msmcanprog.model import formulas
@@ -22,7 +21,7 @@ class Source:
     def variables(self) -> tuple[str, ...]:
         return self.table.matched if self.table else formulas.variables(self.name)
 
-    def encode(self, encodings: Mapping[str, Encoding], frame: pd.DataFrame) -> NDArray[np.float64]:
+    def encode(self, encodings: Mapping[str, Encoding], frame: formulas.People) -> NDArray[np.float64]:
         """(row, term)"""
         if self.table:
             return self.table.group_of(frame)[:, None]

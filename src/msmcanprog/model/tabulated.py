@@ -72,9 +72,9 @@ class Tabulated(HazardFamily):
         """One group's hazards, and when each begins."""
         raise NotImplementedError
 
-    def group_of(self, people: pd.DataFrame) -> Floats:
+    def group_of(self, people: Any) -> Floats:
         """Each person's row of `rates`."""
-        combined, distinct = np.zeros(len(people), int), []
+        combined, distinct = np.zeros(len(people[self.matched[0]]), int), []
         for name in self.matched:
             codes, labels = pd.factorize(people[name])
             combined = combined * len(labels) + codes

@@ -30,6 +30,8 @@ def inverse_of(name: str, hazard: Hazard, theta: Floats, earliest: float, latest
     family = hazard.family
     values = {key: float(theta[i]) for key, i in zip(family.parameters, hazard.family_parameters, strict=True)}
     if type(family).inverse is not HazardFamily.inverse:
+        if not hazard.origin:
+            return lambda time, amount, group: family.inverse(time, amount, values)
         return lambda time, amount, group: hazard.origin + family.inverse(time - hazard.origin, amount, values)
 
     # Linear interpolation is exact for a stepwise hazard, and otherwise good to about a billionth of the span.

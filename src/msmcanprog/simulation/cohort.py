@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 
 from msmcanprog.errors import InputError
-from msmcanprog.likelihood.grid import Floats
+from msmcanprog.likelihood.grid import Flags, Floats
 from msmcanprog.model.model import blamed
 from msmcanprog.simulation.lives import Course, Crowd, Lives, Stay
 from msmcanprog.simulation.randomness import Keys, branched, person_keys, uniform
 from msmcanprog.simulation.study import Study
 
-BLOCK_SIZE = 65_536
+BLOCK_SIZE = 262_144
 _LEAST_ACCEPTED = 1e-3
 _FEWEST_CANDIDATES = 4096
 
@@ -26,7 +26,8 @@ class Block:
     first: int
     """The number of the first person in the whole cohort."""
     crowd: Crowd
-    covariates: pd.DataFrame
+    identities: Keys
+    """Unlike the crowd's keys, these do not depend on how many attempts it took to reach entry."""
     entry: Any
     """Ages, or one for everyone."""
     birth: Any
@@ -34,6 +35,14 @@ class Block:
 
     def __len__(self) -> int:
         return len(self.crowd.keys)
+
+    def covariates_of(self, person: Any) -> dict[str, Any]:
+        """Drawn again, which is cheaper than keeping everyone's for the few who need them."""
+        return self.study.population.draw(self.identities[person], self.crowd.keys[person])
+
+    @cached_property
+    def covariates(self) -> pd.DataFrame:
+        return pd.DataFrame(self.covariates_of(slice(None)), index=pd.RangeIndex(len(self)))
 
     def first_move(self, sources: Any, targets: Any) -> Floats:
         """When each person moves from one set of states to another, or infinity."""
@@ -62,7 +71,9 @@ class Block:
 
 
 def blocks_of(size: int) -> Iterator[tuple[int, int]]:
-    return ((first, min(BLOCK_SIZE, size - first)) for first in range(0, size, BLOCK_SIZE))
+    """Each block's first person and size. A middling cohort is cut in two, to keep two cores busy."""
+    length = min(BLOCK_SIZE, 16_384 * (1 + size // 32_768))
+    return ((first, min(length, size - first)) for first in range(0, size, length))
 
 
 def _between(ends: tuple[float, float], keys: Keys, purpose: str) -> Any:
@@ -76,52 +87,48 @@ def draw_block(study: Study, lives: Lives, stream: tuple[int, ...], first: int, 
     if cohort.birth_years is not None:
         birth = _between((cohort.birth_years[0], cohort.birth_years[1] + 1), keys, "birth")
     with blamed(study.path):
-        crowd, covariates, stays = _survivors(study, lives, keys, np.broadcast_to(entry, count))
-    return Block(study, first, crowd, covariates, entry, birth, lives.run(crowd, stays, cohort.horizon, "natural"))
+        crowd, stays = _survivors(study, lives, keys, np.broadcast_to(entry, count))
+    return Block(study, first, crowd, keys, entry, birth, lives.run(crowd, stays, cohort.horizon, "natural"))
 
 
-def _survivors(study: Study, lives: Lives, keys: Keys, entry: Floats) -> tuple[Crowd, pd.DataFrame, list[Stay]]:
+def _survivors(study: Study, lives: Lives, keys: Keys, entry: Floats) -> tuple[Crowd, list[Stay]]:
     """Live each life up to entry, and try again for those who die or are diagnosed first.
 
     Survivors differ from people at the origin in their covariates and hidden states, and this gets both right.
     """
-    count, eligible = len(keys), study.roles.undiagnosed
-    crowd = Crowd(np.empty_like(keys), np.empty((len(study.design.columns), count)))
-    frames, owners, stays = [], [], []
-    wanting, attempts, tried = np.arange(count), 0, 0
+    count = len(keys)
+    crowd, stays, accepted = _attempt(study, lives, keys, keys.copy(), entry)
+    wanting, attempts, tried = np.flatnonzero(~accepted), 1, count
     while len(wanting):
         if tried > 50 / _LEAST_ACCEPTED and count - len(wanting) < tried * _LEAST_ACCEPTED:
             raise InputError(
                 f"cohort.age: under {_LEAST_ACCEPTED:.1%} of people are alive and undiagnosed at "
                 f"{entry[wanting].max():g}. Lower it, or check the model's parameters."
             )
-        # The last few stragglers get many attempts at once, of which the first success counts.
-        each = 1 if attempts == 0 else max(1, _FEWEST_CANDIDATES // len(wanting))
-        owner = np.repeat(wanting, each) if each > 1 else wanting
-        own_keys = keys[owner]
-        attempt = branched(own_keys, attempts + (np.arange(len(owner)) % each if each > 1 else np.zeros(1)))
-        frame = study.population.draw(own_keys, attempt)
-        candidates, until = Crowd(attempt, study.columns(frame)), entry[owner]
-        begun = lives.begin(candidates, until if study.origin is None else np.full(len(owner), study.origin))
-        found = lives.run(candidates, [s for s in begun if eligible[s.state]], until, "before", eligible).unfinished
-
-        accepted = np.zeros(len(owner), bool)
-        for stay in found:
-            accepted[stay.person] = True
+        # The last few get many attempts at once, of which the first success counts.
+        each = max(1, _FEWEST_CANDIDATES // len(wanting))
+        owner, numbers = np.repeat(wanting, each), np.tile(attempts + np.arange(each), len(wanting))
+        candidates, found, accepted = _attempt(study, lives, keys[owner], branched(keys[owner], numbers), entry[owner])
+        succeeded = accepted.reshape(-1, each).any(axis=1)
         if each > 1:
             accepted &= (np.cumsum(accepted.reshape(-1, each), axis=1) == 1).ravel()
             found = [stay.take(np.flatnonzero(accepted[stay.person])) for stay in found]
         stays += [replace(stay, person=owner[stay.person]) for stay in found]
         rows = np.flatnonzero(accepted)
-        person = owner[rows]
-        crowd.keys[person] = attempt[rows]
-        for kept, drawn in zip(crowd.columns, candidates.columns, strict=True):
-            kept[person] = drawn[rows]
-        frames.append(frame.take(rows))
-        owners.append(person)
-        wanting = wanting[~accepted.reshape(-1, each).any(axis=1)]
-        attempts, tried = attempts + each, tried + len(owner)
+        crowd.keys[owner[rows]], crowd.columns[:, owner[rows]] = candidates.keys[rows], candidates.columns[:, rows]
+        wanting, attempts, tried = wanting[~succeeded], attempts + each, tried + len(owner)
+    return crowd, stays
 
-    place = np.empty(count, np.intp)
-    place[np.concatenate(owners)] = np.arange(count)
-    return crowd, pd.concat(frames, ignore_index=True).take(place).reset_index(drop=True), stays
+
+def _attempt(
+    study: Study, lives: Lives, identities: Keys, keys: Keys, entry: Floats
+) -> tuple[Crowd, list[Stay], Flags]:
+    """The candidates, the stays of those who reach entry, and which those are."""
+    eligible = study.roles.undiagnosed
+    crowd = Crowd(keys, study.columns(study.population.draw(identities, keys), len(keys)))
+    begun = lives.begin(crowd, entry if study.origin is None else study.origin)
+    found = lives.run(crowd, [stay for stay in begun if eligible[stay.state]], entry, "before", eligible).unfinished
+    accepted = np.zeros(len(keys), bool)
+    for stay in found:
+        accepted[stay.person] = True
+    return crowd, found, accepted

@@ -162,7 +162,7 @@ class ExactStudy:
             thresholds.setdefault(name, []).extend(wanted if isinstance(wanted, tuple) else ())
         if (found := study.population.profiles(thresholds, most)) is None:
             raise _needs_simulation(f"the covariates come in over {most:,} combinations")
-        return found[0], People(study.columns(found[0]), found[1], found[2])
+        return found[0], People(study.columns(found[0], len(found[0])), found[1], found[2])
 
     def _rounds(self, strategy: Strategy, entry: float) -> list[list[tuple[float, float]]]:
         """For each of its schedules, the ages of invitation and the ends of their intervals."""
@@ -212,7 +212,7 @@ class ExactStudy:
 
         columns = np.zeros((len(study.design.columns), len(start), len(profiles)))
         if "misclassification" in study.kinds and len(cells := np.flatnonzero(stacked.uptake.any(axis=(0, 2)))):
-            visitors = profiles.take(np.tile(np.arange(len(profiles)), len(cells)))
+            visitors = profiles.take(np.tile(np.arange(len(profiles)), len(cells))).reset_index(drop=True)
             values = study.reading_columns(visitors, np.repeat(start[cells], len(profiles)))
             columns[:, cells] = values.reshape(len(columns), len(cells), len(profiles))
         age_group = np.searchsorted(study.scenario.age_edges, middle)

@@ -7,6 +7,7 @@ the rest of their life.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -83,7 +84,7 @@ def joined(stays: Sequence[Stay]) -> Stay:
     return Stay(first.state, across("person"), across("start"), across("onset"), due)
 
 
-def linear(predictor: Predictor, theta: Floats, columns: Floats, person: Integers) -> Any:
+def linear(predictor: Predictor, theta: Floats, columns: Floats, person: Any) -> Any:
     return predictor(theta.tolist(), {column: columns[column][person] for column in predictor.columns})
 
 
@@ -110,52 +111,54 @@ class Lives:
         # States that lead to more come first, so that a model without cycles needs one sweep.
         self.order = np.argsort(-study.model.space.reachable.sum(axis=1), kind="stable").tolist()
 
-    def begin(self, crowd: Crowd, time: Floats) -> list[Stay]:
-        """Everyone in their starting state."""
-        everyone, start = np.arange(len(time)), self.layout.start
+    def begin(self, crowd: Crowd, time: Any) -> list[Stay]:
+        """Everyone in their starting state, at one time or at each one's own."""
+        start = self.layout.start
         if start is None or len(start.states) == 1:
-            return [self.enter(crowd, start.states[0] if start else 0, everyone, time, ("begin",))]
-        odds = [linear(each, self.theta, crowd.columns, everyone) for each in start.odds]
+            return [self.enter(crowd, start.states[0] if start else 0, slice(None), time, ("begin",))]
+        odds = [linear(each, self.theta, crowd.columns, slice(None)) for each in start.odds]
         chosen = category(uniform(crowd.keys, "start"), start.probabilities or logit_chances(odds))
-        members = [np.flatnonzero(chosen == index) for index in range(len(start.states))]
+        members, time = (
+            [np.flatnonzero(chosen == i) for i in range(len(start.states))],
+            np.broadcast_to(time, len(chosen)),
+        )
         return [self.enter(crowd, s, m, time[m], ("begin",)) for s, m in zip(start.states, members, strict=True)]
 
     def enter(
-        self,
-        crowd: Crowd,
-        state: int,
-        person: Integers,
-        time: Floats,
-        occasion: tuple[Any, ...],
-        left: Stay | None = None,
+        self, crowd: Crowd, state: int, person: Any, time: Any, occasion: tuple[Any, ...], left: Stay | None = None
     ) -> Stay:
         """`left` holds the same people in their last state. `occasion` sets this entry's random numbers apart."""
         due, keys = {}, crowd.keys[person]
         for index in self.exits[state]:
-            (name, move), hazard = self.moves[index], self.layout.hazards[index]
-            delayed = crowd.cancer_death_from is not None and self.roles.cancer_death[list(hazard.targets)].any()
-            if left is not None and index in left.due and not move.state_clock and not delayed:
+            since, carried = time, left is not None and index in left.due and not self.moves[index][1].state_clock
+            if (
+                crowd.cancer_death_from is not None
+                and self.roles.cancer_death[list(self.layout.hazards[index].targets)].any()
+            ):
+                since, carried = np.maximum(time, crowd.cancer_death_from[person]), False
+            if carried and left is not None:
                 due[index] = left.due[index]
-                continue
-            since = (
-                time
-                if crowd.cancer_death_from is None or not delayed
-                else np.maximum(time, crowd.cancer_death_from[person])
-            )
-            group = None if hazard.group_column is None else crowd.columns[hazard.group_column][person]
-            with np.errstate(over="ignore", divide="ignore", invalid="ignore"):
-                amount = np.log(uniform(keys, "due", name, state, *occasion))
-                amount *= -np.exp(-linear(hazard.predictor, self.theta, crowd.columns, person))
-                inverse = self.inverses[index]
-                when = since + inverse(0.0, amount, group) if move.state_clock else inverse(since, amount, group)
-            if np.isnan(when.sum()) and (np.isnan(when) & np.isfinite(since)).any():
+            else:
+                draws = uniform(keys, "due", self.moves[index][0], state, *occasion)
+                due[index] = self._when_due(index, crowd.columns, person, since, draws)
+        time = np.broadcast_to(time, len(keys))
+        inherited = time if left is None or left.onset is None else left.onset
+        person = np.arange(len(keys)) if isinstance(person, slice) else person
+        return Stay(state, person, time, inherited if self.roles.preclinical[state] else None, due)
+
+    def _when_due(self, index: int, columns: Floats, person: Any, since: Any, draws: Floats) -> Floats:
+        (name, move), hazard, inverse = self.moves[index], self.layout.hazards[index], self.inverses[index]
+        group = None if hazard.group_column is None else columns[hazard.group_column][person]
+        with np.errstate(over="ignore", divide="ignore", invalid="ignore"):
+            amount = np.log(draws, out=draws)
+            amount *= -np.exp(-linear(hazard.predictor, self.theta, columns, person))
+            when = since + inverse(0.0, amount, group) if move.state_clock else inverse(since, amount, group)
+        if (failed := np.isnan(when)).any():
+            if (failed & np.isfinite(since)).any():
                 raise InputError(f"The hazard of '{name}' overflows. Check its parameters, and the unit of time.")
-            # Rounding must not put an event before the entry.
-            due[index] = np.fmax(when, since)
-        onset = (
-            None if not self.roles.preclinical[state] else time if left is None or left.onset is None else left.onset
-        )
-        return Stay(state, person, time, onset, due)
+            when[failed] = np.inf
+        # Rounding must not put an event before the entry.
+        return np.maximum(when, since, out=when)
 
     def run(self, crowd: Crowd, stays: Sequence[Stay], until: Any, phase: str, within: Flags | None = None) -> Course:
         """Follow people up to `until`, a number or one for each person, and only while in the states `within`."""
@@ -177,13 +180,15 @@ class Lives:
     def _leave(
         self, crowd: Crowd, stay: Stay, until: Any, occasion: tuple[Any, ...], within: Flags | None, course: Course
     ) -> list[Stay]:
-        end = np.full(len(stay.person), np.inf) if not stay.due else np.minimum.reduce(list(stay.due.values()))
+        end = np.full(len(stay.person), np.inf) if not stay.due else reduce(np.minimum, stay.due.values())
         course.stays.append((stay, end))
         leaving = end < (until[stay.person] if np.ndim(until) else until)
         if not leaving.all():
             course.unfinished.append(stay.take(np.flatnonzero(~leaving)))
         entered = []
         for index, due in stay.due.items():
+            if within is not None and not within[list(self.layout.hazards[index].targets)].any():
+                continue
             first = leaving & (due == end)
             leaving ^= first
             for target, rows in self._branches(crowd, stay, index, np.flatnonzero(first), occasion):

@@ -117,13 +117,13 @@ class Population:
     def is_continuous(self, name: str) -> bool:
         return isinstance(self.variables.get(name), _Continuous)
 
-    def draw(self, person: Keys, attempt: Keys) -> pd.DataFrame:
+    def draw(self, person: Keys, attempt: Keys) -> dict[str, Any]:
         """A person keeps their row of the table, while what is drawn at the origin changes with each attempt."""
         columns = {name: each.quantile(uniform(attempt, "covariate", name)) for name, each in self.variables.items()}
         if len(self.table.columns):
             rows = (uniform(person, "row") * len(self.table)).astype(np.intp)
-            columns |= {name: self.table[name].array[rows] for name in self.table}
-        return pd.DataFrame(columns, index=pd.RangeIndex(len(person)), copy=False)
+            columns |= {name: self.table[name].values[rows] for name in self.table}
+        return columns
 
     def examples(self) -> pd.DataFrame:
         """Rows in which every level of every covariate appears."""

@@ -23,11 +23,12 @@ def _label(*purpose: Any) -> np.uint64:
 
 def _mix(bits: Keys) -> Keys:
     """In place."""
-    bits ^= bits >> np.uint64(30)
+    shifted = bits >> np.uint64(30)
+    bits ^= shifted
     bits *= np.uint64(0xBF58476D1CE4E5B9)
-    bits ^= bits >> np.uint64(27)
+    bits ^= np.right_shift(bits, np.uint64(27), out=shifted)
     bits *= np.uint64(0x94D049BB133111EB)
-    bits ^= bits >> np.uint64(31)
+    bits ^= np.right_shift(bits, np.uint64(31), out=shifted)
     return bits
 
 

@@ -26,7 +26,8 @@ class Screens:
     positive: Flags
     biopsy: Flags
     """Positive, and went on to the biopsy. In a preclinical state, that is a detection."""
-    interval_ends: Floats
+    interval_ends: Any
+    """For the whole block: one time, or one for each person."""
 
 
 @dataclass
@@ -92,7 +93,6 @@ class Screened:
             self.detection[person[biopsy]] = age[biopsy]
             self.detected_in.append(stay.take(rows[biopsy]))
         onset = None if stay.onset is None else stay.onset[rows]
-        ends = ends[person] if np.ndim(ends) else np.broadcast_to(ends, len(rows))
         return Screens(stay.state, person, age, onset, positive, biopsy, ends)
 
     def _chance_positive(self, schedule: Schedule, state: int, person: Integers, age: Floats) -> Any:
@@ -144,6 +144,6 @@ def readings(block: Block, lives: Lives, state: int, person: Integers, age: Floa
     codes = [lives.layout.state_codes[state], *(error.code for error in errors)]
     if not errors or not len(person):
         return codes, np.ones((len(codes), len(person)))
-    columns, everyone = block.study.reading_columns(block.covariates.take(person), age), np.arange(len(person))
-    chances = logit_chances([linear(error.predictor, lives.theta, columns, everyone) for error in errors])
+    columns = block.study.reading_columns(block.covariates_of(person), age)
+    chances = logit_chances([linear(error.predictor, lives.theta, columns, slice(None)) for error in errors])
     return codes, np.broadcast_to(chances.reshape(len(codes), -1), (len(codes), len(person)))

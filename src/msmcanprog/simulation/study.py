@@ -8,6 +8,7 @@ import pandas as pd
 
 from msmcanprog.errors import InputError, listing
 from msmcanprog.likelihood.grid import Floats, Integers
+from msmcanprog.model.formulas import People
 from msmcanprog.model.model import ModelSource, as_model, blamed
 from msmcanprog.model.people import covariate_names, design_without_visits, encode_people
 from msmcanprog.model.tabulated import Tabulated
@@ -93,13 +94,13 @@ class Study:
                 if column in examples and not _meets(examples[column], only).all():
                     raise InputError(f"population.{column}: the table of '{name}' covers only {only}. Extend it.")
 
-    def columns(self, people: pd.DataFrame) -> Floats:
+    def columns(self, people: People, count: int) -> Floats:
         """(column, person), for the rates."""
-        return encode_people(self.design, people, NATURAL)
+        return encode_people(self.design, people, count, NATURAL)
 
-    def reading_columns(self, people: pd.DataFrame, ages: Any) -> Floats:
+    def reading_columns(self, people: People, ages: Floats) -> Floats:
         """(column, person), for the misclassification of a test at these ages."""
-        return encode_people(self.design, people.assign(**{self.time_column: ages}), ("misclassification",))
+        return encode_people(self.design, {**people, self.time_column: ages}, len(ages), ("misclassification",))
 
     def theta(self, values: Mapping[str, Any] | None = None) -> list[Any]:
         return self.design.ordered(values, self.kinds)

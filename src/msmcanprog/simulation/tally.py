@@ -18,6 +18,7 @@ from msmcanprog.simulation.scenario import Strategy
 from msmcanprog.simulation.screening import Screened, Screens
 
 BATCHES = 512
+"""A power of two."""
 
 Sums = dict[str, Floats]
 """Each is (batch, group)."""
@@ -27,8 +28,7 @@ class _Groups:
     """Finds the cell, by batch and group, that each event is added to."""
 
     def __init__(self, block: Block, edges: Sequence[float]) -> None:
-        self.edges, self.size = np.array(edges), len(edges) + 1
-        self._batch_starts = (block.first + np.arange(len(block))) % BATCHES * self.size
+        self.edges, self.size, self._first = np.array(edges), len(edges) + 1, block.first
         widths = np.diff(self.edges)
         self._width = widths[0] if len(widths) and (widths == widths[0]).all() and widths[0] % 1 == 0 else None
 
@@ -36,19 +36,28 @@ class _Groups:
         # A screen that is meant to fall on an edge must not be rounded to just below it.
         edges = self.edges - ROUNDING
         if self._width is None:
-            return self._batch_starts[person] + np.searchsorted(edges, time, side="right")
-        # Several times faster than a search.
-        group = np.clip((time - (edges[0] - self._width)) / self._width, 0, self.size - 1).astype(np.intp)
-        return self._batch_starts[person] + group
+            group = np.searchsorted(edges, time, side="right")
+        else:
+            # Several times faster than a search.
+            scaled = time - (edges[0] - self._width)
+            scaled *= 1 / self._width
+            group = scaled.clip(0, self.size - 1, out=scaled).astype(np.intp)
+        group *= BATCHES
+        group += _batches(self._first, person)
+        return group
 
     def add(self, sums: Sums, name: str, cells: Integers, values: Any = None, sign: int = 1) -> None:
         if len(cells):
-            total = np.bincount(cells, values, BATCHES * self.size).reshape(BATCHES, self.size)
+            total = np.bincount(cells, values, BATCHES * self.size).reshape(self.size, BATCHES).T
             sums[name] = sums[name] + total if sign > 0 else sums[name] - total
 
 
+def _batches(first: int, person: Integers) -> Integers:
+    return (person + first if first % BATCHES else person) & (BATCHES - 1)
+
+
 def _by_batch(block: Block, person: Integers, values: Any = None) -> Floats:
-    return np.bincount((block.first + person) % BATCHES, values, BATCHES).astype(float)[:, None]
+    return np.bincount(_batches(block.first, person), values, BATCHES).astype(float)[:, None]
 
 
 class Tally:
@@ -58,8 +67,8 @@ class Tally:
         self.ages, self.follow_up = _Groups(block, scenario.age_edges), _Groups(block, scenario.follow_up)
 
         everyone, ends = np.arange(len(block)), np.minimum(block.death, self.horizon)
-        self.natural: Sums = dict.fromkeys((*NATURAL_SUMS, *SCREENING_SUMS), np.zeros((BATCHES, self.ages.size)))
-        self.natural |= dict.fromkeys(("excess_since", "detected_since"), np.zeros((BATCHES, self.follow_up.size)))
+        self.natural: Sums = dict.fromkeys((*NATURAL_SUMS, *SCREENING_SUMS), np.zeros((self.ages.size, BATCHES)).T)
+        self.natural |= dict.fromkeys(("excess_since", "detected_since"), np.zeros((self.follow_up.size, BATCHES)).T)
         self.natural |= {
             "people": _by_batch(block, everyone),
             "years": _by_batch(block, everyone, ends - block.entry),
@@ -105,18 +114,19 @@ class Tally:
     def _add_screens(self, sums: Sums, screens: Screens, first_time: Any) -> None:
         add, cells = self.ages.add, self.ages.cells(screens.person, screens.age)
         add(sums, "screens", cells)
-        add(sums, "screened", cells[first_time])
+        add(sums, "screened", cells if first_time.all() else cells[first_time])
         add(sums, "biopsies", cells[screens.biopsy])
         add(sums, "false_positives" if screens.onset is None else "true_positives", cells[screens.positive])
-        symptoms = self.block.symptoms[screens.person]
-        in_interval = symptoms < screens.interval_ends
+        in_interval = (self.block.symptoms < screens.interval_ends)[screens.person]
         if screens.onset is not None:
             in_interval &= ~screens.biopsy
+            symptoms = self.block.symptoms[screens.person]
             caught = np.isfinite(symptoms) & (self.block.last_onset[screens.person] == screens.onset)
             add(sums, "exposed", cells)
             add(sums, "caught", cells[caught])
             add(sums, "caught_sojourns", cells[caught], (symptoms - screens.onset)[caught])
-        add(sums, "interval", self.ages.cells(screens.person[in_interval], symptoms[in_interval]))
+        person = screens.person[in_interval]
+        add(sums, "interval", self.ages.cells(person, self.block.symptoms[person]))
 
     def _add_detections(self, sums: Sums, screened: Screened) -> None:
         block, add = self.block, self.ages.add
@@ -155,6 +165,6 @@ class Tally:
         changed = before != after
         person, edges = person[changed], np.array([-np.inf, *self.ages.edges, np.inf])
         before, after = (np.clip(ends[changed, None], edges[:-1], edges[1:]) for ends in (before, after))
-        cells = self.ages.cells(person, np.full(len(person), -np.inf))[:, None] + np.arange(self.ages.size)
+        cells = self.ages.cells(person, np.full(len(person), -np.inf))[:, None] + BATCHES * np.arange(self.ages.size)
         self.ages.add(sums, "years_gained", cells.ravel(), (after - before).ravel())
         sums["years"] = sums["years"] + sums["years_gained"].sum(axis=1, keepdims=True)
