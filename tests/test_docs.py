@@ -48,6 +48,15 @@ def test_the_model_file_page_is_one_valid_model():
     assert mcp.Model(**tomllib.loads("".join(blocks(ROOT / "docs" / "model-file.md", "toml")))).parameters
 
 
+def test_the_scenario_in_the_manual_runs():
+    scenario = tomllib.loads("".join(blocks(ROOT / "docs" / "simulation.md", "toml")))
+    scenario["cohort"]["size"] = 1000
+    assert set(mcp.simulate(SYNTHETIC / "trial_six.toml", scenario).summary()["strategy"]) == set(
+        scenario["strategies"]
+    )
+    assert set(mcp.trial(SYNTHETIC / "trial_six.toml", scenario)["arm"]) == set(scenario["trial"]["arms"])
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
     for target in re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text()):
