@@ -243,6 +243,11 @@ class TestLifeTables:
             people(self.MODEL.updated(transitions={"death": {"table": table}}), 10)
 
 
+def test_a_chosen_table_must_not_contradict_the_population():
+    with pytest.raises(mcp.InputError, match="covers only male"):
+        people(TestLifeTables.MODEL.updated(transitions={"death": {"table": LIFE_TABLE, "where": {"sex": "male"}}}))
+
+
 def test_factors_take_their_levels_from_the_population():
     model = survival_model(covariates="risk").updated(
         population={"risk": {"categories": {"low": 0.5, "high": 0.5}}},

@@ -78,7 +78,7 @@ def test_incidence_by_hand():
     assert result[["events", "years"]].tolist() == [2, 35]
     assert result["se"] == pytest.approx(np.sqrt(2) / 35)
     windowed = only(outcomes.incidence(PEOPLE, event="diagnosis", censor="death", ages=[55, 65], window=("seen", 61)))
-    assert windowed[["events", "years", "estimate"]].tolist() == pytest.approx([1, 12, 100_000 / 12])
+    assert windowed[["events", "years", "estimate"]].tolist() == pytest.approx([2, 12, 200_000 / 12])
 
 
 def test_recurrent_conditions_count_each_person_once():
@@ -136,6 +136,21 @@ def test_cumulative_incidence_with_delayed_entry_is_unbiased_and_its_error_right
     results = pd.DataFrame(results)
     assert results["estimate"].mean() == pytest.approx(2 / 3 * (1 - np.exp(-1.5)), abs=4 * results["estimate"].sem())
     assert results["se"].mean() == pytest.approx(results["estimate"].std(), rel=0.15)
+
+
+def test_zero_means_censored_unless_told_otherwise():
+    table, options = (
+        pd.DataFrame({"t": range(1, 6), "c": [0, 1, 0, 2, 1]}),
+        {"end": "t", "cause": "c", "of": 1, "times": 5},
+    )
+    assert only(outcomes.cumulative_incidence(table, **options))["estimate"] == pytest.approx(0.625)
+    assert only(outcomes.cumulative_incidence(table, **options, censored=[]))["estimate"] == pytest.approx(0.4)
+
+
+@pytest.mark.parametrize("options", [{"ages": 60}, {"window": 50}, {"window": ("seen", None)}, {"per": -1}])
+def test_senseless_options(options):
+    with pytest.raises(mcp.InputError):
+        outcomes.incidence(PEOPLE, **{"event": "onset", "censor": "death", "ages": [50, 60]} | options)
 
 
 def test_a_curve_is_unknown_past_the_last_follow_up():

@@ -108,6 +108,7 @@ CASES = {
         FOUR.updated(transitions={"onset": {"covariates": "x"}}, parameters={"onset.x": 1}),
         {
             "cohort": {"age": 70, "covariates": pd.DataFrame({"x": [0, 0, 2.5]})},
+            "outputs": {"age_groups": [70, 72, 74, 76, 80, 90, 100]},
             "strategies": {"yearly": {"every": 1, "rounds": 5}},
         },
     ),
@@ -205,6 +206,29 @@ class TestSharedPeople:
         assert lifetime == pytest.approx(value(result, "a", "overdiagnosis"))
 
 
+@pytest.mark.parametrize(
+    ("strategy", "group", "meant"),
+    [
+        ({"rounds": 1}, {"ages": [50, 55]}, {"ages": [50, 55]}),
+        ({"rounds": 1, "uptake": 0.5}, {"every": 2, "stop": 70}, {"every": 2, "stop": 70, "uptake": 0.5}),
+        ({"ages": [54, 60, 70]}, {"every": 2}, {"start": 54, "stop": 70, "every": 2}),
+        ({"every": 4, "rounds": 3}, {"every": 2}, {"every": 2, "rounds": 3}),
+    ],
+)
+def test_what_a_risk_group_inherits(strategy, group, meant):
+    grouped = strategy | {"groups": [{"when": {"prs": [-np.inf, np.inf]}} | group]}
+    result = mcp.simulate(SIX, {"cohort": {"size": 1000, "age": 50}, "strategies": {"a": grouped, "b": meant}})
+    assert value(result, "a", "screens") == value(result, "b", "screens")
+
+
+def test_a_table_of_people_is_weighted_and_its_stray_columns_are_named():
+    table = pd.DataFrame({"x": [0, 3], "n": [9, 1], "prs_score": 1})
+    model = SIX.updated(columns={"weight": "n"}, population={"x": 0})
+    with pytest.warns(mcp.FitWarning, match=r"prs will come from \[population\].*prs_score"):
+        lives = mcp.life_histories(model, {"cohort": {"size": 5000, "age": 50, "covariates": table}})
+    assert lives.people["x"].mean() == pytest.approx(0.3, abs=0.05)
+
+
 def test_a_programme_reaches_each_birth_cohort_only_in_its_years():
     scenario = {
         "cohort": {"size": 50_000, "age": 40, "birth_years": [1950, 1969]},
@@ -235,6 +259,9 @@ def test_a_programme_reaches_each_birth_cohort_only_in_its_years():
         ({"strategies": {"s": {"every": 2, "years": [2000, 2010]}}}, r"cohort\.year"),
         ({"strategies": {"s": {"groups": [{"when": {"bmi": [1, 2]}, "every": 1}]}}}, r"population\.bmi"),
         ({"strategies": {"s": {"groups": [{"when": {"prs": 1}, "every": 1}]}}}, "Give a range"),
+        ({"strategies": {"s": {"start": -1e300, "every": 1}}}, "'start' is too many"),
+        ({"population": {"PRS": 1}}, "Did you mean 'prs'"),
+        ({"cohort": {"age": 50, "covariates": pd.DataFrame({"id": [1, 1], "prs": 0})}}, "one row per person"),
         ({"cohort": {"age": 30}}, r"cohort\.age: 30 is before the model begins"),
         ({"cohort": {"age": [70, 50]}}, r"cohort\.age: .*backwards"),
         ({"cohort": {"age": 130}}, "'horizon'"),
@@ -286,6 +313,15 @@ def test_exact_says_when_it_needs_simulation(model, strategy, message):
 @pytest.mark.parametrize(
     ("model", "strategy", "message"),
     [
+        (
+            SIX.updated(
+                states={"cured": 6},
+                transitions={"cure": {"from": "clinical", "to": "cured"}},
+                parameters={"cure.rate": 1},
+            ),
+            {},
+            "Nothing follows cured",
+        ),
         (SIX, {"ages": [45]}, r"Nobody is screened under strategies\.s"),
         (SIX.updated(observation={"detected": None}), {"every": 2}, "does not say what follows screen detection"),
     ],

@@ -19,6 +19,10 @@ DESIGN = {
     "strategies": {"control": {}, "screen": {"rounds": 3, "every": 2, "uptake": 0.8}},
     "trial": {"recruitment": 4, "duration": 15, "loss_rate": 0.02, "contamination": {"control": {"screen": 0.1}}},
 }
+FALSE_POSITIVES = {
+    "misclassification": {"alarm": {"true": "healthy", "observed": "preclinical"}},
+    "parameters": {"alarm.probability": 0.05},
+}
 PANEL = {
     "cohort": {"size": 20_000, "age": 0},
     "strategies": {"visits": {"every": 1.5, "uptake": 0.7}},
@@ -32,10 +36,18 @@ PANEL = {
         (SIX, DESIGN),
         (FOUR, DESIGN),
         (FOUR.updated(observation={"exact": ["dead"]}), DESIGN),
+        (FOUR.updated(**FALSE_POSITIVES), DESIGN),
         (ILLNESS, PANEL),
         (CYCLE.updated(population={"x": {"normal": [0, 1]}}), PANEL),
     ],
-    ids=["six states", "four states", "untimed diagnoses", "plain panel", "hidden panel with cycles"],
+    ids=[
+        "six states",
+        "four states",
+        "untimed diagnoses",
+        "false positives",
+        "plain panel",
+        "hidden panel with cycles",
+    ],
 )
 def test_the_true_values_have_a_mean_score_of_zero(model, design):
     """That holds only if the visits follow the very likelihood that `fit` maximises."""
@@ -65,6 +77,11 @@ def test_arms_contamination_recruitment_and_loss():
 def test_a_trial_needs_a_code_for_the_unscreened():
     with pytest.raises(mcp.InputError, match=r"observation\.censored"):
         mcp.trial(SIX.updated(observation={"censored": None}), DESIGN)
+
+
+def test_visits_that_cannot_be_fitted_fairly_say_so():
+    with pytest.warns(mcp.FitWarning, match="would be biased"):
+        mcp.trial(SIX.updated(**FALSE_POSITIVES), DESIGN)
 
 
 def test_log_rank_matches_scipy():

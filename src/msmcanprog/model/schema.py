@@ -223,6 +223,7 @@ class Roles(Section):
     preclinical: Names | None = None
     clinical: Names | None = None
     cancer_death: Names | None = None
+    other_death: Names | None = None
 
 
 class Spec(Section):

@@ -40,7 +40,7 @@ class Tabulated(HazardFamily):
         source = _selected(source, where or {})
         columns = [source.column(name, f"which a {self.name} needs") for name in (self.time_column, self.value_column)]
         times, values = (cells.required_numbers(source, column) for column in columns)
-        taken = {column.name for column in columns} | {source.column(name, "").name for name in where or {}}
+        taken = {column.name for column in columns}
         groups = {
             str(name): [cells.text_of(cell) for cell in source.cells[name]]
             for name in source.cells

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from itertools import pairwise
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -49,6 +50,8 @@ class Events:
     def by_person(self, time: str | float) -> Floats:
         """A time that belongs to the person: a column, or one number for everyone."""
         if not isinstance(time, str):
+            if not isinstance(time, Real):
+                raise InputError(f"A time must be the name of a column or a number, not {time!r}.")
             return np.full(self.n_people, float(time))
         values = self.times(time, required=True)
         own = values[self._first_rows]
@@ -70,16 +73,16 @@ class Events:
         return np.bincount(self.person, values, self.n_people).astype(float)
 
 
-def age_ranges(ages: Any, finite: bool = True) -> list[tuple[float, float]]:
-    """The ranges between increasing edges. One number is a range of no length."""
+def age_ranges(ages: Any, instants: bool = True) -> list[tuple[float, float]]:
+    """The ranges between increasing edges. For a measure of `instants`, they are finite, and may be one age."""
     try:
         edges = np.array(ages, float)
     except (TypeError, ValueError):
         edges = np.array(np.nan)
-    if edges.ndim == 0 and np.isfinite(edges):
+    if instants and edges.ndim == 0 and np.isfinite(edges):
         return [(float(edges), float(edges))]
-    if edges.ndim != 1 or len(edges) < 2 or not (np.diff(edges) > 0).all() or (finite and np.isinf(edges).any()):
-        raise InputError(f"'ages' must be increasing{' finite' * finite} edges such as [50, 60, 70], not {ages!r}.")
+    if edges.ndim != 1 or len(edges) < 2 or not (np.diff(edges) > 0).all() or (instants and np.isinf(edges).any()):
+        raise InputError(f"'ages' must be increasing{' finite' * instants} edges such as [50, 60, 70], not {ages!r}.")
     return list(pairwise(edges.tolist()))
 
 

@@ -1,5 +1,6 @@
 """How common a condition is: prevalence, incidence and risk."""
 
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -86,21 +87,23 @@ def incidence(
     """Events per `per` years at risk, in each range of `ages`.
 
     Args:
-        censor: When the person stops being at risk. An event at that very time counts.
+        censor: When the person stops being at risk. An event then counts, as it does when the window closes.
         window: The ages at which each person's observation starts and stops: two columns or numbers.
         person: For recurrent events, with one row for each.
     """
+    if not (isinstance(per, Real) and per > 0):
+        raise InputError(f"'per' must be a number above 0, not {per!r}.")
+    if window is not None and not (isinstance(window, list | tuple) and len(window) == 2):
+        raise InputError(f"'window' must be a pair, such as ('entry', 'end') or (50, inf), not {window!r}.")
     events = Events(table, (event, censor), person)
     times, left = events.times(event), events.by_person(censor)
     opens, closes = (events.by_person(edge) for edge in window or (-np.inf, np.inf))
     events.refuse((closes < opens)[events.person], "the window closes before it opens. Mend it.")
     rows = []
-    for low, high in age_ranges(ages, finite=False):
-        since, until = np.maximum(opens, low), np.minimum(closes, high)
-        count = int(
-            np.sum((since[events.person] <= times) & (times < until[events.person]) & (times <= left[events.person]))
-        )
-        years = np.maximum(np.minimum(left, until) - since, 0)
+    for low, high in age_ranges(ages, instants=False):
+        since, until = np.maximum(opens, low), np.minimum(left, closes)
+        count = int(np.sum((since[events.person] <= times) & (times < high) & (times <= until[events.person])))
+        years = np.maximum(np.minimum(until, high) - since, 0)
         events.refuse(np.isinf(years)[events.person], "the time at risk is infinite. Give a finite last age.")
         estimate = rate(count, years.sum() / per)
         rows.append({"age_from": low, "age_to": high, "events": count, "years": years.sum()} | estimate._asdict())
@@ -123,7 +126,7 @@ def risk(
     )
     np.minimum.at(first, events.person, events.times(event))
     rows = []
-    for low, high in age_ranges(ages, finite=False):
+    for low, high in age_ranges(ages, instants=False):
         free = (entered <= low) & (low <= np.minimum(first, left))
         count, at_risk = int(np.sum(free & (first < high) & (first <= left))), int(free.sum())
         rows.append(

@@ -10,6 +10,8 @@ from msmcanprog.outcomes.events import Events, Floats
 from msmcanprog.quantities import Z_95
 from msmcanprog.tables import cells
 
+_CENSORED = (0, False, "censored")
+
 
 class _RiskSets(NamedTuple):
     """At each time at which anyone has an event."""
@@ -22,7 +24,13 @@ class _RiskSets(NamedTuple):
     exits: Floats
 
 
-def _risk_sets(table: Any, start: str | None, end: str, cause: str, of: Any, entry: str | None) -> _RiskSets:
+def _keys(labels: Any) -> set[str]:
+    return {cells.code_key(label) for label in (labels if isinstance(labels, list | tuple | set) else [labels])}
+
+
+def _risk_sets(
+    table: Any, start: str | None, end: str, cause: str, of: Any, entry: str | None, censored: Any
+) -> _RiskSets:
     events = Events(table, (end, cause))
     exits, origins = events.times(end, required=True), events.times(start) if start else 0.0
     entries = np.maximum(events.by_person(entry or -np.inf), origins)
@@ -33,11 +41,14 @@ def _risk_sets(table: Any, start: str | None, end: str, cause: str, of: Any, ent
     entries, exits = np.where(entries > origins, entries - origins, -np.inf), exits - origins
 
     indices, labels = cells.labels(events.table.column(cause, "given as the cause"))
-    wanted = {cells.code_key(label) for label in (of if isinstance(of, list | tuple | set) else [of])}
-    chosen = np.array([*(cells.code_key(label) in wanted for label in labels), False])[indices][inside]
+    wanted = _keys(of)
+    chosen, unended = (
+        np.array([*(cells.code_key(label) in keys for label in labels), if_missing])[indices][inside]
+        for keys, if_missing in ((wanted, False), (_keys(censored) - wanted, True))
+    )
     if not wanted & {cells.code_key(label) for label in labels}:
         warn_caller(f"Nobody's '{cause}' is {listing(sorted(wanted))}. It holds: {listing(labels)}.", DataWarning)
-    ended = (indices[inside] >= 0) & np.isfinite(exits) & (entries < exits)
+    ended = ~unended & np.isfinite(exits) & (entries < exits)
     times, which = np.unique(exits[ended], return_inverse=True)
     entries, exits = np.sort(entries), np.sort(exits)
     at_risk = (np.searchsorted(entries, times) - np.searchsorted(exits, times)).astype(float)
@@ -48,7 +59,11 @@ def _risk_sets(table: Any, start: str | None, end: str, cause: str, of: Any, ent
 def _curve(
     sets: _RiskSets, times: Any, first: float, values: Floats, variances: Floats, complete: bool
 ) -> pd.DataFrame:
-    times = sets.times[sets.of_cause > 0] if times is None else np.atleast_1d(np.array(times, float))
+    times = (
+        sets.times[sets.of_cause > 0]
+        if times is None
+        else pd.to_numeric(np.ravel(times), errors="coerce").astype(float)
+    )
     if np.isnan(times).any():
         raise InputError("'times' must be numbers.")
     step = np.searchsorted(sets.times, times, side="right")
@@ -73,23 +88,34 @@ def survival(
     """Cause-specific survival, by Kaplan-Meier with the other causes censored.
 
     Args:
-        end, cause: When follow-up ended, and why. The cause is missing for those who were censored.
+        end, cause: When follow-up ended, and why.
         of: The cause of interest, or a list of them.
         start: Time zero, such as diagnosis. Only people who reach it before `end` count. By default, age 0.
         entry: When observation began, if later.
         times: Times since `start`. By default, those of the events.
     """
-    sets = _risk_sets(table, start, end, cause, of, entry)
+    sets = _risk_sets(table, start, end, cause, of, entry, ())
     curve = np.cumprod(1 - sets.of_cause / sets.at_risk, dtype=np.float64)
     variances = curve**2 * np.cumsum(_greenwood_terms(sets.of_cause, sets.at_risk))
     return _curve(sets, times, 1.0, curve, variances, complete=bool((curve == 0).any()))
 
 
 def cumulative_incidence(
-    table: Any, *, end: str, cause: str, of: Any, start: str | None = None, entry: str | None = None, times: Any = None
+    table: Any,
+    *,
+    end: str,
+    cause: str,
+    of: Any,
+    start: str | None = None,
+    entry: str | None = None,
+    times: Any = None,
+    censored: Any = _CENSORED,
 ) -> pd.DataFrame:
-    """The chance of the cause in the presence of the others, by Aalen-Johansen. Arguments are as for `survival`."""
-    sets = _risk_sets(table, start, end, cause, of, entry)
+    """The chance of the cause in the presence of the others, by Aalen-Johansen.
+
+    Arguments are as for `survival`. `censored` lists the causes that mean no event, as a missing one does.
+    """
+    sets = _risk_sets(table, start, end, cause, of, entry, censored)
     free = np.cumprod(np.append(1.0, 1 - sets.of_any / sets.at_risk))
     hazard = sets.of_cause / sets.at_risk
     curve = np.cumsum(free[:-1] * hazard)

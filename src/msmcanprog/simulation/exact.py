@@ -23,11 +23,12 @@ from msmcanprog.model.people import covariate_names
 from msmcanprog.simulation import measures
 from msmcanprog.simulation.forward import Offers, People, Shape, Timeline, sums_for_one_entry_age
 from msmcanprog.simulation.invitations import invitations
-from msmcanprog.simulation.scenario import ScenarioSource, Strategy
+from msmcanprog.simulation.scenario import ScenarioSource, Schedule, Strategy
 from msmcanprog.simulation.screening import positive_codes, stated_chance_positive
 from msmcanprog.simulation.study import Study, schedule_of
 
 _CELLS = 64
+_STRETCHES = 10
 _MOST_OUTFLOW = 0.6
 """The chance of leaving a state within a cell, as an integrated rate, up to which Simpson's rule is trusted."""
 _MOST_CELLS = 5000
@@ -58,39 +59,29 @@ def _refuse_what_needs_simulation(study: Study) -> None:
             raise _needs_simulation(f"the formula of '{block.prefix}' may jump or bend in a continuous covariate")
 
 
+def _turning_ages(study: Study, schedule: Schedule) -> list[float]:
+    """The ages at entry at which a screen comes or goes, or crosses into another group of age or follow-up."""
+    youngest, horizon = study.cohort.age[0], study.cohort.horizon
+    limits = [age for age in (schedule.start, schedule.stop) if age is not None]
+    if schedule.ages is None and (schedule.start is None or schedule.every is None):
+        rounds = min(schedule.rounds or np.inf, (horizon - youngest) / (schedule.every or np.inf))
+        marks, offsets = [*study.scenario.age_edges, *limits], np.arange(rounds) * (schedule.every or 0)
+    else:
+        unlimited = schedule.model_copy(update={"rounds": None})
+        marks = [float(age) for age, _ in invitations(unlimited, youngest, None, horizon)]
+        offsets = np.array([0, *study.scenario.follow_up])
+    return limits + np.subtract.outer(marks, offsets).ravel().tolist()
+
+
 def _entry_ages(study: Study) -> tuple[Floats, Floats]:
-    """Gauss nodes and weights, on stretches within which every screen stays in its age group."""
+    """Gauss nodes and weights, on stretches within which the outcomes are smooth in the age at entry."""
     low, high = study.cohort.age
     if low == high:
         return np.array([low]), np.ones(1)
-    edges = list(study.scenario.age_edges)
-    for strategy in study.scenario.strategies.values():
-        for _, schedule in strategy.schedules:
-            limits = [age for age in (schedule.start, schedule.stop) if age is not None]
-            from_entry = schedule.ages is None and (schedule.start is None or schedule.every is None)
-            if from_entry and schedule.every:
-                rounds = np.arange(min(schedule.rounds or np.inf, (study.cohort.horizon - low) / schedule.every))
-                edges += (
-                    np.subtract.outer([*study.scenario.age_edges, *limits], rounds * schedule.every).ravel().tolist()
-                )
-            fixed = (
-                []
-                if from_entry
-                else [
-                    float(age)
-                    for age, _ in invitations(
-                        schedule.model_copy(update={"rounds": None}), low, None, study.cohort.horizon
-                    )
-                ]
-            )
-            edges += limits + np.subtract.outer(fixed, [0, *study.scenario.follow_up]).ravel().tolist()
-    longest = (study.cohort.horizon - low) / 12
-    edges += (
-        np.linspace(low, high, 2 + int((high - low) / longest)).tolist()
-        if not any(low < e < high for e in edges)
-        else []
-    )
+    schedules = [schedule for strategy in study.scenario.strategies.values() for _, schedule in strategy.schedules]
+    edges = [*study.scenario.age_edges, *(age for schedule in schedules for age in _turning_ages(study, schedule))]
     cuts = np.unique(np.round(np.clip([low, high, *edges], low, high), 9))
+    cuts = _subdivided(cuts, np.ceil(np.diff(cuts) / (study.cohort.horizon - low) * _STRETCHES))
     points, weights = np.polynomial.legendre.leggauss(3)
     ages = cuts[:-1, None] + np.diff(cuts)[:, None] * (points + 1) / 2
     return ages.ravel(), np.outer(np.diff(cuts) / (high - low), weights / 2).ravel()
@@ -122,9 +113,13 @@ def _base_times(study: Study, people: People) -> Floats:
     occupied = np.cumsum(lowest) - lowest < 16
     parts = np.where(occupied, np.ceil(outflows.max(axis=0, initial=0) / _MOST_OUTFLOW), 1).clip(1)
     if not parts.sum() <= _MOST_CELLS:
-        raise _needs_simulation("some rates are too fast for a grid over this much time")
-    cells = [np.linspace(a, b, int(n), endpoint=False) for a, b, n in zip(times[:-1], times[1:], parts, strict=True)]
-    return np.concatenate([*cells, [horizon]])
+        raise _needs_simulation("some rates are too fast for a grid, at least at extreme values of the covariates")
+    return _subdivided(times, parts)
+
+
+def _subdivided(edges: Floats, parts: Floats) -> Floats:
+    pieces = [np.linspace(a, b, int(n), endpoint=False) for a, b, n in zip(edges[:-1], edges[1:], parts, strict=True)]
+    return np.concatenate([*pieces, edges[-1:]])
 
 
 class ExactStudy:

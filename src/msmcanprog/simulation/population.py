@@ -9,13 +9,14 @@ import pandas as pd
 from scipy import special
 from scipy.linalg import eigh_tridiagonal
 
-from msmcanprog.errors import InputError
+from msmcanprog.errors import InputError, listing
 from msmcanprog.likelihood.grid import Floats
 from msmcanprog.model.model import Model
 from msmcanprog.model.people import typed_column
 from msmcanprog.model.schema import Distribution
 from msmcanprog.simulation.randomness import Keys, category, uniform
 from msmcanprog.simulation.scenario import Scenario
+from msmcanprog.tables.cells import required_numbers
 from msmcanprog.tables.read import Table, read_table
 
 _NODES = 16
@@ -95,13 +96,11 @@ class Population:
     def __init__(self, model: Model, scenario: Scenario, needed: Mapping[str, str]) -> None:
         """`needed` gives the reason for each covariate that must be there."""
         distributions = model.spec.population | scenario.population
-        self.table = pd.DataFrame(index=pd.RangeIndex(1))
+        self.table, self._weights = pd.DataFrame(index=pd.RangeIndex(1)), np.ones(1)
+        self.warnings: list[str] = []
         if scenario.cohort.covariates is not None:
-            table = read_table(scenario.cohort.covariates, list(needed))
-            names = [name for name in dict.fromkeys([*needed, *distributions]) if table.has(name)]
-            if table.cells.empty or not names:
-                raise InputError(f"cohort.covariates: {table.name} has no rows, or none of the model's covariates.")
-            self.table = pd.DataFrame({name: typed_column(model, table, name) for name in names})
+            self._read_people(model, read_table(scenario.cohort.covariates, list(needed)), [*needed, *distributions])
+        self._shares = np.cumsum(self._weights) / self._weights.sum()
         self.variables = {
             name: _variable(model, name, distribution)
             for name, distribution in distributions.items()
@@ -114,6 +113,30 @@ class Population:
                     f"[population], such as {name} = {{ normal = [0, 1] }}, or a column to cohort.covariates."
                 )
 
+    def _read_people(self, model: Model, table: Table, wanted: list[str]) -> None:
+        columns, names = model.spec.columns, [name for name in dict.fromkeys(wanted) if table.has(name)]
+        if table.cells.empty or not names:
+            raise InputError(f"cohort.covariates: {table.name} has no rows, or none of the model's covariates.")
+        if table.has(columns.subject) and table.column(columns.subject, "").duplicated().any():
+            raise InputError(
+                f"cohort.covariates: {table.name} repeats an '{columns.subject}'. Give one row per person."
+            )
+        self.table = pd.DataFrame({name: typed_column(model, table, name) for name in names})
+        self._weights = np.ones(len(self.table))
+        if columns.weight and table.has(columns.weight):
+            self._weights = required_numbers(table, table.column(columns.weight, ""))
+            if self._weights.min() < 0 or not self._weights.any():
+                raise InputError(f"cohort.covariates: each '{columns.weight}' must be 0 or more, and some above 0.")
+        if table.has(columns.time):
+            self.warnings.append(f"'{columns.time}' in {table.name} is not used: ages come from cohort.age.")
+        if absent := [name for name in dict.fromkeys(wanted) if name not in names]:
+            unused = [name for name in map(str, table.cells) if name not in (*names, *dict(columns).values())]
+            if unused:
+                self.warnings.append(
+                    f"{listing(absent)} will come from [population], since {table.name} has no such column, "
+                    f"while {listing(unused)} there goes unused. Rename or drop that."
+                )
+
     def is_continuous(self, name: str) -> bool:
         return isinstance(self.variables.get(name), _Continuous)
 
@@ -121,7 +144,7 @@ class Population:
         """A person keeps their row of the table, while what is drawn at the origin changes with each attempt."""
         columns = {name: each.quantile(uniform(attempt, "covariate", name)) for name, each in self.variables.items()}
         if len(self.table.columns):
-            rows = (uniform(person, "row") * len(self.table)).astype(np.intp)
+            rows = np.searchsorted(self._shares, uniform(person, "row") * self._shares[-1])
             columns |= {name: self.table[name].values[rows] for name in self.table}
         return columns
 
@@ -141,7 +164,9 @@ class Population:
         Also the weights of the table's distinct rows, and of the nodes, which vary fastest.
         """
         rows = self.table[[name for name in self.table if name in thresholds]]
-        counts = rows.value_counts(sort=False) if len(rows.columns) else pd.Series([1.0])
+        counts = pd.Series([1.0])
+        if len(rows.columns):
+            counts = pd.Series(self._weights).groupby([rows[name] for name in rows], observed=True).sum()
         counts = counts[counts > 0]
         frame = counts.index.to_frame(index=False) if len(rows.columns) else pd.DataFrame(index=pd.RangeIndex(1))
         node_weights = np.ones(1)

@@ -20,6 +20,8 @@ class Roles:
     """Alive, and neither diagnosed by symptoms nor detected."""
     dead: Flags
     cancer_death: Flags
+    unexplained: Flags
+    """Final states with no role: a cure, say, or a death under another name."""
     follows_symptoms: bool
     """Whether the model goes on to death after a diagnosis by symptoms."""
     follows_detection: bool
@@ -46,22 +48,31 @@ def roles_of(model: Model) -> Roles:
     preclinical = role("preclinical")
     if named.preclinical is None:
         preclinical = (preclinical | np.isin(np.arange(space.size), list(space.detected))) & early
-    dead = space.absorbing & ~preclinical & ~diagnosed
+    ends = space.absorbing & ~preclinical & ~diagnosed
+    other_death = role("other_death")
+    if named.other_death is None:
+        # What can end a life straight from its start is no stage of the disease, and no cure.
+        other_death |= space.mask(("dead", "death")) | space.mask(start_states(model)) @ space.adjacent
+        other_death &= ends & ~cancer_death
+    dead = cancer_death | other_death
     undiagnosed = early & ~dead
 
     if wrong := space.named(preclinical & ~undiagnosed):
         raise InputError(f"roles.preclinical: nobody reaches {listing(wrong)} undiagnosed. Take it out of the role.")
-    if wrong := space.named(cancer_death & ~dead):
-        raise InputError(f"roles.cancer_death: {listing(wrong)} is not a final state. Take it out of the role.")
+    if wrong := space.named(dead & ~ends):
+        raise InputError(f"roles: {listing(wrong)} is not a final state, so it cannot be a death. Mend the roles.")
     if wrong := space.named(diagnosed @ space.reachable & undiagnosed):
-        raise InputError(f"Diagnosed people can return to {listing(wrong)}. Give the cured a state of their own.")
+        raise InputError(
+            f"Diagnosed people can return to {listing(wrong)}. Give the cured a state of their own, with mortality."
+        )
     if preclinical.any() and not clinical.any():
         raise InputError(f"No state is named 'clinical'. Say under [roles] which of {listing(space.names)} are.")
 
     def goes_on(states: Flags) -> bool:
-        return bool((space.reachable @ dead)[states].all()) and bool(dead.any())
+        return bool((space.reachable @ dead)[states @ space.reachable].all()) and bool(dead.any())
 
     mapped = all(state in space.detected for state in np.flatnonzero(preclinical))
-    return Roles(
-        preclinical, clinical, undiagnosed, dead, cancer_death, goes_on(clinical), mapped and goes_on(diagnosed)
-    )
+    unexplained = ends & ~dead
+    to_death = goes_on(clinical) and not unexplained.any()
+    through_detection = to_death and mapped and goes_on(diagnosed)
+    return Roles(preclinical, clinical, undiagnosed, dead, cancer_death, unexplained, to_death, through_detection)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from msmcanprog.errors import FitWarning, InputError, warn_caller
+from msmcanprog.errors import FitWarning, InputError, listing, warn_caller
 from msmcanprog.model.model import ModelSource
 from msmcanprog.parallel import in_order
 from msmcanprog.progress import Progress
@@ -83,9 +83,9 @@ def _caveats(study: Study, sums: dict[str, Sums]) -> list[str]:
             "The model does not say what follows screen detection, so deaths and life years are left out for "
             "strategies that screen. Give each preclinical state a successor in observation.detected."
         )
-    for name, strategy in strategies.items():
-        if strategy.screens_anyone and not sums[name]["screens"].any():
-            messages.append(
-                f"Nobody is screened under strategies.{name}. Check its ages and years against the cohort's."
-            )
+    if final := study.model.space.named(roles.unexplained):
+        messages.append(
+            f"Nothing follows {listing(final)} and it has no role, so deaths and life years are left out. If it is a "
+            "death, list it in roles.cancer_death or roles.other_death; if not, add it to a hazard of death."
+        )
     return messages

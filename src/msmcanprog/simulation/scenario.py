@@ -130,9 +130,13 @@ class Strategy(Schedule):
         schedules: list[tuple[Mapping[str, Any], Schedule]] = []
         for group in self.groups:
             own = {key: getattr(group, key) for key in group.model_fields_set - {"when"}}
-            # A group that gives its timing in the other way replaces the strategy's.
-            replaced = ("start", "stop", "every") if "ages" in own else ("ages",) if "every" in own else ()
-            schedules.append((group.when, Schedule.model_validate(shared | dict.fromkeys(replaced) | own)))
+            inherited = dict(shared)
+            if "ages" in own:
+                inherited |= dict.fromkeys(("start", "stop", "every", "rounds"))
+            elif "every" in own and self.every is None:
+                inherited |= {"ages": None, "rounds": None}
+                inherited |= {"start": self.ages[0], "stop": self.ages[-1]} if self.ages else {}
+            schedules.append((group.when, Schedule.model_validate(inherited | own)))
         timing_left_to_groups = self.groups and not self.screens
         return [*schedules, ({}, Schedule() if timing_left_to_groups else Schedule(**shared))]
 
@@ -147,7 +151,7 @@ class Outputs(Section):
 
 
 class Trial(Section):
-    arms: Annotated[dict[str, Probability], Field(min_length=1)] | None = None
+    arms: Annotated[dict[str, Positive], Field(min_length=1)] | None = None
     control: str | None = None
     recruitment: Annotated[Number, Field(ge=0)] = 0.0
     duration: Positive | None = None
@@ -196,6 +200,8 @@ class Scenario(Section):
             for _, schedule in strategy.schedules:
                 if schedule.years and cohort.year is None and cohort.birth_years is None:
                     raise ValueError(f"strategies.{name}.years: add cohort.year or cohort.birth_years, for a calendar.")
+                if schedule.every and (cohort.age[0] - (schedule.start or 0)) / schedule.every > 1e9:
+                    raise ValueError(f"strategies.{name}: 'start' is too many intervals before the cohort's age.")
                 last = cohort.horizon if schedule.stop is None else min(schedule.stop, cohort.horizon)
                 invitations = (last - cohort.age[0]) / schedule.every if schedule.every else len(schedule.ages or ())
                 if min(invitations, schedule.rounds or math.inf) > MOST_INVITATIONS:

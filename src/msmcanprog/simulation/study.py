@@ -1,18 +1,19 @@
 """A model and a scenario, checked against each other."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from msmcanprog.errors import InputError, listing
+from msmcanprog.errors import InputError, listing, suggest
 from msmcanprog.likelihood.grid import Floats, Integers
 from msmcanprog.model.formulas import People
 from msmcanprog.model.model import ModelSource, as_model, blamed
 from msmcanprog.model.people import covariate_names, design_without_visits, encode_people
 from msmcanprog.model.tabulated import Tabulated
 from msmcanprog.model.validate import too_early_for_tables
+from msmcanprog.simulation.invitations import invitations
 from msmcanprog.simulation.population import Population
 from msmcanprog.simulation.roles import roles_of
 from msmcanprog.simulation.scenario import ScenarioSource, Strategy, load_scenario
@@ -38,13 +39,13 @@ class Study:
             for state in error.true
         )
         self.kinds = (*NATURAL, "misclassification") if reads else NATURAL
-        self.warnings = model.caveats
         self.origin = model.spec.entry.at if model.spec.entry else None
         with blamed(self.path):
             self._check_cohort(visits)
             self.population = Population(model, self.scenario, self._needed())
             examples = self.population.examples()
             self._check_levels(examples)
+        self.warnings = (*model.caveats, *self.population.warnings, *self._idle_strategies())
         spread = np.linspace(self.cohort.age[0], self.cohort.horizon, len(examples))
         self.design = design_without_visits(model, examples.assign(**{self.time_column: spread}), self.kinds, True)
 
@@ -63,6 +64,16 @@ class Study:
                     "Name one 'preclinical', or list them in the model under [roles]."
                 )
 
+    def _idle_strategies(self) -> Iterator[str]:
+        cohort = self.cohort
+        born = np.linspace(cohort.birth_years[0], cohort.birth_years[1] + 1, 101) if cohort.birth_years else np.zeros(1)
+        entry, birth = (grid.ravel() for grid in np.meshgrid(np.linspace(*cohort.age, 101), born))
+        birth = birth if cohort.year is None else cohort.year - entry
+        for name, strategy in self.scenario.strategies.items():
+            first = [next(invitations(each, entry, birth, cohort.horizon), None) for _, each in strategy.schedules]
+            if strategy.screens_anyone and not any(first):
+                yield f"Nobody is screened under strategies.{name}. Check its ages and years against the cohort's."
+
     def _needed(self) -> dict[str, str]:
         needed = {name: block.reason_for(name) for name, block in covariate_names(self.model, self.kinds).items()}
         if block := covariate_names(self.model, ("hazard", "share")).get(self.time_column):
@@ -73,6 +84,9 @@ class Study:
         if block := covariate_names(self.model, ("entry",)).get(self.time_column):
             raise InputError(f"entry.covariates: '{self.time_column}' cannot be simulated. Use another column for it.")
         needed.pop(self.time_column, None)
+        known = [*covariate_names(self.model), *self.model.spec.population, *(name for _, name, _ in self.conditions())]
+        for name in self.scenario.population.keys() - set(known):
+            raise InputError(f"population.{name}: nothing uses this covariate. {suggest(name, dict.fromkeys(known))}")
         return needed | {name: f"which defines a risk group of '{by}'" for by, name, _ in self.conditions()}
 
     def conditions(self) -> list[tuple[str, str, Any]]:

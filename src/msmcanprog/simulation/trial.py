@@ -83,13 +83,17 @@ def _caveats(study: Study) -> list[str]:
             "A trial needs a code for 'alive and undiagnosed, but not screened'. Add one to the model, as in "
             f"observation.censored = {{ 99 = {space.named(roles.undiagnosed)} }}."
         )
-    if entry and entry.at is not None and study.cohort.age[1] > entry.at:
-        admitted = np.ones(space.size, bool) if space.given is None else space.given
-        if (admitted != roles.undiagnosed).any():
-            return [
-                f"The trial admits only {listing(space.named(roles.undiagnosed))}. To fit it, set entry.given to those."
-            ]
-    return []
+    messages = []
+    admitted = np.ones(space.size, bool) if space.given is None else space.given
+    if entry and entry.at is not None and study.cohort.age[1] > entry.at and (admitted != roles.undiagnosed).any():
+        names = listing(space.named(roles.undiagnosed))
+        messages.append(f"The trial admits only {names}. To fit it, set entry.given to those.")
+    if (space.readable[space.detects] & roles.undiagnosed & ~roles.preclinical).any():
+        messages.append(
+            "The model has both false positives and observation.detected, so whether screening goes on tells which "
+            "a positive row was. A fit to these visits would be biased. Use the strategy's specificity instead."
+        )
+    return messages
 
 
 def _visits(people: Participants, lives: Lives) -> pd.DataFrame:
@@ -97,19 +101,22 @@ def _visits(people: Participants, lives: Lives) -> pd.DataFrame:
     space, columns, everyone = study.model.space, study.model.spec.columns, np.arange(len(block))
     entry = np.broadcast_to(block.entry, len(block))
     parts = [_screen_rows(block, lives, screens) for each in people.screenings for screens in each.rounds()]
-    path, exits = path_of(block, people.screenings), people.exit.copy()
+    path, stopped = path_of(block, people.screenings), np.full(len(block), np.inf)
+    # Where the model has nothing after a positive screen, any ends the history: stopping only at the true
+    # ones would tell which they were.
+    final = positive_codes(study) & ~space.detects[:-1]
+    for person, time, code in parts:
+        np.minimum.at(stopped, person[final[code]], time[final[code]])
+    exits = np.minimum(people.exit, stopped)
     for screened in people.screenings:
         parts += _untimed_sightings(screened, path, lives)
-        for stay in screened.detected_in:
-            if stay.state not in space.detected:
-                exits[stay.person] = screened.detection[stay.person]
 
     # Detection is recorded by its screen. Every other entry into an exact state gets a row of its own.
     detection = np.minimum.reduce([each.detection for each in people.screenings])
     timed = space.exact[path.state] & (path.time > entry[path.person]) & (path.time != detection[path.person])
     parts.append(_sightings(block, lives, path.person[timed], path.time[timed], path.state[timed]))
     last = _state_at(path, everyone, exits)
-    seen = np.flatnonzero(~(space.exact & space.absorbing)[last] & (exits != detection))
+    seen = np.flatnonzero(~(space.exact & space.absorbing)[last] & (exits != stopped))
     extra = [
         _administrative_rows(block, lives, everyone, entry, _state_at(path, everyone, entry), at_entry=True),
         _administrative_rows(block, lives, seen, exits[seen], last[seen], at_entry=False),
@@ -157,15 +164,13 @@ def _read(block: Block, lives: Lives, state: int, person: Integers, age: Floats,
 
 
 def _screen_rows(block: Block, lives: Lives, screens: Screens) -> _Rows:
-    """A row gives the result of the whole episode: positive only if a biopsy found the cancer."""
+    """A row gives the result of the whole episode. It is a false positive only if the model has those."""
     study, person, age = block.study, screens.person, screens.age
-    if screens.onset is None:
-        return person, age, _read(block, lives, screens.state, person, age)
     positive, space = positive_codes(study), study.model.space
     code = _read(block, lives, screens.state, person, age, ~positive)
-    healthy = space.state_codes[(study.roles.undiagnosed & ~study.roles.preclinical).argmax()]
-    code[positive[code]] = healthy
-    code[screens.biopsy] = _read(block, lives, screens.state, person[screens.biopsy], age[screens.biopsy], positive)
+    code[positive[code]] = space.state_codes[(study.roles.undiagnosed & ~study.roles.preclinical).argmax()]
+    if space.readable[:-1][positive, screens.state].any():
+        code[screens.biopsy] = _read(block, lives, screens.state, person[screens.biopsy], age[screens.biopsy], positive)
     return person, age, code
 
 
