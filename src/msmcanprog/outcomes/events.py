@@ -41,7 +41,7 @@ class Events:
         column = self.table.column(name, "given as a time")
         values, unreadable = cells.numbers(self.table, column)
         never = np.zeros_like(unreadable)
-        never[unreadable] = [cells.text_of(cell).casefold() in ("inf", "infinity") for cell in column[unreadable]]
+        never[unreadable] = pd.to_numeric(column[unreadable], errors="coerce").to_numpy(float) == np.inf
         self.refuse(unreadable & ~never, f"'{name}' is not a number. Give a time, or leave it empty for never.")
         if required:
             self.refuse(np.isnan(values) & ~never, f"'{name}' is missing. Give the time at which follow-up ended.")
