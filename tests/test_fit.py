@@ -195,8 +195,11 @@ class TestOnATrial:
     @pytest.mark.parametrize(
         "start", [{"symptoms.rate": 1e6}, {"onset": {"intercept": 5, "slope": 1}}, {"missed.intercept": -40}]
     )
-    def test_absurd_starting_values_do_no_harm(self, fit, start):
-        assert mcp.fit(self.MODEL.updated(parameters=start), self.VISITS).loglik == pytest.approx(fit.loglik, abs=1e-5)
+    def test_absurd_starting_values_do_no_harm(self, start):
+        # With so few screens, an age trend in sensitivity would have a second, higher optimum on a boundary.
+        model = self.MODEL.updated(misclassification={"missed": {"covariates": None}})
+        expected = mcp.fit(model, self.VISITS).loglik
+        assert mcp.fit(model.updated(parameters=start), self.VISITS).loglik == pytest.approx(expected, abs=1e-5)
 
     def test_the_number_of_cores_changes_nothing(self, fit, monkeypatch):
         monkeypatch.setattr(parallel, "cores", lambda: 5)
