@@ -11,6 +11,7 @@ settings.load_profile("seeded")
 
 @pytest.fixture(scope="session", autouse=True)
 def _cache_outside_home(tmp_path_factory):
+    os.environ["MPLBACKEND"] = "agg"
     os.environ["XDG_CACHE_HOME"] = str(tmp_path_factory.mktemp("cache"))
 
 

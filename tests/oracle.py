@@ -15,6 +15,7 @@ from scipy.special import softmax
 class Oracle:
     def __init__(self, model):
         self.spec = model.to_dict()
+        self.solved = {}
         self.values = self.spec["parameters"]
         self.states = list(self.spec["states"])
         self.exact = [self.states.index(state) for state in self.spec["observation"]["exact"]]
@@ -49,6 +50,12 @@ class Oracle:
         return rates - np.diag(rates.sum(axis=1))
 
     def probabilities(self, start, end, row, recorded=()):
+        key = start, end, tuple(row.items()), tuple(recorded)
+        if key not in self.solved:
+            self.solved[key] = self.solve(start, end, row, recorded)
+        return self.solved[key]
+
+    def solve(self, start, end, row, recorded):
         size = len(self.states)
 
         def slope(time, flat):
@@ -59,7 +66,7 @@ class Oracle:
 
         if end == start:
             return np.eye(size)
-        solution = solve_ivp(slope, (start, end), np.eye(size).ravel(), "DOP853", rtol=1e-10, atol=1e-13)
+        solution = solve_ivp(slope, (start, end), np.eye(size).ravel(), "DOP853", rtol=1e-9, atol=1e-12)
         return solution.y[:, -1].reshape(size, size)
 
     def emission(self, state, row, as_read):
@@ -87,7 +94,8 @@ class Oracle:
         vector *= np.isin(self.states, entry["given"])
         return vector / vector.sum()
 
-    def person(self, rows):
+    def paths(self, rows):
+        """Each sequence of true states at the rows, with the chance of it and of the readings."""
         codes, detected = self.spec["states"], self.spec["observation"]["detected"]
         links = []
         for before, row in zip(rows, rows[1:], strict=False):  # noqa: RUF007
@@ -100,15 +108,18 @@ class Oracle:
             [self.emission(s, row, row.get("known") or (i == 0 and "entry" not in self.spec)) for s in self.states]
             for i, row in enumerate(rows)
         ]
-        start, total = self.start(rows[0]), 0.0
+        start, found = self.start(rows[0]), {}
         for path in product(*(np.flatnonzero(chances) for chances in emissions)):
             chance = start[path[0]] * np.prod([emissions[i][state] for i, state in enumerate(path)])
             for i, link in enumerate(links):
                 name = self.states[path[i]]
                 moved = detected[name] if name in detected and rows[i]["state"] == codes[name] else name
                 chance *= link[self.states.index(moved), path[i + 1]]
-            total += chance
-        return np.log(total)
+            found[path] = chance
+        return found
+
+    def person(self, rows):
+        return np.log(sum(self.paths(rows).values()))
 
     def logliks(self, table):
         return np.array([self.person(rows.to_dict("records")) for _, rows in table.groupby("id", sort=False)])

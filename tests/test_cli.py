@@ -20,7 +20,7 @@ def files(tmp_path):
 
 
 def test_fit_prints_names_verbatim_and_saves_a_fit_that_serves_as_a_model(files, tmp_path):
-    result = run("fit", *files, "--out", tmp_path / "out")
+    result = run("fit", *files, "--out", tmp_path / "out", "--no-report")
     assert result.exit_code == 0
     assert "death.arm[T.[red]b]" in result.stdout
     saved = mcp.Fit.load(tmp_path / "out" / "fit.json")
@@ -29,7 +29,7 @@ def test_fit_prints_names_verbatim_and_saves_a_fit_that_serves_as_a_model(files,
 
 
 def test_not_converging_exits_3_and_still_saves(files, tmp_path):
-    result = run("fit", *files, "--max-iterations", 1, "--json", "--out", tmp_path / "out")
+    result = run("fit", *files, "--max-iterations", 1, "--json", "--out", tmp_path / "out", "--no-report")
     assert result.exit_code == 3
     assert "Still moving" in result.stderr
     assert json.loads(result.stdout)["converged"] is False

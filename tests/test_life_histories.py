@@ -4,12 +4,12 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+from cases import CYCLE
 from helpers import loglik, survival_model, survival_table, trial
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from oracle import Oracle
 from scipy import stats
-from test_likelihood import CYCLE
 
 import msmcanprog as mcp
 from msmcanprog.simulation import cohort

@@ -67,10 +67,20 @@ def test_every_optimiser_keeps_the_same_standard_errors_beside_a_boundary(refere
         np.testing.assert_allclose(fit.summary()["se"], fits[0].summary()["se"], rtol=0.05)
 
 
-def test_ten_year_probabilities_match_msm(reference, x64):
-    fit = mcp.fit(reference / "cav.toml", reference / "cav.csv")
-    expected = expected_for(reference, "cav")["from_well_over_10_years"]["probabilities"]
-    np.testing.assert_allclose(mcp.transition_probabilities(fit)({}, 0, 10)[0], list(expected.values()), atol=1e-4)
+def test_ten_year_predictions_match_msm(reference, tmp_path):
+    mcp.fit(reference / "cav.toml", reference / "cav.csv").save(tmp_path / "fit.json")
+    ours = run_json("predict", tmp_path / "fit.json", "--start", "well", "--from", 0, "--to", 10)
+    for key, expected in expected_for(reference, "cav")["from_well_over_10_years"].items():
+        assert {state: each["estimate"] for state, each in ours[key].items()} == pytest.approx(expected, abs=1e-4)
+        assert all(each["lower"] < each["estimate"] < each["upper"] for each in ours[key].values())
+
+
+def test_the_profile_of_the_progression_rate_is_the_published_one(reference):
+    fit = mcp.fit(reference / "cnbss2.toml", reference / "cnbss2.csv")
+    rate, sojourn = (mcp.profile(fit, reference / "cnbss2.csv", what) for what in ("symptoms.rate", "sojourn_time"))
+    assert (rate.lower, rate.upper) == pytest.approx((0.10, 0.47), abs=0.01)
+    assert (sojourn.lower, sojourn.upper) == pytest.approx((1 / rate.upper, 1 / rate.lower), rel=1e-3)
+    assert mcp.profile(fit, reference / "cnbss2.csv", "missed.probability").lower == 0
 
 
 def test_fully_observed_transitions_give_events_over_exposure(reference):

@@ -4,9 +4,9 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
+from cases import CYCLE
 from helpers import ILLNESS, SYNTHETIC, run, run_json, trial
 from scipy import stats
-from test_likelihood import CYCLE
 
 import msmcanprog as mcp
 from msmcanprog.estimate.panel import load_panel

@@ -9,14 +9,26 @@ from typing import TYPE_CHECKING, Any
 from msmcanprog.errors import DataWarning, FitWarning, InputError
 
 if TYPE_CHECKING:
-    from msmcanprog import outcomes
+    from msmcanprog import outcomes, plots
+    from msmcanprog.checking.curves import incidence_curves
+    from msmcanprog.checking.expected import observed_expected
+    from msmcanprog.checking.goodness import GoodnessOfFit, goodness_of_fit
+    from msmcanprog.checking.people import HiddenStates, hidden_states, personal_risk
     from msmcanprog.estimate.check import Check, check
     from msmcanprog.estimate.fit import fit
     from msmcanprog.estimate.loglik import LogLikelihood, log_likelihood
     from msmcanprog.estimate.probabilities import transition_probabilities
     from msmcanprog.estimate.result import Fit
+    from msmcanprog.inference.bootstrap import bootstrap
+    from msmcanprog.inference.compare import compare, likelihood_ratio_test
+    from msmcanprog.inference.influence import influence
+    from msmcanprog.inference.profile import Profile, profile
     from msmcanprog.model.hazards import HazardFamily, register_hazard
     from msmcanprog.model.model import Model, preset
+    from msmcanprog.posterior.bayes import fit_bayes
+    from msmcanprog.posterior.priors import Priors
+    from msmcanprog.prediction.predict import Predictions, predict
+    from msmcanprog.report.write import write_report
     from msmcanprog.simulation.exact import exact_outcomes
     from msmcanprog.simulation.histories import LifeHistories, life_histories
     from msmcanprog.simulation.power import trial_power
@@ -31,34 +43,66 @@ __all__ = [
     "DataWarning",
     "Fit",
     "FitWarning",
+    "GoodnessOfFit",
     "HazardFamily",
+    "HiddenStates",
     "InputError",
     "LifeHistories",
     "LogLikelihood",
     "Model",
+    "Predictions",
+    "Priors",
+    "Profile",
     "Simulation",
+    "bootstrap",
     "check",
+    "compare",
     "exact_outcomes",
     "fit",
+    "fit_bayes",
+    "goodness_of_fit",
+    "hidden_states",
+    "incidence_curves",
+    "influence",
     "life_histories",
+    "likelihood_ratio_test",
     "log_likelihood",
+    "observed_expected",
     "outcomes",
+    "personal_risk",
+    "plots",
+    "predict",
     "preset",
+    "profile",
     "register_hazard",
     "simulate",
     "transition_probabilities",
     "trial",
     "trial_power",
+    "write_report",
 ]
 
+_MODULES = ("outcomes", "plots")
 _HOMES = {
+    "checking.curves": ("incidence_curves",),
+    "checking.expected": ("observed_expected",),
+    "checking.goodness": ("GoodnessOfFit", "goodness_of_fit"),
+    "checking.people": ("HiddenStates", "hidden_states", "personal_risk"),
     "estimate.check": ("Check", "check"),
     "estimate.fit": ("fit",),
     "estimate.loglik": ("LogLikelihood", "log_likelihood"),
     "estimate.probabilities": ("transition_probabilities",),
     "estimate.result": ("Fit",),
+    "inference.bootstrap": ("bootstrap",),
+    "inference.compare": ("compare", "likelihood_ratio_test"),
+    "inference.influence": ("influence",),
+    "inference.profile": ("Profile", "profile"),
     "model.hazards": ("HazardFamily", "register_hazard"),
     "model.model": ("Model", "preset"),
+    "posterior.bayes": ("fit_bayes",),
+    "posterior.priors": ("Priors",),
+    "prediction.predict": ("Predictions", "predict"),
+    "report.write": ("write_report",),
     "simulation.exact": ("exact_outcomes",),
     "simulation.histories": ("LifeHistories", "life_histories"),
     "simulation.power": ("trial_power",),
@@ -69,8 +113,8 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
-    if name == "outcomes":
-        return import_module(f"{__name__}.outcomes")
+    if name in _MODULES:
+        return import_module(f"{__name__}.{name}")
     for module, names in _HOMES.items():
         if name in names:
             return getattr(import_module(f"{__name__}.{module}"), name)

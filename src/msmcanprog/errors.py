@@ -4,6 +4,7 @@ import difflib
 import sys
 import warnings
 from collections.abc import Iterable
+from numbers import Integral
 from pathlib import Path
 
 
@@ -40,6 +41,15 @@ def suggest(wrong: object, valid: Iterable[object]) -> str:
 def counted(number: int, noun: str) -> str:
     """'1 row', '2 rows'."""
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def check_whole(name: str, value: object, least: int) -> None:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise InputError(f"'{name}' must be a whole number of at least {least}, not {value!r}.")
+
+
+def missing_extra(what: str, extra: str) -> InputError:
+    return InputError(f'{what} needs an extra. In the project\'s folder, run: pip install ".[{extra}]"')
 
 
 def warn_caller(message: str, category: type[Warning]) -> None:

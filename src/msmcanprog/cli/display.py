@@ -11,16 +11,10 @@ from rich.text import Text
 
 from msmcanprog.cli.runtime import printable
 from msmcanprog.errors import counted
+from msmcanprog.tables.html import titled
 
 if TYPE_CHECKING:
     from msmcanprog import Check, Fit
-
-_VERDICTS = {
-    "converged": "Converged",
-    "boundary": "Converged on a boundary",
-    "not_identified": "NOT CONVERGED: some parameters are not identified",
-    "not_converged": "NOT CONVERGED",
-}
 
 
 def _cell(value: Any) -> Text:
@@ -51,13 +45,19 @@ def _sizes(result: "Check | Fit") -> str:
     return f"{counted(result.n_subjects, 'subject')}{people}, {counted(result.n_rows, 'row')}"
 
 
+def show_frame(frame: Any) -> None:
+    frame = titled(frame)
+    print_table(list(frame), frame.itertuples(index=False))
+
+
 def show_fit(fit: "Fit") -> None:
-    print(f"{_VERDICTS[fit.status]}. Log-likelihood {fit.loglik:.3f} ({scheme(fit.rule, fit.step)}).")
+    from msmcanprog.estimate.result import VERDICTS
+
+    print(f"{VERDICTS[fit.status]}. Log-likelihood {fit.loglik:.3f} ({scheme(fit.rule, fit.step)}).")
     print(f"{_sizes(fit)}, {counted(fit.n_parameters, 'free parameter')}.\n")
-    summary = fit.summary().rename(columns={"lower": "lower 95%", "upper": "upper 95%"})
-    if not summary["note"].any():
-        summary = summary.drop(columns="note")
-    print_table(list(summary), summary.itertuples(index=False))
+    show_frame(fit.summary())
+    if "rhat_max" in fit.diagnostics:
+        print("\nEffective draws at least {ess_min:,.0f}; R-hat at most {rhat_max:.3f}.".format(**fit.diagnostics))
 
 
 def show_check(check: "Check") -> None:
@@ -102,3 +102,10 @@ def show_trial(content: dict[str, Any], power: Any, out: Any) -> None:
     if power is not None:
         print(f"Power for cancer mortality at level {content['alpha']:g}, over {content['replicates']:,} trials:\n")
         print_table(list(power), power.itertuples(index=False))
+
+
+def show_prediction(heading: str, tables: dict[str, Any]) -> None:
+    print(printable(heading))
+    for name, table in tables.items():
+        print(f"\n{name.replace('_', ' ').capitalize()}:")
+        show_frame(table)

@@ -1,6 +1,7 @@
 """The commands. The library is imported inside each, so that help appears at once."""
 
 import gc
+from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -20,6 +21,16 @@ Step = Annotated[float | None, typer.Option(help="The longest step of the time g
 Rule = Annotated[str, typer.Option(help="'accurate', or 'left' for the published scheme.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print only JSON on standard output.")]
 Out = Annotated[Path | None, typer.Option(metavar="DIR", help="Save the results in this folder.")]
+Report = Annotated[bool, typer.Option(help="With --out, also write report.html.")]
+
+
+def _page(result: Any, visits: Any = None) -> Callable[[], Any]:
+    def made() -> Any:
+        from msmcanprog.report.write import page_of
+
+        return page_of(result, visits)
+
+    return made
 
 
 def _print_version(wanted: bool) -> None:
@@ -83,31 +94,79 @@ def fit(
     optimizer: Annotated[str, typer.Option(help="'newton', 'optax' or 'jaxopt'.")] = "newton",
     max_iterations: Annotated[int | None, typer.Option(help="The limit for each search.")] = None,
     starts: Annotated[int, typer.Option(help="Search from this many starting points, and keep the best.")] = 1,
-    seed: Annotated[int, typer.Option(help="For the starting points after the first.")] = 0,
+    seed: Annotated[int, typer.Option(help="For the starting points after the first, and for any draws.")] = 0,
+    bootstrap: Annotated[int | None, typer.Option(metavar="N", help="Intervals from N bootstrap replicates.")] = None,
+    priors: Annotated[Path | None, typer.Option(metavar="FILE", help="Fit by NUTS, with these priors.")] = None,
     as_json: AsJson = False,
     out: Out = None,
+    report: Report = True,
 ) -> None:
-    """Estimate the parameters by maximum likelihood."""
+    """Estimate the parameters: by maximum likelihood, or with priors."""
     with running(out):
-        result = mcp.fit(
-            model,
-            data,
-            step=step,
-            rule=rule,
-            refine=refine,
-            robust=robust,
-            cluster=cluster,
-            optimizer=optimizer,
-            max_iterations=max_iterations,
-            starts=starts,
-            seed=seed,
-        )
+        if priors is not None:
+            if (
+                robust
+                or cluster
+                or bootstrap
+                or max_iterations
+                or (rule, optimizer, starts) != ("accurate", "newton", 1)
+            ):
+                raise mcp.InputError(
+                    "--priors takes only --step and --seed. The other options are for maximum likelihood."
+                )
+            result = mcp.fit_bayes(model, data, priors, step=step, seed=seed)
+        else:
+            search: dict[str, Any] = {
+                "optimizer": optimizer,
+                "max_iterations": max_iterations,
+                "starts": starts,
+                "seed": seed,
+            }
+            result = mcp.fit(model, data, step=step, rule=rule, refine=refine, robust=robust, cluster=cluster, **search)
+        if bootstrap is not None and result.converged:
+            result = mcp.bootstrap(result, data, replicates=bootstrap, seed=seed)
         tables = {
             "parameters": result.summary(),
             "covariance": result.covariance.reset_index(names="parameter"),
         }
-        deliver("fit", result.to_dict(), tables, lambda: display.show_fit(result), as_json, out)
+        deliver(
+            "fit", result.to_dict(), tables, lambda: display.show_fit(result), as_json, out, _page(result, data), report
+        )
     raise typer.Exit(0 if result.converged else NOT_CONVERGED)
+
+
+@app.command()
+def predict(
+    model: ModelPath,
+    start: Annotated[str, typer.Option(metavar="STATE", help="The true state at the first time.")],
+    since: Annotated[float, typer.Option("--from", metavar="T0", help="The first time.")],
+    until: Annotated[float, typer.Option("--to", metavar="T1", help="The last time.")],
+    given: Annotated[
+        list[str] | None, typer.Option("--set", metavar="NAME=VALUE", help="A covariate. Repeat for more.")
+    ] = None,
+    people: Annotated[Path | None, typer.Option(metavar="FILE", help="Average over this table of people.")] = None,
+    draws: Annotated[int | None, typer.Option(help="Intervals from this many draws, not the delta method.")] = None,
+    seed: Seed = 0,
+    as_json: AsJson = False,
+    out: Out = None,
+) -> None:
+    """Predict the chance of each state, and the time spent in it, without screening."""
+    with running(out):
+        pairs = [setting.partition("=") for setting in given or ()]
+        covariates = {name.strip(): value for name, _, value in pairs}
+        if (pairs and people) or len(covariates) < len(pairs) or not all(sign for _, sign, _ in pairs):
+            raise mcp.InputError("Give each covariate once, as --set NAME=VALUE; or else give --people FILE.")
+        found = mcp.predict(model, people or covariates, average=people is not None, draws=draws, seed=seed)
+        tables = {
+            name: getattr(found, name)(until, start=start, since=since).drop(columns=["row", "time"])
+            for name in ("probabilities", "time_in_state")
+        }
+        content: dict[str, Any] = {"format_version": 1, "start": start, "from": since, "to": until}
+        for name, table in tables.items():
+            certain = ["lower", "upper"] if table["lower"].isna().all() and (table["se"] == 0).all() else []
+            content[name] = table.drop(columns=certain).set_index("state").to_dict("index")
+        heading = f"From {start} at {since:g}, up to {until:g}."
+        deliver("prediction", content, tables, lambda: display.show_prediction(heading, tables), as_json, out)
 
 
 @app.command()
@@ -119,6 +178,7 @@ def simulate(
     workers: Annotated[int | None, typer.Option(help="How many cores to use; by default all.")] = None,
     as_json: AsJson = False,
     out: Out = None,
+    report: Report = True,
 ) -> None:
     """Compute the outcomes of screening strategies."""
     with running(out):
@@ -129,7 +189,9 @@ def simulate(
             "excess_incidence": result.excess_incidence(),
         }
         content = result.to_dict()
-        deliver("simulation", content, tables, lambda: display.show_simulation(content), as_json, out)
+        deliver(
+            "simulation", content, tables, lambda: display.show_simulation(content), as_json, out, _page(result), report
+        )
 
 
 @app.command()

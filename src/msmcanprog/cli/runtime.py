@@ -1,6 +1,7 @@
 """What every command does around its work: warnings, exit status, compiled-code cache and output."""
 
 import os
+import shlex
 import sys
 import warnings
 from collections.abc import Callable, Iterator, Mapping
@@ -15,6 +16,7 @@ from msmcanprog.tables.write import csv_text, json_text, write_text
 
 BAD_INPUT = 2
 NOT_CONVERGED = 3
+_warnings: list[str] = []
 
 
 def printable(text: object) -> str:
@@ -23,12 +25,15 @@ def printable(text: object) -> str:
 
 
 def tell(kind: str, message: object) -> None:
+    if kind == "Warning":
+        _warnings.append(str(message))
     print(f"{kind}: {printable(message)}", file=sys.stderr)
 
 
 @contextmanager
 def running(out: Path | None = None) -> Iterator[None]:
     """Run a command's work. Bad input ends it with a message, not a traceback."""
+    _warnings.clear()
     try:
         with warnings.catch_warnings():
             for category in (DataWarning, FitWarning):
@@ -76,8 +81,10 @@ def deliver(
     show: Callable[[], None],
     as_json: bool,
     out: Path | None,
+    page: Callable[[], Any] | None = None,
+    report: bool = True,
 ) -> None:
-    """Print the result, and save it as `name`.json with a CSV for each table."""
+    """Print the result, and save it as `name`.json, a CSV for each table, and a report: by default, of the tables."""
     text = json_text(content)
     try:
         if out is not None:
@@ -89,3 +96,24 @@ def deliver(
             sys.stdout.write(text)
         else:
             show()
+    if out is not None and report:
+        sys.stdout.flush()
+        made = page() if page else _page_of_tables(name, content, tables)
+        write_text(out / "report.html", made.html(_command()))
+
+
+def _page_of_tables(name: str, content: Any, tables: Mapping[str, Any]) -> Any:
+    from msmcanprog.report.page import Page
+    from msmcanprog.tables.html import titled
+
+    facts = "; ".join(f"{key}: {value}" for key, value in content.items() if isinstance(value, int | float | str))
+    page = Page(name.capitalize(), facts, list(dict.fromkeys(_warnings)))
+    for stem, table in tables.items():
+        page.section(stem.replace("_", " ").capitalize()).tables.append(titled(table))
+    return page
+
+
+def _command() -> str | None:
+    """As it was typed, unless the commands are being called from another program."""
+    ours = "msmcanprog" in Path(sys.argv[0]).parts[-2:] or Path(sys.argv[0]).stem == "msmcanprog"
+    return shlex.join(["msmcanprog", *sys.argv[1:]]) if ours else None

@@ -9,6 +9,7 @@ import pandas as pd
 from msmcanprog.estimate.panel import examine
 from msmcanprog.estimate.rows import UNREAD
 from msmcanprog.model.model import ModelSource, as_model
+from msmcanprog.tables.html import notebook_html
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +29,10 @@ class Check:
     def ok(self) -> bool:
         """Whether the table can be fitted: there may be warnings, but no errors."""
         return not (self.problems["severity"] == "error").any()
+
+    def _repr_html_(self) -> str:
+        heading = f"Check: {self.n_subjects:,} subjects, {self.n_rows:,} rows, {len(self.problems):,} problems"
+        return notebook_html(heading, (), self.problems if len(self.problems) else self.transitions)
 
     def to_dict(self) -> dict[str, Any]:
         return {

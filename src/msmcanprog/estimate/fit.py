@@ -1,63 +1,28 @@
 """Maximum likelihood: from visits to a fitted model."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from msmcanprog.errors import FitWarning, InputError, warn_caller
 from msmcanprog.estimate.loglik import require_finite
+from msmcanprog.estimate.objective import PanelObjective
 from msmcanprog.estimate.panel import Panel, load_panel
-from msmcanprog.estimate.result import Fit, Uncertainty
+from msmcanprog.estimate.result import Fit
 from msmcanprog.estimate.start import Starter
 from msmcanprog.estimate.stepping import MOST_REFINEMENTS, first_step, halved, on_grid, shorter_step
-from msmcanprog.likelihood.chunked import ChunkedLikelihood
 from msmcanprog.likelihood.grid import Floats
 from msmcanprog.model.model import ModelSource, as_model
 from msmcanprog.optimize.diagnose import Optimum
 from msmcanprog.optimize.minimize import NoFiniteStartError, Settings, minimize
-from msmcanprog.optimize.objective import Evaluation
+from msmcanprog.optimize.uncertainty import Uncertainty
 from msmcanprog.progress import Progress
 
 # What halving the step may change: the estimates, in standard errors, and the log-likelihood.
 _SHIFT_TOLERANCE = 0.01
 _LOGLIK_TOLERANCE = 0.05
 _FEW_CLUSTERS = 30
-
-
-@dataclass(frozen=True)
-class _Objective:
-    """The negative log-likelihood, in the free parameters."""
-
-    likelihood: ChunkedLikelihood
-    ties: Floats
-    held: Floats
-    report: Callable[[str], None]
-
-    @property
-    def unit(self) -> float:
-        """Weights scaled far below 1 would make every direction look flat, so they are scaled back."""
-        return min(1.0, float(self.likelihood.weights.mean()))
-
-    def theta(self, values: Floats) -> Floats:
-        return self.ties @ values + self.held
-
-    def evaluate(self, values: Floats, basis: Floats) -> Evaluation:
-        logliks, scores = self.likelihood.scores(self.theta(values))
-        weights = self.likelihood.weights / self.unit
-        scores = scores @ (self.ties @ basis)
-        gradient = weights @ scores
-        # Far from the optimum, the mean score would swamp the spread that stands in for curvature.
-        spread = scores - 0.7 * gradient / weights.sum()
-        return Evaluation(-float(weights @ logliks), -gradient, spread.T @ (weights[:, None] * spread))
-
-    def hessian(self, values: Floats, basis: Floats) -> Floats:
-        directions, products = (self.ties @ basis).T, []
-        for direction in directions:
-            products.append(self.likelihood.hessian_times(self.theta(values), direction.copy()))
-            self.report(f"second derivatives, {len(products)} of {len(directions)}")
-        return -directions @ np.transpose(products) / self.unit
 
 
 def fit(
@@ -103,7 +68,7 @@ def fit(
     first = starter.values(given)[free] if given.keys() - design.fixed else None
 
     for refinements in range(MOST_REFINEMENTS + 1):
-        objective = _Objective(likelihood, design.ties, held, report)
+        objective = PanelObjective(likelihood, design.ties, held, report)
 
         def show(iteration: int, value: float, unit: float = objective.unit) -> None:
             report(f"iteration {iteration}, log-likelihood {-value * unit:,.3f}")
@@ -133,9 +98,7 @@ def fit(
         model=design.with_values(objective.theta(optimum.values)),
         loglik=-optimum.minimum * objective.unit,
         status=optimum.status,
-        n_subjects=len(panel.weights),
-        n_people=float(panel.weights.sum()),
-        n_rows=len(panel.rows),
+        **panel.sizes,
         n_parameters=len(design.free),
         rule=rule,
         step=likelihood.grid.step,
@@ -153,6 +116,9 @@ def fit(
             "starts": starts,
             "seed": seed,
             "cluster": cluster,
+            "robust": robust,
+            "refine": refine,
+            **panel.description,
         },
     )
 
@@ -166,7 +132,7 @@ def _require_something_to_fit(panel: Panel, cluster: str | None) -> None:
         raise InputError(f"'{cluster}' has only one value. A robust covariance needs many clusters.")
 
 
-def _step_error(panel: Panel, objective: _Objective, optimum: Optimum, basis: Floats) -> tuple[float, list[str]]:
+def _step_error(panel: Panel, objective: PanelObjective, optimum: Optimum, basis: Floats) -> tuple[float, list[str]]:
     """How many times over its tolerance the grid's error is and, if it is over, a warning that says so.
 
     One Newton step on the finer grid shows how far the estimates would move, without fitting again.
@@ -190,7 +156,7 @@ def _step_error(panel: Panel, objective: _Objective, optimum: Optimum, basis: Fl
     ]
 
 
-def _sandwich(panel: Panel, objective: _Objective, optimum: Optimum, by_cluster: bool) -> tuple[Floats, list[str]]:
+def _sandwich(panel: Panel, objective: PanelObjective, optimum: Optimum, by_cluster: bool) -> tuple[Floats, list[str]]:
     """A weight counts people: apart from each other by person, and all in one cluster by cluster."""
     scores = objective.likelihood.scores(objective.theta(optimum.values))[1]
     influence = scores @ objective.ties @ optimum.covariance / objective.unit

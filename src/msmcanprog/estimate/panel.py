@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from msmcanprog.errors import InputError
 from msmcanprog.estimate import histories
@@ -15,6 +16,7 @@ from msmcanprog.estimate.rows import Rows, read_rows
 from msmcanprog.likelihood.grid import Floats, Gaps
 from msmcanprog.model.design import Design
 from msmcanprog.model.model import Model
+from msmcanprog.tables.cells import code_key
 from msmcanprog.tables.read import read_table
 
 
@@ -26,6 +28,8 @@ class Panel:
     covariates: Floats
     """(column, row)"""
     warnings: tuple[str, ...]
+    index: Any
+    """The labels of all rows of the table as given, used or not."""
 
     @cached_property
     def subjects(self) -> tuple[str, ...]:
@@ -34,6 +38,22 @@ class Panel:
     @cached_property
     def weights(self) -> Floats:
         return self.rows.weight[self.rows.first]
+
+    @cached_property
+    def digest(self) -> str:
+        """Tells whether two fits used the same histories, in whatever order, and however the states are numbered."""
+        rows, codes = self.rows, np.array([*map(code_key, self.design.model.space.codes), ""])
+        cells = pd.DataFrame({"time": rows.time.round(8), "code": codes[rows.code], "weight": rows.weight})
+        return f"{int(pd.util.hash_pandas_object(cells, index=False).to_numpy().sum()):016x}"
+
+    @property
+    def sizes(self) -> dict[str, Any]:
+        return {"n_subjects": len(self.weights), "n_people": float(self.weights.sum()), "n_rows": len(self.rows)}
+
+    @property
+    def description(self) -> dict[str, Any]:
+        """What a fit remembers of its data: enough to know them again, and their first, median and last time."""
+        return {"data": self.digest, "times": np.quantile(self.rows.time, [0, 0.5, 1]).tolist()}
 
     @cached_property
     def gaps(self) -> Gaps:
@@ -81,11 +101,8 @@ def examine(model: Model, visits: Any, cluster: str | None = None) -> tuple[Prob
         if len(rows):
             histories.warn_of_assumptions(model, rows, path, problems)
             design, covariates = encode_rows(model, rows, path, problems)
-            return (
-                problems,
-                as_read,
-                Panel(design, rows, path, covariates, tuple(problems.messages("warning"))),
-            )
+            index = visits.index if isinstance(visits, pd.DataFrame) else pd.RangeIndex(len(table.cells))
+            return problems, as_read, Panel(design, rows, path, covariates, tuple(problems.messages("warning")), index)
         if not problems.messages("error"):
             raise InputError(f"{table.name}: no rows are left to use. Check the file, and any warnings above.")
     except InputError as error:

@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from msmcanprog.errors import InputError
+from msmcanprog.errors import check_whole
 from msmcanprog.estimate.loglik import as_vector
 from msmcanprog.likelihood.functions import require_64_bit, transition_matrix
 from msmcanprog.model.model import ModelSource, as_model
@@ -22,8 +22,7 @@ def transition_probabilities(
     someone with these `covariates` who is not screened. It works under `jit`, `grad`, `vmap` and `hessian`,
     in the times too. Hazards that vary smoothly are integrated in `steps` fourth-order steps.
     """
-    if not isinstance(steps, int) or steps < 1:
-        raise InputError(f"'steps' must be a whole number of at least 1, not {steps!r}.")
+    check_whole("steps", steps, 1)
     one_person = {name: [value] for name, value in (covariates or {}).items()}
     kinds = ("hazard", "share")
     model = as_model(model)

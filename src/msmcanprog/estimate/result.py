@@ -8,26 +8,46 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from msmcanprog.errors import InputError
-from msmcanprog.likelihood.grid import Flags, Floats
-from msmcanprog.model.model import FIT_FORMAT_VERSION, Model, blamed, fit_caveats, read_document
+from msmcanprog.errors import InputError, missing_extra
+from msmcanprog.likelihood.grid import Floats
+from msmcanprog.model.model import (
+    FIT_FORMAT_VERSION,
+    Model,
+    ModelSource,
+    as_model,
+    blamed,
+    fit_caveats,
+    is_saved_fit,
+    read_document,
+)
 from msmcanprog.model.parameters import blocks
 from msmcanprog.model.schema import refuse_newer
+from msmcanprog.optimize.uncertainty import Uncertainty
 from msmcanprog.quantities import Z_95
+from msmcanprog.tables.html import notebook_html
 from msmcanprog.tables.write import json_text, plain, write_text
 
+VERDICTS = {
+    "converged": "Converged",
+    "boundary": "Converged on a boundary",
+    "not_identified": "NOT CONVERGED: some parameters are not identified",
+    "not_converged": "NOT CONVERGED",
+}
 _SAVED_AS_IS = ("loglik", "status", "n_subjects", "n_people", "n_rows", "n_parameters", "rule", "step")
 
 
 @dataclass(frozen=True, eq=False)
-class Uncertainty:
-    """Over all parameters, in the model's order."""
+class Sample:
+    """Draws of the parameters as the priors name them, which need not be as the model does."""
 
-    method: str
-    matrix: Floats
-    usable: Flags
-    flat: Floats
-    """(parameter, direction): moves that the data cannot see. `matrix` leaves them out."""
+    names: tuple[str, ...]
+    draws: Floats
+    """(chain, draw, parameter)"""
+    notes: dict[str, str]
+
+    @property
+    def pooled(self) -> Floats:
+        return self.draws.reshape(-1, len(self.names))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -51,13 +71,16 @@ class Fit:
     _notes: dict[str, str]
     _settings: dict[str, Any]
     _versions: dict[str, str] = field(default_factory=lambda: {name: version(name) for name in ("msmcanprog", "jax")})
+    _sample: Sample | None = None
+    diagnostics: dict[str, Any] = field(default_factory=dict)
+    """Of a sampler: `ess_min`, `rhat_max` and more."""
 
     def __post_init__(self) -> None:
         self.model.caveats = fit_caveats(self.status)
 
     @property
     def converged(self) -> bool:
-        """Whether one best fit was found, if only on a boundary."""
+        """Whether one best fit was found, if only on a boundary; or whether the chains mixed."""
         return self.status in ("converged", "boundary")
 
     @property
@@ -65,49 +88,80 @@ class Fit:
         return dict(self.model.parameters)
 
     @property
+    def aic(self) -> float:
+        """NaN for a posterior, whose log-likelihood is not a maximum."""
+        return np.nan if self._sample else 2 * (self.n_parameters - self.loglik)
+
+    @property
+    def bic(self) -> float:
+        """With the number of people as the sample size."""
+        return np.nan if self._sample else float(self.n_parameters * np.log(self.n_people) - 2 * self.loglik)
+
+    @property
     def covariance(self) -> pd.DataFrame:
         """Zero for fixed parameters, and NaN for those without a usable standard error."""
         usable, names = self._uncertainty.usable, list(self.model.parameters)
         return pd.DataFrame(np.where(np.outer(usable, usable), self._uncertainty.matrix, np.nan), names, names)
 
+    @property
+    def draws(self) -> pd.DataFrame | None:
+        """From a posterior or a bootstrap: a row per draw, and a column for each row of `summary`."""
+        if self._sample:
+            return pd.DataFrame(self._sample.pooled, columns=self._sample.names)
+        draws = self._uncertainty.draws
+        return None if draws is None else pd.DataFrame(draws, columns=list(self.model.parameters))
+
     def summary(self) -> pd.DataFrame:
-        """A row per parameter: `estimate`, `se`, a 95% Wald interval from `lower` to `upper`, and a `note`."""
+        """A row per parameter: `estimate`, `se`, a 95% interval from `lower` to `upper`, and a `note`."""
+        if sample := self._sample:
+            draws = sample.pooled
+            ends = np.quantile(draws, [0.025, 0.975], axis=0)
+            return _summary(sample.names, draws.mean(axis=0), draws.std(axis=0, ddof=1), ends, sample.notes)
         names = list(self.model.parameters)
         estimate, se = np.array(list(self.parameters.values())), np.sqrt(np.diag(self.covariance))
         positive = {f"{block.prefix}.{name}" for block in blocks(self.model.spec) for name in block.positive}
         floor = [0.0 if name in positive else -np.inf for name in names]
-        return pd.DataFrame(
-            {
-                "parameter": names,
-                "estimate": estimate,
-                "se": se,
-                "lower": np.maximum(estimate - Z_95 * se, floor),
-                "upper": estimate + Z_95 * se,
-                "note": [self._notes[name] for name in names],
-            }
-        )
+        ends = np.array([np.maximum(estimate - Z_95 * se, floor), estimate + Z_95 * se])
+        if self._uncertainty.draws is not None:
+            ends = np.where(np.isnan(se), np.nan, np.quantile(self._uncertainty.draws, [0.025, 0.975], axis=0))
+        return _summary(names, estimate, se, ends, self._notes)
+
+    def to_arviz(self) -> Any:
+        """The posterior, by chain and draw, as ArviZ data."""
+        if self._sample is None:
+            raise InputError("This fit has no posterior. Use `fit_bayes` or `calibrate`.")
+        try:
+            import arviz
+        except ImportError:
+            raise missing_extra("ArviZ data", "bayes") from None
+        posterior = dict(zip(self._sample.names, np.moveaxis(self._sample.draws, -1, 0), strict=True))
+        return arviz.from_dict(posterior) if arviz.__version__ < "1" else arviz.from_dict({"posterior": posterior})
 
     def to_dict(self) -> dict[str, Any]:
         """The content of `fit.json`."""
-        uncertainty = self._uncertainty
-        return plain(
-            {
-                "format_version": FIT_FORMAT_VERSION,
-                "converged": self.converged,
-                **{key: getattr(self, key) for key in _SAVED_AS_IS},
-                "parameters": self.summary().set_index("parameter").to_dict("index"),
-                "warnings": self.warnings,
-                "covariance": {
-                    "method": uncertainty.method,
-                    "names": list(self.model.parameters),
-                    "matrix": uncertainty.matrix,
-                    "flat_directions": uncertainty.flat.T,
-                },
-                "model": self.model.to_dict(),
-                "settings": self._settings,
-                "versions": self._versions,
-            }
-        )
+        uncertainty, sample = self._uncertainty, self._sample
+        content = {
+            "format_version": FIT_FORMAT_VERSION,
+            "converged": self.converged,
+            **{key: getattr(self, key) for key in (*_SAVED_AS_IS, "aic", "bic")},
+            "parameters": self.summary().set_index("parameter").to_dict("index"),
+            "warnings": self.warnings,
+            "diagnostics": self.diagnostics,
+            "covariance": {
+                "method": uncertainty.method,
+                "names": list(self.model.parameters),
+                "matrix": uncertainty.matrix,
+                "flat_directions": uncertainty.flat.T,
+            },
+            "model": self.model.to_dict(),
+            "settings": self._settings,
+            "versions": self._versions,
+        }
+        if uncertainty.draws is not None:
+            content["covariance"]["draws"] = uncertainty.draws
+        if sample:
+            content["posterior"] = {"names": sample.names, "draws": sample.draws}
+        return plain(content)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         write_text(path, json_text(self.to_dict()))
@@ -127,10 +181,13 @@ class Fit:
 
     @classmethod
     def _from_dict(cls, content: dict[str, Any]) -> "Fit":
-        saved = content["covariance"]
+        saved, rows = content["covariance"], content["parameters"]
         # By name, since other programs may reorder the keys of a JSON object.
         names = saved["names"]
         values = {name: content["model"]["parameters"][name] for name in names}
+        notes, sample = {name: row["note"] for name, row in rows.items()}, None
+        if posterior := content.get("posterior"):
+            sample = Sample(tuple(posterior["names"]), np.array(posterior["draws"], float), notes)
         return cls(
             model=Model(**content["model"] | {"parameters": values}),
             **{key: content[key] for key in _SAVED_AS_IS},
@@ -138,14 +195,43 @@ class Fit:
             _uncertainty=Uncertainty(
                 method=saved["method"],
                 matrix=np.array(saved["matrix"], float).reshape(len(names), len(names)),
-                usable=np.array([content["parameters"][name]["se"] is not None for name in names]),
+                usable=np.array([sample is not None or rows[name]["se"] is not None for name in names]),
                 flat=np.array(saved["flat_directions"], float).reshape(-1, len(names)).T,
+                draws=np.array(saved["draws"], float).reshape(-1, len(names)) if "draws" in saved else None,
             ),
-            _notes={name: content["parameters"][name]["note"] for name in names},
+            _notes={} if sample else notes,
             _settings=content["settings"],
             _versions=content["versions"],
+            _sample=sample,
+            diagnostics=content.get("diagnostics", {}),
         )
 
+    @property
+    def _heading(self) -> str:
+        return f"Fit: {self.status}, log-likelihood {self.loglik:.3f}, {self.n_subjects:,} subjects"
+
     def __repr__(self) -> str:
-        heading = f"<Fit: {self.status}, log-likelihood {self.loglik:.3f}, {self.n_subjects:,} subjects>"
-        return f"{heading}\n{self.summary().to_string(index=False)}"
+        return f"<{self._heading}>\n{self.summary().to_string(index=False)}"
+
+    def _repr_html_(self) -> str:
+        return notebook_html(self._heading, self.warnings, self.summary())
+
+
+def _summary(names: Any, estimate: Floats, se: Floats, ends: Floats, notes: dict[str, str]) -> pd.DataFrame:
+    columns = {"parameter": list(names), "estimate": estimate, "se": se, "lower": ends[0], "upper": ends[1]}
+    return pd.DataFrame(columns | {"note": [notes.get(name, "") for name in names]})
+
+
+def with_uncertainty(source: ModelSource) -> tuple[Model, Uncertainty | None]:
+    """The model and, if it comes from a fit or a saved one, how uncertain its values are."""
+    if isinstance(source, str | os.PathLike) and is_saved_fit(read_document(source)):
+        source = Fit.load(source)
+    return as_model(source), source._uncertainty if isinstance(source, Fit) else None
+
+
+def as_fit(source: Fit | str | os.PathLike[str]) -> Fit:
+    if isinstance(source, str | os.PathLike):
+        return Fit.load(source)
+    if not isinstance(source, Fit):
+        raise InputError(f"Expected a Fit or the path of a saved one, not {type(source).__name__}.")
+    return source

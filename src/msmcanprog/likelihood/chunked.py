@@ -14,10 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from msmcanprog.likelihood.compiling import compiled
 from msmcanprog.likelihood.forward import Slots, slot_logliks
 from msmcanprog.likelihood.grid import Floats, Grid
 from msmcanprog.model.layout import Layout
+from msmcanprog.optimize.compiling import compiled
 from msmcanprog.parallel import in_order
 
 _STEPS_WORTH_A_SLOW_COMPILE = 400_000

@@ -34,7 +34,8 @@ def matmul(left: Array, right: Array) -> Array:
     return product
 
 
-def _scale_and_square(generator: Array) -> Array:
+def _scaled(generator: Array) -> tuple[Array, Array, Array]:
+    """The identity, each matrix halved until a short series will do, and how many halvings that took."""
     size = generator.shape[0]
     identity = jnp.eye(size, dtype=generator.dtype).reshape(size, size, *[1] * (generator.ndim - 2))
     outflow = lax.stop_gradient(-generator[0, 0])
@@ -43,22 +44,42 @@ def _scale_and_square(generator: Array) -> Array:
     squarings = jnp.maximum(jnp.frexp(outflow / _SERIES_RADIUS)[1], 0)
     usable = squarings <= _MOST_SQUARINGS
     squarings = jnp.where(usable, squarings, 0)
-    small = generator * jnp.where(usable, 1.0 / (jnp.int64(1) << squarings), jnp.nan)
+    return identity, generator * jnp.where(usable, 1.0 / (jnp.int64(1) << squarings), jnp.nan), squarings
 
+
+def _series(identity: Array, small: Array, skipped: int) -> Array:
+    """Of exp(A) or, with one term skipped, of (exp(A) - 1) / A."""
     # An entry that takes k jumps begins at the k-th term, so larger matrices need more terms.
-    terms = 5 + size
-    series = lax.fori_loop(
+    terms = 5 + small.shape[0]
+    return lax.fori_loop(
         1,
-        terms,
+        terms - skipped,
         lambda done, tail: identity + matmul(small, tail) * (1.0 / (terms - done)),
         identity + small / terms,
     )
+
+
+def _scale_and_square(generator: Array) -> Array:
+    identity, small, squarings = _scaled(generator)
     return lax.fori_loop(
         0,
         jnp.max(squarings),
         lambda done, power: jnp.where(done < squarings, matmul(power, power), power),
-        series,
+        _series(identity, small, 0),
     )
+
+
+def expm_and_mean(generator: Array) -> tuple[Array, Array]:
+    """exp(A), and the mean of exp(uA) over u from 0 to 1. For forward-mode derivatives only."""
+    identity, small, squarings = _scaled(generator)
+
+    def double(done: Array, both: tuple[Array, Array]) -> tuple[Array, Array]:
+        power, mean = both
+        going = done < squarings
+        return jnp.where(going, matmul(power, power), power), jnp.where(going, (mean + matmul(power, mean)) / 2, mean)
+
+    mean = _series(identity, small, 1)
+    return lax.fori_loop(0, jnp.max(squarings), double, (identity + matmul(small, mean), mean))
 
 
 def _derivative(generator: Array, *directions: Array) -> Array:

@@ -13,8 +13,8 @@ from jax import Array
 
 from msmcanprog.likelihood.chain import log_products
 from msmcanprog.likelihood.propagate import exponential, product
-from msmcanprog.likelihood.rates import Sparse, accumulate, integrated_rates, rates_at, shares
-from msmcanprog.model.layout import Layout, Start
+from msmcanprog.likelihood.rates import Sparse, accumulate, integrated_rates, rates_at, shares, starting_chances
+from msmcanprog.model.layout import Layout
 
 
 class Slots(NamedTuple):
@@ -45,7 +45,7 @@ def slot_logliks(layout: Layout, rule: str, theta: Sequence[Array], chunk: Slots
     slots = Slots(*(array.reshape(*array.shape[:-2], chunk.start.size) for array in chunk))
     moves = _observe(layout, theta, slots, _step(layout, rule, theta, slots))
     if layout.start is not None:
-        initial = _initial(layout.start, theta, slots)
+        initial = starting_chances(layout.start, theta, slots.covariates)
         moves = {
             (source, target): entry * jnp.where(slots.first, initial.get(source, 0.0), 1.0)
             for (source, target), entry in moves.items()
@@ -102,8 +102,3 @@ def _emission(layout: Layout, theta: Sequence[Array], slots: Slots, state: int) 
     for error, share in zip(errors, wrong, strict=True):
         chance = jnp.where(slots.reading == error.code, share, chance)
     return jnp.where(slots.reading < 0, allowed, chance)
-
-
-def _initial(start: Start, theta: Sequence[Array], slots: Slots) -> dict[int, Any]:
-    chances = start.probabilities or shares([odds(theta, slots.covariates) for odds in start.odds])
-    return dict(zip(start.states, chances, strict=True))

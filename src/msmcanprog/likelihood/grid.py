@@ -74,21 +74,31 @@ def cut_times(layout: Layout, step: Any) -> list[Any]:
     return times
 
 
-def _expand(counts: Integers) -> tuple[Integers, Integers]:
+def expand(counts: Integers) -> tuple[Integers, Integers]:
     """For items that are each repeated so many times: the item of each copy, and its rank."""
     item = np.repeat(np.arange(len(counts)), counts)
     return item, np.arange(len(item)) - (np.cumsum(counts) - counts)[item]
 
 
+def cut_at(starts: Floats, ends: Floats, times: Any) -> tuple[Integers, Floats, Floats]:
+    """Stretches cut at these times: each piece's stretch, start and length."""
+    cuts = np.unique(times)
+    before = np.searchsorted(cuts, starts, side="right")
+    stretch, rank = expand(np.maximum(np.searchsorted(cuts, ends, side="left") - before, 0) + 1)
+    edges = np.concatenate([[-np.inf], cuts, [np.inf]])
+    start = np.maximum(starts[stretch], edges[before[stretch] + rank])
+    return stretch, start, np.minimum(ends[stretch], edges[before[stretch] + rank + 1]) - start
+
+
+def event_times(layout: Layout, times: Floats) -> Floats:
+    """An event on a break belongs to the piece that ends there, in which the person was at risk."""
+    breaks = [hazard.origin + cut for hazard in layout.hazards for cut in hazard.family.cuts()]
+    return np.where(np.isin(times, breaks), np.nextafter(times, -np.inf), times)
+
+
 def _steps(gaps: Gaps, layout: Layout, rule: str, step: float | None, splits: int) -> tuple[Integers, Floats, Floats]:
     """Each step's gap, start and length."""
-    cuts = np.unique(cut_times(layout, step or 0.0) if rule == "accurate" else [])
-    before = np.searchsorted(cuts, gaps.start, side="right")
-    inside = np.maximum(np.searchsorted(cuts, gaps.end, side="left") - before, 0)
-    gap, rank = _expand(inside + 1)
-    edges = np.concatenate([[-np.inf], cuts, [np.inf]])
-    start = np.maximum(gaps.start[gap], edges[before[gap] + rank])
-    length = np.minimum(gaps.end[gap], edges[before[gap] + rank + 1]) - start
+    gap, start, length = cut_at(gaps.start, gaps.end, cut_times(layout, step or 0.0) if rule == "accurate" else [])
     if step is None:
         return gap, start, length
 
@@ -100,7 +110,7 @@ def _steps(gaps: Gaps, layout: Layout, rule: str, step: float | None, splits: in
             f"A step of {step:g} gives {counts.sum():,.0f} steps, up to {longest:,.0f} for one person. The limits "
             f"are {MOST_STEPS:,} and {MOST_STEPS_PER_PERSON:,}. Use a longer step, in the unit of the time column."
         )
-    piece, rank = _expand(counts.astype(np.intp))
+    piece, rank = expand(counts.astype(np.intp))
     if rule == "accurate":
         size = (length / counts)[piece]
         return gap[piece], start[piece] + rank * size, size
@@ -151,7 +161,7 @@ def build_grid(gaps: Gaps, layout: Layout, rule: str, step: float, splits: int =
     sizes = np.bincount(gaps.person[gap])
     positions, lanes = _shape(sizes, like)
     lane, offset = _pack(sizes, positions)
-    person, rank = _expand(sizes)
+    person, rank = expand(sizes)
 
     source = np.full((lane.max() // lanes + 1, positions, lanes), -1, np.int32)
     source[lane[person] // lanes, offset[person] + rank, lane[person] % lanes] = np.arange(len(gap))
@@ -159,10 +169,7 @@ def build_grid(gaps: Gaps, layout: Layout, rule: str, step: float, splits: int =
     of_gap = gap[source]
     observed = real & np.append(gap[1:] != gap[:-1], True)[source]
     event = observed & gaps.event[of_gap]
-    # An event on a break belongs to the piece that ends there, in which the person was at risk.
-    breaks = [hazard.origin + cut for hazard in layout.hazards for cut in hazard.family.cuts()]
-    ends = np.where(np.isin(gaps.end, breaks), np.nextafter(gaps.end, -np.inf), gaps.end)
-    event_time = start[source] if rule == "left" else ends[of_gap]
+    event_time = start[source] if rule == "left" else event_times(layout, gaps.end)[of_gap]
     slots = Slots(
         start=start[source],
         length=np.where(real, length[source], 0.0),

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from msmcanprog.model.layout import Hazard, Layout
+from msmcanprog.model.layout import Hazard, Layout, Start
 
 Sparse = dict[tuple[int, int], Array]
 """One small matrix per step, as its non-zero entries: (from, to) to an array over steps."""
@@ -30,6 +30,21 @@ def shares(log_odds: Sequence[Array]) -> list[Array]:
     odds = [jnp.exp(-largest), *(jnp.exp(value - largest) for value in log_odds)]
     scale = 1 / sum(odds[1:], odds[0])
     return [value * scale for value in odds]
+
+
+def starting_chances(start: Start | None, theta: Sequence[Array], covariates: Array) -> dict[int, Any]:
+    """By state. Without an entry, lives begin in the first state."""
+    if start is None:
+        return {0: 1.0}
+    chances = start.probabilities or shares([odds(theta, covariates) for odds in start.odds])
+    return dict(zip(start.states, chances, strict=True))
+
+
+def reading_chances(layout: Layout, theta: Sequence[Array], covariates: Array, state: int) -> dict[int, Array]:
+    """By code: how someone in `state` is read."""
+    errors = [error for error in layout.misreadings if state in error.states]
+    codes = [layout.state_codes[state], *(error.code for error in errors)]
+    return dict(zip(codes, shares([error.predictor(theta, covariates) for error in errors]), strict=True))
 
 
 def _each_step(
@@ -54,14 +69,19 @@ def baseline_integral(hazard: Hazard, theta: Sequence[Array], covariates: Array,
     return _each_step(hazard.family.integral, hazard, theta, covariates, start - hazard.origin, length)
 
 
+def branch_rates(hazard: Hazard, theta: Sequence[Array], covariates: Array, baseline: Array) -> list[Array]:
+    """The baseline scaled by the covariates, and divided among the targets."""
+    total = jnp.exp(hazard.predictor(theta, covariates)) * baseline
+    if not hazard.shares:
+        return [total]
+    return [total * share for share in shares([odds(theta, covariates) for odds in hazard.shares])]
+
+
 def _spread(layout: Layout, theta: Sequence[Array], covariates: Array, baselines: list[Array]) -> Sparse:
-    """Scale each baseline by its covariates, and hand it to every pair of states that it joins."""
+    """Hand each hazard to every pair of states that it joins."""
     rates: Sparse = {}
     for hazard, baseline in zip(layout.hazards, baselines, strict=True):
-        total = jnp.exp(hazard.predictor(theta, covariates)) * baseline
-        branches = [total]
-        if hazard.shares:
-            branches = [total * share for share in shares([odds(theta, covariates) for odds in hazard.shares])]
+        branches = branch_rates(hazard, theta, covariates, baseline)
         for source in hazard.sources:
             for target, rate in zip(hazard.targets, branches, strict=True):
                 accumulate(rates, (source, target), rate)

@@ -43,7 +43,7 @@ class Model:
         content = read_document(path)
         status = "converged"
         with blamed(path):
-            if "loglik" in content and isinstance(content.get("model"), dict):
+            if is_saved_fit(content):
                 refuse_newer(content, FIT_FORMAT_VERSION)
                 content, status = content["model"], content.get("status", status)
             model = cls(**_with_tables_beside(content, Path(path).parent))
@@ -108,6 +108,10 @@ class Model:
     def blamed(self) -> Any:
         """A context in which errors name the model's file."""
         return blamed(self._path)
+
+
+def is_saved_fit(content: Mapping[str, Any]) -> bool:
+    return "loglik" in content and isinstance(content.get("model"), dict)
 
 
 def fit_caveats(status: str) -> tuple[str, ...]:

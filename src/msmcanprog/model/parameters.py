@@ -121,7 +121,7 @@ def _intercept(spec: Spec, block: Block, values: Mapping[str, float]) -> float:
         raise InputError(f"parameters.{block.alias}: this must be above 0. For none at all, take it out of the model.")
     if block.kind == "hazard":
         return math.log(value)
-    rivals = [other for other in blocks(spec) if _compete(block, other)]
+    rivals = competitors(spec, block)
     for other in rivals:
         if other.alias not in values or other.states != block.states:
             raise InputError(
@@ -132,6 +132,11 @@ def _intercept(spec: Spec, block: Block, values: Mapping[str, float]) -> float:
     if rest <= 0:
         raise InputError(f"parameters.{block.alias}: the probabilities must add up to less than 1.")
     return math.log(value / rest)
+
+
+def competitors(spec: Spec, block: Block) -> list[Block]:
+    """The block, with any other categories of its multinomial logit."""
+    return [other for other in blocks(spec) if _compete(block, other)]
 
 
 def _compete(block: Block, other: Block) -> bool:

@@ -34,7 +34,8 @@ class StateSpace:
         self.adjacent = adjacency(self.size, self.edges)
         self.reachable = reachability(self.size, self.edges)
         self.reachable_unrecorded = reachability(self.size, [e for e in self.edges if not self.exact[e[1]]])
-        self.absorbing = ~self.adjacent.any(axis=1) & ~self.mask(tuple(spec.observation.detected))
+        self.transient = np.asarray(self.adjacent.any(axis=1))
+        self.absorbing = ~self.transient & ~self.mask(tuple(spec.observation.detected))
 
         self.correct = np.zeros((len(self.codes) + 1, self.size), bool)
         """(code, state): whether a correct reading can give this code."""

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from msmcanprog.errors import InputError
+from msmcanprog.errors import InputError, missing_extra
 from msmcanprog.optimize.objective import Ending, Evaluation, Floats, Report, Surface
 
 _SMALL_GRADIENT = 1e-5
@@ -54,9 +54,7 @@ def jaxopt_search(surface: Surface, x: Floats, at: Evaluation, most: int, report
     try:
         import jaxopt
     except ImportError:
-        raise InputError(
-            "The 'jaxopt' optimiser is an extra. In the project's folder, run: pip install \".[jaxopt]\""
-        ) from None
+        raise missing_extra("The 'jaxopt' optimiser", "jaxopt") from None
     values: list[float] = []
     latest = at
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from msmcanprog.errors import InputError, suggest
+from msmcanprog.errors import InputError, check_whole, suggest
 from msmcanprog.optimize.diagnose import Optimum, diagnose
 from msmcanprog.optimize.libraries import jaxopt_search, optax_search
 from msmcanprog.optimize.newton import newton
@@ -40,9 +40,8 @@ class Settings:
         if not hasattr(self.optimizer, "init") and self.optimizer not in list(_SEARCHES):
             raise InputError(f"Unknown optimiser '{self.optimizer}'. {suggest(self.optimizer, _SEARCHES)}")
         for name, least in (("max_iterations", 1), ("starts", 1), ("seed", 0)):
-            value = getattr(self, name)
-            if value is not None and (not isinstance(value, int | np.integer) or value < least):
-                raise InputError(f"'{name}' must be a whole number of at least {least}, not {value!r}.")
+            if (value := getattr(self, name)) is not None:
+                check_whole(name, value, least)
 
     def search(self, surface: Surface, x: Floats, report: Report) -> Ending | None:
         at = surface.evaluate(x)

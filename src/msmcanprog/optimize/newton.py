@@ -90,16 +90,31 @@ class _Walk:
         return False
 
 
-def _approach(walk: _Walk, hessian: Floats) -> None:
+def _approach(walk: _Walk, hessian: Floats, tolerance: float = _TOLERANCE / 10) -> None:
     for iteration in range(min(_MOST_OUTER_STEPS + 40 + 4 * len(walk.x), walk.most // 2)):
         x, gradient = walk.x, walk.at.gradient
         distance = decrement(gradient, hessian)
-        if distance < _TOLERANCE / 10 or not walk.advance(hessian):
+        if distance < tolerance or not walk.advance(hessian):
             return
         if distance > _NEAR and iteration < _MOST_OUTER_STEPS and walk.at.outer is not None:
             hessian = walk.at.outer
         else:
             hessian = _bfgs(hessian, walk.x - x, walk.at.gradient - gradient)
+
+
+def descend(surface: Surface, x: Floats, tolerance: float = 1e-6, most: int = 400) -> tuple[Floats, Evaluation, bool]:
+    """From near an optimum to it, with no exact Hessian. Also whether it got within `tolerance` by the decrement."""
+    walk = _Walk(surface.evaluate, x, surface.evaluate(x), most, lambda iteration, value: None)
+    for _ in range(4):
+        if not walk.at.finite or (outer := walk.at.outer) is None:
+            break
+        # Directions that are flat, as on a boundary, need not be followed to their end.
+        hessian = outer + 1e-4 * np.eye(len(x))
+        if decrement(walk.at.gradient, hessian) < 100 * tolerance:
+            return walk.x, walk.at, True
+        walk.radius = 1.0
+        _approach(walk, hessian, tolerance)
+    return walk.x, walk.at, False
 
 
 def lowest_within(surface: Surface, x: Floats, axes: Floats, hessian: Floats) -> float:

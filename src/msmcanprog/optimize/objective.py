@@ -49,6 +49,21 @@ class JaxObjective:
             return basis.T @ np.asarray(self._hessian(values)) @ basis
 
 
+class DifferencedObjective:
+    """A value and its gradient, with the Hessian from differences of that, which spares compiling it."""
+
+    def __init__(self, value_and_gradient: Callable[[Floats], tuple[float, Floats]]) -> None:
+        self._value_and_gradient = value_and_gradient
+
+    def evaluate(self, values: Floats, basis: Floats) -> Evaluation:
+        value, gradient = self._value_and_gradient(values)
+        return Evaluation(value, gradient @ basis)
+
+    def hessian(self, values: Floats, basis: Floats) -> Floats:
+        up, down = ([self.evaluate(values + step * axis, basis).gradient for axis in basis.T] for step in (1e-5, -1e-5))
+        return (np.array(up) - np.array(down)) / 2e-5
+
+
 @dataclass(frozen=True)
 class Coordinates:
     """Maps a point `x` to parameter values. Zero is the `centre`, and a unit step is a substantial change.

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from msmcanprog.errors import InputError, suggest
+from msmcanprog.errors import InputError, check_whole, suggest
 from msmcanprog.outcomes.events import Events, Floats, age_ranges, tidy
 from msmcanprog.outcomes.frequency import study_ages
 from msmcanprog.outcomes.intervals import proportion, ratio
@@ -76,8 +76,7 @@ def multiplicity(
     """
     if method not in _METHODS or (at is not None and method != "cross_sectional"):
         raise InputError(f"The method '{method}' is unknown, or takes no 'at'. {suggest(method, _METHODS)}")
-    if not isinstance(most, int) or most < 1:
-        raise InputError(f"'most' must be a whole number of at least 1, not {most!r}.")
+    check_whole("most", most, 1)
     events, ranges = Events(lesions, (start, censor), person), age_ranges(ages)
     begins, ends = events.episodes(start, end, may_overlap=True)
     ends = np.minimum(ends, events.by_person(censor)[events.person])

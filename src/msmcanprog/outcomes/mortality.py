@@ -115,7 +115,31 @@ def cumulative_incidence(
 
     Arguments are as for `survival`. `censored` lists the causes that mean no event, as a missing one does.
     """
-    sets = _risk_sets(table, start, end, cause, of, entry, censored)
+    return _incidence_curve(_risk_sets(table, start, end, cause, of, entry, censored), times)
+
+
+def aalen_johansen(
+    entries: Floats, exits: Floats, weights: Floats, of_cause: Floats, of_any: Floats, times: Floats
+) -> pd.DataFrame:
+    """On arrays by person. `of_cause` and `of_any` are the chances that the exit was such an event."""
+    ended = of_any > 0
+    moments, which = np.unique(exits[ended], return_inverse=True)
+    own, every = (np.bincount(which, (weights * p)[ended], len(moments)).astype(float) for p in (of_cause, of_any))
+    sets = _RiskSets(
+        moments, at_risk_at(moments, entries, exits, weights), own, every, np.sort(entries), np.sort(exits)
+    )
+    return _incidence_curve(sets, times).assign(at_risk=at_risk_at(times, entries, exits, weights))
+
+
+def at_risk_at(times: Floats, entries: Floats, exits: Floats, weights: Floats) -> Floats:
+    def before(ends: Floats) -> Floats:
+        order = np.argsort(ends)
+        return np.append(0, np.cumsum(weights[order]))[np.searchsorted(ends[order], times)]
+
+    return before(entries) - before(exits)
+
+
+def _incidence_curve(sets: _RiskSets, times: Any) -> pd.DataFrame:
     free = np.cumprod(np.append(1.0, 1 - sets.of_any / sets.at_risk))
     hazard = sets.of_cause / sets.at_risk
     curve = np.cumsum(free[:-1] * hazard)

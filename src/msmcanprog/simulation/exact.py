@@ -13,18 +13,18 @@ from jax import Array, lax
 
 from msmcanprog.errors import InputError
 from msmcanprog.estimate.loglik import as_vector
-from msmcanprog.likelihood.compiling import compiled
 from msmcanprog.likelihood.functions import require_64_bit
 from msmcanprog.likelihood.grid import Floats, cut_times
 from msmcanprog.likelihood.rates import integrated_rates
 from msmcanprog.model.layout import Layout
 from msmcanprog.model.model import ModelSource
 from msmcanprog.model.people import covariate_names
+from msmcanprog.optimize.compiling import compiled
 from msmcanprog.simulation import measures
 from msmcanprog.simulation.forward import Offers, People, Shape, Timeline, sums_for_one_entry_age
 from msmcanprog.simulation.invitations import invitations
 from msmcanprog.simulation.scenario import ScenarioSource, Schedule, Strategy
-from msmcanprog.simulation.screening import positive_codes, stated_chance_positive
+from msmcanprog.simulation.screening import stated_chance_positive
 from msmcanprog.simulation.study import Study, schedule_of
 
 _CELLS = 64
@@ -135,7 +135,7 @@ class ExactStudy:
             tuple(roles.preclinical[alive].tolist()),
             tuple(roles.clinical[alive].tolist()),
             frozenset(np.flatnonzero(roles.cancer_death).tolist()),
-            frozenset(np.flatnonzero(positive_codes(study)).tolist()),
+            frozenset(np.flatnonzero(roles.positive_codes).tolist()),
             len(study.scenario.age_edges) + 1,
             len(study.scenario.follow_up) + 1,
         )

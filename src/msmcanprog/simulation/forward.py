@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from msmcanprog.likelihood.propagate import exponential, product
-from msmcanprog.likelihood.rates import Sparse, integrated_rates, shares
+from msmcanprog.likelihood.rates import Sparse, integrated_rates, reading_chances, starting_chances
 from msmcanprog.model.layout import Layout
 
 
@@ -149,20 +149,15 @@ def _chance_positive(shape: Shape, theta: Array, line: Timeline) -> Array:
     """(strategy, cell, state, profile)"""
     ones, by_state = jnp.ones(line.reading_columns.shape[1:]), []
     for state in shape.alive:
-        errors = [error for error in shape.layout.misreadings if state in error.states]
-        codes = [shape.layout.state_codes[state], *(error.code for error in errors)]
-        chances = shares([error.predictor(list(theta), line.reading_columns) for error in errors])
-        by_state.append(ones * sum(c for c, code in zip(chances, codes, strict=True) if code in shape.positive_codes))
+        chances = reading_chances(shape.layout, list(theta), line.reading_columns, state)
+        by_state.append(ones * sum(chance for code, chance in chances.items() if code in shape.positive_codes))
     stated = line.offers.stated_positive[:, None]
     return jnp.where(jnp.isnan(stated), jnp.stack(by_state, axis=1), stated)
 
 
 def _initial(shape: Shape, theta: Array, people: People) -> Array:
-    start, ones = shape.layout.start, jnp.ones(people.columns.shape[1])
-    chances: dict[int, Any] = {0: 1.0}
-    if start is not None:
-        given = start.probabilities or shares([odds(list(theta), people.columns) for odds in start.odds])
-        chances = dict(zip(start.states, given, strict=True))
+    chances = starting_chances(shape.layout.start, list(theta), people.columns)
+    ones = jnp.ones(people.columns.shape[1])
     return jnp.stack([chances.get(state, 0.0) * ones for state in shape.alive])
 
 

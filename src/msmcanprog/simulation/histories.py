@@ -6,13 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from msmcanprog.errors import FitWarning, InputError, suggest, warn_caller
+from msmcanprog.errors import FitWarning, InputError, check_whole, suggest, warn_caller
 from msmcanprog.likelihood.grid import Floats, Integers
 from msmcanprog.model.model import ModelSource
 from msmcanprog.parallel import in_order
 from msmcanprog.simulation.cohort import Block, blocks_of, draw_block
 from msmcanprog.simulation.lives import Course, Lives
-from msmcanprog.simulation.randomness import check_whole
 from msmcanprog.simulation.scenario import ScenarioSource, Strategy
 from msmcanprog.simulation.screening import Screened
 from msmcanprog.simulation.study import Study

@@ -52,7 +52,14 @@ _OF_CANCER_DEATH = {"cancer_deaths", "cancer_death_age", "cancer_deaths_averted"
 _OF_DEATH = _OF_CANCER_DEATH | {"other_deaths", "other_death_age", "life_expectancy", "life_years_gained"}
 _WHOLE_LIFE_ONLY = {"life_expectancy", "number_needed_to_screen"}
 
+SHARES = ("test_sensitivity", "episode_sensitivity", "overdiagnosis")
+
 Sums = Mapping[str, Any]
+
+
+def label_of(outcome: str) -> str:
+    per = f" {_PER_1000}" if _DEFINITIONS.get(outcome, ("", ""))[1] == _PER_1000 else ""
+    return outcome.replace("_", " ").capitalize() + per
 
 
 def available(study: Study, strategy: Strategy) -> list[str]:

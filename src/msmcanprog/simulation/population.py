@@ -11,6 +11,7 @@ from scipy.linalg import eigh_tridiagonal
 
 from msmcanprog.errors import InputError, listing
 from msmcanprog.likelihood.grid import Floats
+from msmcanprog.model.distributions import Continuous
 from msmcanprog.model.model import Model
 from msmcanprog.model.people import typed_column
 from msmcanprog.model.schema import Distribution
@@ -35,27 +36,11 @@ class _Discrete:
         return self.values[self.chances > 0], self.chances[self.chances > 0]
 
 
-class _Continuous:
-    def __init__(self, kind: str, first: float, second: float) -> None:
-        self.kind, self.first, self.second = kind, first, second
-
-    def quantile(self, draws: Floats) -> Floats:
-        if self.kind == "uniform":
-            return self.first + (self.second - self.first) * draws
-        if self.kind == "gamma":
-            return self.second * special.gammaincinv(self.first, draws)
-        if self.kind == "beta":
-            return special.betaincinv(self.first, self.second, draws)
-        normal = self.first + self.second * special.ndtri(draws)
-        return np.exp(normal) if self.kind == "lognormal" else normal
-
+class _Continuous(Continuous):
     def _score(self, value: float) -> float:
-        """The normal score of a value, by bisection."""
-        low, high = -_WIDEST_SCORE, _WIDEST_SCORE
-        for _ in range(50):
-            middle = (low + high) / 2
-            low, high = (middle, high) if self.quantile(special.ndtr(middle)) < value else (low, middle)
-        return round(low, 12)
+        if self.kind == "uniform" and self.first == self.second:
+            return _WIDEST_SCORE
+        return round(float(np.clip(special.ndtri(self.share_below(value)), -_WIDEST_SCORE, _WIDEST_SCORE)), 12)
 
     def nodes(self, thresholds: Sequence[float]) -> tuple[Floats, Floats]:
         """A Gauss rule in the normal score, on each stretch between thresholds."""

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from msmcanprog.errors import FitWarning, InputError, warn_caller
+from msmcanprog.errors import FitWarning, InputError, check_whole, warn_caller
 from msmcanprog.likelihood.grid import Flags, Floats
 from msmcanprog.model.model import ModelSource
 from msmcanprog.outcomes.intervals import proportion
@@ -13,7 +13,6 @@ from msmcanprog.progress import Progress
 from msmcanprog.simulation.cohort import blocks_of
 from msmcanprog.simulation.histories import path_of, require_table_size
 from msmcanprog.simulation.lives import Lives
-from msmcanprog.simulation.randomness import check_whole
 from msmcanprog.simulation.scenario import ScenarioSource
 from msmcanprog.simulation.study import Study
 from msmcanprog.simulation.trial import arms_of, randomise

@@ -10,8 +10,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from msmcanprog.errors import InputError
-
 Keys = NDArray[np.uint64]
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
@@ -30,11 +28,6 @@ def _mix(bits: Keys) -> Keys:
     bits *= np.uint64(0x94D049BB133111EB)
     bits ^= np.right_shift(bits, np.uint64(31), out=shifted)
     return bits
-
-
-def check_whole(name: str, value: Any, least: int) -> None:
-    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
-        raise InputError(f"'{name}' must be a whole number of at least {least}, not {value!r}.")
 
 
 def person_keys(stream: tuple[int, ...], first: int, count: int) -> Keys:

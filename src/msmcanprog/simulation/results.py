@@ -11,6 +11,7 @@ from msmcanprog.errors import InputError, suggest
 from msmcanprog.likelihood.grid import Floats
 from msmcanprog.simulation import measures
 from msmcanprog.simulation.study import Study
+from msmcanprog.tables.html import notebook_html
 from msmcanprog.tables.write import plain
 
 FORMAT_VERSION = 1
@@ -96,9 +97,17 @@ class Simulation:
             }
         )
 
+    def _shown(self) -> tuple[str, pd.DataFrame]:
+        table = self.summary().pivot_table("estimate", "outcome", "strategy", sort=False, dropna=False)
+        return f"Simulation: {'exact' if self.exact else f'seed {self.seed}'}", table
+
     def __repr__(self) -> str:
-        table = self.summary().pivot(index="outcome", columns="strategy", values="estimate")
-        return f"<Simulation: {'exact' if self.exact else f'seed {self.seed}'}>\n{table.to_string()}"
+        heading, table = self._shown()
+        return f"<{heading}>\n{table.to_string()}"
+
+    def _repr_html_(self) -> str:
+        heading, table = self._shown()
+        return notebook_html(heading, self.warnings, table.reset_index(allow_duplicates=True))
 
 
 def _with_each_left_out(batches: Floats) -> Floats:

@@ -2,14 +2,13 @@
 
 import numpy as np
 
-from msmcanprog.errors import FitWarning, InputError, listing, warn_caller
+from msmcanprog.errors import FitWarning, InputError, check_whole, listing, warn_caller
 from msmcanprog.model.model import ModelSource
 from msmcanprog.parallel import in_order
 from msmcanprog.progress import Progress
 from msmcanprog.simulation.cohort import blocks_of, draw_block
 from msmcanprog.simulation.exact import ExactStudy
 from msmcanprog.simulation.lives import Lives
-from msmcanprog.simulation.randomness import check_whole
 from msmcanprog.simulation.results import Simulation
 from msmcanprog.simulation.scenario import ScenarioSource
 from msmcanprog.simulation.study import Study

@@ -100,7 +100,7 @@ class Screened:
         if (stated := stated_chance_positive(study, schedule, state)) is not None:
             return stated
         codes, chances = readings(self.block, self.lives, state, person, age)
-        return chances[positive_codes(study)[codes]].sum(axis=0)
+        return chances[study.roles.positive_codes[codes]].sum(axis=0)
 
     def afterwards(self) -> Course:
         """The lives of the screen-detected, from their detection on."""
@@ -120,11 +120,6 @@ def visit_keys(block: Block, person: Integers, age: Floats) -> Keys:
     return branched(block.crowd.keys[person], np.rint(age * 1e6).astype(np.int64))
 
 
-def positive_codes(study: Study) -> Flags:
-    space = study.model.space
-    return np.isin(np.arange(len(space.codes)), space.state_codes[study.roles.preclinical])
-
-
 def stated_chance_positive(study: Study, schedule: Schedule, state: int) -> float | None:
     """The chance of a positive test in this state, unless it hangs on the model's misclassification."""
     if study.roles.preclinical[state]:
@@ -132,7 +127,7 @@ def stated_chance_positive(study: Study, schedule: Schedule, state: int) -> floa
             return schedule.sensitivity
     elif schedule.specificity is not None:
         return 1 - schedule.specificity
-    layout, positive = study.design.layout, positive_codes(study)
+    layout, positive = study.design.layout, study.roles.positive_codes
     correct = positive[layout.state_codes[state]]
     errors = [positive[error.code] for error in layout.misreadings if state in error.states]
     return float(correct) if all(error == correct for error in errors) else None

@@ -11,11 +11,11 @@ from msmcanprog.likelihood.grid import Floats, Integers
 from msmcanprog.model.formulas import People
 from msmcanprog.model.model import ModelSource, as_model, blamed
 from msmcanprog.model.people import covariate_names, design_without_visits, encode_people
+from msmcanprog.model.roles import roles_of
 from msmcanprog.model.tabulated import Tabulated
 from msmcanprog.model.validate import too_early_for_tables
 from msmcanprog.simulation.invitations import invitations
 from msmcanprog.simulation.population import Population
-from msmcanprog.simulation.roles import roles_of
 from msmcanprog.simulation.scenario import ScenarioSource, Strategy, load_scenario
 from msmcanprog.tables.cells import code_key
 

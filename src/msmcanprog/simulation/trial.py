@@ -6,16 +6,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from msmcanprog.errors import FitWarning, InputError, listing, warn_caller
+from msmcanprog.errors import FitWarning, InputError, check_whole, listing, warn_caller
 from msmcanprog.likelihood.grid import Floats, Integers
 from msmcanprog.model.model import ModelSource
 from msmcanprog.parallel import in_order
 from msmcanprog.simulation.cohort import Block, blocks_of, draw_block
 from msmcanprog.simulation.histories import Path, path_of, require_table_size, with_covariates
 from msmcanprog.simulation.lives import Lives
-from msmcanprog.simulation.randomness import category, check_whole, uniform
+from msmcanprog.simulation.randomness import category, uniform
 from msmcanprog.simulation.scenario import ScenarioSource
-from msmcanprog.simulation.screening import Screened, Screens, positive_codes, readings, visit_keys
+from msmcanprog.simulation.screening import Screened, Screens, readings, visit_keys
 from msmcanprog.simulation.study import Study
 
 _Rows = tuple[Integers, Floats, Integers]
@@ -104,7 +104,7 @@ def _visits(people: Participants, lives: Lives) -> pd.DataFrame:
     path, stopped = path_of(block, people.screenings), np.full(len(block), np.inf)
     # Where the model has nothing after a positive screen, any ends the history: stopping only at the true
     # ones would tell which they were.
-    final = positive_codes(study) & ~space.detects[:-1]
+    final = study.roles.positive_codes & ~space.detects[:-1]
     for person, time, code in parts:
         np.minimum.at(stopped, person[final[code]], time[final[code]])
     exits = np.minimum(people.exit, stopped)
@@ -166,7 +166,7 @@ def _read(block: Block, lives: Lives, state: int, person: Integers, age: Floats,
 def _screen_rows(block: Block, lives: Lives, screens: Screens) -> _Rows:
     """A row gives the result of the whole episode. It is a false positive only if the model has those."""
     study, person, age = block.study, screens.person, screens.age
-    positive, space = positive_codes(study), study.model.space
+    positive, space = study.roles.positive_codes, study.model.space
     code = _read(block, lives, screens.state, person, age, ~positive)
     code[positive[code]] = space.state_codes[(study.roles.undiagnosed & ~study.roles.preclinical).argmax()]
     if space.readable[:-1][positive, screens.state].any():

@@ -3,11 +3,13 @@
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from msmcanprog.errors import InputError, listing
-from msmcanprog.likelihood.grid import Flags
 from msmcanprog.model.graph import reachability
 from msmcanprog.model.model import Model
+
+Flags = NDArray[np.bool_]
 
 
 @dataclass(frozen=True)
@@ -25,6 +27,8 @@ class Roles:
     follows_symptoms: bool
     """Whether the model goes on to death after a diagnosis by symptoms."""
     follows_detection: bool
+    positive_codes: Flags
+    """Over the codes, not the states: those that a positive test reads."""
 
 
 def start_states(model: Model) -> tuple[str, ...]:
@@ -75,4 +79,7 @@ def roles_of(model: Model) -> Roles:
     unexplained = ends & ~dead
     to_death = goes_on(clinical) and not unexplained.any()
     through_detection = to_death and mapped and goes_on(diagnosed)
-    return Roles(preclinical, clinical, undiagnosed, dead, cancer_death, unexplained, to_death, through_detection)
+    positive = np.isin(np.arange(len(space.codes)), space.state_codes[preclinical])
+    return Roles(
+        preclinical, clinical, undiagnosed, dead, cancer_death, unexplained, to_death, through_detection, positive
+    )

@@ -1,0 +1,92 @@
+"""A test of fit, with its p-value from a parametric bootstrap."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from msmcanprog.checking.expected import BORROWED, age_edges, cell_counts, margin
+from msmcanprog.checking.replay import Replayer
+from msmcanprog.checking.resimulate import Resimulator
+from msmcanprog.errors import FitWarning, InputError, check_whole, counted, warn_caller
+from msmcanprog.estimate.panel import examine
+from msmcanprog.estimate.result import Fit, as_fit
+from msmcanprog.estimate.stepping import on_grid
+from msmcanprog.inference.refit import Refit, panel_of
+from msmcanprog.likelihood.grid import Floats
+from msmcanprog.parallel import run_all
+from msmcanprog.tables.html import notebook_html
+
+_CELLS = 24
+
+
+@dataclass(frozen=True, eq=False)
+class GoodnessOfFit:
+    statistic: float
+    p_value: float
+    replicates: Floats
+    """The statistic in each simulated study that could be fitted."""
+    table: pd.DataFrame
+    """As `observed_expected` gives it."""
+
+    @property
+    def _heading(self) -> str:
+        return f"Goodness of fit: {self.statistic:.1f}, p = {self.p_value:.3g} from {len(self.replicates):,} replicates"
+
+    def __repr__(self) -> str:
+        return f"<{self._heading}>"
+
+    def _repr_html_(self) -> str:
+        return notebook_html(self._heading, (), margin(self.table, "age"))
+
+
+def _statistic(table: pd.DataFrame) -> float:
+    """Pearson's sum, by round and by age. Adding 1 to each variance keeps nearly empty cells from swamping it."""
+    cells = pd.concat([margin(table, "round"), margin(table, "age")])
+    return float(((cells["observed"] - cells["expected"]) ** 2 / (cells["variance"] + 1)).sum())
+
+
+@dataclass(frozen=True)
+class _Replicate:
+    refit: Refit
+    simulator: Resimulator
+    edges: Floats
+    seed: int
+
+    def __call__(self, number: int) -> float:
+        refit, visits = self.refit, self.simulator.visits(np.random.default_rng([self.seed, number + 1]))
+        problems, _, panel = examine(refit.panel.design.model, visits)
+        if panel is None or problems.messages("error"):
+            return np.nan
+        x, _, reached = refit.search(refit.objective(on_grid(panel, refit.rule, refit.step, refit.likelihood)))
+        if not reached:
+            return np.nan
+        return _statistic(cell_counts(Replayer(panel, refit.theta_at(x), self.edges, _CELLS), self.edges))
+
+
+def goodness_of_fit(
+    fit: Fit, visits: Any, *, replicates: int = 199, ages: Any = None, seed: int = 0, progress: bool = True
+) -> GoodnessOfFit:
+    """Whether observed and expected counts differ by more than they do in studies simulated from the fit.
+
+    Each replicate is fitted again. `ages` are the edges of the age groups.
+    """
+    check_whole("replicates", replicates, 1)
+    check_whole("seed", seed, 0)
+    fit = as_fit(fit)
+    panel = panel_of(fit, visits)
+    edges = age_edges(panel, ages)
+    replayer = Replayer(panel, cuts=edges, cells=_CELLS)
+    replayer.warn_if_unsure(BORROWED)
+    table = cell_counts(replayer, edges)
+    job = _Replicate(Refit(fit, panel), Resimulator(replayer, seed), edges, seed)
+    statistic, simulated = _statistic(table), np.array(run_all(job, replicates, "replicates", progress))
+    simulated = simulated[np.isfinite(simulated)]
+    if not len(simulated):
+        raise InputError("No simulated study could be fitted. The model is too rich for these data: simplify it.")
+    if failed := replicates - len(simulated):
+        warn_caller(
+            f"{counted(failed, 'replicate')} of {replicates:,} could not be fitted, and were left out.", FitWarning
+        )
+    return GoodnessOfFit(statistic, float(1 + np.sum(simulated >= statistic)) / (1 + len(simulated)), simulated, table)

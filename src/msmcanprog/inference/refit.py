@@ -1,0 +1,72 @@
+"""Fitting again, to changed data or under a constraint, from where a fit ended."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from msmcanprog.errors import InputError
+from msmcanprog.estimate.objective import PanelObjective
+from msmcanprog.estimate.panel import Panel, load_panel
+from msmcanprog.estimate.result import Fit
+from msmcanprog.estimate.start import Starter
+from msmcanprog.estimate.stepping import on_grid
+from msmcanprog.likelihood.chunked import ChunkedLikelihood
+from msmcanprog.likelihood.grid import Floats
+from msmcanprog.optimize.newton import descend
+from msmcanprog.optimize.objective import Objective, Surface
+
+# How many substantial changes from the usual starting values a search can still feel its way back.
+_WITHIN_REACH = 3.0
+
+
+def panel_of(fit: Fit, visits: Any, cluster: str | None = None, identified: bool = True) -> Panel:
+    """The visits of a maximum-likelihood fit, after making sure that they are its own."""
+    if fit._sample is not None or not fit.n_rows:
+        raise InputError("This needs a maximum-likelihood fit to visits. Use `fit`.")
+    if fit.status == "not_converged" or (identified and not fit.converged):
+        raise InputError(f"The fit ended as '{fit.status}'. Mend that first: its warnings say how.")
+    panel = load_panel(fit.model, visits, cluster)
+    if len(panel.rows) != fit.n_rows or fit._settings.get("data", panel.digest) != panel.digest:
+        raise InputError(
+            f"These are not the visits of the fit, which used {fit.n_rows:,} rows of {fit.n_subjects:,} subjects. "
+            "Give the same table, or fit again."
+        )
+    return panel
+
+
+class Refit:
+    def __init__(self, fit: Fit, panel: Panel) -> None:
+        self.panel, self.rule, self.step, design = panel, fit.rule, fit.step or 1.0, panel.design
+        self.theta = np.array(design.ordered())
+        self.free = [design.names.index(name) for name in design.free]
+        self.held = self.theta * ~design.ties.any(axis=1)
+        starter = Starter(panel)
+        own = {f"{block.prefix}.{name}" for block in design.blocks.values() for name in block.positive}
+        given = {name: design.model.parameters[name] for name in (*design.fixed, *own)}
+        self.coordinates = starter.coordinates(starter.values(given))
+        self.x = self.start = self.coordinates.locate(self.theta[self.free])
+        if fit.status == "boundary" and (flat := fit._uncertainty.flat).size:
+            # On a boundary the gradient vanishes, so a search from there could never leave it.
+            axes = np.linalg.qr(np.linalg.solve(self.coordinates.jacobian(self.x), flat[self.free]))[0]
+            travel = axes @ (self.x @ axes)
+            self.start = self.x - travel * max(0.0, 1 - _WITHIN_REACH / max(float(np.abs(travel).max()), 1e-9))
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Another process lays out its own arrays."""
+        return {key: value for key, value in vars(self).items() if key != "likelihood"}
+
+    @cached_property
+    def likelihood(self) -> ChunkedLikelihood:
+        return on_grid(self.panel, self.rule, self.step)
+
+    def objective(self, likelihood: ChunkedLikelihood) -> PanelObjective:
+        return PanelObjective(likelihood, self.panel.design.ties, self.held, lambda message: None)
+
+    def theta_at(self, x: Floats) -> Floats:
+        return self.panel.design.ties @ self.coordinates.values(x) + self.held
+
+    def search(self, objective: Objective, x: Floats | None = None) -> tuple[Floats, float, bool]:
+        """The optimum, its value, and whether it was reached."""
+        found, at, reached = descend(Surface(objective, self.coordinates), self.start if x is None else x)
+        return found, at.value, reached

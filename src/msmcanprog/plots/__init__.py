@@ -1,0 +1,18 @@
+"""Plots of results. Each takes Matplotlib axes as `ax`, or makes them, and returns them."""
+
+from msmcanprog.plots.checks import incidence_curves, observed_expected, profile
+from msmcanprog.plots.diagram import state_diagram
+from msmcanprog.plots.predictions import hazards, sensitivity, state_probabilities
+from msmcanprog.plots.strategies import by_age, strategies
+
+__all__ = [
+    "by_age",
+    "hazards",
+    "incidence_curves",
+    "observed_expected",
+    "profile",
+    "sensitivity",
+    "state_diagram",
+    "state_probabilities",
+    "strategies",
+]

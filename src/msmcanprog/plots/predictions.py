@@ -1,0 +1,43 @@
+"""Plots of the tables that `predict` gives."""
+
+import pandas as pd
+from matplotlib.axes import Axes
+
+from msmcanprog.errors import InputError
+from msmcanprog.plots.style import axes, bands, colour, legend, require
+
+
+def hazards(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
+    """On a log scale, with bands."""
+    table = require(table, ("transition", "to", "time"), "hazards")
+    branching = table.groupby("transition")["to"].transform("nunique") > 1
+    table = table.assign(transition=table["transition"].where(~branching, table["transition"] + " to " + table["to"]))
+    table = table[table["estimate"] > 0]
+    ax = bands(axes(ax, "Time", "Hazard"), table, "time", ["transition", "row"])
+    ax.set_yscale("log")
+    # A band that the data hardly bound, or a hazard that starts from 0, would flatten all the rest.
+    low, high = ax.get_ylim()
+    ax.set_ylim(max(low, table["estimate"].quantile(0.02) / 20), min(high, table["estimate"].max() * 20))
+    return ax
+
+
+def sensitivity(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
+    ax = bands(
+        axes(ax, "Time", "Sensitivity"), require(table, ("state", "time"), "sensitivity"), "time", ["state", "row"]
+    )
+    ax.set_ylim(0, 1.02)
+    return ax
+
+
+def state_probabilities(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
+    """Stacked, from `probabilities` or `prevalence`."""
+    table = require(table, ("state", "time"), "probabilities")
+    if table["row"].nunique() > 1:
+        raise InputError("Stacked probabilities are for one row of covariates. Pick one, or predict with average=True.")
+    wide = table.pivot_table("estimate", "time", "state", sort=False).sort_index()
+    ax = axes(ax, "Time", "Probability")
+    layers = ax.stackplot(wide.index, wide.to_numpy().T, colors=[colour(i) for i in range(wide.shape[1])], alpha=0.85)
+    ax.margins(x=0)
+    ax.set_ylim(0, 1)
+    legend(ax, layers[::-1], wide.columns[::-1], beside=True)
+    return ax

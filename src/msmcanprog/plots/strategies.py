@@ -1,0 +1,36 @@
+"""Plots that compare screening strategies."""
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+
+from msmcanprog.plots.style import INK, axes, bands, chosen, colour, text
+from msmcanprog.quantities import Z_95
+from msmcanprog.simulation.measures import label_of
+from msmcanprog.simulation.results import Simulation
+
+
+def with_ends(table: pd.DataFrame) -> pd.DataFrame:
+    """The uncertainty interval if there is one, and else that of the Monte Carlo error."""
+    if "lower" in table:
+        return table
+    return table.assign(lower=table["estimate"] - Z_95 * table["se"], upper=table["estimate"] + Z_95 * table["se"])
+
+
+def strategies(result: Simulation, outcome: str = "overdiagnosis", *, ax: Axes | None = None) -> Axes:
+    """One outcome under each strategy, with 95% intervals."""
+    own = with_ends(chosen(result.summary(), "outcome", outcome)).dropna(subset="estimate")
+    ax, place = axes(ax, label_of(outcome)), np.arange(len(own))
+    ax.barh(place, own["estimate"], 0.6, color=colour(0), alpha=0.75)
+    ax.hlines(place, own["lower"], own["upper"], color=INK)
+    ax.set_yticks(place, map(text, own["strategy"]))
+    ax.set_ylim(len(own) - 0.4, -0.6)
+    ax.grid(axis="y", visible=False)
+    return ax
+
+
+def by_age(result: Simulation, outcome: str, *, ax: Axes | None = None) -> Axes:
+    """One outcome in each age group, with a line for each strategy."""
+    own = with_ends(chosen(result.by_age(), "outcome", outcome))
+    own = own.assign(age=(own["age_from"] + own["age_to"]) / 2)
+    return bands(axes(ax, "Age", label_of(outcome)), own, "age", ["strategy"])

@@ -1,0 +1,1 @@
+"""Priors, and sampling from any posterior with gradients."""

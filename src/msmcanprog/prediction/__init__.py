@@ -1,0 +1,1 @@
+"""What a model says of people with given covariates, with intervals."""

@@ -1,0 +1,184 @@
+"""The report of a fit."""
+
+import warnings
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from msmcanprog import plots
+from msmcanprog.checking.curves import curve_times, curves_of
+from msmcanprog.checking.expected import age_edges, cell_counts, margin, screening_roles
+from msmcanprog.checking.replay import Replayer
+from msmcanprog.errors import DataWarning, FitWarning, counted
+from msmcanprog.estimate.panel import Panel, load_panel
+from msmcanprog.estimate.result import VERDICTS, Fit
+from msmcanprog.model.distributions import Continuous
+from msmcanprog.model.model import Model
+from msmcanprog.model.people import covariate_names
+from msmcanprog.prediction.predict import Predictions, predict
+from msmcanprog.report.page import Page, Section, card, toml_text
+from msmcanprog.tables.html import titled
+
+_DRAWS = 400
+_METHODS = {
+    "information": "Intervals are Wald intervals from the observed information",
+    "person": "Intervals are Wald intervals from a sandwich covariance by person",
+    "cluster": "Intervals are Wald intervals from a sandwich covariance by cluster",
+    "bootstrap": "Intervals are percentiles of a bootstrap",
+    "posterior": "Estimates are posterior means, with central credible intervals",
+}
+
+
+def _typical(fit: Fit, panel: Panel | None) -> dict[str, Any]:
+    """The median or commonest value of each covariate: in the data, or else in the model's population."""
+    typical, time = {}, fit.model.spec.columns.time
+    for name, block in covariate_names(fit.model).items():
+        if name == time and block.kind == "misclassification":
+            continue
+        if panel is not None:
+            values = panel.rows.covariates[name].groupby(panel.rows.person).first()
+            weights = pd.Series(panel.weights, values.index).groupby(values, observed=True).sum()
+            middle = weights.index[np.searchsorted(weights.cumsum(), weights.sum() / 2)]
+            typical[name] = weights.idxmax() if values.dtype == "category" else middle
+        elif (given := fit.model.spec.population.get(name)) is not None:
+            if given.categories:
+                typical[name] = max(given.categories, key=given.categories.__getitem__)
+            elif given.constant is not None or given.bernoulli is not None:
+                typical[name] = given.constant if given.bernoulli is None else round(given.bernoulli)
+            else:
+                typical[name] = float(Continuous.of(given).quantile(0.5))
+    return typical
+
+
+def _lead(page: Page, fit: Fit, predictions: Predictions, middle: float, person: str) -> None:
+    notes, when = page.section("Reading these figures"), f"{fit.model.spec.columns.time} {middle:.4g}"
+    notes.text.append(f"Times are in the unit of the model. {person}")
+    if not screening_roles(fit.model):
+        for state in fit.model.space.named(fit.model.space.transient)[:4]:
+            with notes.attempt(f"The stay in {state}"):
+                row = predictions.length_of_stay(state, since=middle).iloc[0]
+                page.cards.append(card(f"Mean stay in {state}", row, f"From {when}, until leaving it by any way."))
+        return
+    with notes.attempt("Sojourn time"):
+        meaning = f"From an onset at {when} to symptoms, were nobody to die first."
+        page.cards.append(card("Mean sojourn time", predictions.sojourn_time(middle).iloc[0], meaning))
+    if fit.model.spec.misclassification:
+        with notes.attempt("Sensitivity"):
+            row = predictions.sensitivity(middle).iloc[0]
+            page.cards.append(
+                card("Sensitivity", row, f"Of a screen at {when}, in state {row['state']}.", percent=True)
+            )
+    with notes.attempt("Overdiagnosis"):
+        meaning = f"Of the cancers found by a first screen at {when}, those that would never give symptoms in life."
+        page.cards.append(card("Overdiagnosis", predictions.overdiagnosis(middle).iloc[0], meaning, percent=True))
+    if fit._uncertainty.draws is None:
+        notes.text.append(
+            "Sojourn time and sensitivity trade off against each other, so these intervals can be too short on one "
+            "side. Before publishing them, compare with a profile likelihood."
+        )
+
+
+def draw_model(section: Section, model: Model) -> None:
+    shared = any(len(move.sources) > 1 for move in model.spec.transitions.values())
+    caption = "States and transitions." + " Grey arrows share one hazard." * shared
+    section.draw(
+        caption, lambda ax: plots.state_diagram(model, ax=ax), (5.2, 3.3) if len(model.states) < 8 else (10.5, 3.8)
+    )
+
+
+def _natural_history(page: Page, fit: Fit, predictions: Predictions, span: tuple[float, float]) -> None:
+    model, section, times = fit.model, page.section("Natural history"), np.linspace(*span, 41)
+    entry, label = model.spec.entry, model.spec.columns.time
+
+    def draw(caption: str, plot: Any, table: pd.DataFrame) -> None:
+        section.draw(caption, lambda ax: plot(table, ax=ax).set_xlabel(plots.style.text(label)))
+
+    draw_model(section, model)
+    with section.attempt("The plot of hazards"):
+        draw("Hazards, with 95% bands.", plots.hazards, predictions.hazards(times))
+    if screening_roles(model) and model.spec.misclassification:
+        with section.attempt("The plot of sensitivity"):
+            draw("Sensitivity of a screen, with its 95% band.", plots.sensitivity, predictions.sensitivity(times))
+    with section.attempt("The plot of state probabilities"):
+        since, start = span[0] if entry is None or entry.at is None else entry.at, None if entry else model.states[0]
+        table = predictions.probabilities(np.linspace(since, span[1], 41), start=start, since=since)
+        draw(f"True states with no intervention, from {label} {since:.4g}.", plots.state_probabilities, table)
+
+
+def _checks(page: Page, panel: Panel) -> None:
+    section = page.section(
+        "How well it fits",
+        "Each expected count is given the person's own earlier rows. The whiskers hold 95% of what the model would "
+        "give, so a run of dots outside them points to a misfit.",
+    )
+    with section.attempt("The check"):
+        edges, times = age_edges(panel), curve_times(panel)
+        replayer = Replayer(panel, cuts=[*edges, *times], cells=8)
+        table = cell_counts(replayer, edges)
+        outcomes = table["outcome"].unique()[:8].tolist()
+        by_round = [name for name in outcomes if name.startswith(("screen_detected", "interval_cancers", "seen as "))]
+        for by, names in (("round", by_round), ("age", outcomes)):
+            if names:
+                caption, size = f"Observed and expected, by {by}.", (min(10.5, 4.0 * len(names) + 2.1), 2.8)
+                section.draw(caption, partial(_panels, table, names, by), size, len(names))
+                section.folded[f"Counts by {by}"] = margin(table, by)
+        curves = curves_of(replayer, times)
+        for caption, rows in (
+            ("Survival", curves["outcome"] == "survival"),
+            ("Cumulative incidence", curves["outcome"] != "survival"),
+        ):
+            caption += ": Aalen-Johansen with delayed entry and its 95% band, against the model (dashed)."
+            section.draw(caption, partial(_curves, curves[rows], panel.design.model.spec.columns.time))
+
+
+def _panels(table: pd.DataFrame, outcomes: list[str], by: str, grid: list[Any]) -> None:
+    for outcome, ax in zip(outcomes, grid, strict=True):
+        plots.observed_expected(table, outcome, by=by, ax=ax)
+        if ax is not grid[0]:
+            ax.get_legend().remove()
+
+
+def _curves(table: pd.DataFrame, label: str, ax: Any) -> None:
+    plots.incidence_curves(table, ax=ax).set_xlabel(plots.style.text(label))
+
+
+def fit_page(fit: Fit, visits: Any = None, covariates: Mapping[str, Any] | None = None) -> Page:
+    sizes = f"{fit.n_people:,.10g} people, {counted(fit.n_rows, 'row')}, " if fit.n_rows else ""
+    criteria = f", AIC {fit.aic:,.1f}" if np.isfinite(fit.aic) else ""
+    page = Page(
+        "Model fit",
+        f"{VERDICTS[fit.status]}. {sizes}{counted(fit.n_parameters, 'free parameter')}. "
+        f"Log-likelihood {fit.loglik:,.2f}{criteria}.",
+        list(dict.fromkeys([*fit.model.caveats, *fit.warnings])),
+    )
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", FitWarning)
+        warnings.simplefilter("ignore", DataWarning)
+        panel = None if visits is None else load_panel(fit.model, visits)
+        typical = _typical(fit, panel) | dict(covariates or {})
+        described = ", ".join(f"{k} = {v:.4g}" if isinstance(v, float) else f"{k} = {v}" for k, v in typical.items())
+        predictions = predict(fit, typical, draws=None if fit._uncertainty.draws is None else _DRAWS)
+        times = (panel.description if panel else fit._settings).get("times")
+        if times and fit.status != "not_converged":
+            _lead(
+                page,
+                fit,
+                predictions,
+                float(np.clip(float(f"{times[1]:.2g}"), times[0], times[2])),
+                f"Predictions are for {described}." * bool(typical),
+            )
+            _natural_history(page, fit, predictions, (times[0], times[2]))
+        estimates = page.section("Estimates", f"{_METHODS[fit._uncertainty.method]}.")
+        estimates.tables.append(titled(fit.summary()))
+        if len(ratios := predictions.ratios()):
+            estimates.tables.append(titled(ratios.drop(columns="se")))
+        if panel is not None and fit.status != "not_converged":
+            _checks(page, panel)
+    found = [str(each.message) for each in caught if each.category is FitWarning]
+    page.warnings = list(dict.fromkeys(page.warnings + found))
+    settings = {"rule": fit.rule, "step": fit.step, **fit._settings, "fitted_with": fit._versions}
+    page.listings = {"Model, with the estimates": toml_text(fit.model.to_dict()), "Settings": toml_text(settings)}
+    return page

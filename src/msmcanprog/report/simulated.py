@@ -1,0 +1,99 @@
+"""The report of a simulation."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from msmcanprog import plots
+from msmcanprog.report.fitted import draw_model
+from msmcanprog.report.page import Card, Page, card, figure_text, toml_text
+from msmcanprog.simulation.measures import SHARES, label_of
+from msmcanprog.simulation.results import Simulation
+
+_LEADING = (
+    *("overdiagnosis", "episode_sensitivity", "lead_time", "screens"),
+    *("screen_detected", "clinical_cancers", "cancer_deaths_averted", "life_years_gained"),
+)
+_MEANINGS = {
+    "sojourn_time": "From onset to symptoms, among those diagnosed by symptoms",
+    "episode_sensitivity": "Detections per screen attended with a preclinical cancer",
+    "overdiagnosis": "The screen-detected who would have died undiagnosed",
+}
+
+
+def _cell(row: Any) -> str:
+    show = partial(figure_text, percent=row["outcome"] in SHARES)
+    if np.isfinite(row.get("lower", np.nan)) and row["se"] > 0:
+        return f"{show(row['estimate'])} ({show(row['lower'])} to {show(row['upper'])})"
+    error = f"{100 * row['se']:.2f}" if row["outcome"] in SHARES else f"{row['se']:#.2g}".rstrip(".")
+    return f"{show(row['estimate'])} \N{PLUS-MINUS SIGN} {error}" if row["se"] > 0 else show(row["estimate"])
+
+
+def _wide(summary: pd.DataFrame, outcomes: Any, strategies_down: bool) -> pd.DataFrame:
+    cells = summary.assign(
+        cell=summary.apply(_cell, axis=1).str.replace(" ± ", "\N{NO-BREAK SPACE}±\N{NO-BREAK SPACE}")
+    ).pivot(index="outcome", columns="strategy", values="cell")
+    cells = cells.loc[[name for name in outcomes if name in cells.index], summary["strategy"].unique()]
+    cells = cells.fillna("\N{EN DASH}").rename(index=label_of)
+    return (cells.T if strategies_down else cells).reset_index(allow_duplicates=True)
+
+
+def _cards(result: Simulation, summary: pd.DataFrame) -> list[Card]:
+    cards, strategies = [], result._study.scenario.strategies
+    for outcome, meaning in _MEANINGS.items():
+        rows, percent = summary[summary["outcome"] == outcome].dropna(subset="estimate"), outcome in SHARES
+        if outcome == "sojourn_time":
+            rows = rows.sort_values(
+                "strategy", key=lambda names: names.map(lambda n: strategies[n].screens_anyone), kind="stable"
+            )[:1]
+        if len(rows) == 1:
+            made = card(label_of(outcome), rows.iloc[0], f"{meaning}, under {rows['strategy'].iloc[0]}.", percent)
+            cards.append(made if "lower" in rows else made._replace(interval=""))
+        elif len(rows):
+            ends = dict.fromkeys(figure_text(end, percent) for end in (rows["estimate"].min(), rows["estimate"].max()))
+            cards.append(Card(label_of(outcome), " to ".join(ends), f"across {len(rows)} strategies", f"{meaning}."))
+    return cards
+
+
+def simulation_page(result: Simulation) -> Page:
+    study, summary = result._study, result.summary()
+    cohort, ages = study.cohort, " to ".join(f"{age:g}" for age in dict.fromkeys(study.cohort.age))
+    how = "Exact outcomes" if result.exact else f"{cohort.size:,} simulated people, seed {result.seed}"
+    subtitle = f"{how}. The cohort is alive and undiagnosed at {ages}, and followed to {cohort.horizon:g} at most."
+    page = Page("Screening strategies", subtitle, list(result.warnings), _cards(result, summary))
+
+    errors = "" if result.exact else " \N{PLUS-MINUS SIGN} gives the Monte Carlo standard error."
+    section = page.section("Strategies compared", f"The parameters are taken as known.{errors}")
+    section.tables.append(_wide(summary, _LEADING, strategies_down=True))
+    present = summary[summary["estimate"].fillna(0) != 0]["outcome"].unique()
+    height = max(2.2, 0.9 + 0.28 * summary["strategy"].nunique())
+    for outcome in ("life_years_gained", "cancer_deaths_averted", "overdiagnosed", "interval_cancers"):
+        if outcome in present:
+            section.draw(f"{label_of(outcome)}.", partial(_plot, plots.strategies, result, outcome), (5.2, height))
+
+    section = page.section("By age", "Each event counts in the age group in which it happens.")
+    for outcome in ("clinical_cancers", "cancer_deaths", "overdiagnosis", "episode_sensitivity"):
+        if outcome in present:
+            section.draw(f"{label_of(outcome)}, by age group.", partial(_plot, plots.by_age, result, outcome))
+    section = page.section("All outcomes")
+    section.tables.append(_wide(summary, summary["outcome"].unique(), strategies_down=False))
+    draw_model(page.section("The model"), study.model)
+
+    scenario = study.scenario.model_dump(exclude_unset=True, exclude={"cohort": {"covariates"}})
+    if (people := cohort.covariates) is not None:
+        scenario["cohort"]["covariates"] = (
+            f"a table of {len(people):,} rows" if hasattr(people, "shape") else str(people)
+        )
+    settings = {"exact": result.exact, "seed": result.seed}
+    page.listings = {
+        "Model": toml_text(study.model.to_dict()),
+        "Scenario": toml_text(scenario),
+        "Settings": toml_text(settings),
+    }
+    return page
+
+
+def _plot(plot: Any, result: Simulation, outcome: str, ax: Any) -> None:
+    plot(result, outcome, ax=ax)

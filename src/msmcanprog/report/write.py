@@ -1,0 +1,33 @@
+"""Writing the report of any result."""
+
+import os
+from collections.abc import Mapping
+from typing import Any
+
+from msmcanprog.errors import InputError
+from msmcanprog.estimate.result import Fit
+from msmcanprog.report.fitted import fit_page
+from msmcanprog.report.page import Page
+from msmcanprog.report.simulated import simulation_page
+from msmcanprog.simulation.results import Simulation
+from msmcanprog.tables.write import write_text
+
+
+def page_of(result: Any, visits: Any = None, covariates: Mapping[str, Any] | None = None) -> Page:
+    if isinstance(result, Fit):
+        return fit_page(result, visits, covariates)
+    if isinstance(result, Simulation):
+        return simulation_page(result)
+    raise InputError(f"There is no report of a {type(result).__name__}. Give the result of a fit or a simulation.")
+
+
+def write_report(
+    result: Any, path: str | os.PathLike[str], *, visits: Any = None, covariates: Mapping[str, Any] | None = None
+) -> None:
+    """Write one self-contained HTML page.
+
+    Args:
+        visits: For a fit: adds observed against expected counts and curves.
+        covariates: For a fit: whom its predictions are for. By default, someone with the median values.
+    """
+    write_text(path, page_of(result, visits, covariates).html())
