@@ -40,11 +40,16 @@ def test_a_profile_finds_the_one_end_of_a_boundary():
     found = mcp.profile(fit, table, "death.x")
     ratio = optimize.brentq(lambda r: 60 * np.log1p(r * TIMES[30:].sum() / TIMES[:30].sum()) - 3.8415, 0, 9)
     assert (found.lower, found.upper) == (-np.inf, pytest.approx(np.log(ratio), abs=2e-3))
+    bounded = mcp.profile(fit, table, lambda p: 1 / (1 + jnp.exp(p["death.x"])))
+    assert (bounded.lower, bounded.upper) == pytest.approx((1 / (1 + ratio), 1), abs=1e-3)
+    assert mcp.predict(fit, {"x": 1}).probabilities(1, since=0)["lower"].isna().all()
 
 
 def test_other_visits_are_refused(fit):
     with pytest.raises(mcp.InputError, match="not the visits of the fit"):
         mcp.profile(fit, TABLE.assign(age=TABLE["age"] * 2), "death.x")
+    with pytest.raises(mcp.InputError, match="A covariate may have been changed"):
+        mcp.bootstrap(fit, TABLE.assign(x=TABLE["x"] * 2))
     with pytest.raises(mcp.InputError, match="different visits"):
         mcp.compare({"all": fit, "some": mcp.fit(fit.model, TABLE[TABLE["id"] > 0])})
 

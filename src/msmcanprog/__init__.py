@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 from msmcanprog.errors import DataWarning, FitWarning, InputError
 
 if TYPE_CHECKING:
-    from msmcanprog import outcomes, plots
+    from msmcanprog import outcomes, plots, ttepe
     from msmcanprog.checking.curves import incidence_curves
     from msmcanprog.checking.expected import observed_expected
     from msmcanprog.checking.goodness import GoodnessOfFit, goodness_of_fit
@@ -79,10 +79,11 @@ __all__ = [
     "transition_probabilities",
     "trial",
     "trial_power",
+    "ttepe",
     "write_report",
 ]
 
-_MODULES = ("outcomes", "plots")
+_MODULES = ("outcomes", "plots", "ttepe")
 _HOMES = {
     "checking.curves": ("incidence_curves",),
     "checking.expected": ("observed_expected",),

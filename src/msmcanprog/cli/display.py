@@ -104,8 +104,17 @@ def show_trial(content: dict[str, Any], power: Any, out: Any) -> None:
         print_table(list(power), power.itertuples(index=False))
 
 
-def show_prediction(heading: str, tables: dict[str, Any]) -> None:
+def show_tables(heading: str, tables: dict[str, Any]) -> None:
     print(printable(heading))
     for name, table in tables.items():
         print(f"\n{name.replace('_', ' ').capitalize()}:")
         show_frame(table)
+
+
+def show_ttepe(content: dict[str, Any], tables: dict[str, Any]) -> None:
+    from msmcanprog.estimate.result import VERDICTS
+
+    heading = f"{VERDICTS[content['status']]}. Method: {content['method']}, on {content['n_cells']:,} cells. "
+    heading += f"Levels are for births in {content['last_birth_year']} and diagnoses in {content['last_year']}."
+    shown = ["parameters", "attribution", "chi_square_overall", "scan"]
+    show_tables(heading, {name: tables[name] for name in shown if name in tables})

@@ -102,6 +102,15 @@ def deliver(
         write_text(out / "report.html", made.html(_command()))
 
 
+def page_of(result: Any, visits: Any = None) -> Callable[[], Any]:
+    def made() -> Any:
+        from msmcanprog.report import write
+
+        return write.page_of(result, visits)
+
+    return made
+
+
 def _page_of_tables(name: str, content: Any, tables: Mapping[str, Any]) -> Any:
     from msmcanprog.report.page import Page
     from msmcanprog.tables.html import titled

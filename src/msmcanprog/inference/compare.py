@@ -1,6 +1,7 @@
 """Comparing models that were fitted to the same visits."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import pandas as pd
 from scipy.special import chdtrc
@@ -16,7 +17,15 @@ _SAME_LOGLIK = 0.1
 def _conditions(fit: Fit) -> tuple[object, ...]:
     """What the likelihood is a density in, and what it is conditional on."""
     space, entry = fit.model.space, fit.model.spec.entry
-    return {code_key(code) for code, timed in zip(space.codes, space.timed, strict=False) if timed}, entry is None
+
+    def codes(chosen: Any) -> set[str]:
+        return {code_key(code) for code, wanted in zip(space.codes, chosen, strict=False) if wanted}
+
+    return (
+        codes(space.timed),
+        entry is None,
+        space.given is not None and codes(space.correct @ space.given & ~space.censored),
+    )
 
 
 def _require_comparable(fits: Mapping[str, Fit]) -> None:
@@ -32,7 +41,7 @@ def _require_comparable(fits: Mapping[str, Fit]) -> None:
             )
         if _conditions(fit) != _conditions(first):
             raise InputError(
-                f"'{name}' and '{first_name}' differ in their exact states, or in having an [entry], so their "
+                f"'{name}' and '{first_name}' differ in exact states, entry.given or having an [entry], so their "
                 "likelihoods are of different things. Make those the same."
             )
         if not fit.converged:

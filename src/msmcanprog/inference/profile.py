@@ -27,7 +27,7 @@ from msmcanprog.progress import Progress
 from msmcanprog.tables.html import notebook_html
 
 _NAMED = ("sojourn_time", "sensitivity", "overdiagnosis")
-_MOST_STEPS = 24
+_MOST_STEPS = 40
 # In substantial changes: a profile that is still low this far out has no end.
 _FARTHEST = 25.0
 
@@ -133,7 +133,7 @@ class _Profiler:
         self.unit = float(np.linalg.norm(pull @ refit.coordinates.jacobian(refit.start)))
         if not (np.isfinite(value) and self.unit > 0):
             raise InputError(f"'{target.name}' is fixed, or not finite, so it has no profile.")
-        known = fit._uncertainty.determined(slopes, np.asarray(value))
+        known = fit._uncertainty.determined(slopes)
         self.spread = min(float(fit._uncertainty.standard_error(slopes)) if known else np.inf, self.unit)
         self.points = [_Point(float(value), float(value), 0.0, refit.x, True)]
 
@@ -160,10 +160,12 @@ class _Profiler:
             if abs(outer.value - inner.value) < 1e-3 * step:
                 return outer.value
             if abs(outer.value - centre.value) > _FARTHEST * self.unit and outer.deviance < inner.deviance + 0.01:
-                break
+                return side * np.inf
             rise = np.sqrt(max(outer.deviance, 0)) - np.sqrt(max(inner.deviance, 0))
-            inner, step = outer, min(step * (2 if rise < 0.3 else 1), 3 * self.unit)
-        return side * np.inf
+            inner, step = outer, step * (2 if rise < 0.3 else 1)
+        message = f"The profile was still rising at {self.target.back(inner.value):.4g}, so that end is missing."
+        warn_caller(message, FitWarning)
+        return np.nan
 
     def _crossing(self, inner: _Point, outer: _Point, critical: float) -> float:
         for _ in range(12):

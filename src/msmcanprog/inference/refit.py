@@ -41,6 +41,12 @@ class Refit:
         self.theta = np.array(design.ordered())
         self.free = [design.names.index(name) for name in design.free]
         self.held = self.theta * ~design.ties.any(axis=1)
+        there = panel.weights @ self.likelihood.scores(self.theta)[0]
+        if not abs(there - fit.loglik) < 1e-4 + 1e-9 * abs(fit.loglik):
+            raise InputError(
+                f"These are not the visits of the fit: their log-likelihood is {there:.4f}, not {fit.loglik:.4f}. "
+                "A covariate may have been changed since. Give the same table, or fit again."
+            )
         starter = Starter(panel)
         own = {f"{block.prefix}.{name}" for block in design.blocks.values() for name in block.positive}
         given = {name: design.model.parameters[name] for name in (*design.fixed, *own)}

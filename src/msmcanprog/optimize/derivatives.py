@@ -14,7 +14,7 @@ import numpy as np
 from msmcanprog.optimize.compiling import quick_jit
 from msmcanprog.optimize.objective import Floats
 
-_STEP = 1e-30
+STEP = 1e-30
 
 
 def carrying(varying: int = 1) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
@@ -51,5 +51,5 @@ def from_jax(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
 def value_and_slopes(function: Callable[[Any], Any], values: Floats) -> tuple[Floats, Floats]:
     """The slopes have the parameters along their last axis."""
     with np.errstate(all="ignore"):
-        results = np.stack([function(values + 1j * _STEP * axis) for axis in np.eye(len(values))], axis=-1)
-    return results.real[..., 0], results.imag / _STEP
+        results = np.stack([function(values + 1j * STEP * axis) for axis in np.eye(len(values))], axis=-1)
+    return results.real[..., 0], results.imag / STEP

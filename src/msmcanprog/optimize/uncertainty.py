@@ -56,10 +56,13 @@ class Uncertainty:
             return self.at(values, np.random.default_rng(seed).standard_normal((count, len(values))))
         return self.draws[np.linspace(0, len(self.draws) - 1, min(count, len(self.draws))).round().astype(int)]
 
-    def determined(self, slopes: Floats, value: Floats) -> NDArray[np.bool_]:
-        """Whether quantities with these (..., parameter) derivatives stay put along the flat directions."""
+    def determined(self, slopes: Floats, room: Any = 0.0) -> NDArray[np.bool_]:
+        """Whether quantities with these (..., parameter) derivatives stay put along the flat directions.
+
+        `room` is how far each is from its nearest bound, beside which rounding is judged.
+        """
         drift = np.linalg.norm(slopes @ self.flat, axis=-1)
-        return drift <= _NEGLIGIBLE * self.standard_error(slopes) + 1e-9 * np.abs(value)
+        return drift <= _NEGLIGIBLE * self.standard_error(slopes) + 1e-9 * np.abs(room)
 
     def standard_error(self, slopes: Floats) -> Floats:
         return np.sqrt(np.maximum(np.sum(slopes @ self.matrix * slopes, axis=-1), 0))
@@ -79,7 +82,8 @@ def intervals(
             return dict(zip(INTERVAL, (value, np.zeros_like(value), value * np.nan, value * np.nan), strict=True))
         if draws is None or uncertainty.flat.size:
             value, slopes = value_and_slopes(function, values)
-            known = uncertainty.determined(slopes, value) & np.isfinite(value)
+            room = np.minimum(np.minimum(value - bounds[0], bounds[1] - value), np.abs(value))
+            known = uncertainty.determined(slopes, room) & np.isfinite(value)
         else:
             value = np.asarray(function(values))
             known = np.isfinite(value)

@@ -1,6 +1,7 @@
 """Plots of results. Each takes Matplotlib axes as `ax`, or makes them, and returns them."""
 
 from msmcanprog.plots.checks import incidence_curves, observed_expected, profile
+from msmcanprog.plots.diagnoses import ttepe_curve, ttepe_fit, ttepe_scan
 from msmcanprog.plots.diagram import state_diagram
 from msmcanprog.plots.predictions import hazards, sensitivity, state_probabilities
 from msmcanprog.plots.strategies import by_age, strategies
@@ -15,4 +16,7 @@ __all__ = [
     "state_diagram",
     "state_probabilities",
     "strategies",
+    "ttepe_curve",
+    "ttepe_fit",
+    "ttepe_scan",
 ]

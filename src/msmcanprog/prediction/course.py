@@ -22,8 +22,8 @@ from msmcanprog.prediction.profiles import Profiles
 NATURAL = ("hazard", "share", "entry")
 _CELLS_AT_ONCE = 32
 _CELLS = 56
-# An open-ended wait is cut into cells that grow by 4.4% each, from an eighth of a unit of time to 16 million.
-_WAITS = np.append(0.0, 2 ** np.arange(-3, 24.01, 1 / 16))
+# An open-ended wait is cut into cells that grow by 4.4% each, from half a unit of time to 16 million.
+_WAITS = np.append(0.0, 2 ** np.append(np.arange(-9, -1, 1 / 4), np.arange(-1, 24.01, 1 / 16)))
 _NOBODY = 1e-11
 
 

@@ -134,10 +134,10 @@ class Predictions:
 
         With `deaths`, it is the mean among those who get symptoms in life, which is shorter.
         """
-        return self._table(self._of.sojourn_time(as_times("times", times), deaths))
+        return self._table(self._of.sojourn_time(as_times("times", times), deaths, self._weights is not None))
 
     def onset_age(self, *, start: str | None = None, since: float | None = None) -> pd.DataFrame:
-        """The mean age at first entering a preclinical state, among those who do."""
+        """The mean age at first entering a preclinical state, among those who do so after the start."""
         return self._table(self._of.onset_age(start, since))
 
     def overdiagnosis(self, times: Any, *, since: float | None = None) -> pd.DataFrame:
@@ -184,8 +184,15 @@ class Predictions:
             for path, shape in shapes
             for index in np.ndindex(shape.shape)
         ]
-        flat = from_jax(lambda values: jnp.concatenate([jnp.ravel(each) for each in jax.tree.leaves(wrapped(values))]))
-        return self._intervals(pd.DataFrame({"quantity": [label or "value" for label in labels]}), flat, bounds)
+        flat = from_jax(
+            lambda values: jnp.concatenate([jnp.ravel(each).astype(float) for each in jax.tree.leaves(wrapped(values))])
+        )
+        table = self._intervals(pd.DataFrame({"quantity": [label or "value" for label in labels]}), flat, bounds)
+        if len(outside := table[(table["estimate"] < bounds[0]) | (table["estimate"] > bounds[1])]):
+            raise InputError(
+                f"The function gives {outside['estimate'].iloc[0]:.4g}, outside the bounds {bounds}. Mend one."
+            )
+        return table
 
 
 def of_vector(function: Callable[[dict[str, Any]], Any], names: list[str]) -> Callable[[Any], Any]:

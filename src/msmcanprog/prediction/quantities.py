@@ -18,7 +18,7 @@ from msmcanprog.likelihood.grid import Flags, Floats
 from msmcanprog.likelihood.rates import baseline_at, branch_rates, reading_chances
 from msmcanprog.model.layout import Layout
 from msmcanprog.model.model import Model
-from msmcanprog.model.roles import Roles, roles_of
+from msmcanprog.model.roles import Roles, roles_of, start_states
 from msmcanprog.model.validate import too_early_for_tables
 from msmcanprog.optimize.derivatives import carrying
 from msmcanprog.optimize.uncertainty import POSITIVE, SHARE, UNBOUNDED, Bounds
@@ -114,6 +114,8 @@ class Quantities:
             raise InputError(f"The time {np.min(times):g} is before the start, {first[0]:g}. Mend one of them.")
         for message in too_early_for_tables(self.model.spec, first[0], "since"):
             raise InputError(message)
+        if start is None and entry is None and not self.space.reachable[0].all():
+            raise InputError(f"The model has no [entry]. Give 'start': one of {listing(self.names)}.")
         state = None if start is None else int(state_mask(self.model, start).argmax())
         return Course(self._profiles((*(NATURAL if start is None else _RATES), *also))), state, float(first[0])
 
@@ -207,7 +209,7 @@ class Quantities:
         return Quantity(course.profiles, _keys(since=[since]), parts, POSITIVE)
 
     def life_expectancy(self, start: str | None, since: Any) -> Quantity:
-        first = self.model.space.mask((start,) if start else self.model.states[:1])
+        first = state_mask(self.model, start or start_states(self.model))
         if stuck := self.space.named(first @ self.space.reachable & ~(self.space.reachable @ self.roles.dead)):
             raise InputError(
                 f"The model does not follow people in {listing(stuck)} to their death. Add that, say under [roles] "
@@ -216,22 +218,25 @@ class Quantities:
         return self.passage_time(self.roles.dead, start, since, certain=True)
 
     def onset_age(self, start: str | None, since: Any) -> Quantity:
-        wait = self.passage_time(self._screening_roles().preclinical, start, since)
+        target, (course, state, since) = self._screening_roles().preclinical, self._begin(start, since)
 
         def parts(values: Any) -> tuple[Any, Any]:
-            top, chance = wait.parts(values)
-            return top + wait.keys["since"][0] * chance, chance
+            chance, wait = course.passage(
+                values, course.starting(values, state) * ~target, since, target, course.everything
+            )
+            return wait + since * chance, chance
 
-        return wait._replace(parts=parts, bounds=UNBOUNDED)
+        return Quantity(course.profiles, _keys(since=[since]), parts, UNBOUNDED)
 
-    def sojourn_time(self, times: Floats, deaths: bool) -> Quantity:
+    def sojourn_time(self, times: Floats, deaths: bool, averaged: bool = False) -> Quantity:
+        """An average weighs each person by their rate of onset."""
         roles = self._screening_roles()
         moves = [(move.sources, target) for move in self.model.spec.transitions.values() for target in move.targets]
         # (branch, from, to): where each branch of each hazard begins a cancer.
         onsets = np.array([np.outer(self.space.mask(s), self.space.mask((t,))) for s, t in moves], float)
         onsets *= np.outer(~roles.preclinical, roles.preclinical)
         sources, targets = onsets.any(axis=(0, 2)), np.flatnonzero(onsets.any(axis=(0, 1)))
-        simple = len(targets) == 1 and len(self.table.cells) == 1
+        simple = len(targets) == 1 and not averaged
         if not len(targets):
             raise InputError("No transition leads into a preclinical state. Use `passage_time` from one of them.")
         dated = not simple and self.model.spec.entry is not None and self.model.spec.entry.at is not None

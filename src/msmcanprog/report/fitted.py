@@ -12,7 +12,7 @@ from msmcanprog import plots
 from msmcanprog.checking.curves import curve_times, curves_of
 from msmcanprog.checking.expected import age_edges, cell_counts, margin, screening_roles
 from msmcanprog.checking.replay import Replayer
-from msmcanprog.errors import DataWarning, FitWarning, counted
+from msmcanprog.errors import DataWarning, FitWarning, InputError, counted
 from msmcanprog.estimate.panel import Panel, load_panel
 from msmcanprog.estimate.result import VERDICTS, Fit
 from msmcanprog.model.distributions import Continuous
@@ -159,6 +159,8 @@ def fit_page(fit: Fit, visits: Any = None, covariates: Mapping[str, Any] | None 
         warnings.simplefilter("ignore", DataWarning)
         panel = None if visits is None else load_panel(fit.model, visits)
         typical = _typical(fit, panel) | dict(covariates or {})
+        if any(np.ndim(value) for value in typical.values()):
+            raise InputError("A report is for one value of each covariate. For several, use `predict`.")
         described = ", ".join(f"{k} = {v:.4g}" if isinstance(v, float) else f"{k} = {v}" for k, v in typical.items())
         predictions = predict(fit, typical, draws=None if fit._uncertainty.draws is None else _DRAWS)
         times = (panel.description if panel else fit._settings).get("times")

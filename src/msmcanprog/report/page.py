@@ -100,7 +100,7 @@ def figure_text(value: float, percent: bool = False) -> str:
 
 
 def card(label: str, row: Mapping[str, Any], meaning: str, percent: bool = False) -> Card:
-    interval = "The data give it no interval"
+    interval = "No interval: see the warnings, and try a profile"
     if np.isfinite(row.get("lower", np.nan)):
         interval = f"95% interval {figure_text(row['lower'], percent)} to {figure_text(row['upper'], percent)}"
     return Card(label, figure_text(row["estimate"], percent), "" if row["se"] == 0 else interval, meaning)

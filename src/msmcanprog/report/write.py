@@ -6,11 +6,13 @@ from typing import Any
 
 from msmcanprog.errors import InputError
 from msmcanprog.estimate.result import Fit
+from msmcanprog.report.diagnoses import ttepe_page
 from msmcanprog.report.fitted import fit_page
 from msmcanprog.report.page import Page
 from msmcanprog.report.simulated import simulation_page
 from msmcanprog.simulation.results import Simulation
 from msmcanprog.tables.write import write_text
+from msmcanprog.ttepe.result import Result
 
 
 def page_of(result: Any, visits: Any = None, covariates: Mapping[str, Any] | None = None) -> Page:
@@ -18,6 +20,8 @@ def page_of(result: Any, visits: Any = None, covariates: Mapping[str, Any] | Non
         return fit_page(result, visits, covariates)
     if isinstance(result, Simulation):
         return simulation_page(result)
+    if isinstance(result, Result):
+        return ttepe_page(result)
     raise InputError(f"There is no report of a {type(result).__name__}. Give the result of a fit or a simulation.")
 
 

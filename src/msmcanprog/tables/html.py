@@ -24,7 +24,9 @@ def number_text(value: float, digits: int = 4) -> str:
 def titled(table: "pd.DataFrame") -> "pd.DataFrame":
     """For reading: with the intervals named, and without columns that are empty throughout."""
     empty = [
-        name for name in ("note", "lower", "upper") if name in table and not table[name].fillna("").astype(bool).any()
+        name
+        for name in ("stratum", "note", "lower", "upper")
+        if name in table and not table[name].fillna("").astype(bool).any()
     ]
     return table.drop(columns=empty).rename(columns={"lower": "lower 95%", "upper": "upper 95%"})
 

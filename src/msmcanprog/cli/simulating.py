@@ -1,0 +1,66 @@
+"""The commands that run a model forwards."""
+
+from typing import Annotated, Any
+
+import typer
+
+import msmcanprog as mcp
+from msmcanprog.cli import display
+from msmcanprog.cli.options import AsJson, ModelPath, Out, Report, ScenarioPath, Seed
+from msmcanprog.cli.runtime import deliver, page_of, running
+
+
+def simulate(
+    model: ModelPath,
+    scenario: ScenarioPath,
+    seed: Seed = 0,
+    exact: Annotated[bool, typer.Option("--exact", help="Solve the forward equations: no Monte Carlo noise.")] = False,
+    workers: Annotated[int | None, typer.Option(help="How many cores to use; by default all.")] = None,
+    as_json: AsJson = False,
+    out: Out = None,
+    report: Report = True,
+) -> None:
+    """Compute the outcomes of screening strategies."""
+    with running(out):
+        result = mcp.simulate(model, scenario, seed=seed, exact=exact, workers=workers)
+        tables = {
+            "outcomes": result.summary(),
+            "by_age": result.by_age(),
+            "excess_incidence": result.excess_incidence(),
+        }
+        content = result.to_dict()
+        deliver(
+            "simulation",
+            content,
+            tables,
+            lambda: display.show_simulation(content),
+            as_json,
+            out,
+            page_of(result),
+            report,
+        )
+
+
+def trial(
+    model: ModelPath,
+    scenario: ScenarioPath,
+    seed: Seed = 0,
+    replicates: Annotated[int | None, typer.Option(help="Also run this many trials, for the power.")] = None,
+    alpha: Annotated[float, typer.Option(help="The two-sided level of the test of cancer mortality.")] = 0.05,
+    as_json: AsJson = False,
+    out: Out = None,
+) -> None:
+    """Simulate a trial, and save its visits for `fit`."""
+    with running(out):
+        if out is None and replicates is None:
+            raise mcp.InputError("Give --out DIR to save the visits, or --replicates N for the power.")
+        tables: dict[str, Any] = {}
+        content: dict[str, Any] = {"format_version": 1, "seed": seed}
+        if replicates is not None:
+            tables["power"] = mcp.trial_power(model, scenario, replicates=replicates, alpha=alpha, seed=seed)
+            content |= {"replicates": replicates, "alpha": alpha, "power": display.power_content(tables["power"])}
+        if out is not None:
+            visits = tables["visits"] = mcp.trial(model, scenario, seed=seed)
+            arms = visits.drop_duplicates(visits.columns[0])["arm"].value_counts(sort=False)
+            content |= {"n_subjects": int(arms.sum()), "n_rows": len(visits), "arms": arms.to_dict()}
+        deliver("trial", content, tables, lambda: display.show_trial(content, tables.get("power"), out), as_json, out)

@@ -1,0 +1,68 @@
+"""The TTEPE command."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import msmcanprog as mcp
+from msmcanprog.cli import display
+from msmcanprog.cli.options import AsJson, Out, Report
+from msmcanprog.cli.runtime import NOT_CONVERGED, deliver, running
+
+_FORMS = "constant, linear, exponential, quadratic, spline or free."
+
+
+def _criteria(given: list[str]) -> dict[int, float | None]:
+    try:
+        return {int(year): float(factor) if factor else None for year, _, factor in (g.partition("=") for g in given)}
+    except ValueError:
+        raise mcp.InputError(
+            "Give --criteria YEAR to estimate a factor, or --criteria YEAR=FACTOR to fix it."
+        ) from None
+
+
+def ttepe(
+    data: Annotated[Path, typer.Argument(metavar="DATA", help="First diagnoses by birth year and age.")],
+    eligible_from: Annotated[int | None, typer.Option(metavar="AGE", help="Every case is diagnosable by then.")] = None,
+    eligibility: Annotated[str | None, typer.Option(help="A rising curve: 'logistic' or 'free'.")] = None,
+    prevalence: Annotated[str, typer.Option(help=f"By birth year: {_FORMS}")] = "exponential",
+    pressure: Annotated[str, typer.Option(help=f"By diagnostic year: {_FORMS}")] = "exponential",
+    knots: Annotated[int, typer.Option(help="Of a spline.")] = 4,
+    pressure_by_age: Annotated[bool, typer.Option("--pressure-by-age", help="Add an age term to pressure.")] = False,
+    criteria: Annotated[list[str] | None, typer.Option(metavar="YEAR[=FACTOR]", help="A change of criteria.")] = None,
+    strata: Annotated[str | None, typer.Option(metavar="COLUMN", help="Fit each of its groups.")] = None,
+    shared: Annotated[list[str] | None, typer.Option(metavar="PART", help="What the strata have in common.")] = None,
+    method: Annotated[str | None, typer.Option(help="'binomial', 'poisson' or 'least_squares'.")] = None,
+    overdispersion: Annotated[bool, typer.Option(help="Widen the intervals if counts scatter too much.")] = True,
+    equal_variance: Annotated[bool, typer.Option("--equal-variance", help="The paper's least-squares errors.")] = False,
+    per: Annotated[float | None, typer.Option(help="What the rates are per, if not 1.")] = None,
+    scan: Annotated[bool, typer.Option("--scan", help="Also fit a range of eligible ages.")] = False,
+    as_json: AsJson = False,
+    out: Out = None,
+    report: Report = True,
+) -> None:
+    """Separate birth prevalence from diagnostic pressure."""
+    with running(out):
+        options: dict[str, Any] = {
+            "eligible_from": eligible_from,
+            "eligibility": eligibility,
+            "knots": knots,
+            "per": per,
+        }
+        options |= {"prevalence": prevalence, "pressure": pressure, "pressure_by_age": pressure_by_age}
+        options |= {"criteria": _criteria(criteria or []), "strata": strata, "shared": shared or ()}
+        options |= {"method": method, "overdispersion": overdispersion, "equal_variance": equal_variance}
+        result = mcp.ttepe.fit(data, **options)
+        content, tables = result.to_dict(), result.tables()
+        if scan:
+            tables["scan"] = mcp.ttepe.scan(data, **options)
+            content["scan"] = tables["scan"].to_dict("records")
+
+        def page() -> Any:
+            from msmcanprog.report.diagnoses import ttepe_page
+
+            return ttepe_page(result, tables.get("scan"))
+
+        deliver("ttepe", content, tables, lambda: display.show_ttepe(content, tables), as_json, out, page, report)
+    raise typer.Exit(0 if result.converged else NOT_CONVERGED)

@@ -1,0 +1,7 @@
+"""Time-to-event prevalence estimation (MacInnis): birth prevalence apart from diagnostic pressure."""
+
+from msmcanprog.ttepe.fitting import fit, fit_many, scan
+from msmcanprog.ttepe.result import Result
+from msmcanprog.ttepe.synthetic import generate
+
+__all__ = ["Result", "fit", "fit_many", "generate", "scan"]
