@@ -35,6 +35,7 @@ if TYPE_CHECKING:
     from msmcanprog.simulation.results import Simulation
     from msmcanprog.simulation.run import simulate
     from msmcanprog.simulation.trial import trial
+    from msmcanprog.targets.outcomes import target_function, target_outcomes
 
 __version__ = "0.1.0"
 
@@ -76,6 +77,8 @@ __all__ = [
     "profile",
     "register_hazard",
     "simulate",
+    "target_function",
+    "target_outcomes",
     "transition_probabilities",
     "trial",
     "trial_power",
@@ -110,6 +113,7 @@ _HOMES = {
     "simulation.results": ("Simulation",),
     "simulation.run": ("simulate",),
     "simulation.trial": ("trial",),
+    "targets.outcomes": ("target_function", "target_outcomes"),
 }
 
 

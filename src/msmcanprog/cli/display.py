@@ -85,10 +85,20 @@ def show_simulation(content: dict[str, Any]) -> None:
     how = "Exact" if content["exact"] else f"{content['size']:,} people, seed {content['seed']}"
     errors = "" if content["exact"] else " Monte Carlo standard errors are in brackets."
     print(f"{how}; followed to {content['horizon']:g} at most. Counts and life years gained are per 1,000.{errors}\n")
-    strategies = content["strategies"]
+    strategies = {name: dict(_flat(own)) for name, own in content["strategies"].items()}
     outcomes = dict.fromkeys(name for own in sorted(strategies.values(), key=len, reverse=True) for name in own)
     rows = [[name, *(_with_error(own.get(name)) for own in strategies.values())] for name in outcomes]
     print_table(["outcome", *strategies], rows)
+    if (frontier := content["frontier"]) and len(strategies) > 2:
+        print(f"\nEfficiency: {frontier['effect']} against {frontier['cost']}.\n")
+        steps = [[math.nan if value is None else value for value in row.values()] for row in frontier["strategies"]]
+        print_table(list(frontier["strategies"][0]), steps)
+
+
+def _flat(outcomes: dict[str, Any]) -> Iterable[tuple[str, Any]]:
+    for name, value in outcomes.items():
+        nested = all(isinstance(inner, dict) for inner in value.values())
+        yield from ((f"{name}.{key}", inner) for key, inner in value.items()) if nested else [(name, value)]
 
 
 def power_content(power: Any) -> dict[str, Any]:

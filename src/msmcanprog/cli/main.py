@@ -16,6 +16,7 @@ app.command()(fitting.fit)
 app.command()(fitting.predict)
 app.command()(simulating.simulate)
 app.command()(simulating.trial)
+app.command()(simulating.outcomes)
 app.command()(ttepe.ttepe)
 
 
@@ -39,7 +40,7 @@ def _options(
 
 
 @app.command()
-def preset(name: Annotated[str, typer.Argument(help="'four_state', 'six_state' or 'indolent'.")]) -> None:
+def preset(name: Annotated[str, typer.Argument(help="four_state, six_state, indolent, lesions or prostate.")]) -> None:
     """Print a ready model file, to save and adapt."""
     with running():
         from msmcanprog.model.model import preset_path

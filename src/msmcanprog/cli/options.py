@@ -14,3 +14,5 @@ Rule = Annotated[str, typer.Option(help="'accurate', or 'left' for the published
 AsJson = Annotated[bool, typer.Option("--json", help="Print only JSON on standard output.")]
 Out = Annotated[Path | None, typer.Option(metavar="DIR", help="Save the results in this folder.")]
 Report = Annotated[bool, typer.Option(help="With --out, also write report.html.")]
+TargetsPath = Annotated[Path, typer.Argument(metavar="TARGETS", help="A table of targets.")]
+ScenarioOption = Annotated[Path | None, typer.Option(metavar="FILE", help="Defines the strategies that targets name.")]

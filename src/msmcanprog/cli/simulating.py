@@ -6,7 +6,7 @@ import typer
 
 import msmcanprog as mcp
 from msmcanprog.cli import display
-from msmcanprog.cli.options import AsJson, ModelPath, Out, Report, ScenarioPath, Seed
+from msmcanprog.cli.options import AsJson, ModelPath, Out, Report, ScenarioOption, ScenarioPath, Seed, TargetsPath
 from msmcanprog.cli.runtime import deliver, page_of, running
 
 
@@ -29,6 +29,8 @@ def simulate(
             "excess_incidence": result.excess_incidence(),
         }
         content = result.to_dict()
+        if content["frontier"]:
+            tables["frontier"] = result.frontier()
         deliver(
             "simulation",
             content,
@@ -64,3 +66,24 @@ def trial(
             arms = visits.drop_duplicates(visits.columns[0])["arm"].value_counts(sort=False)
             content |= {"n_subjects": int(arms.sum()), "n_rows": len(visits), "arms": arms.to_dict()}
         deliver("trial", content, tables, lambda: display.show_trial(content, tables.get("power"), out), as_json, out)
+
+
+def outcomes(
+    model: ModelPath,
+    targets: TargetsPath,
+    scenario: ScenarioOption = None,
+    simulate: Annotated[
+        bool, typer.Option("--simulate", help="Simulate people, in place of the exact values.")
+    ] = False,
+    size: Annotated[int | None, typer.Option(help="How many people to simulate; by default 1,000,000.")] = None,
+    seed: Seed = 0,
+    as_json: AsJson = False,
+    out: Out = None,
+) -> None:
+    """Compute the model's value for each row of a table of targets."""
+    with running(out):
+        size = 1_000_000 if simulate and size is None else size
+        table = mcp.target_outcomes(model, targets, scenario, size=size, seed=seed)
+        table = table.drop(columns=["lower", "upper"]) if table["lower"].isna().all() else table
+        content = {"format_version": 1, "seed": seed, "targets": table.to_dict("records")}
+        deliver("outcomes", content, {"targets": table}, lambda: display.show_frame(table), as_json, out)

@@ -5,13 +5,14 @@ by person. `covariates` is (column, step).
 """
 
 from collections.abc import Callable, Sequence
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from msmcanprog.model.hazards import HazardFamily
 from msmcanprog.model.layout import Hazard, Layout, Start
 
 Sparse = dict[tuple[int, int], Array]
@@ -47,13 +48,16 @@ def reading_chances(layout: Layout, theta: Sequence[Array], covariates: Array, s
     return dict(zip(codes, shares([error.predictor(theta, covariates) for error in errors]), strict=True))
 
 
-def _each_step(
+def each_step(
     method: Callable[..., Array], hazard: Hazard, theta: Sequence[Array], covariates: Array, *times: Array
 ) -> Array:
     """Families are written for scalars."""
     values = dict(zip(hazard.family.parameters, (theta[i] for i in hazard.family_parameters), strict=True))
     if hazard.group_column is not None:
         values["group"] = jnp.broadcast_to(covariates[hazard.group_column], times[0].shape)
+    if hazard.family.scales_itself:
+        log_ratio = hazard.predictor(theta, covariates)
+        values["log_ratio"] = jnp.broadcast_to(log_ratio, times[0].shape) if jnp.ndim(log_ratio) else log_ratio
     axes: dict[str, Any] = {name: 0 if jnp.ndim(value) else None for name, value in values.items()}
     return jax.vmap(method, in_axes=(*[0] * len(times), axes))(*times, values)
 
@@ -61,17 +65,37 @@ def _each_step(
 def baseline_at(hazard: Hazard, theta: Sequence[Array], covariates: Array, time: Array) -> Array:
     t = time - hazard.origin
     if not hazard.family.starts_at_origin:
-        return _each_step(hazard.family.hazard, hazard, theta, covariates, t)
-    return jnp.where(t < 0, 0.0, _each_step(hazard.family.hazard, hazard, theta, covariates, jnp.where(t < 0, 1.0, t)))
+        return each_step(hazard.family.hazard, hazard, theta, covariates, t)
+    return jnp.where(t < 0, 0.0, each_step(hazard.family.hazard, hazard, theta, covariates, jnp.where(t < 0, 1.0, t)))
 
 
 def baseline_integral(hazard: Hazard, theta: Sequence[Array], covariates: Array, start: Array, length: Array) -> Array:
-    return _each_step(hazard.family.integral, hazard, theta, covariates, start - hazard.origin, length)
+    return each_step(hazard.family.integral, hazard, theta, covariates, start - hazard.origin, length)
+
+
+def on_shared_times(
+    method: Callable[..., Array], hazard: Hazard, theta: Sequence[Array], covariates: Array, *times: Array
+) -> Array:
+    """(profile, time, ...). There is one profile unless the baseline differs between them."""
+    differs = hazard.group_column is not None or (hazard.family.scales_itself and hazard.predictor.columns)
+    profiles = covariates.shape[1] if differs else 1
+    columns = jnp.repeat(covariates[:, :profiles], len(times[0]), axis=1)
+    found = each_step(method, hazard, theta, columns, *(jnp.tile(each, profiles) for each in times))
+    return found.reshape(profiles, len(times[0]), *found.shape[1:])
+
+
+def baseline_increments(hazard: Hazard, theta: Sequence[Array], covariates: Array, times: Any) -> Array:
+    """(profile, step), between shared times."""
+    family, t = hazard.family, times - hazard.origin
+    if type(family).cumulative is HazardFamily.cumulative:
+        return on_shared_times(family.integral, hazard, theta, covariates, t[:-1], t[1:] - t[:-1])
+    totals = on_shared_times(partial(family._from_origin, family.cumulative), hazard, theta, covariates, t)
+    return jnp.maximum(jnp.diff(totals), 0.0)
 
 
 def branch_rates(hazard: Hazard, theta: Sequence[Array], covariates: Array, baseline: Array) -> list[Array]:
     """The baseline scaled by the covariates, and divided among the targets."""
-    total = jnp.exp(hazard.predictor(theta, covariates)) * baseline
+    total = baseline if hazard.family.scales_itself else jnp.exp(hazard.predictor(theta, covariates)) * baseline
     if not hazard.shares:
         return [total]
     return [total * share for share in shares([odds(theta, covariates) for odds in hazard.shares])]

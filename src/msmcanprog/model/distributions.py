@@ -1,5 +1,6 @@
 """The continuous distributions of covariates, priors and uncertain inputs."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,7 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
-from msmcanprog.model.schema import Distribution
+from msmcanprog.errors import InputError
+from msmcanprog.model.schema import Distribution, parse
 
 KINDS = ("uniform", "normal", "lognormal", "beta", "gamma")
 
@@ -47,3 +49,28 @@ class Continuous:
 
     def content(self) -> dict[str, list[float]]:
         return {self.kind: [self.first, self.second]}
+
+    @property
+    def mean(self) -> float:
+        a, b = self.first, self.second
+        if self.kind == "lognormal":
+            return float(np.exp(a + b**2 / 2))
+        return a / (a + b) if self.kind == "beta" else {"uniform": (a + b) / 2, "normal": a, "gamma": a * b}[self.kind]
+
+
+def is_distribution(given: Any) -> bool:
+    return (
+        isinstance(given, Mapping)
+        and len(given) == 1
+        and isinstance(given.get(next(iter(given))), list | tuple)
+        and next(iter(given)) in KINDS
+    )
+
+
+def continuous(name: str, given: Any) -> Continuous:
+    try:
+        if not isinstance(given, Mapping):
+            raise ValueError(f"give a distribution such as {{ uniform = [0.1, 0.5] }}, from: {', '.join(KINDS)}.")
+        return Continuous.of(parse(Distribution, given))
+    except ValueError as error:
+        raise InputError(f"{name}: {error}") from None

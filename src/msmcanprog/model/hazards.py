@@ -37,6 +37,8 @@ class HazardFamily:
     """Whether the hazard is constant between its `cuts`, so that it needs no time grid."""
     needs_intercept: ClassVar[bool] = True
     """False if the family gives the whole hazard. The intercept is then fixed, at 0 unless given."""
+    scales_itself: ClassVar[bool] = False
+    """Not public: whether the family takes the linear predictor as `log_ratio`, and is not multiplied by it."""
 
     def hazard(self, t: Array, p: Values) -> Array:
         """The baseline hazard at `t`."""

@@ -146,7 +146,7 @@ def preset_path(name: str) -> Path:
 
 
 def preset(name: str) -> Model:
-    """A ready screening model: 'four_state', 'six_state' or 'indolent'. Adapt it with `Model.updated`."""
+    """A ready screening model: 'four_state', 'six_state', 'indolent', 'lesions' or 'prostate'."""
     return Model(**read_document(preset_path(name)))
 
 

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from msmcanprog.errors import InputError, listing, suggest
 from msmcanprog.model.formulas import variables
 from msmcanprog.model.hazards import Piecewise, Spline
+from msmcanprog.model.lesions import Lesions
 from msmcanprog.model.schema import Spec
 from msmcanprog.model.states import StateSpace
 from msmcanprog.model.tabulated import LifeTable, Tabulated
@@ -15,6 +16,7 @@ def validate(spec: Spec) -> None:
     _refuse([*_unknown_states(spec), *_clashing_names(spec), *_clashing_codes(spec), *_bad_transitions(spec)])
     space = StateSpace(spec)
     _refuse([*_bad_misclassification(spec, space), *_bad_observation(spec, space), *_bad_entry(spec, space)])
+    _refuse(list(_bad_lesions(spec, space)))
     for key, formula in _formulas(spec):
         try:
             variables(formula)
@@ -168,3 +170,18 @@ def _bad_entry(spec: Spec, space: StateSpace) -> Iterator[str]:
         )
     if not (space.mask(spec.entry.states) @ space.reachable & space.given).any():
         yield "entry.given: none of these states can be reached from the entry state. Add one that can."
+
+
+def _bad_lesions(spec: Spec, space: StateSpace) -> Iterator[str]:
+    found = [(name, move) for name, move in spec.transitions.items() if isinstance(move.hazard, Lesions)]
+    for index, (name, move) in enumerate(found):
+        entry, source = spec.entry, space.index[move.sources[0]]
+        if index:
+            yield f"transitions.{name}: a model can have only one 'lesions' hazard. Give this one another."
+        elif entry is None or entry.states != move.sources[:1] or len(move.sources) > 1 or entry.at != move.origin:
+            yield (
+                f"transitions.{name}: lesions begin with life. Let 'from' be one state, and give [entry] that state, "
+                f"with at = {move.origin:g}, the hazard's origin."
+            )
+        elif space.adjacent[:, source].any() or move.clock:
+            yield f"transitions.{name}: lesions take no 'clock', and nothing may lead back to '{move.sources[0]}'."

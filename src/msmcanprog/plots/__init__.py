@@ -4,10 +4,11 @@ from msmcanprog.plots.checks import incidence_curves, observed_expected, profile
 from msmcanprog.plots.diagnoses import ttepe_curve, ttepe_fit, ttepe_scan
 from msmcanprog.plots.diagram import state_diagram
 from msmcanprog.plots.predictions import hazards, sensitivity, state_probabilities
-from msmcanprog.plots.strategies import by_age, strategies
+from msmcanprog.plots.strategies import by_age, frontier, strategies
 
 __all__ = [
     "by_age",
+    "frontier",
     "hazards",
     "incidence_curves",
     "observed_expected",

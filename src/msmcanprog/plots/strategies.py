@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from msmcanprog.plots.style import INK, axes, bands, chosen, colour, text
+from msmcanprog.plots.style import INK, axes, bands, chosen, colour, legend, text
 from msmcanprog.quantities import Z_95
 from msmcanprog.simulation.measures import label_of
 from msmcanprog.simulation.results import Simulation
@@ -34,3 +34,18 @@ def by_age(result: Simulation, outcome: str, *, ax: Axes | None = None) -> Axes:
     own = with_ends(chosen(result.by_age(), "outcome", outcome))
     own = own.assign(age=(own["age_from"] + own["age_to"]) / 2)
     return bands(axes(ax, "Age", label_of(outcome)), own, "age", ["strategy"])
+
+
+def frontier(result: Simulation, cost: str | None = None, effect: str | None = None, *, ax: Axes | None = None) -> Axes:
+    """Effect against cost, with the efficient strategies joined. Dominated ones are hollow."""
+    table, (cost, effect) = result.frontier(cost, effect), result._axes(cost, effect)
+    ax, efficient = axes(ax, label_of(cost), label_of(effect)), table[table["status"] == "frontier"]
+    ax.plot(efficient["cost"], efficient["effect"], color=INK, linewidth=1.2)
+    order = {name: index for index, name in enumerate(result._names)}
+    dots = []
+    for row in table.itertuples():
+        own = colour(order[row.strategy])
+        face = own if row.status == "frontier" else "white"
+        dots += ax.plot(row.cost, row.effect, "o", color=own, markerfacecolor=face, markersize=7, markeredgewidth=1.8)
+    legend(ax, dots[::-1], table["strategy"][::-1], beside=True)
+    return ax

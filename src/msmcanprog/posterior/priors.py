@@ -13,10 +13,10 @@ from scipy import special
 from msmcanprog.errors import InputError, listing, suggest
 from msmcanprog.likelihood.grid import Floats
 from msmcanprog.model.design import Design
-from msmcanprog.model.distributions import KINDS, Continuous
+from msmcanprog.model.distributions import continuous
 from msmcanprog.model.model import blamed, read_document
 from msmcanprog.model.parameters import canonical, competitors, flattened
-from msmcanprog.model.schema import Distribution, parse, refuse_newer
+from msmcanprog.model.schema import refuse_newer
 
 FORMAT_VERSION = 1
 Transform = Callable[[dict[str, Any]], Mapping[str, Any]]
@@ -29,15 +29,6 @@ def named_tables(nested: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[
             yield from named_tables(value, f"{prefix}{key}.")
         else:
             yield f"{prefix}{key}", value
-
-
-def continuous(name: str, given: Any) -> Continuous:
-    try:
-        if not isinstance(given, Mapping):
-            raise ValueError(f"give a distribution such as {{ uniform = [0.1, 0.5] }}, from: {', '.join(KINDS)}.")
-        return Continuous.of(parse(Distribution, given))
-    except ValueError as error:
-        raise InputError(f"{name}: {error}") from None
 
 
 class Priors:

@@ -9,12 +9,12 @@ import pandas as pd
 from msmcanprog import plots
 from msmcanprog.report.fitted import draw_model
 from msmcanprog.report.page import Card, Page, card, figure_text, toml_text
-from msmcanprog.simulation.measures import SHARES, label_of
+from msmcanprog.simulation.measures import is_share, label_of
 from msmcanprog.simulation.results import Simulation
 
 _LEADING = (
     *("overdiagnosis", "episode_sensitivity", "lead_time", "screens"),
-    *("screen_detected", "clinical_cancers", "cancer_deaths_averted", "life_years_gained"),
+    *("screen_detected", "cancers_prevented", "cancer_deaths_averted", "life_years_gained"),
 )
 _MEANINGS = {
     "sojourn_time": "From onset to symptoms, among those diagnosed by symptoms",
@@ -24,10 +24,10 @@ _MEANINGS = {
 
 
 def _cell(row: Any) -> str:
-    show = partial(figure_text, percent=row["outcome"] in SHARES)
+    show = partial(figure_text, percent=is_share(row["outcome"]))
     if np.isfinite(row.get("lower", np.nan)) and row["se"] > 0:
         return f"{show(row['estimate'])} ({show(row['lower'])} to {show(row['upper'])})"
-    error = f"{100 * row['se']:.2f}" if row["outcome"] in SHARES else f"{row['se']:#.2g}".rstrip(".")
+    error = f"{100 * row['se']:.2f}" if is_share(row["outcome"]) else f"{row['se']:#.2g}".rstrip(".")
     return f"{show(row['estimate'])} \N{PLUS-MINUS SIGN} {error}" if row["se"] > 0 else show(row["estimate"])
 
 
@@ -43,7 +43,7 @@ def _wide(summary: pd.DataFrame, outcomes: Any, strategies_down: bool) -> pd.Dat
 def _cards(result: Simulation, summary: pd.DataFrame) -> list[Card]:
     cards, strategies = [], result._study.scenario.strategies
     for outcome, meaning in _MEANINGS.items():
-        rows, percent = summary[summary["outcome"] == outcome].dropna(subset="estimate"), outcome in SHARES
+        rows, percent = summary[summary["outcome"] == outcome].dropna(subset="estimate"), is_share(outcome)
         if outcome == "sojourn_time":
             rows = rows.sort_values(
                 "strategy", key=lambda names: names.map(lambda n: strategies[n].screens_anyone), kind="stable"
@@ -73,6 +73,16 @@ def simulation_page(result: Simulation) -> Page:
         if outcome in present:
             section.draw(f"{label_of(outcome)}.", partial(_plot, plots.strategies, result, outcome), (5.2, height))
 
+    if summary["strategy"].nunique() > 2 and (content := result._frontier_content()):
+        text = (
+            f"Cost: {label_of(content['cost'])}. Effect: {label_of(content['effect'])}. A dominated strategy is "
+            "beaten by another on both counts, and an extended one by a mix of two. A ratio is the extra cost per "
+            "extra effect, against the next cheapest strategy on the frontier."
+        )
+        section = page.section("Efficiency", text)
+        section.tables.append(result.frontier())
+        section.draw("The efficiency frontier.", lambda ax: plots.frontier(result, ax=ax), (9, 4.6))
+
     section = page.section("By age", "Each event counts in the age group in which it happens.")
     for outcome in ("clinical_cancers", "cancer_deaths", "overdiagnosis", "episode_sensitivity"):
         if outcome in present:
@@ -81,7 +91,7 @@ def simulation_page(result: Simulation) -> Page:
     section.tables.append(_wide(summary, summary["outcome"].unique(), strategies_down=False))
     draw_model(page.section("The model"), study.model)
 
-    scenario = study.scenario.model_dump(exclude_unset=True, exclude={"cohort": {"covariates"}})
+    scenario = study.content | {"cohort": dict(study.content["cohort"])}
     if (people := cohort.covariates) is not None:
         scenario["cohort"]["covariates"] = (
             f"a table of {len(people):,} rows" if hasattr(people, "shape") else str(people)

@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 
 from msmcanprog.errors import InputError
-from msmcanprog.likelihood.grid import Flags, Floats
+from msmcanprog.likelihood.grid import Flags, Floats, Integers
 from msmcanprog.model.model import blamed
-from msmcanprog.simulation.lives import Course, Crowd, Lives, Stay
+from msmcanprog.simulation.lesions import Lesions
+from msmcanprog.simulation.lives import Course, Crowd, Lives, Stay, joined
 from msmcanprog.simulation.randomness import Keys, branched, person_keys, uniform
 from msmcanprog.simulation.study import Study
 
@@ -32,6 +33,9 @@ class Block:
     """Ages, or one for everyone."""
     birth: Any
     natural: Course
+    lives: Lives
+    relived: tuple[Flags, Course] | None = None
+    """Whose lives were changed by removing lesions, and their part of `natural`."""
 
     def __len__(self) -> int:
         return len(self.crowd.keys)
@@ -69,6 +73,18 @@ class Block:
     def death(self) -> Floats:
         return self.first_move(~self.study.roles.dead, self.study.roles.dead)
 
+    @cached_property
+    def precursors(self) -> tuple[Stay, Floats, Lesions, Integers]:
+        """The stay before any cancer; when it would end without one; the lesions until then; and each row's count."""
+        index = self.study.lesion_hazard or 0
+        source = self.lives.layout.hazards[index].sources[0]
+        stay = joined([stay for stay, _ in self.natural.stays if stay.state == source])
+        others = [due for hazard, due in stay.due.items() if hazard != index]
+        otherwise = np.minimum.reduce([np.full(len(stay.person), np.inf), *others])
+        until = np.minimum(otherwise, self.study.cohort.horizon)
+        lesions = self.lives.lesions.all_before(*self.lives.lesion_risks(self.crowd, stay.person), until)
+        return stay, otherwise, lesions, np.bincount(lesions.owner, minlength=len(stay.person))
+
 
 def blocks_of(size: int) -> Iterator[tuple[int, int]]:
     """Each block's first person and size. A middling cohort is cut in two, to keep two cores busy."""
@@ -88,7 +104,7 @@ def draw_block(study: Study, lives: Lives, stream: tuple[int, ...], first: int, 
         birth = _between((cohort.birth_years[0], cohort.birth_years[1] + 1), keys, "birth")
     with blamed(study.path):
         crowd, stays = _survivors(study, lives, keys, np.broadcast_to(entry, count))
-    return Block(study, first, crowd, keys, entry, birth, lives.run(crowd, stays, cohort.horizon, "natural"))
+    return Block(study, first, crowd, keys, entry, birth, lives.run(crowd, stays, cohort.horizon, "natural"), lives)
 
 
 def _survivors(study: Study, lives: Lives, keys: Keys, entry: Floats) -> tuple[Crowd, list[Stay]]:

@@ -15,7 +15,7 @@ from msmcanprog.errors import InputError
 from msmcanprog.estimate.loglik import as_vector
 from msmcanprog.likelihood.functions import require_64_bit
 from msmcanprog.likelihood.grid import Floats, cut_times
-from msmcanprog.likelihood.rates import integrated_rates
+from msmcanprog.likelihood.rates import baseline_increments, branch_rates
 from msmcanprog.model.layout import Layout
 from msmcanprog.model.model import ModelSource
 from msmcanprog.model.people import covariate_names
@@ -26,6 +26,7 @@ from msmcanprog.simulation.invitations import invitations
 from msmcanprog.simulation.scenario import ScenarioSource, Schedule, Strategy
 from msmcanprog.simulation.screening import stated_chance_positive
 from msmcanprog.simulation.study import Study, schedule_of
+from msmcanprog.simulation.valuing import prices_of, test_prices
 
 _CELLS = 64
 _STRETCHES = 10
@@ -36,27 +37,38 @@ _MOST_WORK = 3_000_000
 _ROUGH_FORMULA = re.compile(r"[<>%]|[=!]=|//|\b(abs|minimum|maximum|C|bs|cr)\(")
 
 
-def _needs_simulation(why: str) -> InputError:
-    return InputError(f"This needs simulation, because {why}. Run it without the exact option.")
+class NeedsSimulationError(InputError):
+    def __init__(self, why: str) -> None:
+        super().__init__(f"This needs simulation, because {why}. Run it without the exact option.")
+        self.why = why
+
+
+def refuse_rough_or_non_markov(study: Study) -> None:
+    for name, move in study.model.spec.transitions.items():
+        if move.state_clock and move.hazard.name != "exponential":
+            raise NeedsSimulationError(f"transitions.{name} runs on the time since entering its state")
+    for block in study.design.blocks.values():
+        continuous = block.kind in study.kinds and any(map(study.population.is_continuous, block.variables))
+        if continuous and _ROUGH_FORMULA.search(block.formula or ""):
+            raise NeedsSimulationError(f"the formula of '{block.prefix}' may jump or bend in a continuous covariate")
 
 
 def _refuse_what_needs_simulation(study: Study) -> None:
     space, roles, cohort = study.model.space, study.roles, study.cohort
-    for name, move in study.model.spec.transitions.items():
-        if move.state_clock and move.hazard.name != "exponential":
-            raise _needs_simulation(f"transitions.{name} runs on the time since entering its state")
+    refuse_rough_or_non_markov(study)
     if (roles.preclinical @ space.adjacent & roles.undiagnosed & ~roles.preclinical).any():
-        raise _needs_simulation("preclinical cancers can regress")
+        raise NeedsSimulationError("preclinical cancers can regress")
     for name, strategy in study.scenario.strategies.items():
+        for _, schedule in strategy.schedules:
+            if schedule.test and any(test.for_lesion for test in study.scenario.tests.values()):
+                raise NeedsSimulationError(f"strategies.{name} removes lesions")
+            if schedule.after_clear_confirmation not in (None, schedule.every):
+                raise NeedsSimulationError(f"under strategies.{name}, a result sets the time of the next test")
         if strategy.no_death_in_lead_time:
-            raise _needs_simulation(f"strategies.{name}.no_death_in_lead_time ties a life to its unscreened course")
+            raise NeedsSimulationError(f"strategies.{name}.no_death_in_lead_time ties a life to its unscreened course")
         births_differ = cohort.birth_years is not None or cohort.age[0] < cohort.age[1]
         if births_differ and any(schedule.years for _, schedule in strategy.schedules):
-            raise _needs_simulation(f"strategies.{name}.years meets people at different ages")
-    for block in study.design.blocks.values():
-        continuous = block.kind in study.kinds and any(map(study.population.is_continuous, block.variables))
-        if continuous and _ROUGH_FORMULA.search(block.formula or ""):
-            raise _needs_simulation(f"the formula of '{block.prefix}' may jump or bend in a continuous covariate")
+            raise NeedsSimulationError(f"strategies.{name}.years meets people at different ages")
 
 
 def _turning_ages(study: Study, schedule: Schedule) -> list[float]:
@@ -81,7 +93,7 @@ def _entry_ages(study: Study) -> tuple[Floats, Floats]:
     schedules = [schedule for strategy in study.scenario.strategies.values() for _, schedule in strategy.schedules]
     edges = [*study.scenario.age_edges, *(age for schedule in schedules for age in _turning_ages(study, schedule))]
     cuts = np.unique(np.round(np.clip([low, high, *edges], low, high), 9))
-    cuts = _subdivided(cuts, np.ceil(np.diff(cuts) / (study.cohort.horizon - low) * _STRETCHES))
+    cuts = subdivided(cuts, np.ceil(np.diff(cuts) / (study.cohort.horizon - low) * _STRETCHES))
     points, weights = np.polynomial.legendre.leggauss(3)
     ages = cuts[:-1, None] + np.diff(cuts)[:, None] * (points + 1) / 2
     return ages.ravel(), np.outer(np.diff(cuts) / (high - low), weights / 2).ravel()
@@ -90,14 +102,19 @@ def _entry_ages(study: Study) -> tuple[Floats, Floats]:
 @partial(jax.jit, static_argnums=0, compiler_options={"xla_backend_optimization_level": 0})
 def _outflows(layout: Layout, theta: Array, columns: Array, times: Array) -> Array:
     """(state, cell, profile): the integrated rate of leaving."""
-    size = (len(times) - 1, columns.shape[1])
-    start, length = (jnp.repeat(values, size[1]) for values in (times[:-1], jnp.diff(times)))
-    factors = integrated_rates(layout, "accurate", list(theta), jnp.tile(columns, size[0]), start, length)
-    rates = [
-        [rate for factor in factors for (i, _), rate in factor.items() if i == state]
-        for state in range(layout.n_states)
-    ]
-    return jnp.stack([sum(each, 0 * start).reshape(size) for each in rates])
+    totals = [jnp.zeros((columns.shape[1], len(times) - 1))] * layout.n_states
+    for hazard in layout.hazards:
+        increments = baseline_increments(hazard, list(theta), columns, times)
+        for source in hazard.sources:
+            totals[source] = sum(branch_rates(hazard, list(theta), columns[..., None], increments), totals[source])
+    return jnp.swapaxes(jnp.stack(totals), 1, 2)
+
+
+def outflows_of(study: Study, columns: Floats, times: Floats) -> Floats:
+    """(state, cell, profile), for the states that can be left, at the model's values."""
+    with jax.enable_x64(True):
+        outflows = np.asarray(_outflows(study.design.layout, np.array(study.theta()), columns, times))
+    return outflows[study.model.space.transient]
 
 
 def _base_times(study: Study, people: People) -> Floats:
@@ -106,18 +123,16 @@ def _base_times(study: Study, people: People) -> Floats:
     first = study.cohort.age[0] if study.origin is None else study.origin
     cuts = [cut for cut in cut_times(layout, (horizon - first) / _CELLS) if first < cut < horizon]
     times = np.unique([*np.linspace(first, horizon, _CELLS + 1), *cuts])
-    with jax.enable_x64(True):
-        outflows = np.asarray(_outflows(layout, np.array(study.theta()), people.columns, times))
-    outflows = outflows[outflows.any(axis=(1, 2))] @ np.outer(people.row_weights, people.node_weights).ravel()
+    outflows = outflows_of(study, people.columns, times) @ np.outer(people.row_weights, people.node_weights).ravel()
     lowest = np.where(times[:-1] >= study.cohort.age[1], outflows.min(axis=0, initial=np.inf), 0)
     occupied = np.cumsum(lowest) - lowest < 16
     parts = np.where(occupied, np.ceil(outflows.max(axis=0, initial=0) / _MOST_OUTFLOW), 1).clip(1)
     if not parts.sum() <= _MOST_CELLS:
-        raise _needs_simulation("some rates are too fast for a grid, at least at extreme values of the covariates")
-    return _subdivided(times, parts)
+        raise NeedsSimulationError("some rates are too fast for a grid, at least at extreme values of the covariates")
+    return subdivided(times, parts)
 
 
-def _subdivided(edges: Floats, parts: Floats) -> Floats:
+def subdivided(edges: Floats, parts: Floats) -> Floats:
     pieces = [np.linspace(a, b, int(n), endpoint=False) for a, b, n in zip(edges[:-1], edges[1:], parts, strict=True)]
     return np.concatenate([*pieces, edges[-1:]])
 
@@ -138,6 +153,8 @@ class ExactStudy:
             frozenset(np.flatnonzero(roles.positive_codes).tolist()),
             len(study.scenario.age_edges) + 1,
             len(study.scenario.follow_up) + 1,
+            tuple(study.scenario.tests),
+            tuple(measures.stages(study)),
         )
         ages, self.age_weights = _entry_ages(study)
         self.profiles, self.people = self._profiles(_MOST_WORK // (len(ages) * 2 * _CELLS))
@@ -145,7 +162,7 @@ class ExactStudy:
         times = [self._times(base, age) for age in ages]
         n_cells = max(map(len, times)) - 1
         if n_cells * len(ages) * len(self.profiles) > 2 * _MOST_WORK:
-            raise _needs_simulation("there are too many combinations of entry age, covariates and screens")
+            raise NeedsSimulationError("there are too many combinations of entry age, covariates and screens")
         padded = [np.pad(each, (0, n_cells + 1 - len(each)), mode="edge") for each in times]
         lines = [self._timeline(each, age) for each, age in zip(padded, ages, strict=True)]
         self.timelines = jax.tree.map(lambda *arrays: np.stack(arrays), *lines)
@@ -156,8 +173,9 @@ class ExactStudy:
         for _, name, wanted in study.conditions():
             thresholds.setdefault(name, []).extend(wanted if isinstance(wanted, tuple) else ())
         if (found := study.population.profiles(thresholds, most)) is None:
-            raise _needs_simulation(f"the covariates come in over {most:,} combinations")
-        return found[0], People(study.columns(found[0], len(found[0])), found[1], found[2])
+            raise NeedsSimulationError(f"the covariates come in over {most:,} combinations")
+        prices = prices_of(study.model, study.roles, study.scenario) if study.scenario.is_valued else None
+        return found[0], People(study.columns(found[0], len(found[0])), found[1], found[2], prices)
 
     def _rounds(self, strategy: Strategy, entry: float) -> list[list[tuple[float, float]]]:
         """For each of its schedules, the ages of invitation and the ends of their intervals."""
@@ -182,6 +200,20 @@ class ExactStudy:
         times = np.unique(np.clip(times, first, base[-1]))
         return times[np.diff(times, prepend=-np.inf) > 1e-9 * (base[-1] - first)]
 
+    def _episode(self, schedule: Schedule) -> tuple[Floats, Floats]:
+        """`confirmed` and `counts` of `Offers`."""
+        scenario, names = self.study.scenario, self.study.model.states
+        second = scenario.tests[schedule.test].confirm_with if schedule.test else None
+        confirmed = [
+            scenario.tests[second].for_cancer(names[state]) if second and ill else 1.0
+            for state, ill in zip(self.shape.alive, self.shape.preclinical, strict=True)
+        ]
+        counts = [
+            [biopsy, *(name == used for name in scenario.tests)]
+            for biopsy, used in ((0, schedule.test), (bool(second or not schedule.test), second))
+        ]
+        return np.array(confirmed), np.hstack([counts, test_prices(scenario, schedule.test)])
+
     def _timeline(self, times: Floats, entry: float) -> Timeline:
         study, profiles, start = self.study, self.profiles, times[:-1]
         middle = start + np.diff(times) / 2
@@ -200,9 +232,9 @@ class ExactStudy:
             stated = [[stated_chance_positive(study, each, state) for each in schedules] for state in self.shape.alive]
             willing, biopsy = np.array([(1 - each.never_attend, each.biopsy_uptake) for each in schedules]).T
             followed = schedule_of(strategy, profiles)
-            offers.append(
-                Offers(*(a[..., followed] for a in (uptake, in_interval, willing, biopsy, np.array(stated, float))))
-            )
+            confirmed, counts = (np.stack(each, axis=-1) for each in zip(*map(self._episode, schedules), strict=True))
+            arrays = uptake, in_interval, willing, biopsy, np.array(stated, float), confirmed, counts
+            offers.append(Offers(*(array[..., followed] for array in arrays)))
         stacked = jax.tree.map(lambda *arrays: np.stack(arrays), *offers)
 
         columns = np.zeros((len(study.design.columns), len(start), len(profiles)))
@@ -242,7 +274,9 @@ def exact_outcomes(model: ModelSource, scenario: ScenarioSource) -> Callable[...
     Its time grid suits the model's own values, and stays accurate for rates a few times larger.
     """
     exact = ExactStudy(Study(model, scenario))
-    names = {name: measures.available(exact.study, each) for name, each in exact.study.scenario.strategies.items()}
+    names = {
+        name: measures.available(exact.study, each, True) for name, each in exact.study.scenario.strategies.items()
+    }
 
     def outcomes(parameters: Mapping[str, Any] | None = None) -> dict[str, dict[str, Array]]:
         require_64_bit()

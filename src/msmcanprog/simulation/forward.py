@@ -14,6 +14,7 @@ from jax import Array, lax
 from msmcanprog.likelihood.propagate import exponential, product
 from msmcanprog.likelihood.rates import Sparse, integrated_rates, reading_chances, starting_chances
 from msmcanprog.model.layout import Layout
+from msmcanprog.simulation.valuing import VALUES, Prices
 
 
 class Shape(NamedTuple):
@@ -29,6 +30,9 @@ class Shape(NamedTuple):
     positive_codes: frozenset[int]
     n_ages: int
     n_follow_ups: int
+    tests: tuple[str, ...]
+    stages: tuple[str, ...]
+    """The names of the preclinical states, if there are several."""
 
 
 class People(NamedTuple):
@@ -38,6 +42,7 @@ class People(NamedTuple):
     """(column, profile)"""
     row_weights: Any
     node_weights: Any
+    prices: Prices | None = None
 
 
 class Offers(NamedTuple):
@@ -52,6 +57,10 @@ class Offers(NamedTuple):
     """(profile)"""
     stated_positive: Any
     """(state, profile): NaN where the model's misclassification decides."""
+    confirmed: Any
+    """(state, profile): the chance that a biopsy finds the cancer."""
+    counts: Any
+    """(screen or biopsy, quantity, profile): what each adds to the biopsies, to each named test, and to `VALUES`."""
 
 
 class Timeline(NamedTuple):
@@ -74,6 +83,8 @@ class _Cells(NamedTuple):
     moves: Array
     flows: dict[str, Array]
     """(half, cell, from, profile): the integrated rates of each kind of event."""
+    costs: Array | None
+    """Like a flow, with each event weighted by its cost."""
 
 
 def _dense(shape: Shape, sparse: Sparse, zero: Array) -> Array:
@@ -107,7 +118,12 @@ def _cells(shape: Shape, theta: Array, people: People, line: Timeline) -> _Cells
             [r for f in factors for (i, j), r in f.items() if i == state and kind(i, j) == name] for state in alive
         ]
         flows[name] = jnp.stack([sum(each, zero).reshape(size) for each in rates], axis=2)
-    return _Cells(jnp.transpose(moves, (2, 3, 0, 1, 4)), flows)
+    worth = None
+    if people.prices is not None:
+        costs = people.prices.of_move[0]
+        rates = [[r * costs[i, j] for f in factors for (i, j), r in f.items() if i == state] for state in alive]
+        worth = jnp.stack([sum(each, zero).reshape(size) for each in rates], axis=2)
+    return _Cells(jnp.transpose(moves, (2, 3, 0, 1, 4)), flows, worth)
 
 
 def _onward(vector: Array, matrix: Array) -> Array:
@@ -201,7 +217,7 @@ def _follow(shape: Shape, cells: _Cells, line: Timeline, initial: Array, positiv
         return end, jnp.stack([before, after, middle, end])
 
     entering = jnp.arange(len(line.start)) == line.entry_cell
-    found = positive * offers.biopsy_uptake * preclinical
+    found = positive * offers.biopsy_uptake * offers.confirmed * preclinical
     inputs = cells.moves[0], cells.moves[1], line.length, entering, offers.uptake, offers.in_interval, found
     return lax.scan(advance, jnp.stack([initial, 0 * initial, 0 * initial, initial]), inputs)[1]
 
@@ -221,17 +237,19 @@ def _event_sums(shape: Shape, cells: _Cells, line: Timeline, followed: Array) ->
     sums = {flow: integral(flow) for flow in cells.flows}
     sums |= {f"{flow.removesuffix('s')}_ages": integral(flow, by_age=True) for flow in cells.flows}
     years = line.length[:, None] / 6 * (points[0] + 4 * points[1] + points[2])[:, 0].sum(axis=1)
+    weights = _simpson_weights(cells.flows["clinical"])
+    sums |= _stage_sums(shape, sum((w * p[:, 0] for w, p in zip(weights, points, strict=True)), jnp.zeros(())))
     return sums | {"sojourns": integral("clinical", 1), "interval": integral("clinical", 2), "years": years}
 
 
 def _screen_sums(
     shape: Shape, line: Timeline, followed: Array, positive: Array, offers: Offers, prospects: tuple[Array, Array]
-) -> dict[str, Array]:
-    """(cell, profile): what happens at screens."""
+) -> tuple[dict[str, Array], Array, Array]:
+    """(cell, profile): what happens at screens. Also the detections by state, and what the tests add to `VALUES`."""
     undiagnosed, preclinical = (jnp.array(mask)[:, None] for mask in (shape.undiagnosed, shape.preclinical))
     attending, elapsed, _, new = jnp.moveaxis(followed[:, 0] * undiagnosed * offers.uptake[:, None, None], 1, 0)
     exposed, (symptoms, wait) = attending * preclinical, prospects
-    detected = exposed * positive * offers.biopsy_uptake
+    detected = exposed * positive * offers.biopsy_uptake * offers.confirmed
     by_state = {
         "screens": attending,
         "screened": new,
@@ -246,7 +264,36 @@ def _screen_sums(
         "caught": exposed * symptoms,
         "caught_sojourns": elapsed * symptoms + exposed * wait,
     }
-    return {name: value.sum(axis=1) for name, value in by_state.items()}
+    sums = {name: value.sum(axis=1) for name, value in by_state.items()}
+    counts = offers.counts[0][:, None] * sums["screens"] + offers.counts[1][:, None] * sums["biopsies"]
+    sums |= dict(zip(("biopsies", *(f"tests.{name}" for name in shape.tests)), counts, strict=False))
+    return sums | _stage_sums(shape, detected), detected, counts[-len(VALUES) :]
+
+
+def _stage_sums(shape: Shape, diagnoses: Array) -> dict[str, Array]:
+    states = [index for index, preclinical in enumerate(shape.preclinical) if preclinical]
+    return {f"stage.{name}": diagnoses[:, state] for name, state in zip(shape.stages, states, strict=False)}
+
+
+def _value_sums(
+    shape: Shape, prices: Prices, cells: _Cells, line: Timeline, followed: Array, detected: Array, of_tests: Array
+) -> dict[str, Array]:
+    """(cell, profile), discounted to entry."""
+    assert cells.costs is not None
+    alive, sums = jnp.array(shape.alive), {}
+    for index, name in enumerate(VALUES):
+        since = [line.start + part * line.length - line.start[line.entry_cell] for part in (0, 0.5, 1)]
+        factors = [jnp.exp(-prices.decay[index] * time)[:, None] for time in since]
+        total = factors[0] * (of_tests[index] + jnp.einsum("csp,s->cp", detected, prices.of_detection[index, alive]))
+        for point, (factor, share, events) in enumerate(
+            zip(factors, (1, 4, 1), _simpson_weights(cells.costs), strict=True)
+        ):
+            rates = share / 6 * line.length[:, None, None] * prices.of_time[index, alive][:, None] + events * (
+                index == 0
+            )
+            total += factor * (rates * followed[:, point + 1, 0]).sum(axis=1)
+        sums[name] = total
+    return sums
 
 
 def sums_for_one_entry_age(shape: Shape, theta: Array, people: People, line: Timeline) -> dict[str, Array]:
@@ -256,9 +303,11 @@ def sums_for_one_entry_age(shape: Shape, theta: Array, people: People, line: Tim
 
     def one_strategy(positive: Array, offers: Offers) -> tuple[dict[str, Array], Array, Array]:
         followed = _follow(shape, cells, line, initial, positive, offers)
-        sums = _event_sums(shape, cells, line, followed) | _screen_sums(
-            shape, line, followed, positive, offers, prospects
-        )
+        sums = _event_sums(shape, cells, line, followed)
+        at_screens, detected, of_tests = _screen_sums(shape, line, followed, positive, offers, prospects)
+        sums |= {name: value + sums.get(name, 0.0) for name, value in at_screens.items()}
+        if people.prices is not None:
+            sums |= _value_sums(shape, people.prices, cells, line, followed, detected, of_tests)
         return sums, followed[line.entry_cell, 0, 0].sum(axis=0), followed[-1, 3, 0]
 
     sums, entered, last = jax.vmap(one_strategy)(_chance_positive(shape, theta, line), line.offers)
@@ -274,10 +323,16 @@ def sums_for_one_entry_age(shape: Shape, theta: Array, people: People, line: Tim
     ages, follow_ups = jnp.eye(shape.n_ages)[line.age_group], jnp.eye(shape.n_follow_ups)[line.follow_up_group]
     going = jnp.array([any(state in hazard.sources for hazard in shape.layout.hazards) for state in shape.alive])
     everyone = jnp.ones((len(entered), 1))
-    return {name: value @ ages for name, value in sums.items()} | {
-        "detected_since": sums["detected"] @ follow_ups,
-        "excess_since": (sums["detected"] + sums["clinical"] - sums["clinical"][0]) @ follow_ups,
-        "years": sums["years"].sum(axis=1, keepdims=True),
-        "people": everyone,
-        "at_horizon": everyone * (going @ last[0] @ weights),
-    }
+    values = {name: sums[name].sum(axis=1, keepdims=True) for name in VALUES if name in sums}
+    values |= {f"{name}_gained": value - value[0] for name, value in values.items()}
+    return (
+        {name: value @ ages for name, value in sums.items()}
+        | values
+        | {
+            "detected_since": sums["detected"] @ follow_ups,
+            "excess_since": (sums["detected"] + sums["clinical"] - sums["clinical"][0]) @ follow_ups,
+            "years": sums["years"].sum(axis=1, keepdims=True),
+            "people": everyone,
+            "at_horizon": everyone * (going @ last[0] @ weights),
+        }
+    )

@@ -15,6 +15,7 @@ from msmcanprog.simulation.lives import Course, Lives
 from msmcanprog.simulation.scenario import ScenarioSource, Strategy
 from msmcanprog.simulation.screening import Screened
 from msmcanprog.simulation.study import Study
+from msmcanprog.simulation.testing import Tested, screening
 
 MOST_PEOPLE_IN_A_TABLE = 20_000_000
 
@@ -25,6 +26,8 @@ class LifeHistories:
     """One row each: `id`, the covariates, and ages, which are missing for what never happens."""
     stays: pd.DataFrame
     """One row per stay in a state: `id`, `state`, `start`, `end`."""
+    lesions: pd.DataFrame
+    """One row per lesion that arises in life: `id`, `onset`, `conversion` if it were left alone, and `removal`."""
 
 
 @dataclass(frozen=True)
@@ -55,7 +58,15 @@ def path_of(block: Block, screenings: list[Screened]) -> Path:
         living = [(stay.person, stay.start, stay.state) for stay, _ in course.stays]
         return [(person, time, np.full(len(person), state)) for person, time, state in living + dead]
 
-    parts = [tuple(a[part[1] <= detection[part[0]]] for a in part) for part in entries(block.natural)]
+    course = block.natural
+    for each in screenings:
+        if each.block is not block:
+            course = (
+                each.block.natural
+                if each.members is None
+                else course.without(each.members) + each.block.natural.without(~each.members)
+            )
+    parts = [tuple(a[part[1] <= detection[part[0]]] for a in part) for part in entries(course)]
     parts += [part for screened in screenings for part in entries(screened.afterwards())]
     person, time, state = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
     order = np.lexsort((time, person))
@@ -87,13 +98,29 @@ def life_histories(
     for message in study.warnings:
         warn_caller(message, FitWarning)
 
-    def one_block(span: tuple[int, int]) -> tuple[pd.DataFrame, pd.DataFrame]:
-        screened = Screened(draw_block(study, lives, (seed,), *span), lives, followed)
+    def one_block(span: tuple[int, int]) -> tuple[pd.DataFrame, ...]:
+        screened = screening(draw_block(study, lives, (seed,), *span), lives, followed)
         screened.finish()
-        return _tables(screened)
+        people, stays = _tables(screened)
+        return people, stays, _lesions(screened, people["end"].to_numpy())
 
-    people, stays = zip(*in_order(one_block, blocks_of(study.cohort.size)), strict=True)
-    return LifeHistories(pd.concat(people, ignore_index=True), pd.concat(stays, ignore_index=True))
+    parts = zip(*in_order(one_block, blocks_of(study.cohort.size)), strict=True)
+    return LifeHistories(*(pd.concat(tables, ignore_index=True) for tables in parts))
+
+
+def _lesions(screened: Screened, end: Floats) -> pd.DataFrame:
+    block, lives = screened.block, screened.lives
+    if block.study.lesion_hazard is None:
+        return pd.DataFrame(columns=["id", "onset", "conversion", "removal"], dtype=float)
+    found = lives.lesions.all_before(*lives.lesion_risks(block.crowd, slice(None)), end)
+    removal = np.full(len(found.owner), np.nan)
+    if isinstance(screened, Tested) and (removals := screened.removals):
+        gone = np.flatnonzero(np.isfinite(removals.removal))
+        first = np.searchsorted(found.owner, removals.stay.person[removals.lesions.owner[gone]])
+        removal[first + removals.lesions.number[gone]] = removals.removal[gone]
+    return pd.DataFrame(
+        {"id": block.first + 1 + found.owner, "onset": found.onset, "conversion": found.conversion, "removal": removal}
+    )
 
 
 def _tables(screened: Screened) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -130,6 +157,9 @@ def _tables(screened: Screened) -> tuple[pd.DataFrame, pd.DataFrame]:
         "death": death,
         "end": end,
     }
+    if study.lesion_hazard is not None:
+        first = screened.lives.lesions.first(*screened.lives.lesion_risks(block.crowd, slice(None)))
+        ages["first_lesion"] = np.where(first < end, first, np.nan)
     columns = {"id": block.first + 1 + np.arange(count)} | {
         k: np.where(np.isinf(v), np.nan, v) for k, v in ages.items()
     }

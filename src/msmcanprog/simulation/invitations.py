@@ -11,6 +11,14 @@ from msmcanprog.simulation.scenario import Schedule
 ROUNDING = 1e-9
 
 
+def open_between(schedule: Schedule, entry: Any, birth: Any, horizon: float) -> tuple[Any, Any]:
+    """The first and last ages at which someone could be invited."""
+    closes = np.minimum(horizon - ROUNDING, np.inf if schedule.stop is None else schedule.stop + ROUNDING)
+    if schedule.years is None:
+        return entry, closes
+    return np.maximum(entry, schedule.years[0] - birth), np.minimum(closes, schedule.years[1] + 1 - ROUNDING - birth)
+
+
 def invitations(schedule: Schedule, entry: Any, birth: Any, horizon: float) -> Iterator[tuple[Any, Any]]:
     """Round by round: each person's age at the invitation, or infinity, and when its interval ends.
 
@@ -18,14 +26,7 @@ def invitations(schedule: Schedule, entry: Any, birth: Any, horizon: float) -> I
     """
     if not schedule.screens:
         return
-    opens, closes = (
-        entry,
-        np.minimum(horizon - ROUNDING, np.inf if schedule.stop is None else schedule.stop + ROUNDING),
-    )
-    if schedule.years is not None:
-        opens = np.maximum(entry, schedule.years[0] - birth)
-        closes = np.minimum(closes, schedule.years[1] + 1 - ROUNDING - birth)
-
+    opens, closes = open_between(schedule, entry, birth, horizon)
     if schedule.ages is not None:
         listed = np.array([*schedule.ages, np.inf])
         first = np.searchsorted(listed, opens - ROUNDING)

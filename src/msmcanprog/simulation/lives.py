@@ -5,7 +5,7 @@ the next state shares keeps its time. So someone's death from other causes stays
 the rest of their life.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any
@@ -17,6 +17,7 @@ from msmcanprog.errors import InputError
 from msmcanprog.likelihood.grid import Flags, Floats, Integers
 from msmcanprog.model.layout import Predictor
 from msmcanprog.simulation.baselines import inverse_of
+from msmcanprog.simulation.lesions import LesionProcess
 from msmcanprog.simulation.randomness import Keys, category, uniform
 from msmcanprog.simulation.study import Study
 
@@ -51,6 +52,10 @@ class Move:
     onset: Floats | None
     """Of the run of preclinical states that the person was in."""
 
+    def take(self, which: Integers) -> "Move":
+        onset = None if self.onset is None else self.onset[which]
+        return Move(self.source, self.target, self.person[which], self.time[which], onset)
+
 
 @dataclass(frozen=True)
 class Course:
@@ -60,6 +65,17 @@ class Course:
     """With the time at which each would end."""
     moves: list[Move]
     unfinished: list[Stay]
+
+    def without(self, people: Flags) -> "Course":
+        kept = [np.flatnonzero(~people[stay.person]) for stay, _ in self.stays]
+        return Course(
+            [(stay.take(rows), end[rows]) for (stay, end), rows in zip(self.stays, kept, strict=True)],
+            [move.take(np.flatnonzero(~people[move.person])) for move in self.moves],
+            [stay.take(np.flatnonzero(~people[stay.person])) for stay in self.unfinished],
+        )
+
+    def __add__(self, other: "Course") -> "Course":
+        return Course(self.stays + other.stays, self.moves + other.moves, self.unfinished + other.unfinished)
 
 
 @dataclass(frozen=True)
@@ -94,22 +110,30 @@ def logit_chances(log_odds: Sequence[Any]) -> Any:
 
 
 class Lives:
-    def __init__(self, study: Study) -> None:
-        self.layout, self.roles, self.theta = study.design.layout, study.roles, np.array(study.theta())
-        self.moves = list(study.model.spec.transitions.items())
+    def __init__(self, study: Study, values: Mapping[str, float] | None = None) -> None:
+        self.layout, self.roles, self.theta = study.design.layout, study.roles, np.array(study.theta(values))
+        self.moves, self.horizon = list(study.model.spec.transitions.items()), study.cohort.horizon
         earliest = study.cohort.age[0] if study.origin is None else study.origin
-        self.inverses = [
-            inverse_of(
-                name, hazard, self.theta, *np.array([earliest, study.cohort.horizon]) - earliest * move.state_clock
+        self.inverses = {
+            index: inverse_of(
+                name, hazard, self.theta, *np.array([earliest, self.horizon]) - earliest * move.state_clock
             )
-            for (name, move), hazard in zip(self.moves, self.layout.hazards, strict=True)
-        ]
+            for index, ((name, move), hazard) in enumerate(zip(self.moves, self.layout.hazards, strict=True))
+            if index != study.lesion_hazard
+        }
+        if study.lesion_hazard is not None:
+            self._lesion_predictor = self.layout.hazards[study.lesion_hazard].predictor
+            self.lesions = LesionProcess(self.layout.hazards[study.lesion_hazard], self.theta)
         states = range(self.layout.n_states)
         self.exits = [
             [h for h, hazard in enumerate(self.layout.hazards) if state in hazard.sources] for state in states
         ]
         # States that lead to more come first, so that a model without cycles needs one sweep.
         self.order = np.argsort(-study.model.space.reachable.sum(axis=1), kind="stable").tolist()
+
+    def lesion_risks(self, crowd: Crowd, person: Any) -> tuple[Keys, Any]:
+        """What the lesion process needs to know of these people."""
+        return crowd.keys[person], linear(self._lesion_predictor, self.theta, crowd.columns, person)
 
     def begin(self, crowd: Crowd, time: Any) -> list[Stay]:
         """Everyone in their starting state, at one time or at each one's own."""
@@ -138,6 +162,8 @@ class Lives:
                 since, carried = np.maximum(time, crowd.cancer_death_from[person]), False
             if carried and left is not None:
                 due[index] = left.due[index]
+            elif index not in self.inverses:
+                due[index] = self.lesions.first_conversion(*self.lesion_risks(crowd, person), self.horizon)
             else:
                 draws = uniform(keys, "due", self.moves[index][0], state, *occasion)
                 due[index] = self._when_due(index, crowd.columns, person, since, draws)

@@ -1,18 +1,21 @@
 """Running a scenario, by simulation or exactly."""
 
+from typing import Any
+
 import numpy as np
 
 from msmcanprog.errors import FitWarning, InputError, check_whole, listing, warn_caller
 from msmcanprog.model.model import ModelSource
 from msmcanprog.parallel import in_order
 from msmcanprog.progress import Progress
+from msmcanprog.simulation.batches import Sums
 from msmcanprog.simulation.cohort import blocks_of, draw_block
 from msmcanprog.simulation.exact import ExactStudy
 from msmcanprog.simulation.lives import Lives
 from msmcanprog.simulation.results import Simulation
 from msmcanprog.simulation.scenario import ScenarioSource
 from msmcanprog.simulation.study import Study
-from msmcanprog.simulation.tally import Sums, Tally
+from msmcanprog.simulation.tally import Tally
 
 _NOTABLE_AT_HORIZON = 1e-3
 
@@ -36,7 +39,11 @@ def simulate(
     check_whole("seed", seed, 0)
     check_whole("workers", 1 if workers is None else workers, 1)
     study = Study(model, scenario)
-    sums = _exact_sums(study) if exact else _simulated_sums(study, seed, workers, Progress(progress))
+    sums = (
+        _exact_sums(study)
+        if exact
+        else simulated_sums(study, None, study.cohort.size, (seed,), workers, Progress(progress))
+    )
     warnings = (*study.warnings, *_caveats(study, sums))
     for message in warnings:
         warn_caller(message, FitWarning)
@@ -53,11 +60,13 @@ def _exact_sums(study: Study) -> dict[str, Sums]:
     return sums
 
 
-def _simulated_sums(study: Study, seed: int, workers: int | None, report: Progress) -> dict[str, Sums]:
-    lives, size = Lives(study), study.cohort.size
+def simulated_sums(
+    study: Study, values: Any, size: int, stream: tuple[int, ...], workers: int | None, report: Progress
+) -> dict[str, Sums]:
+    lives = Lives(study, values)
 
     def one_block(span: tuple[int, int]) -> dict[str, Sums]:
-        tally = Tally(draw_block(study, lives, (seed,), *span), lives)
+        tally = Tally(draw_block(study, lives, stream, *span))
         return {name: tally.under(strategy) for name, strategy in study.scenario.strategies.items()}
 
     totals: dict[str, Sums] = {name: {} for name in study.scenario.strategies}

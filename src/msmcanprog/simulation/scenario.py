@@ -9,7 +9,8 @@ from typing import Annotated, Any, Self
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from msmcanprog.errors import InputError, suggest
-from msmcanprog.model.model import blamed, read_document
+from msmcanprog.model.distributions import Continuous, continuous, is_distribution
+from msmcanprog.model.model import read_document
 from msmcanprog.model.schema import (
     Number,
     Population,
@@ -21,6 +22,7 @@ from msmcanprog.model.schema import (
     parse,
     refuse_newer,
 )
+from msmcanprog.simulation.interventions import Economics, ScreeningTest, Surveillance
 
 FORMAT_VERSION = 1
 MOST_PEOPLE = 10**10
@@ -89,6 +91,9 @@ class Schedule(Section):
     specificity: Probability | None = None
     biopsy_uptake: Probability = 1.0
     interval_window: Positive | None = None
+    test: str | None = None
+    after_clear_confirmation: Annotated[Positive, Field(ge=0.05)] | None = None
+    surveillance: Annotated[bool, Field(strict=True)] = True
 
     @property
     def screens(self) -> bool:
@@ -99,6 +104,10 @@ class Schedule(Section):
             raise ValueError("give 'ages', or else 'start', 'stop' and 'every', not both.")
         if self.start is not None and self.stop is not None and self.stop < self.start:
             raise ValueError(f"'stop' ({self.stop:g}) is before 'start' ({self.start:g}). Swap or mend them.")
+        if self.test is not None and (self.sensitivity, self.specificity) != (None, None):
+            raise ValueError("a named 'test' has its own sensitivity and specificity. Remove them here.")
+        if self.test is None and self.after_clear_confirmation:
+            raise ValueError("'after_clear_confirmation' needs a named 'test'. Add one under [tests].")
         unspaced = self.ages is None and self.every is None and self.rounds != 1
         if unspaced and (self.start, self.stop, self.rounds) != (None, None, None):
             raise ValueError("'every' is missing. Give it, or for a single screen give rounds = 1.")
@@ -119,6 +128,8 @@ class Strategy(Schedule):
                 schedule.check()
             except ValueError as error:
                 raise ValueError(f"groups.{index}: {error}" if index < len(self.groups) else error) from None
+        if len({schedule.test is None for _, schedule in self.schedules if schedule.screens}) > 1:
+            raise ValueError("some groups name a 'test' and others do not. Name one for all.")
         if self.model_fields_set and not self.screens_anyone:
             raise ValueError("nobody is invited. Give 'ages', 'every' or 'rounds', or no keys for no screening.")
         return self
@@ -143,6 +154,10 @@ class Strategy(Schedule):
     @property
     def screens_anyone(self) -> bool:
         return any(schedule.screens for _, schedule in self.schedules)
+
+    @property
+    def names_tests(self) -> bool:
+        return any(schedule.test for _, schedule in self.schedules)
 
 
 class Outputs(Section):
@@ -174,6 +189,9 @@ class Scenario(Section):
     cohort: Cohort
     population: Population = Field(default_factory=dict)
     strategies: Annotated[dict[str, Strategy], Field(min_length=1, default_factory=lambda: {"none": Strategy()})]
+    tests: dict[str, ScreeningTest] = Field(default_factory=dict)
+    surveillance: Surveillance | None = None
+    economics: Economics | None = None
     outputs: Outputs = Field(default_factory=Outputs)
     trial: Trial = Field(default_factory=Trial)
 
@@ -208,6 +226,28 @@ class Scenario(Section):
                     raise ValueError(f"strategies.{name}.every: that is over {MOST_INVITATIONS:,} invitations each.")
         return self
 
+    @model_validator(mode="after")
+    def _tests_exist(self) -> Self:
+        schedules = [(name, each) for name, strategy in self.strategies.items() for _, each in strategy.schedules]
+        named = [(f"strategies.{name}.test", schedule.test) for name, schedule in schedules]
+        named += [(f"tests.{name}.confirm_with", test.confirm_with) for name, test in self.tests.items()]
+        for key, name in [*named, ("surveillance.test", self.surveillance and self.surveillance.test)]:
+            if name is not None and name not in self.tests:
+                raise ValueError(f"{key}: unknown test '{name}'. {suggest(name, self.tests)}")
+        for name, test in self.tests.items():
+            if test.confirm_with and self.tests[test.confirm_with].confirm_with:
+                raise ValueError(
+                    f"tests.{name}.confirm_with: '{test.confirm_with}' itself needs confirming. Name the last test."
+                )
+        for name, schedule in schedules:
+            if schedule.test and schedule.biopsy_uptake < 1 and not self.tests[schedule.test].confirm_with:
+                raise ValueError(f"strategies.{name}.biopsy_uptake: '{schedule.test}' needs no confirming. Remove it.")
+        return self
+
+    @property
+    def is_valued(self) -> bool:
+        return self.economics is not None or any(test.cost or test.disutility for test in self.tests.values())
+
     @property
     def age_edges(self) -> tuple[float, ...]:
         if self.outputs.age_groups:
@@ -232,15 +272,39 @@ class Scenario(Section):
 ScenarioSource = Mapping[str, Any] | str | os.PathLike[str]
 
 
-def load_scenario(source: ScenarioSource) -> tuple[Scenario, str | None]:
-    """The scenario, and its file if it has one."""
+def scenario_content(source: ScenarioSource) -> tuple[dict[str, Any], str | None]:
+    """The keys as given, and their file if they have one."""
     if isinstance(source, Mapping):
-        return parse(Scenario, source), None
+        return dict(source), None
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"A scenario must be a dict or the path of a file, not {type(source).__name__}.")
     content = read_document(source)
     cohort = content.get("cohort")
     if isinstance(cohort, dict) and isinstance(cohort.get("covariates"), str):
         cohort["covariates"] = str(Path(source).parent / cohort["covariates"])
-    with blamed(source):
-        return parse(Scenario, content), str(source)
+    return content, str(source)
+
+
+def with_inputs(content: Mapping[str, Any], values: Mapping[str, float]) -> tuple[Scenario, dict[str, Continuous]]:
+    """Any number under tests, surveillance, strategies or economics may be a distribution.
+
+    Each takes its value from `values` by its dotted key, or else its mean. Also gives those distributions.
+    """
+    found: dict[str, Continuous] = {}
+
+    def filled(given: Any, key: str) -> Any:
+        if is_distribution(given):
+            if list(given.get("beta", ()))[1:] == [0]:
+                return 1.0
+            found[key] = continuous(key, given)
+            return float(values.get(key, found[key].mean))
+        if isinstance(given, Mapping):
+            return {name: filled(value, f"{key}.{name}") for name, value in given.items()}
+        return (
+            [filled(value, f"{key}.{index}") for index, value in enumerate(given)] if isinstance(given, list) else given
+        )
+
+    uncertain = {
+        key: filled(content[key], key) for key in ("tests", "surveillance", "strategies", "economics") if key in content
+    }
+    return parse(Scenario, {**content, **uncertain}), found

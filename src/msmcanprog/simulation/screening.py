@@ -25,14 +25,24 @@ class Screens:
     onset: Floats | None
     positive: Flags
     biopsy: Flags
-    """Positive, and went on to the biopsy. In a preclinical state, that is a detection."""
+    """Positive, and went on to the biopsy or the confirmatory test."""
+    found: Flags
+    """Whether the episode ended as positive. In a preclinical state, that is a detection."""
     interval_ends: Any
-    """For the whole block: one time, or one for each person."""
+    """For the whole block: one time, or one for each person. None if the strategy keeps its own record."""
+    test: str | None = None
+    mistaken: Flags | None = None
+    """The false positives, if some of the positive have a lesion."""
+    removed: Integers | None = None
+    surveillance: bool = False
 
 
 @dataclass
 class Screened:
-    """A strategy's effect on a block. It is complete once `rounds` has been gone through."""
+    """A strategy's effect on a block. It is complete once `rounds` has been gone through.
+
+    `block` then holds the lives that people would go on to lead if no cancer were detected.
+    """
 
     block: Block
     lives: Lives
@@ -43,18 +53,25 @@ class Screened:
     """When each person's follow-up ends."""
     detection: Floats = field(init=False)
     detected_in: list[Stay] = field(default_factory=list)
+    interval_ends: Any = field(init=False, default=None)
+    """By person, if the rounds do not give it: until when symptoms count as an interval cancer."""
 
     def __post_init__(self) -> None:
         self.detection = np.full(len(self.block), np.inf)
 
-    def invited(self) -> Iterator[tuple[Schedule, Any, Any]]:
-        """Round by round: the schedule, each willing person's age or else infinity, and the interval's end."""
-        block = self.block
-        followed = schedule_of(self.strategy, block.covariates) if self.strategy.groups else 0
+    def schedules(self) -> Iterator[tuple[Schedule, Any]]:
+        """Each with the people who follow it and ever attend."""
+        followed = schedule_of(self.strategy, self.block.covariates) if self.strategy.groups else 0
         for index, (_, schedule) in enumerate(self.strategy.schedules):
             willing = (followed == index) & (True if self.members is None else self.members)
             if schedule.never_attend:
-                willing = willing & (uniform(block.crowd.keys, "never attends") >= schedule.never_attend)
+                willing = willing & (uniform(self.block.crowd.keys, "never attends") >= schedule.never_attend)
+            yield schedule, willing
+
+    def invited(self) -> Iterator[tuple[Schedule, Any, Any]]:
+        """Round by round: the schedule, each willing person's age or else infinity, and the interval's end."""
+        block = self.block
+        for schedule, willing in self.schedules():
             for age, ends in invitations(schedule, block.entry, block.birth, block.study.cohort.horizon):
                 invited = np.where(willing & (age < self.until), age, np.inf)
                 if np.isfinite(invited).any():
@@ -93,7 +110,7 @@ class Screened:
             self.detection[person[biopsy]] = age[biopsy]
             self.detected_in.append(stay.take(rows[biopsy]))
         onset = None if stay.onset is None else stay.onset[rows]
-        return Screens(stay.state, person, age, onset, positive, biopsy, ends)
+        return Screens(stay.state, person, age, onset, positive, biopsy, biopsy, ends)
 
     def _chance_positive(self, schedule: Schedule, state: int, person: Integers, age: Floats) -> Any:
         study = self.block.study
@@ -122,6 +139,9 @@ def visit_keys(block: Block, person: Integers, age: Floats) -> Keys:
 
 def stated_chance_positive(study: Study, schedule: Schedule, state: int) -> float | None:
     """The chance of a positive test in this state, unless it hangs on the model's misclassification."""
+    if schedule.test:
+        test = study.scenario.tests[schedule.test]
+        return test.for_cancer(study.model.states[state]) if study.roles.preclinical[state] else 1 - test.specificity
     if study.roles.preclinical[state]:
         if schedule.sensitivity is not None:
             return schedule.sensitivity

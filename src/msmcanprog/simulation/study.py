@@ -1,5 +1,6 @@
 """A model and a scenario, checked against each other."""
 
+import copy
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -9,6 +10,7 @@ import pandas as pd
 from msmcanprog.errors import InputError, listing, suggest
 from msmcanprog.likelihood.grid import Floats, Integers
 from msmcanprog.model.formulas import People
+from msmcanprog.model.lesions import Lesions
 from msmcanprog.model.model import ModelSource, as_model, blamed
 from msmcanprog.model.people import covariate_names, design_without_visits, encode_people
 from msmcanprog.model.roles import roles_of
@@ -16,7 +18,7 @@ from msmcanprog.model.tabulated import Tabulated
 from msmcanprog.model.validate import too_early_for_tables
 from msmcanprog.simulation.invitations import invitations
 from msmcanprog.simulation.population import Population
-from msmcanprog.simulation.scenario import ScenarioSource, Strategy, load_scenario
+from msmcanprog.simulation.scenario import ScenarioSource, Strategy, scenario_content, with_inputs
 from msmcanprog.tables.cells import code_key
 
 NATURAL = ("hazard", "share", "entry")
@@ -27,11 +29,17 @@ class Study:
     def __init__(self, model: ModelSource, scenario: ScenarioSource, visits: bool = False) -> None:
         """With `visits`, the study will write what is read at each, even for a model without a cancer to find."""
         self.model = model = as_model(model)
-        self.scenario, self.path = load_scenario(scenario)
+        self.content, self.path = scenario_content(scenario)
+        with blamed(self.path):
+            self.scenario, self.inputs = with_inputs(self.content, {})
+        moves = model.spec.transitions.values()
+        self.lesion_hazard = next((i for i, move in enumerate(moves) if isinstance(move.hazard, Lesions)), None)
         self.cohort, self.time_column = self.scenario.cohort, model.spec.columns.time
         with model.blamed():
             self.roles = roles_of(model)
-        schedules = [schedule for s in self.scenario.strategies.values() for _, schedule in s.schedules]
+        schedules = [
+            schedule for s in self.scenario.strategies.values() for _, schedule in s.schedules if not schedule.test
+        ]
         reads = visits or any(schedule.screens and schedule.sensitivity is None for schedule in schedules)
         reads |= any(schedule.screens and schedule.specificity is None for schedule in schedules) and any(
             not self.roles.preclinical[model.space.index[state]]
@@ -42,6 +50,7 @@ class Study:
         self.origin = model.spec.entry.at if model.spec.entry else None
         with blamed(self.path):
             self._check_cohort(visits)
+            self._check_interventions()
             self.population = Population(model, self.scenario, self._needed())
             examples = self.population.examples()
             self._check_levels(examples)
@@ -63,6 +72,36 @@ class Study:
                     f"strategies.{name}: the model has no preclinical state for a screen to find. "
                     "Name one 'preclinical', or list them in the model under [roles]."
                 )
+
+    def _check_interventions(self) -> None:
+        stages, scenario = self.model.space.named(self.roles.preclinical), self.scenario
+        for name, test in scenario.tests.items():
+            valid = [*["lesion"] * (self.lesion_hazard is not None), "cancer", *stages]
+            for key in test.sensitivity.keys() - set(valid):
+                raise InputError(f"tests.{name}.sensitivity: the model has no '{key}' to find. {suggest(key, valid)}")
+            if "cancer" not in test.sensitivity and (lacking := [s for s in stages if s not in test.sensitivity]):
+                raise InputError(
+                    f"tests.{name}.sensitivity: there is none for {listing(lacking)}. Add it, or 'cancer'."
+                )
+            if self.lesion_hazard is not None and "lesion" not in test.sensitivity:
+                raise InputError(
+                    f"tests.{name}.sensitivity: give one for lesions too, as in {{ lesion = 0, cancer = 0.9 }}."
+                )
+        if scenario.surveillance and self.lesion_hazard is None:
+            raise InputError("surveillance: it follows the removal of lesions, and the model has none. Remove it.")
+        for key in ("entry_costs", "yearly_costs", "utilities") if scenario.economics else ():
+            valid = self.model.space.named(~self.roles.dead | (key == "entry_costs"))
+            for state in getattr(scenario.economics, key).keys() - set(valid):
+                raise InputError(
+                    f"economics.{key}: '{state}' is not a state that can have one. {suggest(state, valid)}"
+                )
+
+    def with_inputs(self, values: Mapping[str, float]) -> "Study":
+        """The same study, with these values for the scenario's distributions."""
+        other = copy.copy(self)
+        with blamed(self.path):
+            other.scenario = with_inputs(self.content, values)[0]
+        return other
 
     def _idle_strategies(self) -> Iterator[str]:
         cohort = self.cohort

@@ -1,88 +1,70 @@
-"""Adding up what happened to a block of people.
-
-Sums are kept apart for a fixed number of batches of people. The spread between batches gives every
-outcome, and every difference between strategies, its Monte Carlo error, in memory that does not grow.
-"""
-
-from collections.abc import Sequence
-from typing import Any
+"""Adding up what happened to a block of people."""
 
 import numpy as np
 
-from msmcanprog.likelihood.grid import Floats, Integers
+from msmcanprog.likelihood.grid import Flags, Floats, Integers
+from msmcanprog.simulation.batches import BATCHES, Groups, Sums, by_batch
 from msmcanprog.simulation.cohort import Block
-from msmcanprog.simulation.invitations import ROUNDING
-from msmcanprog.simulation.lives import Course, Lives, Move
-from msmcanprog.simulation.measures import NATURAL_SUMS, SCREENING_SUMS
+from msmcanprog.simulation.lives import Course, Crowd, Lives, Move
+from msmcanprog.simulation.measures import sums_by_age
 from msmcanprog.simulation.scenario import Strategy
 from msmcanprog.simulation.screening import Screened, Screens
-
-BATCHES = 512
-"""A power of two."""
-
-Sums = dict[str, Floats]
-"""Each is (batch, group)."""
-
-
-class _Groups:
-    """Finds the cell, by batch and group, that each event is added to."""
-
-    def __init__(self, block: Block, edges: Sequence[float]) -> None:
-        self.edges, self.size, self._first = np.array(edges), len(edges) + 1, block.first
-        widths = np.diff(self.edges)
-        self._width = widths[0] if len(widths) and (widths == widths[0]).all() and widths[0] % 1 == 0 else None
-
-    def cells(self, person: Integers, time: Floats) -> Integers:
-        # A screen that is meant to fall on an edge must not be rounded to just below it.
-        edges = self.edges - ROUNDING
-        if self._width is None:
-            group = np.searchsorted(edges, time, side="right")
-        else:
-            # Several times faster than a search.
-            scaled = time - (edges[0] - self._width)
-            scaled *= 1 / self._width
-            group = scaled.clip(0, self.size - 1, out=scaled).astype(np.intp)
-        group *= BATCHES
-        group += _batches(self._first, person)
-        return group
-
-    def add(self, sums: Sums, name: str, cells: Integers, values: Any = None, sign: int = 1) -> None:
-        if len(cells):
-            total = np.bincount(cells, values, BATCHES * self.size).reshape(self.size, BATCHES).T
-            sums[name] = sums[name] + total if sign > 0 else sums[name] - total
-
-
-def _batches(first: int, person: Integers) -> Integers:
-    return (person + first if first % BATCHES else person) & (BATCHES - 1)
-
-
-def _by_batch(block: Block, person: Integers, values: Any = None) -> Floats:
-    return np.bincount(_batches(block.first, person), values, BATCHES).astype(float)[:, None]
+from msmcanprog.simulation.testing import screening
+from msmcanprog.simulation.valuing import VALUES, prices_of, test_prices
 
 
 class Tally:
-    def __init__(self, block: Block, lives: Lives) -> None:
-        self.block, self.lives, self.roles = block, lives, block.study.roles
-        scenario, self.horizon = block.study.scenario, block.study.cohort.horizon
-        self.ages, self.follow_up = _Groups(block, scenario.age_edges), _Groups(block, scenario.follow_up)
+    def __init__(self, block: Block) -> None:
+        self.block, self.lives, self.study, self.roles = block, block.lives, block.study, block.study.roles
+        scenario, self.horizon = self.study.scenario, self.study.cohort.horizon
+        self.ages, self.follow_up = Groups(block, scenario.age_edges), Groups(block, scenario.follow_up)
+        self.entry, self.ends = np.broadcast_to(block.entry, len(block)), np.minimum(block.death, self.horizon)
+        self.prices = prices_of(self.study.model, self.roles, scenario) if scenario.is_valued else None
 
-        everyone, ends = np.arange(len(block)), np.minimum(block.death, self.horizon)
-        self.natural: Sums = dict.fromkeys((*NATURAL_SUMS, *SCREENING_SUMS), np.zeros((self.ages.size, BATCHES)).T)
+        self.natural: Sums = dict.fromkeys(sums_by_age(self.study), np.zeros((self.ages.size, BATCHES)).T)
         self.natural |= dict.fromkeys(("excess_since", "detected_since"), np.zeros((self.follow_up.size, BATCHES)).T)
+        self.natural |= dict.fromkeys(
+            [*VALUES, *(f"{name}_gained" for name in VALUES)] if self.prices else (), np.zeros((BATCHES, 1))
+        )
+        going = [stay.person for stay in block.natural.unfinished if stay.due]
         self.natural |= {
-            "people": _by_batch(block, everyone),
-            "years": _by_batch(block, everyone, ends - block.entry),
-            "at_horizon": _by_batch(block, self._still_going(block.natural)),
+            "people": by_batch(block, np.arange(len(block))),
+            "years": by_batch(block, np.arange(len(block)), self.ends - block.entry),
+            "at_horizon": by_batch(block, np.concatenate([np.zeros(0, np.intp), *going])),
         }
-        for move in block.natural.moves:
-            self._add_move(self.natural, move)
+        self._add_course(self.natural, block.natural)
 
-    def _still_going(self, course: Course) -> Integers:
-        going = [stay.person for stay in course.unfinished if stay.due]
-        return np.concatenate([np.zeros(0, np.intp), *going])
+    def _add_course(self, sums: Sums, course: Course, after: Floats | None = None, sign: int = 1) -> None:
+        """All of it, or only what comes `after` each person's time."""
+        for move in course.moves:
+            self._add_move(
+                sums, move if after is None else move.take(np.flatnonzero(move.time > after[move.person])), sign
+            )
+        for stay, end in course.stays if self.prices else ():
+            start, end = (
+                np.maximum(stay.start, (self.entry if after is None else after)[stay.person]),
+                np.minimum(end, self.horizon),
+            )
+            rows = np.flatnonzero(start < end)
+            assert self.prices is not None
+            self._add_value(sums, sign * self.prices.of_time[:, stay.state], stay.person[rows], start[rows], end[rows])
 
-    def _add_move(self, sums: Sums, move: Move, sign: int = 1) -> None:
+    def _add_value(
+        self, sums: Sums, amounts: Floats, person: Integers, time: Floats, end: Floats | None = None
+    ) -> None:
+        """Amounts that fall at a time, or flow until an `end`, discounted to entry."""
+        assert self.prices is not None
+        for name, amount, decay in zip(VALUES, amounts, self.prices.decay, strict=True):
+            if amount and len(person):
+                worth = amount * np.exp(-decay * (time - self.entry[person])) if decay else np.full(len(person), amount)
+                if end is not None:
+                    worth *= -np.expm1(-decay * (end - time)) / decay if decay else end - time
+                sums[name] = sums[name] + by_batch(self.block, person, worth)
+
+    def _add_move(self, sums: Sums, move: Move, sign: int) -> None:
         roles = self.roles
+        if self.prices:
+            self._add_value(sums, sign * self.prices.of_move[:, move.source, move.target], move.person, move.time)
         if roles.dead[move.target]:
             kind = "cancer_death" if roles.cancer_death[move.target] else "other_death"
             count, ages = f"{kind}s", f"{kind}_ages"
@@ -97,74 +79,129 @@ class Tally:
         self.ages.add(sums, ages, cells, move.time, sign)
         if count == "clinical" and move.onset is not None:
             self.ages.add(sums, "sojourns", cells, move.time - move.onset, sign)
+            self._add_stage(sums, move.source, cells, sign)
+        if count == "onsets" and "dwells" in sums:
+            since = dwell_times(self.lives, self.block.crowd, move)
+            self.ages.add(sums, "lesion_onsets", cells[since > 0], sign=sign)
+            self.ages.add(sums, "dwells", cells, since, sign)
+
+    def _add_stage(self, sums: Sums, state: int, cells: Integers, sign: int = 1) -> None:
+        if (name := f"stage.{self.study.model.states[state]}") in sums:
+            self.ages.add(sums, name, cells, sign=sign)
 
     def under(self, strategy: Strategy) -> Sums:
-        """Only the screen-detected lead a different life, so the sums are the natural ones, amended for them."""
+        """The natural sums, amended for the few who lead a different life: they lost a lesion, or were detected."""
         sums = dict(self.natural)
         if not strategy.screens_anyone:
             return sums
-        screened, seen = Screened(self.block, self.lives, strategy), np.zeros(len(self.block), bool)
+        screened, seen = screening(self.block, self.lives, strategy), np.zeros(len(self.block), bool)
         for screens in screened.rounds():
             if len(screens.person):
-                self._add_screens(sums, screens, ~seen[screens.person])
+                self._add_screens(sums, screened.block, screens, ~seen[screens.person])
                 seen[screens.person] = True
+        if screened.block is not self.block:
+            self._add_removals(sums, screened.block)
+        if screened.interval_ends is not None:
+            person = np.flatnonzero((screened.block.symptoms < screened.interval_ends) & np.isinf(screened.detection))
+            self.ages.add(sums, "interval", self.ages.cells(person, screened.block.symptoms[person]))
         self._add_detections(sums, screened)
-        return sums
+        sums["deaths_averted"] = self.natural["cancer_deaths"] - sums["cancer_deaths"]
+        return sums | {f"{name}_gained": sums[name] - self.natural[name] for name in VALUES if self.prices}
 
-    def _add_screens(self, sums: Sums, screens: Screens, first_time: Any) -> None:
+    def _add_screens(self, sums: Sums, block: Block, screens: Screens, first_time: Flags) -> None:
         add, cells = self.ages.add, self.ages.cells(screens.person, screens.age)
-        add(sums, "screens", cells)
+        add(
+            sums,
+            ["surveillance" if screens.surveillance else "screens", *[f"tests.{screens.test}"] * bool(screens.test)],
+            cells,
+        )
         add(sums, "screened", cells if first_time.all() else cells[first_time])
-        add(sums, "biopsies", cells[screens.biopsy])
-        add(sums, "false_positives" if screens.onset is None else "true_positives", cells[screens.positive])
-        in_interval = (self.block.symptoms < screens.interval_ends)[screens.person]
+        second = screens.test and self.study.scenario.tests[screens.test].confirm_with
+        add(sums, ["biopsies", *[f"tests.{second}"] * bool(second)], cells[screens.biopsy])
+        mistaken = screens.positive if screens.mistaken is None else screens.mistaken
+        add(sums, "false_positives" if screens.onset is None else "true_positives", cells[mistaken])
+        if screens.removed is not None:
+            add(sums, "removed", cells[screens.removed > 0], screens.removed[screens.removed > 0])
+        if self.prices:
+            first, confirmation = test_prices(self.study.scenario, screens.test)
+            self._add_value(sums, first, screens.person, screens.age)
+            self._add_value(sums, confirmation, screens.person[screens.biopsy], screens.age[screens.biopsy])
         if screens.onset is not None:
-            in_interval &= ~screens.biopsy
-            symptoms = self.block.symptoms[screens.person]
-            caught = np.isfinite(symptoms) & (self.block.last_onset[screens.person] == screens.onset)
+            symptoms = block.symptoms[screens.person]
+            caught = np.isfinite(symptoms) & (block.last_onset[screens.person] == screens.onset)
             add(sums, "exposed", cells)
             add(sums, "caught", cells[caught])
             add(sums, "caught_sojourns", cells[caught], (symptoms - screens.onset)[caught])
-        person = screens.person[in_interval]
-        add(sums, "interval", self.ages.cells(person, self.block.symptoms[person]))
+        if screens.interval_ends is not None:
+            in_interval = (block.symptoms < screens.interval_ends)[screens.person]
+            person = screens.person[in_interval if screens.onset is None else in_interval & ~screens.found]
+            add(sums, "interval", self.ages.cells(person, block.symptoms[person]))
+
+    def _add_since_entry(self, sums: Sums, name: str, person: Integers, time: Floats, sign: int = 1) -> None:
+        person, time = person[np.isfinite(time)], time[np.isfinite(time)]
+        self.follow_up.add(sums, name, self.follow_up.cells(person, time - self.entry[person]), sign=sign)
+
+    def _add_removals(self, sums: Sums, changed: Block) -> None:
+        assert changed.relived is not None
+        people, again = changed.relived
+        self._add_course(sums, self.block.natural, np.where(people, self.entry, np.inf), sign=-1)
+        self._add_course(sums, again)
+        person = np.flatnonzero(people)
+        before, after = self.block.symptoms[person], changed.symptoms[person]
+        self._add_since_entry(sums, "excess_since", person, before, sign=-1)
+        self._add_since_entry(sums, "excess_since", person, after)
+        # A later onset can also bring symptoms to someone who would have had none, if rates rise with age.
+        for times, other, sign in ((before, after, 1), (after, before, -1)):
+            only = np.isfinite(times) & np.isinf(other)
+            self.ages.add(sums, "prevented", self.ages.cells(person[only], times[only]), sign=sign)
 
     def _add_detections(self, sums: Sums, screened: Screened) -> None:
-        block, add = self.block, self.ages.add
-        detected = np.isfinite(screened.detection)
-        person = np.flatnonzero(detected)
+        block, add = screened.block, self.ages.add
+        person = np.flatnonzero(np.isfinite(screened.detection))
         age, symptoms = screened.detection[person], block.symptoms[person]
         cells, sooner = self.ages.cells(person, age), np.isfinite(symptoms)
         add(sums, "detected", cells)
         add(sums, "detection_ages", cells, age)
         add(sums, "overdiagnosed", cells[~sooner])
         add(sums, "lead_times", cells[sooner], (symptoms - age)[sooner])
+        for name, time, sign in (("detected_since", age, 1), ("excess_since", age, 1), ("excess_since", symptoms, -1)):
+            self._add_since_entry(sums, name, person, time, sign)
+        for stay in screened.detected_in:
+            self._add_stage(sums, stay.state, self.ages.cells(stay.person, screened.detection[stay.person]))
+            if self.prices:
+                self._add_value(
+                    sums, self.prices.of_detection[:, stay.state], stay.person, screened.detection[stay.person]
+                )
 
-        entry = np.broadcast_to(block.entry, len(block))[person]
-        since = self.follow_up.cells(person, age - entry)
-        self.follow_up.add(sums, "detected_since", since)
-        self.follow_up.add(sums, "excess_since", since)
-        self.follow_up.add(
-            sums, "excess_since", self.follow_up.cells(person[sooner], (symptoms - entry)[sooner]), sign=-1
-        )
-
-        for move in block.natural.moves:
-            rows = np.flatnonzero(detected[move.person])
-            rows = rows[move.time[rows] > screened.detection[move.person[rows]]]
-            onset = None if move.onset is None else move.onset[rows]
-            self._add_move(sums, Move(move.source, move.target, move.person[rows], move.time[rows], onset), sign=-1)
-        ends = np.full(len(block), self.horizon)
-        for move in screened.afterwards().moves:
-            self._add_move(sums, move)
+        afterwards, ends = screened.afterwards(), np.minimum(block.death, self.horizon)
+        self._add_course(sums, block.natural, screened.detection, sign=-1)
+        self._add_course(sums, afterwards)
+        ends[person] = self.horizon
+        for move in afterwards.moves:
             if self.roles.dead[move.target]:
                 ends[move.person] = move.time
-        sums["deaths_averted"] = self.natural["cancer_deaths"] - sums["cancer_deaths"]
-        self._add_years(sums, person, np.minimum(block.death[person], self.horizon), ends[person])
+        self._add_years(sums, ends)
 
-    def _add_years(self, sums: Sums, person: Integers, before: Floats, after: Floats) -> None:
+    def _add_years(self, sums: Sums, ends: Floats) -> None:
         """Years gained count in the age groups in which they are lived."""
-        changed = before != after
-        person, edges = person[changed], np.array([-np.inf, *self.ages.edges, np.inf])
-        before, after = (np.clip(ends[changed, None], edges[:-1], edges[1:]) for ends in (before, after))
+        person, edges = np.flatnonzero(ends != self.ends), np.array([-np.inf, *self.ages.edges, np.inf])
+        before, after = (np.clip(each[person, None], edges[:-1], edges[1:]) for each in (self.ends, ends))
         cells = self.ages.cells(person, np.full(len(person), -np.inf))[:, None] + BATCHES * np.arange(self.ages.size)
         self.ages.add(sums, "years_gained", cells.ravel(), (after - before).ravel())
         sums["years"] = sums["years"] + sums["years_gained"].sum(axis=1, keepdims=True)
+
+
+def dwell_times(lives: Lives, crowd: Crowd, onsets: Move) -> Floats:
+    """From the first lesion to each onset; 0 where the cancer came by another way."""
+    keys, log_ratio = lives.lesion_risks(crowd, onsets.person)
+    since = onsets.time - lives.lesions.first(keys, log_ratio)
+    if (
+        sum(
+            lives.roles.preclinical[list(hazard.targets)].any()
+            and not lives.roles.preclinical[list(hazard.sources)].all()
+            for hazard in lives.layout.hazards
+        )
+        == 1
+    ):
+        return since
+    return np.where(lives.lesions.first_conversion(keys, log_ratio, lives.horizon) == onsets.time, since, 0.0)

@@ -17,6 +17,7 @@ from msmcanprog.simulation.randomness import category, uniform
 from msmcanprog.simulation.scenario import ScenarioSource
 from msmcanprog.simulation.screening import Screened, Screens, readings, visit_keys
 from msmcanprog.simulation.study import Study
+from msmcanprog.simulation.testing import screening
 
 _Rows = tuple[Integers, Floats, Integers]
 """Person, time and code."""
@@ -54,7 +55,7 @@ def randomise(study: Study, lives: Lives, stream: tuple[int, ...], span: tuple[i
         choice = category(uniform(keys[members], "contaminated"), [*strays.values(), 1.0])
         followed[members] = np.array([names.index(each) for each in (*strays, name)])[choice]
     strategies = enumerate(study.scenario.strategies.values())
-    return Participants(block, arm, exits, [Screened(block, lives, s, followed == i, exits) for i, s in strategies])
+    return Participants(block, arm, exits, [screening(block, lives, s, followed == i, exits) for i, s in strategies])
 
 
 def trial(model: ModelSource, scenario: ScenarioSource, *, seed: int = 0) -> pd.DataFrame:
@@ -88,6 +89,8 @@ def _caveats(study: Study) -> list[str]:
     if entry and entry.at is not None and study.cohort.age[1] > entry.at and (admitted != roles.undiagnosed).any():
         names = listing(space.named(roles.undiagnosed))
         messages.append(f"The trial admits only {names}. To fit it, set entry.given to those.")
+    if study.lesion_hazard is not None and any(test.for_lesion for test in study.scenario.tests.values()):
+        messages.append("The visits do not record removed lesions, so a fit to them would be biased.")
     if (space.readable[space.detects] & roles.undiagnosed & ~roles.preclinical).any():
         messages.append(
             "The model has both false positives and observation.detected, so whether screening goes on tells which "
@@ -170,7 +173,7 @@ def _screen_rows(block: Block, lives: Lives, screens: Screens) -> _Rows:
     code = _read(block, lives, screens.state, person, age, ~positive)
     code[positive[code]] = space.state_codes[(study.roles.undiagnosed & ~study.roles.preclinical).argmax()]
     if space.readable[:-1][positive, screens.state].any():
-        code[screens.biopsy] = _read(block, lives, screens.state, person[screens.biopsy], age[screens.biopsy], positive)
+        code[screens.found] = _read(block, lives, screens.state, person[screens.found], age[screens.found], positive)
     return person, age, code
 
 

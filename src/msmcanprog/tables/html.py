@@ -25,7 +25,7 @@ def titled(table: "pd.DataFrame") -> "pd.DataFrame":
     """For reading: with the intervals named, and without columns that are empty throughout."""
     empty = [
         name
-        for name in ("stratum", "note", "lower", "upper")
+        for name in ("stratum", "group", "strategy", "note", "lower", "upper", "target", "target_se")
         if name in table and not table[name].fillna("").astype(bool).any()
     ]
     return table.drop(columns=empty).rename(columns={"lower": "lower 95%", "upper": "upper 95%"})

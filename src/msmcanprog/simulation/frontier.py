@@ -1,0 +1,36 @@
+"""Which strategies give the most for their cost."""
+
+import numpy as np
+import pandas as pd
+
+from msmcanprog.likelihood.grid import Floats
+
+
+def efficient(cost: Floats, effect: Floats) -> tuple[list[int], list[int]]:
+    """Those that nothing beats on both counts, and those of them that no mix of two others beats. By rising cost."""
+    undominated: list[int] = []
+    for index in np.lexsort((-effect, cost)).tolist():
+        if not undominated or effect[index] > effect[undominated[-1]]:
+            undominated.append(index)
+    frontier: list[int] = []
+
+    def ratio(cheaper: int, dearer: int) -> float:
+        return (cost[dearer] - cost[cheaper]) / (effect[dearer] - effect[cheaper])
+
+    for index in undominated:
+        while len(frontier) > 1 and ratio(frontier[-2], frontier[-1]) > ratio(frontier[-1], index):
+            frontier.pop()
+        frontier.append(index)
+    return undominated, frontier
+
+
+def frontier_table(names: list[str], cost: Floats, effect: Floats) -> pd.DataFrame:
+    """A strategy that ties with another on both counts shares its row."""
+    undominated, frontier = efficient(cost, effect)
+    twin = [int(np.flatnonzero((cost == c) & (effect == e))[0]) for c, e in zip(cost, effect, strict=True)]
+    status = ["frontier" if i in frontier else "extended" if i in undominated else "dominated" for i in twin]
+    steps = np.full((len(names), 2), np.nan)
+    steps[frontier[1:]] = np.diff(np.column_stack([cost, effect])[frontier], axis=0)
+    table = pd.DataFrame({"strategy": names, "cost": cost, "effect": effect, "status": status})
+    table = table.assign(extra_cost=steps[twin, 0], extra_effect=steps[twin, 1], ratio=steps[twin, 0] / steps[twin, 1])
+    return table.sort_values(["cost", "effect"], ascending=[True, False], kind="stable", ignore_index=True)

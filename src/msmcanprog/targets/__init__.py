@@ -1,0 +1,1 @@
+"""Published summaries, and what a model gives for each."""

@@ -1,0 +1,165 @@
+"""A model's value for each row of a table of targets."""
+
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from msmcanprog.errors import FitWarning, InputError, check_whole, suggest, warn_caller
+from msmcanprog.estimate.result import with_uncertainty
+from msmcanprog.likelihood.functions import require_64_bit
+from msmcanprog.likelihood.grid import Floats
+from msmcanprog.model.model import Model, ModelSource, as_model, blamed
+from msmcanprog.model.people import covariate_names
+from msmcanprog.optimize.derivatives import from_jax
+from msmcanprog.optimize.uncertainty import POSITIVE, UNBOUNDED, intervals
+from msmcanprog.simulation.batches import jackknife
+from msmcanprog.simulation.exact import NeedsSimulationError
+from msmcanprog.simulation.scenario import ScenarioSource, scenario_content, with_inputs
+from msmcanprog.simulation.study import Study
+from msmcanprog.targets.measures import Ratios
+from msmcanprog.targets.natural import Natural
+from msmcanprog.targets.screened import UnderStrategies
+from msmcanprog.targets.table import Targets, read_targets
+
+_LIFESPAN = 120.0
+_POSTERIOR_DRAWS = 1000
+
+
+class Evaluator:
+    """Rows are computed in parts: by subpopulation, and by whether they are under a strategy."""
+
+    def __init__(self, model: Model, targets: Any, scenario: ScenarioSource | None, fineness: int = 1) -> None:
+        self.model, self._fineness = model, fineness
+        self._content, self._path = ({}, None) if scenario is None else scenario_content(scenario)
+        with blamed(self._path):
+            self.scenario = with_inputs(self._content, {})[0] if scenario is not None else None
+        known = [*covariate_names(model), *model.spec.population, *(self.scenario.population if self.scenario else ())]
+        self.targets: Targets = read_targets(targets, [n for n in dict.fromkeys(known) if n != model.spec.columns.time])
+        self.parts = list(self._parts())
+        self._order = np.argsort(np.concatenate([positions for positions, _ in self.parts]))
+        natural = [part for _, part in self.parts if isinstance(part, Natural)]
+        self.warnings = sorted({*model.caveats, *(message for part in natural for message in part.ratios.warnings)})
+
+    def _parts(self) -> Iterator[tuple[list[int], Natural | UnderStrategies]]:
+        rows, names = self.targets.rows, self.targets.covariates
+        for position, name in enumerate(rows["strategy"]):
+            if name and name not in (strategies := self.scenario.strategies if self.scenario else {}):
+                mend = suggest(name, strategies) if self.scenario else "Give the scenario that defines it."
+                raise self.targets.error(position, f"unknown strategy '{name}'. {mend}")
+        keys = [(bool(row["strategy"]), *(row[name] for name in names)) for _, row in rows.iterrows()]
+        for key in dict.fromkeys(keys):
+            positions = [position for position, own in enumerate(keys) if own == key]
+            given = {name: value for name, value in zip(names, key[1:], strict=True) if value}
+            population = self._content.get("population", {}) | given
+            if key[0]:
+                if given and self.scenario and self.scenario.cohort.covariates is not None:
+                    raise self.targets.error(positions[0], "a cohort from a table cannot be split by a covariate.")
+                yield positions, UnderStrategies(self._screened(positions, population), self.targets, positions)
+            else:
+                study = self._unscreened(positions, population)
+                yield positions, Natural(study, Ratios(study, self.targets, positions), self._fineness)
+
+    def _unscreened(self, positions: list[int], population: dict[str, Any]) -> Study:
+        rows, entry = self.targets.rows.iloc[positions], self.model.spec.entry
+        first = entry.at if entry and entry.at is not None else 0.0
+        to_the_end = rows["age_to"].isna().any() or rows["outcome"].isin(["age_at_death", "life_expectancy"]).any()
+        lifespan = self.scenario.cohort.horizon if self.scenario else _LIFESPAN
+        last = np.nanmax([first, *rows["age_from"] + 1e-3 * (rows["age_from"] - first + 1), *rows["age_to"]])
+        if to_the_end and last > lifespan:
+            raise self.targets.error(
+                positions[0], f"lives end at {lifespan:g}. For a later end, give a scenario with a horizon."
+            )
+        horizon = lifespan if to_the_end else max(last, first + 1e-3)
+        used = {*covariate_names(self.model), *self.model.spec.population}
+        population = {name: value for name, value in population.items() if name in used}
+        return Study(self.model, {"cohort": {"age": first, "horizon": float(horizon)}, "population": population})
+
+    def _screened(self, positions: list[int], population: dict[str, Any]) -> Study:
+        assert self.scenario is not None
+        rows, cohort = self.targets.rows.iloc[positions], self.scenario.cohort
+        edges = np.unique(
+            [cohort.age[0], cohort.horizon, *rows["age_from"].dropna(), *rows["age_to"].dropna()]
+        ).tolist()
+        strategies = {name: self._content.get("strategies", {}).get(name, {}) for name in rows["strategy"]}
+        content = {key: value for key, value in self._content.items() if key != "trial"}
+        content |= {"strategies": strategies, "population": population}
+        with blamed(self._path):
+            return Study(self.model, content | {"outputs": {"age_groups": edges, "follow_up": [cohort.horizon]}})
+
+    def why_not_exact(self) -> str | None:
+        try:
+            for _, part in self.parts:
+                _ = part.arrays
+        except NeedsSimulationError as error:
+            return error.why
+        return None
+
+    def exact(self, values: Mapping[str, Any] | None = None) -> Array:
+        return jnp.concatenate([part.exact(values) for _, part in self.parts])[self._order]
+
+    def simulated(
+        self, values: Mapping[str, Any] | None, size: int, stream: tuple[int, ...], workers: int | None = None
+    ) -> tuple[Floats, Floats]:
+        """The estimates, and their Monte Carlo errors."""
+        found = np.concatenate([part.simulated(values, size, stream, workers) for _, part in self.parts], axis=1)
+        with np.errstate(invalid="ignore"):
+            return found[0, self._order], jackknife(found)[self._order]
+
+
+def target_function(
+    model: ModelSource, targets: Any, scenario: ScenarioSource | None = None
+) -> Callable[[Mapping[str, Any] | None], Array]:
+    """A pure function from parameter values to the exact value of each target, for `jit`, `grad` and `vmap`."""
+    evaluator = Evaluator(as_model(model), targets, scenario)
+    if why := evaluator.why_not_exact():
+        raise InputError(f"These targets need simulation, because {why}.")
+
+    def values(parameters: Mapping[str, Any] | None = None) -> Array:
+        require_64_bit()
+        return evaluator.exact(parameters)
+
+    return values
+
+
+def target_outcomes(
+    model: ModelSource, targets: Any, scenario: ScenarioSource | None = None, *, size: int | None = None, seed: int = 0
+) -> pd.DataFrame:
+    """The model's `estimate` for each row of `targets`, a DataFrame or a path, beside any `target` and `target_se`.
+
+    It is exact, unless `size` asks for so many simulated people or the model needs them. A fit gives exact
+    estimates intervals. Otherwise `se` is Monte Carlo error. `scenario` defines any strategies that the rows name.
+    """
+    check_whole("seed", seed, 0)
+    check_whole("size", 2 if size is None else size, 2)
+    model, uncertainty = with_uncertainty(model)
+    evaluator = Evaluator(model, targets, scenario)
+    warnings = list(evaluator.warnings)
+    if size is None and (why := evaluator.why_not_exact()):
+        size = 1_000_000
+        warnings.append(f"These values come from {size:,} simulated people, because {why}.")
+    if size is None:
+        names, values = list(model.parameters), np.array(list(model.parameters.values()))
+        function = from_jax(lambda at: evaluator.exact(dict(zip(names, at, strict=True))))
+        draws = (
+            uncertainty.sample(values, _POSTERIOR_DRAWS, seed)
+            if uncertainty and uncertainty.draws is not None
+            else None
+        )
+        bounds = UNBOUNDED if evaluator.targets.rows["strategy"].any() else POSITIVE
+        columns = intervals(function, values, uncertainty, bounds, draws)
+    else:
+        estimate, se = evaluator.simulated(None, size, (seed,))
+        columns = {"estimate": estimate, "se": se, "lower": estimate * np.nan, "upper": estimate * np.nan}
+    if (undefined := ~np.isfinite(columns["estimate"])).any():
+        row = evaluator.targets.rows.index[undefined.argmax()]
+        warnings.append(
+            f"{undefined.sum()} of the targets have no value, first in row {row}: nobody is there to count."
+        )
+    for message in warnings:
+        warn_caller(message, FitWarning)
+    rows = evaluator.targets.rows
+    return evaluator.targets.keys.assign(**columns, target=rows["value"].to_numpy(), target_se=rows["se"].to_numpy())

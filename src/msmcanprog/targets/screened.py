@@ -1,0 +1,59 @@
+"""Targets that are outcomes of a named strategy."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from msmcanprog.errors import suggest
+from msmcanprog.likelihood.grid import Floats
+from msmcanprog.progress import Progress
+from msmcanprog.simulation import measures
+from msmcanprog.simulation.batches import with_each_left_out
+from msmcanprog.simulation.exact import ExactStudy, NeedsSimulationError
+from msmcanprog.simulation.run import simulated_sums
+from msmcanprog.simulation.study import Study
+from msmcanprog.targets.table import Targets
+
+
+class UnderStrategies:
+    """The study's age groups must have an edge at each of the targets' ages."""
+
+    def __init__(self, study: Study, targets: Targets, positions: list[int]) -> None:
+        self.study, self.wanted = study, []
+        strategies, edges = study.scenario.strategies, study.scenario.age_edges
+        for position in positions:
+            row = targets.rows.iloc[position]
+            name, ages = row["outcome"] + f".{row['group']}" * bool(row["group"]), (row["age_from"], row["age_to"])
+            valid = measures.available(study, strategies[row["strategy"]])
+            if name not in valid:
+                raise targets.error(position, f"'{row['strategy']}' has no outcome '{name}'. {suggest(name, valid)}")
+            if ages[0] == ages[1] or (name in measures.WHOLE_LIFE_ONLY and not np.isnan(ages).all()):
+                raise targets.error(position, f"'{name}' cannot be had for these ages. Give a range, or no ages.")
+            first, last = (None if np.isnan(age) else edges.index(age) + 1 for age in ages)
+            self.wanted.append((row["strategy"], name, slice(first, last)))
+
+    @cached_property
+    def arrays(self) -> ExactStudy:
+        for strategy, name, _ in self.wanted:
+            if name not in measures.available(self.study, self.study.scenario.strategies[strategy], exact=True):
+                raise NeedsSimulationError(f"'{name}' follows single lesions")
+        return ExactStudy(self.study)
+
+    def _picked(self, sums: Any, xp: Any) -> Any:
+        found = [measures.overall(sums[strategy], [name], xp, groups)[name] for strategy, name, groups in self.wanted]
+        return xp.stack(found, axis=-1)
+
+    def exact(self, values: Mapping[str, Any] | None) -> Array:
+        return self._picked(self.arrays.sums(values), jnp)
+
+    def simulated(
+        self, values: Mapping[str, Any] | None, size: int, stream: tuple[int, ...], workers: int | None
+    ) -> Floats:
+        sums = simulated_sums(self.study, values, size, stream, workers, Progress(False))
+        return self._picked(
+            {s: {k: with_each_left_out(v[:size]) for k, v in own.items()} for s, own in sums.items()}, np
+        )

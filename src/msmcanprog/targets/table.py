@@ -1,0 +1,108 @@
+"""A table of targets: what each row measures and, for calibration, its value and error."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from msmcanprog.errors import InputError
+from msmcanprog.likelihood.grid import Floats
+from msmcanprog.quantities import Z_95
+from msmcanprog.tables import cells
+from msmcanprog.tables.read import Table, read_table
+
+_TEXTS = ("outcome", "group", "strategy")
+_NUMBERS = ("age_from", "age_to", "value", "se", "lower", "upper", "count", "total")
+PER_100_000 = ("incidence", "mortality")
+
+
+@dataclass(frozen=True)
+class Targets:
+    name: str
+    rows: pd.DataFrame
+    """Every column, empty or NaN where it was not given. The index names the rows."""
+    covariates: tuple[str, ...]
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def error(self, position: int, message: str) -> InputError:
+        return InputError(f"{self.name}, row {self.rows.index[position]}: {message}")
+
+    def refuse(self, bad: Any, message: str) -> None:
+        if np.any(bad):
+            raise self.error(int(np.argmax(bad)), message)
+
+    @property
+    def keys(self) -> pd.DataFrame:
+        """What identifies each row, for results."""
+        return self.rows[["outcome", "age_from", "age_to", "group", "strategy", *self.covariates]].reset_index(
+            drop=True
+        )
+
+    @property
+    def labels(self) -> list[str]:
+        def label(row: Any) -> str:
+            ages = "-".join(dict.fromkeys(f"{age:g}" for age in (row["age_from"], row["age_to"]) if np.isfinite(age)))
+            parts = row["outcome"], row["group"], row["strategy"], *(row[name] for name in self.covariates), ages
+            return " ".join(part for part in parts if part)
+
+        return [label(row) for _, row in self.rows.iterrows()]
+
+    def observed(self) -> tuple[Floats, Floats]:
+        """Each value and its standard error: as given, from a 95% interval, or from counts."""
+        value, se, lower, upper, count, total = self.rows[list(_NUMBERS[2:])].to_numpy().T
+        counted, rate = ~np.isnan(count) | ~np.isnan(total), self.rows["outcome"].isin(PER_100_000).to_numpy()
+        self.refuse(
+            counted & ~((count >= 0) & (total > 0) & (rate | (count <= total))),
+            "give a 'count' from 0 up to a 'total' above 0.",
+        )
+        with np.errstate(all="ignore"):
+            # Half an event keeps a count of 0 from claiming to be exact.
+            share, scale = (count + 0.5) / (total + 1), np.where(rate, 1e5, 1.0)
+            from_counts = np.where(rate, np.sqrt(count + 0.5) / total, np.sqrt(share * (1 - share) / total)) * scale
+            value = np.where(np.isnan(value), count / total * scale, value)
+            self.refuse(
+                counted & (np.abs(value - count / total * scale) > from_counts),
+                "'value' disagrees with 'count' over 'total'. Give one or the other.",
+            )
+        self.refuse(np.isnan(value), "there is no 'value'. Give one, or a 'count' and a 'total'.")
+        self.refuse((lower > value) | (upper < value), "'value' is outside 'lower' to 'upper'. Mend them.")
+        se = np.where(np.isnan(se), np.where(np.isnan(upper - lower), from_counts, (upper - lower) / (2 * Z_95)), se)
+        self.refuse(np.isnan(se), "there is no error. Give 'se', or 'lower' and 'upper', or 'count' and 'total'.")
+        self.refuse(
+            se <= 0, "the standard error must be above 0, since no model meets a target exactly. Give the tolerance."
+        )
+        return value, se
+
+
+def _texts(table: Table, name: str) -> list[str]:
+    if not table.has(name):
+        return [""] * len(table.cells)
+    indices, labels = cells.labels(table.column(name, ""), keep=frozenset({"null"}))
+    return np.array([*labels, ""], object)[indices].tolist()
+
+
+def read_targets(source: Any, covariates: Sequence[str] = ()) -> Targets:
+    """Columns named after `covariates` restrict a row to people with that value."""
+    if isinstance(source, Targets):
+        return source
+    table = read_table(source, (*_TEXTS, *_NUMBERS))
+    table.column("outcome", "which names what each target measures")
+    if table.cells.empty:
+        raise InputError(f"{table.name} has no targets.")
+    named = tuple(name for name in covariates if table.has(name) and name not in (*_TEXTS, *_NUMBERS))
+    rows = pd.DataFrame({name: _texts(table, name) for name in (*_TEXTS, *named)}, table.cells.index, dtype=object)
+    targets = Targets(table.name, rows, named)
+    for name in _NUMBERS:
+        rows[name] = np.nan
+        if table.has(name):
+            rows[name], unreadable = cells.numbers(table, table.column(name, ""))
+            targets.refuse(unreadable, f"'{name}' is not a finite number. Mend it, or leave it empty.")
+    for usual, other in (("age_from", "age"), ("age_from", "age_start"), ("age_to", "age_end"), ("se", "sd")):
+        if table.has(other) and not table.has(usual):
+            raise InputError(f"{table.name}: the column '{other}' would be ignored. Call it '{usual}'.")
+    targets.refuse(rows["age_from"] > rows["age_to"], "'age_to' is before 'age_from'. Swap them.")
+    return targets
