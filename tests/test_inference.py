@@ -87,7 +87,7 @@ def test_influence_foretells_a_fit_without_the_person(fit):
 
 def test_the_posterior_is_the_conjugate_one_and_serves_as_a_fit(fit, tmp_path):
     model = fit.model.updated(parameters={"death.x": 0}, constraints={"fixed": ["death.x"]})
-    found = mcp.fit_bayes(model, TABLE, {"death.rate": {"gamma": [20, 0.025]}}, chains=2, warmup=100)
+    found = mcp.fit_bayes(model, TABLE, {"death.rate": {"gamma": [20, 0.025]}}, chains=2, warmup=100, draws=1000)
     truth, row = stats.gamma(80, scale=1 / (40 + TIMES.sum())), found.summary().iloc[0]
     assert row[["estimate", "lower", "upper"]].tolist() == pytest.approx(
         [truth.mean(), *truth.interval(0.95)], rel=0.03

@@ -10,6 +10,10 @@ from msmcanprog.errors import DataWarning, FitWarning, InputError
 
 if TYPE_CHECKING:
     from msmcanprog import outcomes, plots, ttepe
+    from msmcanprog.calibration.informed import informed_priors
+    from msmcanprog.calibration.preparing import cohort_size
+    from msmcanprog.calibration.result import Calibration
+    from msmcanprog.calibration.run import calibrate, prior_coverage
     from msmcanprog.checking.curves import incidence_curves
     from msmcanprog.checking.expected import observed_expected
     from msmcanprog.checking.goodness import GoodnessOfFit, goodness_of_fit
@@ -40,6 +44,7 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 __all__ = [
+    "Calibration",
     "Check",
     "DataWarning",
     "Fit",
@@ -56,7 +61,9 @@ __all__ = [
     "Profile",
     "Simulation",
     "bootstrap",
+    "calibrate",
     "check",
+    "cohort_size",
     "compare",
     "exact_outcomes",
     "fit",
@@ -65,6 +72,7 @@ __all__ = [
     "hidden_states",
     "incidence_curves",
     "influence",
+    "informed_priors",
     "life_histories",
     "likelihood_ratio_test",
     "log_likelihood",
@@ -74,6 +82,7 @@ __all__ = [
     "plots",
     "predict",
     "preset",
+    "prior_coverage",
     "profile",
     "register_hazard",
     "simulate",
@@ -88,6 +97,10 @@ __all__ = [
 
 _MODULES = ("outcomes", "plots", "ttepe")
 _HOMES = {
+    "calibration.informed": ("informed_priors",),
+    "calibration.preparing": ("cohort_size",),
+    "calibration.result": ("Calibration",),
+    "calibration.run": ("calibrate", "prior_coverage"),
     "checking.curves": ("incidence_curves",),
     "checking.expected": ("observed_expected",),
     "checking.goodness": ("GoodnessOfFit", "goodness_of_fit"),

@@ -6,8 +6,6 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import TypeVar
 
-from msmcanprog.progress import Progress
-
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
@@ -33,12 +31,3 @@ def in_order(work: Callable[[Item], Result], items: Iterable[Item], workers: int
                 yield waiting.popleft().result()
         finally:
             pool.shutdown(cancel_futures=True)
-
-
-def run_all(job: Callable[[int], Result], count: int, noun: str, progress: bool) -> list[Result]:
-    """The job's result for each number below `count`."""
-    results, report = [], Progress(progress)
-    for result in in_order(job, range(count)):
-        results.append(result)
-        report(f"{len(results):,} of {count:,} {noun}")
-    return results

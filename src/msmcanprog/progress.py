@@ -12,7 +12,10 @@ class Progress:
         self._began = self._last = time.monotonic()
 
     def __call__(self, message: str) -> None:
-        now = time.monotonic()
-        if self._enabled and now - self._last >= self._every:
-            self._last = now
-            print(f"[{now - self._began:4.0f} s] {message}", file=sys.stderr, flush=True)
+        if time.monotonic() - self._last >= self._every:
+            self.now(message)
+
+    def now(self, message: str) -> None:
+        self._last = time.monotonic()
+        if self._enabled:
+            print(f"[{self._last - self._began:4.0f} s] {message}", file=sys.stderr, flush=True)

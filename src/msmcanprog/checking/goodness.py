@@ -1,5 +1,6 @@
 """A test of fit, with its p-value from a parametric bootstrap."""
 
+import os
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,9 +14,10 @@ from msmcanprog.errors import FitWarning, InputError, check_whole, counted, warn
 from msmcanprog.estimate.panel import examine
 from msmcanprog.estimate.result import Fit, as_fit
 from msmcanprog.estimate.stepping import on_grid
+from msmcanprog.executor import Executor
 from msmcanprog.inference.refit import Refit, panel_of
 from msmcanprog.likelihood.grid import Floats
-from msmcanprog.parallel import run_all
+from msmcanprog.tables.checkpoint import Checkpoint
 from msmcanprog.tables.html import notebook_html
 
 _CELLS = 24
@@ -66,7 +68,15 @@ class _Replicate:
 
 
 def goodness_of_fit(
-    fit: Fit, visits: Any, *, replicates: int = 199, ages: Any = None, seed: int = 0, progress: bool = True
+    fit: Fit,
+    visits: Any,
+    *,
+    replicates: int = 199,
+    ages: Any = None,
+    seed: int = 0,
+    checkpoint: str | os.PathLike[str] | None = None,
+    scheduler: Any = None,
+    progress: bool = True,
 ) -> GoodnessOfFit:
     """Whether observed and expected counts differ by more than they do in studies simulated from the fit.
 
@@ -81,7 +91,10 @@ def goodness_of_fit(
     replayer.warn_if_unsure(BORROWED)
     table = cell_counts(replayer, edges)
     job = _Replicate(Refit(fit, panel), Resimulator(replayer, seed), edges, seed)
-    statistic, simulated = _statistic(table), np.array(run_all(job, replicates, "replicates", progress))
+    executor = Executor(
+        scheduler, None, progress, Checkpoint(checkpoint, "goodness", fit.model.to_dict(), fit.loglik, edges, seed)
+    )
+    statistic, simulated = _statistic(table), executor.run(job, range(replicates), "replicates")
     simulated = simulated[np.isfinite(simulated)]
     if not len(simulated):
         raise InputError("No simulated study could be fitted. The model is too rich for these data: simplify it.")

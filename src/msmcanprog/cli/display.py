@@ -53,11 +53,14 @@ def show_frame(frame: Any) -> None:
 def show_fit(fit: "Fit") -> None:
     from msmcanprog.estimate.result import VERDICTS
 
-    print(f"{VERDICTS[fit.status]}. Log-likelihood {fit.loglik:.3f} ({scheme(fit.rule, fit.step)}).")
-    print(f"{_sizes(fit)}, {counted(fit.n_parameters, 'free parameter')}.\n")
+    grid = f" ({scheme(fit.rule, fit.step)})" if fit.n_rows else ""
+    sizes = [*[_sizes(fit)] * bool(fit.n_rows), *([] if fit.targets is None else [counted(len(fit.targets), "target")])]
+    print(f"{VERDICTS[fit.status]}. Log-likelihood {fit.loglik:.3f}{grid}.")
+    print(f"{', '.join(sizes)}, {counted(fit.n_parameters, 'free parameter')}.\n")
     show_frame(fit.summary())
-    if "rhat_max" in fit.diagnostics:
-        print("\nEffective draws at least {ess_min:,.0f}; R-hat at most {rhat_max:.3f}.".format(**fit.diagnostics))
+    if ess := fit.diagnostics.get("ess_min"):
+        rhat = fit.diagnostics["rhat_max"]
+        print(f"\nEffective draws at least {ess:,.0f}{f'; R-hat at most {rhat:.3f}' if rhat else ''}.")
 
 
 def show_check(check: "Check") -> None:

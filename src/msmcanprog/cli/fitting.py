@@ -7,8 +7,20 @@ import typer
 
 import msmcanprog as mcp
 from msmcanprog.cli import display
-from msmcanprog.cli.options import AsJson, DataPath, ModelPath, Out, Report, Rule, Seed, Step
-from msmcanprog.cli.runtime import BAD_INPUT, NOT_CONVERGED, deliver, page_of, running, tell
+from msmcanprog.cli.options import (
+    AsJson,
+    DataPath,
+    ModelPath,
+    Out,
+    Report,
+    Rule,
+    ScenarioOption,
+    Scheduler,
+    Seed,
+    Step,
+    TargetsPath,
+)
+from msmcanprog.cli.runtime import BAD_INPUT, NOT_CONVERGED, checkpoint_in, deliver, page_of, running, tell
 
 
 def check(model: ModelPath, data: DataPath, as_json: AsJson = False, out: Out = None) -> None:
@@ -53,12 +65,13 @@ def fit(
     seed: Annotated[int, typer.Option(help="For the starting points after the first, and for any draws.")] = 0,
     bootstrap: Annotated[int | None, typer.Option(metavar="N", help="Intervals from N bootstrap replicates.")] = None,
     priors: Annotated[Path | None, typer.Option(metavar="FILE", help="Fit by NUTS, with these priors.")] = None,
+    scheduler: Scheduler = None,
     as_json: AsJson = False,
     out: Out = None,
     report: Report = True,
 ) -> None:
     """Estimate the parameters: by maximum likelihood, or with priors."""
-    with running(out):
+    with running(out), checkpoint_in(out) as kept:
         if priors is not None:
             if (
                 robust
@@ -70,7 +83,7 @@ def fit(
                 raise mcp.InputError(
                     "--priors takes only --step and --seed. The other options are for maximum likelihood."
                 )
-            result = mcp.fit_bayes(model, data, priors, step=step, seed=seed)
+            result = mcp.fit_bayes(model, data, priors, step=step, seed=seed, checkpoint=kept)
         else:
             search: dict[str, Any] = {
                 "optimizer": optimizer,
@@ -80,21 +93,62 @@ def fit(
             }
             result = mcp.fit(model, data, step=step, rule=rule, refine=refine, robust=robust, cluster=cluster, **search)
         if bootstrap is not None and result.converged:
-            result = mcp.bootstrap(result, data, replicates=bootstrap, seed=seed)
-        tables = {
-            "parameters": result.summary(),
-            "covariance": result.covariance.reset_index(names="parameter"),
+            result = mcp.bootstrap(result, data, replicates=bootstrap, seed=seed, checkpoint=kept, scheduler=scheduler)
+        _deliver_fit(result, data, as_json, out, report)
+    raise typer.Exit(0 if result.converged else NOT_CONVERGED)
+
+
+def _deliver_fit(result: "mcp.Fit", visits: Path | None, as_json: bool, out: Path | None, report: bool) -> None:
+    tables = {
+        "parameters": result.summary(),
+        "covariance": result.covariance.reset_index(names="parameter", allow_duplicates=True),
+    }
+    tables |= {name: table for name in ("draws", "targets") if (table := getattr(result, name)) is not None}
+    deliver(
+        "fit", result.to_dict(), tables, lambda: display.show_fit(result), as_json, out, page_of(result, visits), report
+    )
+
+
+def calibrate(
+    model: ModelPath,
+    targets: TargetsPath,
+    priors: Annotated[Path, typer.Argument(metavar="PRIORS", help="A file with a prior for each unknown.")],
+    method: Annotated[str, typer.Option(help="'nuts', 'mode', 'imabc' or 'emulator'.")] = "nuts",
+    scenario: ScenarioOption = None,
+    visits: Annotated[Path | None, typer.Option(metavar="DATA", help="Fit these visits jointly.")] = None,
+    draws: Annotated[int | None, typer.Option(help="In each chain; for imabc, the effective sample size.")] = None,
+    chains: Annotated[int, typer.Option(help="For nuts and emulator.")] = 4,
+    warmup: Annotated[int, typer.Option(help="In each chain.")] = 150,
+    runs: Annotated[int | None, typer.Option(help="In the first hypercube of imabc or emulator.")] = None,
+    size: Annotated[int | None, typer.Option(help="For those two, simulate so many people in each run.")] = None,
+    seed: Seed = 0,
+    scheduler: Scheduler = None,
+    as_json: AsJson = False,
+    out: Out = None,
+    report: Report = True,
+) -> None:
+    """Estimate parameters from published targets and priors."""
+    with running(out), checkpoint_in(out) as kept:
+        sampling: dict[str, Any] = {
+            "draws": draws,
+            "chains": chains,
+            "warmup": warmup,
+            "runs": runs,
+            "size": size,
+            "seed": seed,
         }
-        deliver(
-            "fit",
-            result.to_dict(),
-            tables,
-            lambda: display.show_fit(result),
-            as_json,
-            out,
-            page_of(result, data),
-            report,
+        result = mcp.calibrate(
+            model,
+            targets,
+            priors,
+            method=method,
+            scenario=scenario,
+            visits=visits,
+            checkpoint=kept,
+            scheduler=scheduler,
+            **sampling,
         )
+        _deliver_fit(result, visits, as_json, out, report)
     raise typer.Exit(0 if result.converged else NOT_CONVERGED)
 
 

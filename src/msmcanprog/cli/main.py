@@ -17,6 +17,7 @@ app.command()(fitting.predict)
 app.command()(simulating.simulate)
 app.command()(simulating.trial)
 app.command()(simulating.outcomes)
+app.command()(fitting.calibrate)
 app.command()(ttepe.ttepe)
 
 

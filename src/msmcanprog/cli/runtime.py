@@ -52,6 +52,23 @@ def running(out: Path | None = None) -> Iterator[None]:
         raise typer.Exit(BAD_INPUT) from None
 
 
+@contextmanager
+def checkpoint_in(out: Path | None) -> Iterator[Path | None]:
+    """A killed run leaves its checkpoint, from which the same command resumes. A finished one does not."""
+    path = None if out is None else out / "checkpoint.npz"
+    if path is not None and path.exists():
+        tell("Note", f"resuming from {path}.")
+    fresh = path is not None and not path.exists()
+    try:
+        yield path
+    except InputError:
+        if path is not None and fresh:
+            path.unlink(missing_ok=True)
+        raise
+    if path is not None:
+        path.unlink(missing_ok=True)
+
+
 def _require_writable(out: Path | None) -> None:
     """Before the work, so that a long run is not lost at its end."""
     if out is not None:

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from msmcanprog.errors import InputError, missing_extra
-from msmcanprog.likelihood.grid import Floats
+from msmcanprog.errors import InputError
+from msmcanprog.estimate.sample import Sample, summary_table
 from msmcanprog.model.model import (
     FIT_FORMAT_VERSION,
     Model,
@@ -36,20 +36,6 @@ VERDICTS = {
 _SAVED_AS_IS = ("loglik", "status", "n_subjects", "n_people", "n_rows", "n_parameters", "rule", "step")
 
 
-@dataclass(frozen=True, eq=False)
-class Sample:
-    """Draws of the parameters as the priors name them, which need not be as the model does."""
-
-    names: tuple[str, ...]
-    draws: Floats
-    """(chain, draw, parameter)"""
-    notes: dict[str, str]
-
-    @property
-    def pooled(self) -> Floats:
-        return self.draws.reshape(-1, len(self.names))
-
-
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit:
     """What `fit` returns. It holds no data, and serves wherever a model does."""
@@ -74,6 +60,8 @@ class Fit:
     _sample: Sample | None = None
     diagnostics: dict[str, Any] = field(default_factory=dict)
     """Of a sampler: `ess_min`, `rhat_max` and more."""
+    targets: pd.DataFrame | None = None
+    """Of a calibration: each target beside what the priors and the posterior give."""
 
     def __post_init__(self) -> None:
         self.model.caveats = fit_caveats(self.status)
@@ -107,16 +95,14 @@ class Fit:
     def draws(self) -> pd.DataFrame | None:
         """From a posterior or a bootstrap: a row per draw, and a column for each row of `summary`."""
         if self._sample:
-            return pd.DataFrame(self._sample.pooled, columns=self._sample.names)
+            return self._sample.frame()
         draws = self._uncertainty.draws
         return None if draws is None else pd.DataFrame(draws, columns=list(self.model.parameters))
 
     def summary(self) -> pd.DataFrame:
         """A row per parameter: `estimate`, `se`, a 95% interval from `lower` to `upper`, and a `note`."""
-        if sample := self._sample:
-            draws = sample.pooled
-            ends = np.quantile(draws, [0.025, 0.975], axis=0)
-            return _summary(sample.names, draws.mean(axis=0), draws.std(axis=0, ddof=1), ends, sample.notes)
+        if self._sample:
+            return self._sample.summary()
         names = list(self.model.parameters)
         estimate, se = np.array(list(self.parameters.values())), np.sqrt(np.diag(self.covariance))
         positive = {f"{block.prefix}.{name}" for block in blocks(self.model.spec) for name in block.positive}
@@ -124,18 +110,13 @@ class Fit:
         ends = np.array([np.maximum(estimate - Z_95 * se, floor), estimate + Z_95 * se])
         if self._uncertainty.draws is not None:
             ends = np.where(np.isnan(se), np.nan, np.quantile(self._uncertainty.draws, [0.025, 0.975], axis=0))
-        return _summary(names, estimate, se, ends, self._notes)
+        return summary_table(names, estimate, se, ends, self._notes)
 
     def to_arviz(self) -> Any:
         """The posterior, by chain and draw, as ArviZ data."""
         if self._sample is None:
             raise InputError("This fit has no posterior. Use `fit_bayes` or `calibrate`.")
-        try:
-            import arviz
-        except ImportError:
-            raise missing_extra("ArviZ data", "bayes") from None
-        posterior = dict(zip(self._sample.names, np.moveaxis(self._sample.draws, -1, 0), strict=True))
-        return arviz.from_dict(posterior) if arviz.__version__ < "1" else arviz.from_dict({"posterior": posterior})
+        return self._sample.to_arviz()
 
     def to_dict(self) -> dict[str, Any]:
         """The content of `fit.json`."""
@@ -160,7 +141,9 @@ class Fit:
         if uncertainty.draws is not None:
             content["covariance"]["draws"] = uncertainty.draws
         if sample:
-            content["posterior"] = {"names": sample.names, "draws": sample.draws}
+            content["posterior"] = sample.content()
+        if self.targets is not None:
+            content["targets"] = self.targets.to_dict("records")
         return plain(content)
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -187,7 +170,7 @@ class Fit:
         values = {name: content["model"]["parameters"][name] for name in names}
         notes, sample = {name: row["note"] for name, row in rows.items()}, None
         if posterior := content.get("posterior"):
-            sample = Sample(tuple(posterior["names"]), np.array(posterior["draws"], float), notes)
+            sample = Sample.from_content(posterior, notes)
         return cls(
             model=Model(**content["model"] | {"parameters": values}),
             **{key: content[key] for key in _SAVED_AS_IS},
@@ -204,22 +187,20 @@ class Fit:
             _versions=content["versions"],
             _sample=sample,
             diagnostics=content.get("diagnostics", {}),
+            targets=pd.DataFrame(content["targets"]).fillna(np.nan).infer_objects() if "targets" in content else None,
         )
 
     @property
     def _heading(self) -> str:
-        return f"Fit: {self.status}, log-likelihood {self.loglik:.3f}, {self.n_subjects:,} subjects"
+        return f"Fit: {self.status}, log-likelihood {self.loglik:.3f}, " + (
+            f"{self.n_subjects:,} subjects" if self.targets is None else f"{len(self.targets):,} targets"
+        )
 
     def __repr__(self) -> str:
         return f"<{self._heading}>\n{self.summary().to_string(index=False)}"
 
     def _repr_html_(self) -> str:
         return notebook_html(self._heading, self.warnings, self.summary())
-
-
-def _summary(names: Any, estimate: Floats, se: Floats, ends: Floats, notes: dict[str, str]) -> pd.DataFrame:
-    columns = {"parameter": list(names), "estimate": estimate, "se": se, "lower": ends[0], "upper": ends[1]}
-    return pd.DataFrame(columns | {"note": [notes.get(name, "") for name in names]})
 
 
 def with_uncertainty(source: ModelSource) -> tuple[Model, Uncertainty | None]:

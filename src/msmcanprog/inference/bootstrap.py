@@ -1,6 +1,7 @@
 """Uncertainty from resampling people or clusters."""
 
 import copy
+import os
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,10 +9,11 @@ import numpy as np
 
 from msmcanprog.errors import FitWarning, InputError, check_whole, counted, listing, warn_caller
 from msmcanprog.estimate.result import Fit, as_fit
+from msmcanprog.executor import Executor
 from msmcanprog.inference.refit import Refit, panel_of
 from msmcanprog.likelihood.grid import Floats
 from msmcanprog.optimize.uncertainty import Uncertainty
-from msmcanprog.parallel import run_all
+from msmcanprog.tables.checkpoint import Checkpoint
 
 _FAR = 6.0
 _FEW_CLUSTERS = 30
@@ -46,6 +48,8 @@ def bootstrap(
     replicates: int = 1000,
     cluster: str | None = None,
     seed: int = 0,
+    checkpoint: str | os.PathLike[str] | None = None,
+    scheduler: Any = None,
     progress: bool = True,
 ) -> Fit:
     """The fit, with its uncertainty taken from refits to resampled people, or to the groups of column `cluster`.
@@ -60,7 +64,9 @@ def bootstrap(
     groups = len(np.unique(refit.panel.rows.cluster))
     if cluster and groups < 2:
         raise InputError(f"'{cluster}' has only one value. A bootstrap needs many clusters.")
-    points = np.array(run_all(_Replicate(refit, cluster is not None, seed), replicates, "replicates", progress))
+    kept = Checkpoint(checkpoint, "bootstrap", fit.model.to_dict(), fit.loglik, cluster, seed)
+    job = _Replicate(refit, cluster is not None, seed)
+    points = Executor(scheduler, None, progress, kept).run(job, range(replicates), "replicates")
     points = points[np.isfinite(points).all(axis=1)]
     if len(points) < 2:
         raise InputError("Hardly any replicate converged. The model is too rich for these data: simplify it.")

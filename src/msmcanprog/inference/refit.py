@@ -11,6 +11,7 @@ from msmcanprog.estimate.panel import Panel, load_panel
 from msmcanprog.estimate.result import Fit
 from msmcanprog.estimate.start import Starter
 from msmcanprog.estimate.stepping import on_grid
+from msmcanprog.executor import Portable
 from msmcanprog.likelihood.chunked import ChunkedLikelihood
 from msmcanprog.likelihood.grid import Floats
 from msmcanprog.optimize.newton import descend
@@ -35,7 +36,7 @@ def panel_of(fit: Fit, visits: Any, cluster: str | None = None, identified: bool
     return panel
 
 
-class Refit:
+class Refit(Portable):
     def __init__(self, fit: Fit, panel: Panel) -> None:
         self.panel, self.rule, self.step, design = panel, fit.rule, fit.step or 1.0, panel.design
         self.theta = np.array(design.ordered())
@@ -57,10 +58,6 @@ class Refit:
             axes = np.linalg.qr(np.linalg.solve(self.coordinates.jacobian(self.x), flat[self.free]))[0]
             travel = axes @ (self.x @ axes)
             self.start = self.x - travel * max(0.0, 1 - _WITHIN_REACH / max(float(np.abs(travel).max()), 1e-9))
-
-    def __getstate__(self) -> dict[str, Any]:
-        """Another process lays out its own arrays."""
-        return {key: value for key, value in vars(self).items() if key != "likelihood"}
 
     @cached_property
     def likelihood(self) -> ChunkedLikelihood:

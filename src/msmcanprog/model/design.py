@@ -129,10 +129,10 @@ class Design:
                     "Simulate this model, or use a hazard of the time itself, with hidden phases if need be."
                 )
 
-    def with_values(self, theta: NDArray[np.float64]) -> Model:
-        """The model at these values, remembering what its formulas learnt."""
+    def with_values(self, theta: NDArray[np.float64], names: Sequence[str] | None = None) -> Model:
+        """The model at these values, remembering what its formulas learnt. `names` are all of them by default."""
         fitted = {
-            "parameters": dict(zip(self.names, theta.tolist(), strict=True)),
+            "parameters": dict(zip(names or self.names, theta.tolist(), strict=True)),
             "encodings": {formula: encoding.content() for formula, encoding in self.encodings.items()},
         }
         return Model(**self.model.spec.content(portable=False) | fitted)

@@ -3,6 +3,7 @@
 from msmcanprog.plots.checks import incidence_curves, observed_expected, profile
 from msmcanprog.plots.diagnoses import ttepe_curve, ttepe_fit, ttepe_scan
 from msmcanprog.plots.diagram import state_diagram
+from msmcanprog.plots.posteriors import posterior, targets
 from msmcanprog.plots.predictions import hazards, sensitivity, state_probabilities
 from msmcanprog.plots.strategies import by_age, frontier, strategies
 
@@ -12,11 +13,13 @@ __all__ = [
     "hazards",
     "incidence_curves",
     "observed_expected",
+    "posterior",
     "profile",
     "sensitivity",
     "state_diagram",
     "state_probabilities",
     "strategies",
+    "targets",
     "ttepe_curve",
     "ttepe_fit",
     "ttepe_scan",

@@ -14,13 +14,13 @@ from scipy.special import expit
 
 from msmcanprog.errors import FitWarning, InputError, warn_caller
 from msmcanprog.estimate.panel import Panel, load_panel
-from msmcanprog.estimate.result import Fit, Sample
+from msmcanprog.estimate.result import Fit
+from msmcanprog.estimate.sample import Sample
 from msmcanprog.estimate.start import Starter
 from msmcanprog.estimate.stepping import first_step, halved, on_grid
 from msmcanprog.likelihood.functions import person_logliks
 from msmcanprog.likelihood.grid import Floats, build_grid
-from msmcanprog.model.design import Design
-from msmcanprog.model.model import ModelSource, as_model
+from msmcanprog.model.model import Model, ModelSource, as_model
 from msmcanprog.optimize.uncertainty import Uncertainty
 from msmcanprog.posterior.nuts import Chains, Posterior, require_numpyro
 from msmcanprog.posterior.priors import Priors, as_priors, set_by, theta_function
@@ -39,10 +39,11 @@ class PanelTerm:
     def __init__(self, panel: Panel, step: float | None) -> None:
         self.panel, self.step = panel, first_step(panel, "accurate", step, 24)
         grid = self.grid = build_grid(panel.gaps, panel.design.layout, "accurate", self.step)
+        self.identity = panel.digest, panel.covariates.sum(axis=1), self.step
         with jax.enable_x64(True):
             self.data = jax.device_put((grid.slots, grid.person, panel.weights))
 
-    def loglik(self, theta: Array, data: Any) -> Array:
+    def loglik(self, theta: Any, data: Any) -> Array:
         return person_logliks(self.panel.design.layout, "accurate", self.grid.n_people, theta, *data[:2]) @ data[2]
 
     def caveats(self, theta: Floats) -> list[str]:
@@ -81,24 +82,32 @@ def _beside(transform: Any, names: tuple[str, ...], values: dict[str, Any]) -> d
 
 
 def posterior_fit(
-    design: Design, priors: Priors, theta: Callable[[Array], Array], draws: Floats, verdict: Verdict, **fields: Any
+    model_at: Callable[[Floats], Model],
+    priors: Priors,
+    theta: Callable[[Any], Array],
+    sample: Sample,
+    verdict: Verdict,
+    **fields: Any,
 ) -> Fit:
-    """The model holds the posterior means. `fields` has the rest of the fit, with any earlier warnings."""
+    """The model holds the posterior means, or the mode. `fields` has the rest of the fit, with any earlier warnings."""
     with jax.enable_x64(True):
-        thetas = np.asarray(jax.jit(jax.vmap(theta))(draws.reshape(-1, len(priors.names))))
+        thetas = np.asarray(jax.jit(jax.vmap(theta))(sample.pooled))
+        centre = (
+            thetas[0] + (thetas - thetas[0]).mean(axis=0) if sample.mode is None else np.asarray(theta(sample.mode))
+        )
     for message in verdict.warnings:
         warn_caller(message, FitWarning)
-    fields["warnings"] = (*fields.get("warnings", ()), *verdict.warnings)
+    fields["warnings"] = (*fields["warnings"], *verdict.warnings)
     fields["_settings"] |= {"priors": priors.to_dict(), "transform": priors.transform is not None}
     return Fit(
-        model=design.with_values(thetas[0] + (thetas - thetas[0]).mean(axis=0)),
+        model=model_at(centre),
         status=verdict.status,
         n_parameters=len(priors.names),
         rule="accurate",
         diagnostics=verdict.diagnostics,
-        _uncertainty=Uncertainty.from_draws("posterior", thetas),
+        _uncertainty=Uncertainty.from_draws("posterior" if sample.mode is None else "laplace", thetas),
         _notes={},
-        _sample=Sample(priors.names, draws, verdict.notes),
+        _sample=sample,
         **fields,
     )
 
@@ -112,9 +121,9 @@ def fit_bayes(
     visits: Any,
     priors: Any = None,
     *,
-    draws: int = 1000,
+    draws: int | None = None,
     chains: int = 4,
-    warmup: int = 500,
+    warmup: int = 300,
     step: float | None = None,
     seed: int = 0,
     checkpoint: str | os.PathLike[str] | None = None,
@@ -124,16 +133,15 @@ def fit_bayes(
 
     Args:
         priors: A `Priors`, a dict or a path. Free parameters without one get a vague prior, noted in the summary.
-        draws, warmup: For each chain.
+        draws, warmup: For each chain. By default, it draws until 1,000 are effective and R-hat is under 1.01.
         checkpoint: A file in which to keep the chains, and from which a killed run resumes.
     """
     plan, report = Chains(draws, chains, warmup, seed), Progress(progress)
     require_numpyro()
     given, panel = as_priors({} if priors is None else priors), load_panel(as_model(model), visits)
     whole, vague, first = _completed(given, panel)
-    term, theta = PanelTerm(panel, step), theta_function(whole, panel.design)
-    identity = panel.design.model.to_dict(), panel.digest, panel.covariates.sum(axis=1), whole.to_dict(), term.step
-    kept = Checkpoint(checkpoint, *identity, asdict(plan))
+    term, theta = PanelTerm(panel, step), theta_function(whole, panel.design, panel.design.names)
+    kept = Checkpoint(checkpoint, panel.design.model.to_dict(), term.identity, whole.to_dict(), asdict(plan))
 
     posterior = Posterior(whole, Partial(lambda data, values: term.loglik(theta(values), data), term.data))
     mode = posterior.mode(first, seed, report)
@@ -143,10 +151,10 @@ def fit_bayes(
     with jax.enable_x64(True):
         verdict.warnings.extend(term.caveats(np.asarray(theta(centre))))
     return posterior_fit(
-        panel.design,
+        panel.design.with_values,
         whole,
         theta,
-        found,
+        Sample(whole.names, found, verdict.notes),
         verdict,
         loglik=posterior.loglik_at(centre),
         **panel.sizes,

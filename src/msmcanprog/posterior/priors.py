@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 from typing import Any
 
 import jax
@@ -89,27 +90,28 @@ class Priors:
         """Normal scores: standard normal under the priors."""
         return special.ndtri(self._by_name("share_below", values).clip(1e-15, 1 - 1e-15))
 
-    def working(self, values: Floats) -> Floats:
+    def working(self, values: Any, xp: Any = np) -> Any:
         with np.errstate(all="ignore"):
-            return np.where(self._log, np.log(values), np.where(self._logit, special.logit(values), values))
+            odds = xp.where(self._log | self._logit, values / xp.where(self._logit, 1 - values, 1.0), 1.0)
+            return xp.where(self._log | self._logit, xp.log(odds), values)
 
     def natural(self, working: Any, xp: Any = jnp) -> Any:
         bent = xp.where(self._log | self._logit, working, 0.0)
         return xp.where(self._log, xp.exp(bent), xp.where(self._logit, 1 / (1 + xp.exp(-bent)), working))
 
-    def log_density(self, working: Array) -> Array:
-        """On the working scale, within its bounds, and but for a constant."""
-        total = jnp.zeros(working.shape[:-1])
-        for index, (d, logged) in enumerate(zip(self.distributions.values(), self._log, strict=True)):
-            u = working[..., index]
+    def log_density(self, working: Any, xp: Any = jnp) -> Any:
+        """On the working scale, within its bounds."""
+        total = xp.zeros(working.shape[:-1])
+        for d, logged, u in zip(self.distributions.values(), self._log, xp.moveaxis(working, -1, 0), strict=True):
+            a, b = d.first, d.second
             if d.kind == "uniform":
-                total += u * float(logged)
+                total += u * float(logged) - np.log(b - a)
             elif d.kind == "gamma":
-                total += d.first * u - jnp.exp(u) / d.second
+                total += a * (u - np.log(b)) - xp.exp(u) / b - special.gammaln(a)
             elif d.kind == "beta":
-                total += d.first * jax.nn.log_sigmoid(u) + d.second * jax.nn.log_sigmoid(-u)
+                total += a * u - (a + b) * xp.logaddexp(0.0, u) - special.betaln(a, b)
             else:
-                total -= ((u - d.first) / d.second) ** 2 / 2
+                total -= ((u - a) / b) ** 2 / 2 + np.log(b * np.sqrt(2 * np.pi))
         return total
 
 
@@ -150,9 +152,8 @@ def set_by(priors: Priors, design: Design) -> set[str]:
         taken = [design.equal_to[canonical(design.model.spec, name)][0] for name in names]
         if twice := [name for name, own in zip(names, taken, strict=True) if taken.count(own) > 1]:
             raise InputError(f"{listing(twice)} are one parameter. Give it one prior.")
-        if fixed := [
-            name for name, own in zip(names, taken, strict=True) if own in design.model.spec.constraints.fixed
-        ]:
+        held = {design.equal_to[canonical(design.model.spec, name)][0] for name in design.model.spec.constraints.fixed}
+        if fixed := [name for name, own in zip(names, taken, strict=True) if own in held]:
             raise InputError(f"{listing(fixed)} is fixed in the model. Free it, or remove its prior.")
         for name, distribution in priors.distributions.items() if priors.transform is None else ():
             with np.errstate(all="ignore"):
@@ -165,13 +166,13 @@ def set_by(priors: Priors, design: Design) -> set[str]:
     return {name for own in taken for name in design.equal_to[own]}
 
 
-def theta_function(priors: Priors, design: Design, kinds: Any = None) -> Callable[[Any], Array]:
-    """From the priors' values to all of the model's parameters."""
+def _theta(priors: Priors, design: Design, names: list[str], values: Any) -> Array:
+    named = dict(zip(priors.names, values, strict=True))
+    given = model_values(design, priors.transform(named) if priors.transform else named)
+    ordered = dict(zip(design.names, design.ordered(given, ()), strict=True))
+    return jnp.array([ordered[name] for name in names])
 
-    def theta(values: Array) -> Array:
-        named = dict(zip(priors.names, values, strict=True))
-        return jnp.array(
-            design.ordered(model_values(design, priors.transform(named) if priors.transform else named), kinds)
-        )
 
-    return theta
+def theta_function(priors: Priors, design: Design, names: list[str]) -> Callable[[Any], Array]:
+    """From the priors' values to these of the model's parameters."""
+    return partial(_theta, priors, design, names)

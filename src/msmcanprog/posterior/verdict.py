@@ -11,6 +11,8 @@ from msmcanprog.posterior.priors import Priors
 
 _MIXED, _UNMIXED = 1.01, 1.05
 _ENOUGH_DRAWS = 400
+EFFECTIVE_DRAWS = 1100
+"""What a run aims for by default: 1,000, with room for the estimate's own error."""
 # On the scale where the prior is standard normal: a posterior this wide, and this near, has learnt little.
 _WIDE, _NEAR = 0.7, 1.0
 
@@ -53,8 +55,8 @@ def mixing(priors: Priors, draws: Floats, divergences: int) -> Verdict:
             "missing. Narrower priors, or fewer parameters, would help."
         )
     diagnostics = {
-        "ess_min": ess.min(),
-        "rhat_max": rhat.max(),
+        "ess_min": float(ess.min()),
+        "rhat_max": float(rhat.max()),
         "divergences": divergences,
         "ess": dict(zip(priors.names, ess.tolist(), strict=True)),
         "rhat": dict(zip(priors.names, rhat.tolist(), strict=True)),

@@ -20,14 +20,16 @@ from msmcanprog.model.model import Model
 from msmcanprog.model.people import covariate_names
 from msmcanprog.prediction.predict import Predictions, predict
 from msmcanprog.report.page import Page, Section, card, toml_text
+from msmcanprog.report.posteriors import add_posterior
 from msmcanprog.tables.html import titled
 
-_DRAWS = 400
+_DRAWS = 200
 _METHODS = {
     "information": "Intervals are Wald intervals from the observed information",
     "person": "Intervals are Wald intervals from a sandwich covariance by person",
     "cluster": "Intervals are Wald intervals from a sandwich covariance by cluster",
     "bootstrap": "Intervals are percentiles of a bootstrap",
+    "laplace": "Estimates are the posterior mode, with intervals from a normal approximation",
     "posterior": "Estimates are posterior means, with central credible intervals",
 }
 
@@ -147,9 +149,10 @@ def _curves(table: pd.DataFrame, label: str, ax: Any) -> None:
 
 def fit_page(fit: Fit, visits: Any = None, covariates: Mapping[str, Any] | None = None) -> Page:
     sizes = f"{fit.n_people:,.10g} people, {counted(fit.n_rows, 'row')}, " if fit.n_rows else ""
+    sizes += "" if fit.targets is None else f"{counted(len(fit.targets), 'target')}, "
     criteria = f", AIC {fit.aic:,.1f}" if np.isfinite(fit.aic) else ""
     page = Page(
-        "Model fit",
+        "Model fit" if fit.targets is None else "Calibration",
         f"{VERDICTS[fit.status]}. {sizes}{counted(fit.n_parameters, 'free parameter')}. "
         f"Log-likelihood {fit.loglik:,.2f}{criteria}.",
         list(dict.fromkeys([*fit.model.caveats, *fit.warnings])),
@@ -177,6 +180,8 @@ def fit_page(fit: Fit, visits: Any = None, covariates: Mapping[str, Any] | None 
         estimates.tables.append(titled(fit.summary()))
         if len(ratios := predictions.ratios()):
             estimates.tables.append(titled(ratios.drop(columns="se")))
+        if fit._sample:
+            add_posterior(page, fit)
         if panel is not None and fit.status != "not_converged":
             _checks(page, panel)
     found = [str(each.message) for each in caught if each.category is FitWarning]

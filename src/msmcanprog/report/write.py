@@ -4,11 +4,13 @@ import os
 from collections.abc import Mapping
 from typing import Any
 
+from msmcanprog.calibration.result import Calibration
 from msmcanprog.errors import InputError
 from msmcanprog.estimate.result import Fit
 from msmcanprog.report.diagnoses import ttepe_page
 from msmcanprog.report.fitted import fit_page
 from msmcanprog.report.page import Page
+from msmcanprog.report.posteriors import calibration_page
 from msmcanprog.report.simulated import simulation_page
 from msmcanprog.simulation.results import Simulation
 from msmcanprog.tables.write import write_text
@@ -20,6 +22,8 @@ def page_of(result: Any, visits: Any = None, covariates: Mapping[str, Any] | Non
         return fit_page(result, visits, covariates)
     if isinstance(result, Simulation):
         return simulation_page(result)
+    if isinstance(result, Calibration):
+        return calibration_page(result)
     if isinstance(result, Result):
         return ttepe_page(result)
     raise InputError(f"There is no report of a {type(result).__name__}. Give the result of a fit or a simulation.")

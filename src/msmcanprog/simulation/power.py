@@ -1,21 +1,25 @@
 """The power of a trial to show a difference in cancer mortality."""
 
+import os
+from functools import partial
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
 from msmcanprog.errors import FitWarning, InputError, check_whole, warn_caller
+from msmcanprog.executor import Executor
 from msmcanprog.likelihood.grid import Flags, Floats
 from msmcanprog.model.model import ModelSource
 from msmcanprog.outcomes.intervals import proportion
-from msmcanprog.parallel import in_order
-from msmcanprog.progress import Progress
 from msmcanprog.simulation.cohort import blocks_of
 from msmcanprog.simulation.histories import path_of, require_table_size
 from msmcanprog.simulation.lives import Lives
 from msmcanprog.simulation.scenario import ScenarioSource
 from msmcanprog.simulation.study import Study
 from msmcanprog.simulation.trial import arms_of, randomise
+from msmcanprog.tables.checkpoint import Checkpoint
 
 
 def log_rank(time: Floats, event: Flags, treated: Flags) -> float:
@@ -34,6 +38,8 @@ def trial_power(
     replicates: int = 1000,
     alpha: float = 0.05,
     seed: int = 0,
+    checkpoint: str | os.PathLike[str] | None = None,
+    scheduler: Any = None,
     progress: bool = True,
 ) -> pd.DataFrame:
     """For each arm, the share of replicated trials in which its cancer mortality differs from the control's.
@@ -44,7 +50,7 @@ def trial_power(
     check_whole("replicates", replicates, 1)
     if not 0 < alpha < 1:
         raise InputError(f"'alpha' must be between 0 and 1, not {alpha}.")
-    study, report = Study(model, scenario), Progress(progress)
+    study = Study(model, scenario)
     require_table_size(study)
     lives, arms, strategies = Lives(study), list(arms_of(study)), study.scenario.strategies
     if not (study.roles.cancer_death.any() and study.roles.follows_symptoms and study.roles.follows_detection):
@@ -55,19 +61,8 @@ def trial_power(
     for message in study.warnings:
         warn_caller(message, FitWarning)
 
-    def one_trial(replicate: int) -> Floats:
-        """(arm, quantity): z against the control, cancer deaths, and years of follow-up."""
-        parts = [_endpoints(study, lives, (seed, replicate), span) for span in blocks_of(study.cohort.size)]
-        arm, time, event = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
-        pairs = [(arm == index) | (arm == control) for index in range(len(arms))]
-        z = [log_rank(time[pair], event[pair], arm[pair] == index) for index, pair in enumerate(pairs)]
-        return np.column_stack([z, np.bincount(arm, event, len(arms)), np.bincount(arm, time, len(arms))])
-
-    results = []
-    for result in in_order(one_trial, range(replicates)):
-        results.append(result)
-        report(f"{len(results):,} of {replicates:,} trials")
-    z, deaths, years = np.transpose(results)
+    executor = Executor(scheduler, None, progress, Checkpoint(checkpoint, "power", study.identity, seed))
+    z, deaths, years = executor.run(partial(_one_trial, study, lives, control, seed), range(replicates), "trials").T
     with np.errstate(divide="ignore", invalid="ignore"):
         rates = deaths.sum(axis=1) / years.sum(axis=1)
         rows = [
@@ -82,6 +77,18 @@ def trial_power(
             if index != control
         ]
     return pd.DataFrame(rows).rename(columns={"estimate": "power"})
+
+
+def _one_trial(study: Study, lives: Lives, control: int, seed: int, replicate: int) -> Floats:
+    """(arm, quantity): z against the control, cancer deaths, and years of follow-up."""
+    parts, arms = (
+        [_endpoints(study, lives, (seed, replicate), span) for span in blocks_of(study.cohort.size)],
+        len(arms_of(study)),
+    )
+    arm, time, event = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
+    pairs = [(arm == index) | (arm == control) for index in range(arms)]
+    z = [log_rank(time[pair], event[pair], arm[pair] == index) for index, pair in enumerate(pairs)]
+    return np.column_stack([z, np.bincount(arm, event, arms), np.bincount(arm, time, arms)])
 
 
 def _endpoints(study: Study, lives: Lives, stream: tuple[int, ...], span: tuple[int, int]) -> tuple[np.ndarray, ...]:

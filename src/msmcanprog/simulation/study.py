@@ -96,6 +96,12 @@ class Study:
                     f"economics.{key}: '{state}' is not a state that can have one. {suggest(state, valid)}"
                 )
 
+    @property
+    def identity(self) -> list[Any]:
+        """All that results depend on, for a checkpoint."""
+        people = int(pd.util.hash_pandas_object(self.population.examples()).sum())
+        return [self.model.to_dict(), self.content, people, len(self.population.table)]
+
     def with_inputs(self, values: Mapping[str, float]) -> "Study":
         """The same study, with these values for the scenario's distributions."""
         other = copy.copy(self)

@@ -24,7 +24,7 @@ class Checkpoint:
     def __init__(self, path: str | os.PathLike[str] | None, *identity: Any, every_seconds: float = 5.0) -> None:
         """`identity` is whatever the result depends on, as plain data."""
         self._path, self._every, self._saved = None if path is None else Path(path), every_seconds, -np.inf
-        text = json.dumps(plain(identity), sort_keys=True, default=str) if path else ""
+        text = json.dumps(plain(identity), default=str) if path else ""
         self._digest = hashlib.sha256(text.encode()).hexdigest()
         self.arrays: dict[str, Any] = self._read(self._path) if self._path and self._path.exists() else {}
 
@@ -48,7 +48,8 @@ class Checkpoint:
     def keep(self, arrays: Mapping[str, Any], at_once: bool = False) -> None:
         self.arrays |= arrays
         if self._path is not None and (at_once or self.due):
-            content = io.BytesIO()
+            content, began = io.BytesIO(), time.monotonic()
             np.savez(content, format_version=FORMAT_VERSION, digest=self._digest, **self.arrays)
             write_bytes(self._path, content.getvalue())
             self._saved = time.monotonic()
+            self._every = max(self._every, 20 * (self._saved - began))

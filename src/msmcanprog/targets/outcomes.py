@@ -101,6 +101,10 @@ class Evaluator:
     def exact(self, values: Mapping[str, Any] | None = None) -> Array:
         return jnp.concatenate([part.exact(values) for _, part in self.parts])[self._order]
 
+    def at_own_values(self) -> Floats:
+        values = self.model.parameters
+        return from_jax(lambda at: self.exact(dict(zip(values, at, strict=True))))(np.array(list(values.values())))
+
     def simulated(
         self, values: Mapping[str, Any] | None, size: int, stream: tuple[int, ...], workers: int | None = None
     ) -> tuple[Floats, Floats]:

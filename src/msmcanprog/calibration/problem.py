@@ -1,0 +1,124 @@
+"""What every method of calibration works on: priors, targets, and a way from one to the other."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from msmcanprog.errors import InputError, listing
+from msmcanprog.estimate.panel import Panel, load_panel
+from msmcanprog.executor import Executor, Portable
+from msmcanprog.likelihood.grid import Floats
+from msmcanprog.model.design import Design
+from msmcanprog.model.model import Model, as_model
+from msmcanprog.model.parameters import flattened
+from msmcanprog.optimize.compiling import compiled
+from msmcanprog.posterior.priors import Priors, set_by, theta_function
+from msmcanprog.targets.outcomes import Evaluator
+from msmcanprog.targets.table import Targets, read_targets
+
+
+class Problem(Portable):
+    """Calling it with a run's number and the priors' values gives that run's value of each target."""
+
+    def __init__(self, targets: Targets, priors: Priors, seed: int) -> None:
+        self.targets, self.priors, self.seed = targets, priors, seed
+        self.value, self.se = targets.observed()
+        self.noisy = True
+        if not priors.names:
+            raise InputError("There are no priors, so there is nothing to calibrate. Add one for each unknown.")
+
+    def __call__(self, run: tuple[int, Floats]) -> Floats:
+        raise NotImplementedError
+
+    def runs(self, points: Floats, first: int, executor: Executor, noun: str, keep: bool = True) -> Floats:
+        """(run, target). Runs with different numbers have independent noise."""
+        return executor.run(self, enumerate(points, first), noun, keep)
+
+    def loglik(self, outputs: Any) -> Any:
+        return -(((outputs - self.value) / self.se) ** 2 / 2 + np.log(self.se * np.sqrt(2 * np.pi))).sum(axis=-1)
+
+
+class BlackBox(Problem):
+    def __init__(self, function: Callable[..., Any], targets: Any, priors: Priors, seed: int) -> None:
+        super().__init__(read_targets(targets), priors, seed)
+        self.function = function
+
+    def __call__(self, run: tuple[int, Floats]) -> Floats:
+        values: Any = dict(zip(self.priors.names, run[1].tolist(), strict=True))
+        if self.priors.transform:
+            with jax.enable_x64(True):
+                values = {name: float(value) for name, value in self.priors.transform(values).items()}
+        found = self.function(values, int(np.random.SeedSequence([self.seed, run[0]]).generate_state(1)[0]))
+        outputs = np.asarray(found, float).ravel() if not isinstance(found, dict) else np.zeros(0)
+        if len(outputs) != len(self.value):
+            raise InputError(
+                f"The simulator must give a number for each of the {len(self.value)} targets, in their order."
+            )
+        return outputs
+
+
+class ModelProblem(Problem):
+    def __init__(self, source: Any, targets: Any, priors: Priors, scenario: Any, visits: Any, seed: int) -> None:
+        model, self.scenario = as_model(source), scenario
+        self.panel: Panel | None = None if visits is None else load_panel(model, visits)
+        if self.panel is not None:
+            self.design = self.panel.design
+        else:
+            self.design = _design_for(model, targets, priors, scenario)
+        taken = set_by(priors, self.design)
+        self.names = [name for name in self.design.names if name in taken or name in model.parameters]
+        """The parameters that have a value. Any others play no part."""
+        if self.panel is not None and (lacking := [name for name in self.design.names if name not in self.names]):
+            raise InputError(f"The visits need {listing(lacking)}. Give each a prior, or a value under [parameters].")
+        medians = priors.quantiles(np.full(len(priors.names), 0.5))
+        self.theta = theta_function(priors, self.design, self.names)
+        with jax.enable_x64(True):
+            self.evaluator = Evaluator(self.model_at(np.asarray(self.theta(medians))), targets, scenario)
+        super().__init__(self.evaluator.targets, priors, seed)
+        for _, part in self.evaluator.parts:
+            part.study.theta()  # names any value that is lacking
+        self.size: int | None = None
+        self.noisy = False
+
+    def model_at(self, theta: Floats) -> Model:
+        return self.design.with_values(theta, self.names)
+
+    def simulate(self, size: int) -> None:
+        self.size, self.noisy = size, True
+
+    def exact(self, values: Array) -> Array:
+        return self.evaluator.exact(dict(zip(self.names, self.theta(values), strict=True)))
+
+    @cached_property
+    def _code(self) -> Any:
+        with jax.enable_x64(True):
+            return compiled(jax.jit(self.theta if self.noisy else self.exact).lower(self.priors.centre), quick=True)
+
+    def __call__(self, run: tuple[int, Floats]) -> Floats:
+        with jax.enable_x64(True):
+            found = np.asarray(self._code(run[1]))
+        if self.size is None:
+            return found
+        try:
+            return self.evaluator.simulated(
+                dict(zip(self.names, found.tolist(), strict=True)), self.size, (self.seed, run[0]), 1
+            )[0]
+        except InputError:  # such as a hazard that overflows; the caller counts these
+            return self.value * np.nan
+
+
+def _design_for(model: Model, targets: Any, priors: Priors, scenario: Any) -> Design:
+    """The fullest that the targets need. The priors' names stand in for any values that the model lacks."""
+    with jax.enable_x64(True):
+        medians = dict(zip(priors.names, priors.quantiles(np.full(len(priors.names), 0.5)), strict=True))
+        given = flattened(priors.transform(medians) if priors.transform else medians)
+    prefixes = tuple(f"{prefix}." for prefix, error in model.spec.misclassification.items() if error.covariates)
+    terms = {
+        name: 0.0 for name in given if name.startswith(prefixes) and not name.endswith((".probability", ".intercept"))
+    }
+    parts = Evaluator(model.updated(parameters=terms), targets, scenario).parts
+    return Design(model, max((part.study for _, part in parts), key=lambda study: len(study.kinds)).design.encodings)
