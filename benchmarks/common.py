@@ -1,6 +1,7 @@
 """What the benchmarks share."""
 
 import os
+import resource
 import statistics
 import sys
 import time
@@ -23,3 +24,7 @@ def median_seconds(work, repeats=5):
         work()
         durations.append(time.perf_counter() - began)
     return statistics.median(durations)
+
+
+def peak_megabytes(who=resource.RUSAGE_SELF):
+    return resource.getrusage(who).ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)

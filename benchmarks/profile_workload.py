@@ -4,12 +4,11 @@ The baseline is a plain NumPy script for this one model, on one core, with a ten
 cohorts, and its time is scaled up. Pass a number to run fewer cohorts.
 """
 
-import resource
 import sys
 import time
 
 import numpy as np
-from common import SYNTHETIC, median_seconds
+from common import SYNTHETIC, median_seconds, peak_megabytes
 
 import msmcanprog as mcp
 
@@ -46,10 +45,6 @@ def plain_numpy(seed=0):
         "overdiagnosis": (other < symptoms)[detected].mean(),
         "life_years_gained": 1000 * (screened - unscreened).mean(),
     }
-
-
-def peak_megabytes():
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)
 
 
 began = time.perf_counter()

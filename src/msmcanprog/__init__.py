@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 from msmcanprog.errors import DataWarning, FitWarning, InputError
 
 if TYPE_CHECKING:
-    from msmcanprog import outcomes, plots, ttepe
+    from msmcanprog import outcomes, plots, ttepe, uncertainty
     from msmcanprog.calibration.informed import informed_priors
     from msmcanprog.calibration.preparing import cohort_size
     from msmcanprog.calibration.result import Calibration
@@ -37,9 +37,9 @@ if TYPE_CHECKING:
     from msmcanprog.simulation.histories import LifeHistories, life_histories
     from msmcanprog.simulation.power import trial_power
     from msmcanprog.simulation.results import Simulation
-    from msmcanprog.simulation.run import simulate
     from msmcanprog.simulation.trial import trial
     from msmcanprog.targets.outcomes import target_function, target_outcomes
+    from msmcanprog.uncertainty.simulate import simulate
 
 __version__ = "0.1.0"
 
@@ -92,10 +92,11 @@ __all__ = [
     "trial",
     "trial_power",
     "ttepe",
+    "uncertainty",
     "write_report",
 ]
 
-_MODULES = ("outcomes", "plots", "ttepe")
+_MODULES = ("outcomes", "plots", "ttepe", "uncertainty")
 _HOMES = {
     "calibration.informed": ("informed_priors",),
     "calibration.preparing": ("cohort_size",),
@@ -124,9 +125,9 @@ _HOMES = {
     "simulation.histories": ("LifeHistories", "life_histories"),
     "simulation.power": ("trial_power",),
     "simulation.results": ("Simulation",),
-    "simulation.run": ("simulate",),
     "simulation.trial": ("trial",),
     "targets.outcomes": ("target_function", "target_outcomes"),
+    "uncertainty.simulate": ("simulate",),
 }
 
 

@@ -66,7 +66,8 @@ def require_reachable(problem: Problem, table: pd.DataFrame) -> None:
     lines = []
     for position in np.flatnonzero(~table["reachable"]).tolist():
         row, label = table.iloc[position], problem.targets.labels[position]
-        message = f"the priors cannot reach {label} = {row['target']:.4g}: they give {row['lowest']:.4g} to {row['highest']:.4g}."
+        span = f"{row['lowest']:.4g} to {row['highest']:.4g}"
+        message = f"the priors cannot reach {label} = {row['target']:.4g}: they give {span}."
         lines.append(str(problem.targets.error(position, message)))
     if lines:
         raise InputError("\n".join([*lines, "Check those targets and their units, or widen the priors."]))

@@ -81,12 +81,18 @@ def _with_error(quantity: dict[str, Any] | None) -> str:
     if quantity is None or quantity["estimate"] is None:
         return "-"
     estimate = _cell(quantity["estimate"]).plain
+    if quantity.get("lower") is not None and quantity["parameter_se"]:
+        return f"{estimate} ({quantity['lower']:.4g} to {quantity['upper']:.4g})"
     return f"{estimate} ({quantity['se']:#.2g})".replace(".)", ")") if quantity["se"] else estimate
 
 
 def show_simulation(content: dict[str, Any]) -> None:
     how = "Exact" if content["exact"] else f"{content['size']:,} people, seed {content['seed']}"
     errors = "" if content["exact"] else " Monte Carlo standard errors are in brackets."
+    if draws := content["draws"]:
+        errors = f" 95% intervals from {draws['count']:,} draws of the parameters are in brackets."
+    else:
+        errors += "\nThe parameters are taken as known: --draws N adds their uncertainty."
     print(f"{how}; followed to {content['horizon']:g} at most. Counts and life years gained are per 1,000.{errors}\n")
     strategies = {name: dict(_flat(own)) for name, own in content["strategies"].items()}
     outcomes = dict.fromkeys(name for own in sorted(strategies.values(), key=len, reverse=True) for name in own)

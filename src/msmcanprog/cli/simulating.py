@@ -6,8 +6,18 @@ import typer
 
 import msmcanprog as mcp
 from msmcanprog.cli import display
-from msmcanprog.cli.options import AsJson, ModelPath, Out, Report, ScenarioOption, ScenarioPath, Seed, TargetsPath
-from msmcanprog.cli.runtime import deliver, page_of, running
+from msmcanprog.cli.options import (
+    AsJson,
+    ModelPath,
+    Out,
+    Report,
+    ScenarioOption,
+    ScenarioPath,
+    Scheduler,
+    Seed,
+    TargetsPath,
+)
+from msmcanprog.cli.runtime import checkpoint_in, deliver, page_of, running
 
 
 def simulate(
@@ -15,16 +25,21 @@ def simulate(
     scenario: ScenarioPath,
     seed: Seed = 0,
     exact: Annotated[bool, typer.Option("--exact", help="Solve the forward equations: no Monte Carlo noise.")] = False,
+    draws: Annotated[int | None, typer.Option(metavar="N", help="Intervals, from N draws of the parameters.")] = None,
+    scheduler: Scheduler = None,
     workers: Annotated[int | None, typer.Option(help="How many cores to use; by default all.")] = None,
     as_json: AsJson = False,
     out: Out = None,
     report: Report = True,
 ) -> None:
     """Compute the outcomes of screening strategies."""
-    with running(out):
-        result = mcp.simulate(model, scenario, seed=seed, exact=exact, workers=workers)
+    with running(out), checkpoint_in(out) as kept:
+        result = mcp.simulate(
+            model, scenario, seed=seed, exact=exact, draws=draws, checkpoint=kept, scheduler=scheduler, workers=workers
+        )
         tables = {
             "outcomes": result.summary(),
+            "differences": result.differences(),
             "by_age": result.by_age(),
             "excess_incidence": result.excess_incidence(),
         }
@@ -49,17 +64,20 @@ def trial(
     seed: Seed = 0,
     replicates: Annotated[int | None, typer.Option(help="Also run this many trials, for the power.")] = None,
     alpha: Annotated[float, typer.Option(help="The two-sided level of the test of cancer mortality.")] = 0.05,
+    scheduler: Scheduler = None,
     as_json: AsJson = False,
     out: Out = None,
 ) -> None:
     """Simulate a trial, and save its visits for `fit`."""
-    with running(out):
+    with running(out), checkpoint_in(out) as kept:
         if out is None and replicates is None:
             raise mcp.InputError("Give --out DIR to save the visits, or --replicates N for the power.")
         tables: dict[str, Any] = {}
         content: dict[str, Any] = {"format_version": 1, "seed": seed}
         if replicates is not None:
-            tables["power"] = mcp.trial_power(model, scenario, replicates=replicates, alpha=alpha, seed=seed)
+            tables["power"] = mcp.trial_power(
+                model, scenario, replicates=replicates, alpha=alpha, seed=seed, checkpoint=kept, scheduler=scheduler
+            )
             content |= {"replicates": replicates, "alpha": alpha, "power": display.power_content(tables["power"])}
         if out is not None:
             visits = tables["visits"] = mcp.trial(model, scenario, seed=seed)

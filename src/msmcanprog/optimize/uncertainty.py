@@ -42,6 +42,10 @@ class Uncertainty:
         matrix = np.cov(draws - draws[0], rowvar=False).reshape(size, size)
         return cls(method, matrix, np.ones(size, bool), np.zeros((size, 0)), draws)
 
+    @classmethod
+    def none(cls, size: int) -> "Uncertainty":
+        return cls("none", np.zeros((size, size)), np.ones(size, bool), np.zeros((size, 0)))
+
     def at(self, values: Floats, scores: Floats) -> Floats:
         """The normal approximation around `values`, at (draw, parameter) independent normal scores."""
         sizes = np.sqrt(np.diag(self.matrix))

@@ -5,12 +5,15 @@ from msmcanprog.plots.diagnoses import ttepe_curve, ttepe_fit, ttepe_scan
 from msmcanprog.plots.diagram import state_diagram
 from msmcanprog.plots.posteriors import posterior, targets
 from msmcanprog.plots.predictions import hazards, sensitivity, state_probabilities
+from msmcanprog.plots.sensitivities import band, importance, tornado
 from msmcanprog.plots.strategies import by_age, frontier, strategies
 
 __all__ = [
+    "band",
     "by_age",
     "frontier",
     "hazards",
+    "importance",
     "incidence_curves",
     "observed_expected",
     "posterior",
@@ -20,6 +23,7 @@ __all__ = [
     "state_probabilities",
     "strategies",
     "targets",
+    "tornado",
     "ttepe_curve",
     "ttepe_fit",
     "ttepe_scan",

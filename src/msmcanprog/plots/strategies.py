@@ -45,6 +45,9 @@ def frontier(result: Simulation, cost: str | None = None, effect: str | None = N
     dots = []
     for row in table.itertuples():
         own = colour(order[row.strategy])
+        if result._draws:
+            x, y = (result._drawn(row.strategy, name)[:300] for name in (cost, effect))
+            ax.scatter(x, y, s=5, color=own, alpha=0.2, linewidths=0)
         face = own if row.status == "frontier" else "white"
         dots += ax.plot(row.cost, row.effect, "o", color=own, markerfacecolor=face, markersize=7, markeredgewidth=1.8)
     legend(ax, dots[::-1], table["strategy"][::-1], beside=True)

@@ -11,6 +11,7 @@ from msmcanprog.report.fitted import draw_model
 from msmcanprog.report.page import Card, Page, card, figure_text, toml_text
 from msmcanprog.simulation.measures import is_share, label_of
 from msmcanprog.simulation.results import Simulation
+from msmcanprog.tables.html import titled
 
 _LEADING = (
     *("overdiagnosis", "episode_sensitivity", "lead_time", "screens"),
@@ -57,6 +58,30 @@ def _cards(result: Simulation, summary: pd.DataFrame) -> list[Card]:
     return cards
 
 
+def _uncertainty(page: Page, result: Simulation, summary: pd.DataFrame) -> None:
+    draws = result._draws.content()
+    how = "the exact outcomes" if result.exact else f"{draws['size']:,} simulated people each"
+    text = f"{draws['count']:,} draws by Latin hypercube, through {how}. The model's structure is taken as known."
+    section, varying = page.section("Uncertainty", text), summary[summary["parameter_se"] > 0]
+    strategies = result._study.scenario.strategies
+    strategy = max(strategies, key=lambda name: strategies[name].screens_anyone)
+    own = varying[varying["strategy"] == strategy].set_index("outcome")
+    outcomes = [
+        name for name in ("overdiagnosis", "life_years_gained", "sojourn_time", "life_expectancy") if name in own.index
+    ][:2]
+    section.tables.append(titled(own.loc[outcomes].reset_index().drop(columns="se")))
+    for outcome in outcomes:
+        table, size = result.tornado(strategy, outcome), (5.2, 3.6)
+        caption = f"{label_of(outcome)} under {strategy}, with each input at the ends of its 95% interval."
+        caption += " Correlated ones follow."
+        section.draw(caption, partial(_plot, plots.tornado, table, None), size)
+        caption = "The share of its variance that each part explains by itself. Correlated parts overlap."
+        section.draw(caption, partial(_plot, plots.importance, result.importance(strategy, outcome), None), size)
+    if len(strategies) > 1:
+        differences = result.differences()
+        section.folded["Differences between strategies"] = titled(differences[differences["outcome"].isin(_LEADING)])
+
+
 def simulation_page(result: Simulation) -> Page:
     study, summary = result._study, result.summary()
     cohort, ages = study.cohort, " to ".join(f"{age:g}" for age in dict.fromkeys(study.cohort.age))
@@ -65,7 +90,10 @@ def simulation_page(result: Simulation) -> Page:
     page = Page("Screening strategies", subtitle, list(result.warnings), _cards(result, summary))
 
     errors = "" if result.exact else " \N{PLUS-MINUS SIGN} gives the Monte Carlo standard error."
-    section = page.section("Strategies compared", f"The parameters are taken as known.{errors}")
+    errors = f"The parameters are taken as known: draws would add their uncertainty.{errors}"
+    if result._draws:
+        errors = "Brackets give 95% intervals from the uncertainty of the parameters, without Monte Carlo error."
+    section = page.section("Strategies compared", errors)
     section.tables.append(_wide(summary, _LEADING, strategies_down=True))
     present = summary[summary["estimate"].fillna(0) != 0]["outcome"].unique()
     height = max(2.2, 0.9 + 0.28 * summary["strategy"].nunique())
@@ -83,6 +111,9 @@ def simulation_page(result: Simulation) -> Page:
         section.tables.append(result.frontier())
         section.draw("The efficiency frontier.", lambda ax: plots.frontier(result, ax=ax), (9, 4.6))
 
+    if result._draws:
+        _uncertainty(page, result, summary)
+
     section = page.section("By age", "Each event counts in the age group in which it happens.")
     for outcome in ("clinical_cancers", "cancer_deaths", "overdiagnosis", "episode_sensitivity"):
         if outcome in present:
@@ -96,7 +127,7 @@ def simulation_page(result: Simulation) -> Page:
         scenario["cohort"]["covariates"] = (
             f"a table of {len(people):,} rows" if hasattr(people, "shape") else str(people)
         )
-    settings = {"exact": result.exact, "seed": result.seed}
+    settings = {"exact": result.exact, "seed": result.seed, "draws": result._draws and result._draws.content()}
     page.listings = {
         "Model": toml_text(study.model.to_dict()),
         "Scenario": toml_text(scenario),
@@ -105,5 +136,5 @@ def simulation_page(result: Simulation) -> Page:
     return page
 
 
-def _plot(plot: Any, result: Simulation, outcome: str, ax: Any) -> None:
+def _plot(plot: Any, result: Any, outcome: str | None, ax: Any) -> None:
     plot(result, outcome, ax=ax)

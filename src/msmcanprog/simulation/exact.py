@@ -1,7 +1,7 @@
 """Outcomes with no Monte Carlo noise: laying a study out for the forward equations."""
 
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -19,7 +19,7 @@ from msmcanprog.likelihood.rates import baseline_increments, branch_rates
 from msmcanprog.model.layout import Layout
 from msmcanprog.model.model import ModelSource
 from msmcanprog.model.people import covariate_names
-from msmcanprog.optimize.compiling import compiled
+from msmcanprog.optimize.compiling import quick_jit
 from msmcanprog.simulation import measures
 from msmcanprog.simulation.forward import Offers, People, Shape, Timeline, sums_for_one_entry_age
 from msmcanprog.simulation.invitations import invitations
@@ -110,21 +110,25 @@ def _outflows(layout: Layout, theta: Array, columns: Array, times: Array) -> Arr
     return jnp.swapaxes(jnp.stack(totals), 1, 2)
 
 
-def outflows_of(study: Study, columns: Floats, times: Floats) -> Floats:
-    """(state, cell, profile), for the states that can be left, at the model's values."""
+def outflows_of(study: Study, columns: Floats, times: Floats, values: Mapping[str, float] | None = None) -> Floats:
+    """(state, cell, profile), for the states that can be left."""
     with jax.enable_x64(True):
-        outflows = np.asarray(_outflows(study.design.layout, np.array(study.theta()), columns, times))
+        outflows = np.asarray(_outflows(study.design.layout, np.array(study.theta(values)), columns, times))
     return outflows[study.model.space.transient]
 
 
-def _base_times(study: Study, people: People) -> Floats:
+def _base_times(study: Study, people: People, extremes: Sequence[Mapping[str, float]]) -> Floats:
     """Cells short enough for the rates at the model's values, wherever anyone may still be there."""
     layout, horizon = study.design.layout, study.cohort.horizon
     first = study.cohort.age[0] if study.origin is None else study.origin
     cuts = [cut for cut in cut_times(layout, (horizon - first) / _CELLS) if first < cut < horizon]
     times = np.unique([*np.linspace(first, horizon, _CELLS + 1), *cuts])
-    outflows = outflows_of(study, people.columns, times) @ np.outer(people.row_weights, people.node_weights).ravel()
+    weights = np.outer(people.row_weights, people.node_weights).ravel()
+    outflows = outflows_of(study, people.columns, times) @ weights
     lowest = np.where(times[:-1] >= study.cohort.age[1], outflows.min(axis=0, initial=np.inf), 0)
+    for values in extremes:
+        # Rates a few times too fast for a cell still give good results.
+        outflows = np.fmax(outflows, outflows_of(study, people.columns, times, values) @ weights / 3)
     occupied = np.cumsum(lowest) - lowest < 16
     parts = np.where(occupied, np.ceil(outflows.max(axis=0, initial=0) / _MOST_OUTFLOW), 1).clip(1)
     if not parts.sum() <= _MOST_CELLS:
@@ -138,7 +142,8 @@ def subdivided(edges: Floats, parts: Floats) -> Floats:
 
 
 class ExactStudy:
-    def __init__(self, study: Study) -> None:
+    def __init__(self, study: Study, extremes: Sequence[Mapping[str, float]] = ()) -> None:
+        """The grid suits the model's values, and any `extremes`."""
         _refuse_what_needs_simulation(study)
         self.study, roles, layout = study, study.roles, study.design.layout
         self.strategies = [Strategy(), *study.scenario.strategies.values()]
@@ -158,9 +163,9 @@ class ExactStudy:
         )
         ages, self.age_weights = _entry_ages(study)
         self.profiles, self.people = self._profiles(_MOST_WORK // (len(ages) * 2 * _CELLS))
-        base = _base_times(study, self.people)
+        base = _base_times(study, self.people, extremes)
         times = [self._times(base, age) for age in ages]
-        n_cells = max(map(len, times)) - 1
+        n_cells = -(-max(map(len, times)) // 16) * 16  # rounded up, so that compiled code is reused
         if n_cells * len(ages) * len(self.profiles) > 2 * _MOST_WORK:
             raise NeedsSimulationError("there are too many combinations of entry age, covariates and screens")
         padded = [np.pad(each, (0, n_cells + 1 - len(each)), mode="edge") for each in times]
@@ -252,20 +257,29 @@ class ExactStudy:
         sums = _sums(self.shape, theta, self.people, self.timelines, self.age_weights)
         return dict(zip(self.study.scenario.strategies, sums, strict=True))
 
-    def sums_once(self) -> dict[str, dict[str, Floats]]:
-        """At the model's own values, compiled with a single run in mind."""
-        arguments = np.array(self.study.theta()), self.people, self.timelines, self.age_weights
+    def sums_at(self, parameters: Mapping[str, float] | None) -> dict[str, dict[str, Floats]]:
+        """NumPy in and out, as one batch. It compiles quickly, with few runs in mind."""
+        arguments = np.array(self.study.theta(parameters)), self.people, self.timelines, self.age_weights
         with jax.enable_x64(True):
-            sums = compiled(_sums.lower(self.shape, *arguments), quick=True)(*arguments)
-        return dict(zip(self.study.scenario.strategies, jax.device_get(sums), strict=True))
+            sums = jax.device_get(_quick_sums(self.shape, *arguments))
+        if not all(np.isfinite(value).all() for own in sums for value in own.values()):
+            raise InputError(
+                "Nobody reaches cohort.age alive and undiagnosed, or a hazard overflows. Check the parameters."
+            )
+        return {
+            name: {key: value[None] for key, value in own.items()}
+            for name, own in zip(self.study.scenario.strategies, sums, strict=True)
+        }
 
 
-@partial(jax.jit, static_argnums=0)
-def _sums(shape: Shape, theta: Array, people: People, timelines: Timeline, weights: Array) -> list[dict[str, Array]]:
+def _weighed(shape: Shape, theta: Array, people: People, timelines: Timeline, weights: Array) -> list[dict[str, Array]]:
     one_age = partial(sums_for_one_entry_age, shape, theta, people)
     by_age = lax.map(jax.checkpoint(one_age) if len(weights) > 1 else one_age, timelines)
     sums = {name: jnp.tensordot(weights, value, 1) for name, value in by_age.items()}
     return [{name: value[index] for name, value in sums.items()} for index in range(1, len(sums["people"]))]
+
+
+_sums, _quick_sums = jax.jit(_weighed, static_argnums=0), quick_jit(_weighed)
 
 
 def exact_outcomes(model: ModelSource, scenario: ScenarioSource) -> Callable[..., dict[str, dict[str, Array]]]:

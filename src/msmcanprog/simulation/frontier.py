@@ -24,11 +24,20 @@ def efficient(cost: Floats, effect: Floats) -> tuple[list[int], list[int]]:
     return undominated, frontier
 
 
-def frontier_table(names: list[str], cost: Floats, effect: Floats) -> pd.DataFrame:
-    """A strategy that ties with another on both counts shares its row."""
+def _twins(cost: Floats, effect: Floats) -> list[int]:
+    """A strategy that ties with an earlier one on both counts shares its fate."""
+    return ((cost == cost[:, None]) & (effect == effect[:, None])).argmax(axis=1).tolist()
+
+
+def frontier_status(cost: Floats, effect: Floats) -> list[str]:
     undominated, frontier = efficient(cost, effect)
-    twin = [int(np.flatnonzero((cost == c) & (effect == e))[0]) for c, e in zip(cost, effect, strict=True)]
-    status = ["frontier" if i in frontier else "extended" if i in undominated else "dominated" for i in twin]
+    return [
+        "frontier" if i in frontier else "extended" if i in undominated else "dominated" for i in _twins(cost, effect)
+    ]
+
+
+def frontier_table(names: list[str], cost: Floats, effect: Floats) -> pd.DataFrame:
+    frontier, twin, status = efficient(cost, effect)[1], _twins(cost, effect), frontier_status(cost, effect)
     steps = np.full((len(names), 2), np.nan)
     steps[frontier[1:]] = np.diff(np.column_stack([cost, effect])[frontier], axis=0)
     table = pd.DataFrame({"strategy": names, "cost": cost, "effect": effect, "status": status})

@@ -1,10 +1,10 @@
-"""The keys of a scenario that describe tests, surveillance and what things are worth."""
+"""The keys of a scenario that describe tests, surveillance, what things are worth, and what is uncertain."""
 
 from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field
 
-from msmcanprog.model.schema import Number, Positive, Probability, Section
+from msmcanprog.model.schema import Number, Positive, Probability, Section, SomeNames
 
 Amount = Annotated[Number, Field(ge=0)]
 
@@ -49,3 +49,15 @@ class Economics(Section):
     entry_costs: dict[str, Amount] = Field(default_factory=dict)
     yearly_costs: dict[str, Amount] = Field(default_factory=dict)
     utilities: dict[str, Annotated[Number, Field(le=1)]] = Field(default_factory=dict)
+
+
+class Recalibration(Section):
+    targets: Any
+    parameters: SomeNames
+
+
+class Uncertain(Section):
+    parameters: dict[str, Any] = Field(default_factory=dict)
+    correlations: tuple[tuple[str, str, Number], ...] = ()
+    size: Annotated[int, Field(ge=2)] | None = None
+    recalibrate: Recalibration | None = None

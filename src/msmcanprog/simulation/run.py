@@ -2,62 +2,21 @@
 
 from typing import Any
 
-import numpy as np
-
-from msmcanprog.errors import FitWarning, InputError, check_whole, listing, warn_caller
-from msmcanprog.model.model import ModelSource
+from msmcanprog.errors import listing
 from msmcanprog.parallel import in_order
 from msmcanprog.progress import Progress
 from msmcanprog.simulation.batches import Sums
 from msmcanprog.simulation.cohort import blocks_of, draw_block
 from msmcanprog.simulation.exact import ExactStudy
 from msmcanprog.simulation.lives import Lives
-from msmcanprog.simulation.results import Simulation
-from msmcanprog.simulation.scenario import ScenarioSource
 from msmcanprog.simulation.study import Study
 from msmcanprog.simulation.tally import Tally
 
 _NOTABLE_AT_HORIZON = 1e-3
 
 
-def simulate(
-    model: ModelSource,
-    scenario: ScenarioSource,
-    *,
-    seed: int = 0,
-    exact: bool = False,
-    workers: int | None = None,
-    progress: bool = True,
-) -> Simulation:
-    """The outcomes of each strategy in `scenario`, a dict or a path, at the model's parameter values.
-
-    Args:
-        exact: Solve the forward equations instead of simulating people.
-        workers: How many cores to use; by default all. It does not change the result.
-        progress: Report on standard error if the run takes more than a few seconds.
-    """
-    check_whole("seed", seed, 0)
-    check_whole("workers", 1 if workers is None else workers, 1)
-    study = Study(model, scenario)
-    sums = (
-        _exact_sums(study)
-        if exact
-        else simulated_sums(study, None, study.cohort.size, (seed,), workers, Progress(progress))
-    )
-    warnings = (*study.warnings, *_caveats(study, sums))
-    for message in warnings:
-        warn_caller(message, FitWarning)
-    return Simulation(study, sums, None if exact else seed, warnings)
-
-
-def _exact_sums(study: Study) -> dict[str, Sums]:
-    by_strategy = ExactStudy(study).sums_once().items()
-    sums = {strategy: {name: value[None] for name, value in own.items()} for strategy, own in by_strategy}
-    if not all(np.isfinite(value).all() for own in sums.values() for value in own.values()):
-        raise InputError(
-            "Nobody reaches cohort.age alive and undiagnosed, or a hazard overflows. Check the parameters."
-        )
-    return sums
+def exact_sums(study: Study) -> dict[str, Sums]:
+    return ExactStudy(study).sums_at(None)
 
 
 def simulated_sums(
@@ -78,7 +37,7 @@ def simulated_sums(
     return totals
 
 
-def _caveats(study: Study, sums: dict[str, Sums]) -> list[str]:
+def caveats(study: Study, sums: dict[str, Sums]) -> list[str]:
     roles, strategies, first = study.roles, study.scenario.strategies, next(iter(sums.values()))
     messages = []
     if (going := first["at_horizon"].sum() / first["people"].sum()) > _NOTABLE_AT_HORIZON:

@@ -22,7 +22,7 @@ from msmcanprog.model.schema import (
     parse,
     refuse_newer,
 )
-from msmcanprog.simulation.interventions import Economics, ScreeningTest, Surveillance
+from msmcanprog.simulation.interventions import Economics, ScreeningTest, Surveillance, Uncertain
 
 FORMAT_VERSION = 1
 MOST_PEOPLE = 10**10
@@ -192,6 +192,7 @@ class Scenario(Section):
     tests: dict[str, ScreeningTest] = Field(default_factory=dict)
     surveillance: Surveillance | None = None
     economics: Economics | None = None
+    uncertainty: Uncertain = Field(default_factory=Uncertain)
     outputs: Outputs = Field(default_factory=Outputs)
     trial: Trial = Field(default_factory=Trial)
 

@@ -30,7 +30,7 @@ def prices_of(model: Model, roles: Roles, scenario: Scenario) -> Prices:
     given = scenario.economics or Economics()
 
     def by_state(amounts: dict[str, float], default: float) -> Floats:
-        return np.array([amounts.get(name, default) for name in model.states])
+        return np.array([amounts.get(name, default) for name in model.states], float)
 
     entry, only_costs = by_state(given.entry_costs, 0), np.array([1.0, 0, 0])
     of_move = entry + given.symptom_cost * np.outer(roles.undiagnosed, roles.clinical)

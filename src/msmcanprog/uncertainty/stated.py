@@ -1,0 +1,76 @@
+"""Distributions as people state them: by family, by a published interval, or by an expert's bounds."""
+
+from collections.abc import Callable, Mapping
+from functools import partial
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from scipy.special import expit, logit, ndtri
+
+from msmcanprog.errors import DataWarning, InputError, suggest, warn_caller
+from msmcanprog.likelihood.grid import Floats
+from msmcanprog.model.distributions import KINDS, continuous
+from msmcanprog.quantities import Z_95
+
+Quantile = Callable[[Floats], Floats]
+_SCALES: dict[str, tuple[Any, Any]] = {
+    "log": (np.log, np.exp),
+    "logit": (logit, expit),
+    "linear": (np.asarray, np.asarray),
+}
+_CORNERS = {"triangular": [0, 1, 1, 2], "trapezoidal": [0, 1, 2, 3]}
+_PUBLISHED = ("estimate", "lower", "upper", "scale")
+
+
+def _numbers(values: Any) -> bool:
+    return all(
+        isinstance(value, Real) and not isinstance(value, bool) and np.isfinite(float(value)) for value in values
+    )
+
+
+def _two_piece(back: Any, low: float, middle: float, high: float, shares: Floats) -> Floats:
+    scores = ndtri(shares) / Z_95
+    return back(middle + scores * np.where(scores < 0, middle - low, high - middle))
+
+
+def _published(name: str, given: Mapping[str, Any]) -> Quantile:
+    """Its median and 95% interval are the published ones, even if those are lopsided on the scale."""
+    values = [given.get(key) for key in ("lower", "estimate", "upper")]
+    if not _numbers(values) or not np.all(np.diff(np.array(values, float)) > 0):
+        raise InputError(f"{name}: give 'lower', 'estimate' and 'upper' as numbers, in rising order.")
+    if (scale := given.get("scale", "log" if given["lower"] > 0 else "linear")) not in _SCALES:
+        raise InputError(f"{name}: unknown scale '{scale}'. {suggest(scale, _SCALES)}")
+    with np.errstate(all="ignore"):
+        low, middle, high = _SCALES[scale][0](np.array(values, float))
+    if not np.isfinite([low, high]).all():
+        raise InputError(f"{name}: the interval does not fit the {scale} scale. Choose another.")
+    if not 1 / 3 < (high - middle) / (middle - low) < 3:
+        warn_caller(f"{name}: the interval is very lopsided on the {scale} scale. Check it, or the scale.", DataWarning)
+    return partial(_two_piece, _SCALES[scale][1], low, middle, high)
+
+
+def _trapezoid(corners: list[float], shares: Floats) -> Floats:
+    a, b, c, d = corners
+    area = shares * (d + c - b - a) / 2
+    rising, falling = a + np.sqrt(2 * area * (b - a)), d - np.sqrt((1 - shares) * (d + c - b - a) * (d - c))
+    return np.where(area < (b - a) / 2, rising, np.where(area < c - (a + b) / 2, area + (a + b) / 2, falling))
+
+
+def quantile_of(name: str, given: Any) -> Quantile:
+    if not isinstance(given, Mapping) or not given:
+        raise InputError(f"{name}: give a distribution, such as {{ normal = [0, 1] }}, not {given!r}.")
+    for key in given.keys() - {*KINDS, *_CORNERS, *_PUBLISHED}:
+        raise InputError(f"{name}: unknown key '{key}'. {suggest(key, [*KINDS, *_CORNERS, *_PUBLISHED])}")
+    if given.keys() <= set(_PUBLISHED):
+        return _published(name, given)
+    if (kind := next(iter(given))) not in _CORNERS or len(given) > 1:
+        return continuous(name, given).quantile
+    values, count = given[kind], _CORNERS[kind][-1] + 1
+    if not (
+        np.shape(values) == (count,) and _numbers(values) and list(values) == sorted(values) and values[0] < values[-1]
+    ):
+        raise InputError(
+            f"{name}: '{kind}' takes {count} numbers in rising order: the least, the likeliest and the most."
+        )
+    return partial(_trapezoid, [float(values[corner]) for corner in _CORNERS[kind]])
