@@ -13,7 +13,7 @@ TABLE_A = {"sojourn_time_at_screen": [12.1, 13.2, 14.2, 15.3], "overdiagnosis": 
 US_MEN_2017 = -10.234  # with the preset's slope, a Gompertz fit to the Social Security life table from 50 to 99
 
 # The printed intervals are Monte Carlo error, far narrower than two models can agree. These are tolerances.
-TOLERANCE = {"sojourn_time_at_screen": 0.35, "overdiagnosis": 0.006}
+TOLERANCE = {"sojourn_time_at_screen": 0.3, "overdiagnosis": 0.007}
 rows = [
     (outcome, age, age + 5, value, TOLERANCE[outcome])
     for outcome, values in TABLE_A.items()
@@ -30,8 +30,8 @@ def in_the_models_terms(values):
     """Priors are easier to state at ages 50 and 70 than at age 0."""
     slope, trend = values["symptoms_slope"], (values["log_odds_missed_70"] - values["log_odds_missed_50"]) / 20
     return {
-        "onset.shape": values["onset_shape"],
-        "onset.rate": values["onsets_by_70"] / 30 ** values["onset_shape"],
+        "onset.shape": 1.0,  # left free it falls below 1, and onsets would get rarer with age
+        "onset.rate": values["onsets_by_70"] / 30,
         "symptoms.intercept": values["log_symptoms_70"] - 70 * slope,
         "symptoms.slope": slope,
         "missed.intercept": values["log_odds_missed_50"] - 50 * trend,
@@ -41,7 +41,6 @@ def in_the_models_terms(values):
 
 
 priors = {
-    "onset_shape": {"uniform": [1, 4]},  # onsets do not get rarer with age
     "onsets_by_70": {"lognormal": [-1.9, 0.2]},  # the targets are all ratios, so this level is assumed
     "log_mortality_ratio": {"normal": [-0.15, 0.1]},  # British men in a trial outlive the US table
     "log_symptoms_70": {"normal": [-2.3, 1]},
@@ -54,5 +53,5 @@ fit = mcp.calibrate(mcp.preset("prostate"), targets, priors, scenario=scenario, 
 print({name: round(value, 5) for name, value in fit.model.parameters.items()})
 
 simulated = mcp.target_outcomes(fit.model, targets, scenario, size=10_000_000)
-table = targets.assign(exact=fit.targets["estimate"], simulated=simulated["estimate"], se=simulated["se"])
+table = targets.assign(exact=fit.targets["estimate"], simulated=simulated["estimate"], its_se=simulated["se"])
 print(table.round(4).to_string(index=False))

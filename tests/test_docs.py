@@ -57,6 +57,16 @@ def test_the_scenario_in_the_manual_runs():
     assert set(mcp.trial(SYNTHETIC / "trial_six.toml", scenario)["arm"]) == set(scenario["trial"]["arms"])
 
 
+@pytest.mark.parametrize(
+    ("page", "model"), [("lesions.md", mcp.preset("lesions")), ("uncertainty.md", SYNTHETIC / "trial_six.toml")]
+)
+def test_the_other_scenarios_run(page, model):
+    scenario = tomllib.loads("".join(blocks(ROOT / "docs" / page, "toml")))
+    scenario["cohort"]["size"] = 20_000 if page == "lesions.md" else 1000
+    result = mcp.simulate(model, scenario, draws=None if page == "lesions.md" else 5)
+    assert set(result.summary()["strategy"]) == set(scenario["strategies"])
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
     for target in re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text()):

@@ -84,13 +84,17 @@ class Executor:
         done, size = sum(map(len, parts)), max(len(items) // (_TASKS if keep else _TASKS // 10), 1)
         chunks = [items[first : first + size] for first in range(done, len(items), size)]
         with self.connected() as here:
-            for part in here._each(job, chunks):
-                parts.append(part)
-                done += len(part)
-                if keep and (self.kept.due or done == len(items)):
+            try:
+                for part in here._each(job, chunks):
+                    parts.append(part)
+                    done += len(part)
+                    if keep and self.kept.due:
+                        self.kept.keep({noun: np.concatenate(parts)})
+                    if keep:
+                        self.report(f"{done:,} of {len(items):,} {noun}")
+            finally:
+                if keep and parts and chunks:
                     self.kept.keep({noun: np.concatenate(parts)}, at_once=True)
-                if keep:
-                    self.report(f"{done:,} of {len(items):,} {noun}")
         return np.concatenate(parts)[: len(items)]
 
     def _each(self, job: Callable[[Any], Any], chunks: list[list[Any]]) -> Iterator[NDArray[Any]]:
