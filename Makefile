@@ -5,7 +5,7 @@ BIN = $(VENV)/bin
 .PHONY: demo test lint setup
 
 demo: setup
-	$(BIN)/msmcanprog fit data_synthetic/trial_six.toml data_synthetic/trial_six.csv --out results/demo
+	$(BIN)/msmcanprog demo --out results/demo
 
 test: setup
 	$(BIN)/python -m pytest -n 2 --dist loadscope

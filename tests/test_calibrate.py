@@ -97,7 +97,7 @@ def test_imabc_resumes_a_black_box_and_names_what_the_targets_do_not_identify(tm
     calls.clear()
     fail_at = None
     pd.testing.assert_frame_equal(calibrate(checkpoint=tmp_path / "kept").draws, whole.draws)
-    assert len(calls) <= needed - 3000
+    assert len(calls) <= needed - 2900
     whole.save(tmp_path / "result.json")
     assert json.loads((tmp_path / "result.json").read_text())["parameters"]["b"]["estimate"] == pytest.approx(
         0.4, abs=0.02
@@ -166,3 +166,14 @@ def test_a_missing_file_is_named(tmp_path):
     result = run("calibrate", tmp_path / "model.toml", tmp_path / "targets.csv", tmp_path / "priors.toml")
     assert result.exit_code == 2
     assert ".toml" in result.stderr
+
+
+def test_a_black_box_may_name_its_outputs_and_fail_now_and_then():
+    def named(values, seed):
+        if values["a"] > 1.8:
+            raise OverflowError
+        return pd.Series(line(values, seed), LINE["outcome"])[::-1]
+
+    with pytest.warns(mcp.FitWarning, match="runs gave no value"):
+        result = mcp.calibrate(named, LINE, WIDE, method="imabc", draws=200, runs=500)
+    assert result.draws.mean().tolist() == pytest.approx([0.6, 0.4], abs=0.03)

@@ -189,3 +189,18 @@ def test_a_bad_scenario_is_named(change, message):
     scenario = {"cohort": {"size": 10, "age": 40}, "tests": {"scope": {"sensitivity": {"lesion": 1, "cancer": 1}}}}
     with pytest.raises(mcp.InputError, match=message):
         mcp.simulate(LESIONS, scenario | change)
+
+
+def test_the_same_schedule_gives_the_same_surveillance_however_it_is_written():
+    timings = {"ages": {"ages": [50, 60]}, "rounds": {"start": 50, "every": 10, "rounds": 2}}
+    timings |= {"often": {"start": 50, "every": 5, "stop": 70, "surveillance": False}}
+    timings |= {"waits": timings["often"] | {"after_clear_confirmation": 30}}
+    scenario = {
+        "cohort": {"size": 500, "age": 40},
+        "tests": {"scope": {"sensitivity": {"lesion": 1, "cancer": 1}}},
+        "surveillance": {"test": "scope", "years_after_removing": {1: 4}},
+        "strategies": {name: {"test": "scope", **own} for name, own in timings.items()},
+    }
+    found = outcomes(HARMLESS, scenario)["estimate"]
+    assert found["ages", "surveillance_tests"] == found["rounds", "surveillance_tests"] > 0
+    assert found["waits", "screens"] == found["often", "screens"]

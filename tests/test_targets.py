@@ -117,3 +117,32 @@ def test_a_bad_row_is_named(tmp_path, row, message):
     (tmp_path / "t.csv").write_text(f"outcome,age_from,age_to,group\nincidence,40,50,\n{row}\n")
     with pytest.raises(mcp.InputError, match=f"t.csv, row 3: .*{message}"):
         mcp.target_outcomes(CHAIN, tmp_path / "t.csv")
+
+
+def test_a_trials_horizon_does_not_cut_lives_short_or_stretch_its_own_rows():
+    targets, scenario = pd.DataFrame({"outcome": ["life_expectancy"]}), {"cohort": {"age": 2, "horizon": 5}}
+    found = [mcp.target_outcomes(CHAIN, targets, each, size=2000)["estimate"][0] for each in (None, scenario)]
+    assert found[0] == found[1]
+    beyond = pd.DataFrame([("onsets", 2, 9, "")], columns=COLUMNS).assign(strategy="none")
+    with pytest.raises(mcp.InputError, match="from 2 to 5 only"):
+        mcp.target_outcomes(CHAIN, beyond, scenario, size=2000)
+
+
+def test_counts_take_the_unit_of_their_outcome():
+    rows = pd.DataFrame(
+        {"outcome": ["screen_detected", "overdiagnosis"], "strategy": "s", "count": 35, "total": 10_000}
+    )
+    np.testing.assert_allclose(read_targets(rows).observed()[0], [3.5, 0.0035])
+    with pytest.raises(mcp.InputError, match="this is a mean"):
+        read_targets(rows.assign(outcome="lead_time")).observed()
+
+
+@pytest.mark.parametrize("population", [{}, {"sex": {"categories": {"f": 0.5, "m": 0.5}}}])
+def test_rows_may_be_split_by_a_factor(population):
+    changes = {"transitions": {"other": {"covariates": "sex"}}, "parameters": {"other.sex[T.m]": np.log(2)}}
+    model = CHAIN.updated(**changes, population=population)
+    targets = pd.DataFrame([("mortality", 0, 5, "other_death")] * 2, columns=COLUMNS).assign(sex=["f", "m"])
+    found = mcp.target_outcomes(model, targets, size=20_000)
+    np.testing.assert_allclose(found["estimate"], [15_000, 30_000], rtol=0.04)
+    with pytest.warns(mcp.FitWarning, match="same as an earlier row.*sex"):
+        mcp.target_outcomes(CHAIN, targets, size=100)

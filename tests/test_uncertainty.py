@@ -138,6 +138,9 @@ def test_draws_are_simulated_where_they_must_be_whatever_the_workers():
     assert not result.exact
     assert row["parameter_se"] == pytest.approx(1, rel=0.25)
     assert row["monte_carlo_se"] == pytest.approx(10 / np.sqrt(4000), rel=0.15)
+    plan = result.plan("none", "life_expectancy", precision=0.1).iloc[0]
+    assert plan[["person_variance", "draws"]].tolist() == pytest.approx([100, 200], rel=0.5)
+    assert result.sobol("none", "life_expectancy", draws=64)["total"][0] == pytest.approx(1, abs=0.15)
     assert mcp.simulate(model, scenario, draws=200, workers=1).to_dict() == result.to_dict()
 
 
@@ -181,3 +184,28 @@ def test_the_command_gives_intervals_for_outcomes_and_differences(tmp_path):
     )
     assert content["frontier"]["strategies"][0]["chance"] == 1
     assert "Latin hypercube" in (tmp_path / "report.html").read_text()
+
+
+def test_a_checkpoint_notices_that_the_function_has_changed(tmp_path):
+    def run(slope):
+        return ua.propagate(lambda v: np.exp(slope * v["z"]), {"z": {"normal": [0, 1]}}, checkpoint=tmp_path / "kept")
+
+    run(1.0)
+    with pytest.raises(mcp.InputError, match="other inputs"):
+        run(0.1)
+
+
+def test_draws_with_no_value_are_counted_even_if_the_centre_has_none():
+    with pytest.warns(mcp.FitWarning, match="70 draws of 100 failed"):
+        ua.propagate(lambda v: v["u"] if v["u"] > 0.7 else np.nan, {"u": {"uniform": [0, 1]}}, draws=100)
+
+
+def test_a_tornado_stays_within_a_tables_draws():
+    a = np.random.default_rng(0).lognormal(size=2000)
+    table = ua.tornado(lambda v: v["b"], pd.DataFrame({"a": a, "b": 1 / a})).set_index("input")
+    np.testing.assert_allclose(table.loc["a", ["at_high", "at_low"]].tolist(), np.quantile(1 / a, [0.025, 0.975]))
+
+
+def test_a_recalibration_that_misses_says_so():
+    with pytest.warns(mcp.FitWarning, match="misses a target by 400 standard errors"):
+        assert ua.matching(lambda v: [v["x"]] * 2, [100, 900], {"x": 1}, se=1)({})["x"] == pytest.approx(500)

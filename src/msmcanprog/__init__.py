@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from msmcanprog.estimate.loglik import LogLikelihood, log_likelihood
     from msmcanprog.estimate.probabilities import transition_probabilities
     from msmcanprog.estimate.result import Fit
+    from msmcanprog.estimate.wide import to_visits
     from msmcanprog.inference.bootstrap import bootstrap
     from msmcanprog.inference.compare import compare, likelihood_ratio_test
     from msmcanprog.inference.influence import influence
@@ -88,6 +89,7 @@ __all__ = [
     "simulate",
     "target_function",
     "target_outcomes",
+    "to_visits",
     "transition_probabilities",
     "trial",
     "trial_power",
@@ -111,6 +113,7 @@ _HOMES = {
     "estimate.loglik": ("LogLikelihood", "log_likelihood"),
     "estimate.probabilities": ("transition_probabilities",),
     "estimate.result": ("Fit",),
+    "estimate.wide": ("to_visits",),
     "inference.bootstrap": ("bootstrap",),
     "inference.compare": ("compare", "likelihood_ratio_test"),
     "inference.influence": ("influence",),

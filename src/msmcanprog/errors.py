@@ -49,7 +49,7 @@ def check_whole(name: str, value: object, least: int) -> None:
 
 
 def missing_extra(what: str, extra: str) -> InputError:
-    return InputError(f'{what} needs an extra. In the project\'s folder, run: pip install ".[{extra}]"')
+    return InputError(f'{what} needs an extra. Run: pip install "msmcanprog[{extra}]"')
 
 
 def warn_caller(message: str, category: type[Warning]) -> None:

@@ -81,6 +81,8 @@ class Executor:
         """
         items = list(items)
         parts = [self.kept.arrays[noun]] if keep and noun in self.kept.arrays else []
+        if parts and self.kept.resumed:
+            self._require_same(job, items, parts[0])
         done, size = sum(map(len, parts)), max(len(items) // (_TASKS if keep else _TASKS // 10), 1)
         chunks = [items[first : first + size] for first in range(done, len(items), size)]
         with self.connected() as here:
@@ -96,6 +98,12 @@ class Executor:
                 if keep and parts and chunks:
                     self.kept.keep({noun: np.concatenate(parts)}, at_once=True)
         return np.concatenate(parts)[: len(items)]
+
+    def _require_same(self, job: Callable[[Any], Any], items: list[Any], stored: NDArray[Any]) -> None:
+        """A user's function can change while its name and inputs do not."""
+        for index in {0, min(len(stored), len(items)) - 1}:
+            if not np.allclose(job(items[index]), stored[index], rtol=1e-6, atol=0, equal_nan=True):
+                raise self.kept.stale()
 
     def _each(self, job: Callable[[Any], Any], chunks: list[list[Any]]) -> Iterator[NDArray[Any]]:
         client = self.scheduler

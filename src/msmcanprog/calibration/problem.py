@@ -46,14 +46,25 @@ class BlackBox(Problem):
     def __init__(self, function: Callable[..., Any], targets: Any, priors: Priors, seed: int) -> None:
         super().__init__(read_targets(targets), priors, seed)
         self.function = function
+        self._outputs((0, priors.quantiles(np.full(len(priors.names), 0.5))))  # an error here is shown as it is
 
     def __call__(self, run: tuple[int, Floats]) -> Floats:
+        try:
+            return self._outputs(run)
+        except Exception:  # whatever a user's function raises; the caller counts these
+            return self.value * np.nan
+
+    def _outputs(self, run: tuple[int, Floats]) -> Floats:
         values: Any = dict(zip(self.priors.names, run[1].tolist(), strict=True))
         if self.priors.transform:
             with jax.enable_x64(True):
                 values = {name: float(value) for name, value in self.priors.transform(values).items()}
         found = self.function(values, int(np.random.SeedSequence([self.seed, run[0]]).generate_state(1)[0]))
-        outputs = np.asarray(found, float).ravel() if not isinstance(found, dict) else np.zeros(0)
+        if hasattr(found, "keys") and any(isinstance(key, str) for key in dict(found)):
+            if lacking := [label for label in self.targets.labels if label not in found]:
+                raise InputError(f"The simulator gives no {listing(lacking)}. Use those names, or give a plain list.")
+            found = [found[label] for label in self.targets.labels]
+        outputs = np.asarray(found, float).ravel()
         if len(outputs) != len(self.value):
             raise InputError(
                 f"The simulator must give a number for each of the {len(self.value)} targets, in their order."

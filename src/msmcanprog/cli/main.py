@@ -6,10 +6,11 @@ from typing import Annotated
 import typer
 
 import msmcanprog as mcp
-from msmcanprog.cli import fitting, simulating, ttepe
+from msmcanprog.cli import demo, fitting, simulating, ttepe
 from msmcanprog.cli.runtime import running
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
+app.command()(demo.demo)
 app.command()(fitting.check)
 app.command()(fitting.loglik)
 app.command()(fitting.fit)

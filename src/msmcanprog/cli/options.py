@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 ModelPath = Annotated[Path, typer.Argument(metavar="MODEL", help="A model file, or a saved fit.json.")]
-DataPath = Annotated[Path, typer.Argument(metavar="DATA", help="A CSV of visits, one row per observation.")]
+DataPath = Annotated[Path, typer.Argument(metavar="DATA", help="A table of visits, one row per observation.")]
 ScenarioPath = Annotated[Path, typer.Argument(metavar="SCENARIO", help="A scenario file.")]
 Seed = Annotated[int, typer.Option(help="The same seed gives the same result.")]
 Step = Annotated[float | None, typer.Option(help="The longest step of the time grid, in the data's unit of time.")]

@@ -1,6 +1,5 @@
 """Maximum likelihood: from visits to a fitted model."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,20 +8,22 @@ from msmcanprog.errors import FitWarning, InputError, warn_caller
 from msmcanprog.estimate.loglik import require_finite
 from msmcanprog.estimate.objective import PanelObjective
 from msmcanprog.estimate.panel import Panel, load_panel
+from msmcanprog.estimate.refining import checked_on_finer_steps
 from msmcanprog.estimate.result import Fit
 from msmcanprog.estimate.start import Starter
-from msmcanprog.estimate.stepping import MOST_REFINEMENTS, first_step, halved, on_grid, shorter_step
+from msmcanprog.estimate.stepping import MOST_REFINEMENTS, first_step, of_people, on_grid, shorter_step
 from msmcanprog.likelihood.grid import Floats
 from msmcanprog.model.model import ModelSource, as_model
 from msmcanprog.optimize.diagnose import Optimum
 from msmcanprog.optimize.minimize import NoFiniteStartError, Settings, minimize
+from msmcanprog.optimize.newton import descend
+from msmcanprog.optimize.objective import Coordinates, Surface
 from msmcanprog.optimize.uncertainty import Uncertainty
 from msmcanprog.progress import Progress
 
-# What halving the step may change: the estimates, in standard errors, and the log-likelihood.
-_SHIFT_TOLERANCE = 0.01
-_LOGLIK_TOLERANCE = 0.05
 _FEW_CLUSTERS = 30
+_MANY_PEOPLE = 40_000
+_PILOT_PEOPLE = 15_000
 
 
 def fit(
@@ -43,7 +44,7 @@ def fit(
     """Fit a model to `visits`, a DataFrame or a path, by maximum likelihood.
 
     Args:
-        step: The longest step of the time grid to begin with. By default, a sixteenth of the data's span.
+        step: The longest step of the time grid to begin with. By default, a share of the data's span.
         rule: 'accurate', or the published 'left', whose step is 1 by default and is never refined.
         refine: Shorten the step if a finer one would move the estimates. If False, only warn.
         robust: Use the sandwich covariance by person, in place of the observed information.
@@ -58,14 +59,22 @@ def fit(
     panel = load_panel(as_model(model), visits, cluster)
     _require_something_to_fit(panel, cluster)
     design, given = panel.design, panel.design.model.parameters
-    likelihood = on_grid(panel, rule, first_step(panel, rule, step))
-    likelihood.compile_derivatives(np.zeros(len(design.names)))
+    large = len(panel.weights) > _MANY_PEOPLE
+    # A large trial is searched on long steps, and the result then corrected on short ones.
+    corrects = large and step is None and refine and rule == "accurate"
+    likelihood = on_grid(panel, rule, first_step(panel, rule, step, 10) if corrects else first_step(panel, rule, step))
+    likelihood.begin_compiling(np.zeros(len(design.names)))
 
     starter = Starter(panel)
     centre = starter.values({name: given[name] for name in design.fixed})
     coordinates, held = starter.coordinates(centre), centre * ~design.ties.any(axis=1)
     free = [design.names.index(name) for name in design.free]
     first = starter.values(given)[free] if given.keys() - design.fixed else None
+    if large:
+        some = np.random.default_rng(0).random(len(panel.weights)) < _PILOT_PEOPLE / len(panel.weights)
+        first = _pilot(
+            PanelObjective(of_people(panel, some, likelihood), design.ties, held, report), coordinates, first
+        )
 
     for refinements in range(MOST_REFINEMENTS + 1):
         objective = PanelObjective(likelihood, design.ties, held, report)
@@ -79,7 +88,7 @@ def fit(
             logliks, scores = likelihood.scores(centre)
             require_finite(panel, logliks + scores.sum(axis=1), "the starting values")
             raise
-        excess, caveats = _step_error(panel, objective, optimum, coordinates.scale)
+        optimum, used_step, excess, caveats = checked_on_finer_steps(panel, objective, optimum, corrects)
         if not caveats or not refine or rule == "left" or refinements == MOST_REFINEMENTS:
             break
         assert likelihood.grid.step is not None
@@ -101,7 +110,7 @@ def fit(
         **panel.sizes,
         n_parameters=len(design.free),
         rule=rule,
-        step=likelihood.grid.step,
+        step=used_step,
         warnings=(*panel.warnings, *caveats),
         _uncertainty=Uncertainty(
             method="cluster" if cluster else "person" if robust else "information",
@@ -118,9 +127,17 @@ def fit(
             "cluster": cluster,
             "robust": robust,
             "refine": refine,
+            "corrected": used_step != likelihood.grid.step,
             **panel.description,
         },
     )
+
+
+def _pilot(objective: PanelObjective, coordinates: Coordinates, first: Floats | None) -> Floats | None:
+    """A sample's estimates to start from, unless they ran off towards a boundary."""
+    start = np.zeros(len(coordinates.centre)) if first is None else coordinates.locate(first)
+    x, _, reached = descend(Surface(objective, coordinates), start, tolerance=0.01, most=60)
+    return coordinates.values(x) if reached and np.abs(x).max() < 6 else first
 
 
 def _require_something_to_fit(panel: Panel, cluster: str | None) -> None:
@@ -130,30 +147,6 @@ def _require_something_to_fit(panel: Panel, cluster: str | None) -> None:
         raise InputError("No subject has a second row, so there is nothing to fit. Check columns.subject.")
     if cluster and len(np.unique(panel.rows.cluster)) < 2:
         raise InputError(f"'{cluster}' has only one value. A robust covariance needs many clusters.")
-
-
-def _step_error(panel: Panel, objective: PanelObjective, optimum: Optimum, basis: Floats) -> tuple[float, list[str]]:
-    """How many times over its tolerance the grid's error is and, if it is over, a warning that says so.
-
-    One Newton step on the finer grid shows how far the estimates would move, without fitting again.
-    """
-    grid = objective.likelihood.grid
-    if grid.step is None:
-        return 0.0, []
-    finer = replace(objective, likelihood=halved(panel, objective.likelihood))
-    with np.errstate(all="ignore"):
-        coarse, fine = (each.evaluate(optimum.values, basis) for each in (objective, finer))
-    change = np.linalg.solve(basis.T, fine.gradient - coarse.gradient)
-    shift = float(np.sqrt(abs(change @ optimum.covariance @ change)))
-    gain = abs(fine.value - coarse.value)
-    excess = max(shift / _SHIFT_TOLERANCE, gain / _LOGLIK_TOLERANCE) if fine.finite else np.inf
-    if excess <= 1:
-        return excess, []
-    mend = "Use the default rule for accurate estimates." if grid.rule == "left" else "Use a shorter step."
-    return excess, [
-        f"The step of {grid.step:.4g} is too coarse: halving it would move the estimates by up to {shift:.2g} "
-        f"standard errors, and the log-likelihood by {gain * objective.unit:.2g}. {mend}"
-    ]
 
 
 def _sandwich(panel: Panel, objective: PanelObjective, optimum: Optimum, by_cluster: bool) -> tuple[Floats, list[str]]:

@@ -9,7 +9,7 @@ from jax import Array
 
 from msmcanprog.errors import FitWarning, InputError, warn_caller
 from msmcanprog.estimate.panel import Panel, load_panel
-from msmcanprog.estimate.stepping import MOST_REFINEMENTS, first_step, halved, on_grid, shorter_step
+from msmcanprog.estimate.stepping import MOST_REFINEMENTS, change_on_halving, first_step, on_grid, shorter_step
 from msmcanprog.likelihood.functions import person_logliks, require_64_bit
 from msmcanprog.likelihood.grid import Floats, Grid, build_grid, needs_grid
 from msmcanprog.model.model import ModelSource, as_model
@@ -76,7 +76,7 @@ def _settled(panel: Panel, theta: Floats) -> tuple[Grid, Floats]:
         logliks = likelihood.logliks(theta)
         if likelihood.grid.step is None or not np.isfinite(logliks).all():
             break
-        change = abs(float(panel.weights @ (halved(panel, likelihood).logliks(theta) - logliks)))
+        change = change_on_halving(panel, likelihood, theta, logliks)
         if change < _TOLERANCE:
             break
         step = shorter_step(step, change / _TOLERANCE)

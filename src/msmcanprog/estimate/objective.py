@@ -9,6 +9,10 @@ from msmcanprog.likelihood.chunked import ChunkedLikelihood
 from msmcanprog.likelihood.grid import Floats
 from msmcanprog.optimize.objective import Evaluation
 
+_CLEARLY_CURVED = 0.1
+_DIFFERENCE = 1e-5
+"""In standard errors. It balances truncation against rounding, at about a millionth each."""
+
 
 @dataclass(frozen=True)
 class PanelObjective:
@@ -37,8 +41,30 @@ class PanelObjective:
         return Evaluation(-float(weights @ logliks), -gradient, spread.T @ (weights[:, None] * spread))
 
     def hessian(self, values: Floats, basis: Floats) -> Floats:
+        if (hessian := self._differenced(values, basis)) is not None:
+            return hessian
         directions, products = (self.ties @ basis).T, []
         for direction in directions:
             products.append(self.likelihood.hessian_times(self.theta(values), direction.copy()))
             self.report(f"second derivatives, {len(products)} of {len(directions)}")
         return -directions @ np.transpose(products) / self.unit
+
+    def _differenced(self, values: Floats, basis: Floats) -> Floats | None:
+        """From the exact gradient, at under half the cost and with nothing more to compile.
+
+        Differences cannot tell a flat direction from a slight curve, so there must be no doubt of the curves.
+        """
+        at = self.evaluate(values, basis)
+        assert at.outer is not None
+        if not at.finite or (curves := np.linalg.eigh(at.outer)).eigenvalues[0] < _CLEARLY_CURVED:
+            return None
+        errors, changes = curves.eigenvectors / np.sqrt(curves.eigenvalues), []
+        for error in errors.T:
+            moved = self.likelihood.scores(self.theta(values + _DIFFERENCE * basis @ error))[1]
+            changes.append(-(self.likelihood.weights @ moved) @ self.ties @ basis / self.unit - at.gradient)
+            self.report(f"second derivatives, {len(changes)} of {len(errors)}")
+        relative = np.array(changes) @ errors / _DIFFERENCE
+        if not np.isfinite(relative).all() or np.linalg.eigvalsh(relative)[0] < 0.02:
+            return None
+        back = curves.eigenvectors * np.sqrt(curves.eigenvalues)
+        return back @ relative @ back.T

@@ -10,6 +10,7 @@ import pandas as pd
 from msmcanprog.errors import InputError
 from msmcanprog.estimate import histories
 from msmcanprog.estimate.covariates import encode_rows, holders
+from msmcanprog.estimate.dated import with_ages
 from msmcanprog.estimate.missing import mend_missing
 from msmcanprog.estimate.problems import Problem, Problems
 from msmcanprog.estimate.rows import Rows, read_rows
@@ -89,7 +90,8 @@ def examine(model: Model, visits: Any, cluster: str | None = None) -> tuple[Prob
     """Every problem, the rows as read, and the panel of the people who have no error."""
     problems, as_read = Problems("the table"), None
     try:
-        table = read_table(visits, [name for _, name in model.spec.columns if name])
+        columns = model.spec.columns
+        table = with_ages(read_table(visits, columns.names, model.space.codes), columns)
         problems.source = table.name
         rows = as_read = read_rows(model, table, problems, cluster)
         rows = rows.take(~rows.anywhere(histories.check_times(model, rows, problems)))

@@ -111,11 +111,18 @@ def _parse(model: Model, table: Table, cluster: str | None) -> tuple[Rows, dict[
         return np.where(bad, default, values)
 
     person, subjects = cells.labels(table.column(columns.subject, "which the model names as columns.subject"))
-    time = numeric("time", np.nan, "It must be a number, such as an age in years.", np.isfinite)
+    time = numeric(
+        "time",
+        np.nan,
+        "It must be a number, such as an age in years. For dates, set columns.date and columns.birth.",
+        np.isfinite,
+    )
     weight = numeric("weight", 1.0, "A weight must be a number, 0 or more.", lambda values: values >= 0)
     known = numeric("known", 0.0, "It must be 1 (known) or 0.", lambda values: (values == 0) | (values == 1)) == 1
 
-    column = table.column(columns.state, "which the model names as columns.state")
+    column = cells.in_codes(
+        table, table.column(columns.state, "which the model names as columns.state"), space.code_index
+    )
     indices, texts = cells.labels(column, keep=frozenset(space.code_index))
     code = np.array([*(space.code_index.get(cells.code_key(text), -2) for text in texts), UNREAD])[indices]
     for index, text in enumerate(texts):

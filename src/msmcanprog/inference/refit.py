@@ -43,7 +43,8 @@ class Refit(Portable):
         self.free = [design.names.index(name) for name in design.free]
         self.held = self.theta * ~design.ties.any(axis=1)
         there = panel.weights @ self.likelihood.scores(self.theta)[0]
-        if not abs(there - fit.loglik) < 1e-4 + 1e-9 * abs(fit.loglik):
+        # A corrected fit ended on a grid much like this one, but not the same.
+        if not abs(there - fit.loglik) < (0.5 if fit._settings.get("corrected") else 1e-4 + 1e-9 * abs(fit.loglik)):
             raise InputError(
                 f"These are not the visits of the fit: their log-likelihood is {there:.4f}, not {fit.loglik:.4f}. "
                 "A covariate may have been changed since. Give the same table, or fit again."

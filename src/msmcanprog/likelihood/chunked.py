@@ -56,18 +56,17 @@ class ChunkedLikelihood:
     def __init__(self, layout: Layout, grid: Grid, weights: Floats, like: "ChunkedLikelihood | None" = None) -> None:
         self.layout, self.grid, self.weights = layout, grid, weights
         self._quick: bool = like._quick if like else grid.n_steps < _STEPS_WORTH_A_SLOW_COMPILE
-        self._owners = [np.unique(person.ravel(), return_inverse=True) for person in grid.person]
-        with jax.enable_x64(True):
-            self._chunks = jax.device_put([Slots(*arrays) for arrays in zip(*grid.slots, strict=True)])
+        self._chunks = [Slots(*arrays) for arrays in zip(*grid.slots, strict=True)]
+        found = (np.unique(person.ravel(), return_inverse=True) for person in grid.person)
+        self._owners = [(people, index.astype(np.min_scalar_type(len(people)))) for people, index in found]
+        self._last: tuple[bytes, Floats] | None = None
 
     def _kernel(self, kernel: Callable[..., Any], *vectors: Floats) -> "Future[Any]":
         shapes = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), (*vectors, self._chunks[0]))
         return _compiled(kernel, self.layout, self.grid.rule, shapes, self._quick)
 
-    def compile_derivatives(self, theta: Floats) -> None:
-        """Begin on both now, so that the Hessian's code is ready by the time that it is needed."""
+    def begin_compiling(self, theta: Floats) -> None:
         self._kernel(_scores, theta)
-        self._kernel(_curvature, theta, theta)
 
     def _by_person(self, kernel: Callable[..., Any], *vectors: Floats) -> Floats:
         """(person, output): the kernel's outputs, added up over each person's slots."""
@@ -90,8 +89,10 @@ class ChunkedLikelihood:
 
     def scores(self, theta: Floats) -> tuple[Floats, Floats]:
         """Each person's log-likelihood and its gradient, unweighted."""
-        both = self._by_person(_scores, theta)
-        return both[:, 0], both[:, 1:]
+        last = self._last
+        if last is None or last[0] != theta.tobytes():
+            self._last = last = theta.tobytes(), self._by_person(_scores, theta)
+        return last[1][:, 0], last[1][:, 1:]
 
     def hessian_times(self, theta: Floats, direction: Floats) -> Floats:
         """The Hessian of the weighted total, times a vector."""

@@ -83,3 +83,10 @@ def roles_of(model: Model) -> Roles:
     return Roles(
         preclinical, clinical, undiagnosed, dead, cancer_death, unexplained, to_death, through_detection, positive
     )
+
+
+def unexamined_code(model: Model, roles: Roles) -> int | None:
+    """The narrowest censored code that fits anyone alive and undiagnosed."""
+    space = model.space
+    fits = np.flatnonzero((space.censored & ~space.timed & (space.correct >= roles.undiagnosed).all(axis=1))[:-1])
+    return int(fits[space.correct[fits].sum(axis=1).argmin()]) if len(fits) else None

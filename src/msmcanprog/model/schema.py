@@ -55,6 +55,9 @@ Probability = Annotated[Number, Field(ge=0, le=1)]
 Code = Annotated[int | float | str, BeforeValidator(_code)]
 
 
+MOST_STATES, MOST_TRANSITIONS = 60, 300
+
+
 class Section(BaseModel):
     """A table of a TOML file. An unknown key is an error that suggests the nearest."""
 
@@ -109,6 +112,13 @@ class Columns(Section):
     state: str = "state"
     weight: str | None = None
     known: str | None = None
+    date: str | None = None
+    birth: str | None = None
+    day_first: Annotated[bool, Field(strict=True)] | None = None
+
+    @property
+    def names(self) -> list[str]:
+        return [name for _, name in self if isinstance(name, str)]
 
 
 class Transition(Section):
@@ -233,8 +243,8 @@ class Spec(Section):
 
     format_version: int = 1
     columns: Columns = Field(default_factory=Columns)
-    states: Annotated[dict[str, Code], Field(min_length=2)]
-    transitions: Annotated[dict[str, Transition], Field(min_length=1)]
+    states: Annotated[dict[str, Code], Field(min_length=2, max_length=MOST_STATES)]
+    transitions: Annotated[dict[str, Transition], Field(min_length=1, max_length=MOST_TRANSITIONS)]
     misclassification: dict[str, Misclassification] = {}
     observation: Observation = Field(default_factory=Observation)
     entry: Entry | None = None

@@ -87,7 +87,7 @@ def _clashing_names(spec: Spec) -> Iterator[str]:
             yield f"'{name}' begins the names of parameters, so it cannot be empty or hold a dot. Rename it."
     for name in spec.transitions.keys() & spec.misclassification.keys():
         yield f"'{name}' names both a transition and a misclassification. Rename one."
-    columns = [name for _, name in spec.columns if name is not None]
+    columns = spec.columns.names
     if len(set(columns)) < len(columns):
         yield f"columns: '{max(columns, key=columns.count)}' is used twice. Give each key its own column."
 

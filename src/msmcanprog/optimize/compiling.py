@@ -6,13 +6,13 @@ from typing import Any
 
 import jax
 
-Options = dict[str, str | bool]
+Options = dict[str, Any]
 
 
 @cache
-def _quick_options() -> Options | None:
+def _options(quick: bool) -> Options | None:
     """XLA's older code generator compiles in half the time, and its code runs up to half as fast."""
-    options: Options = {"xla_cpu_use_fusion_emitters": False}
+    options: Options = {"xla_cpu_use_fusion_emitters": False} if quick else {"xla_cpu_prefer_vector_width": 512}
     try:
         jax.jit(lambda: 0).lower().compile(options)
     except jax.errors.JaxRuntimeError:  # an XLA that no longer has the option
@@ -22,7 +22,7 @@ def _quick_options() -> Options | None:
 
 def compiled(lowered: jax.stages.Lowered, quick: bool) -> Any:
     with jax.enable_x64(True):
-        return lowered.compile(_quick_options() if quick else None)
+        return lowered.compile(_options(quick))
 
 
 def quick_jit(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -30,6 +30,6 @@ def quick_jit(function: Callable[..., Any]) -> Callable[..., Any]:
 
     @cache
     def jitted() -> Any:
-        return jax.jit(function, static_argnums=0, compiler_options=_quick_options())
+        return jax.jit(function, static_argnums=0, compiler_options=_options(True))
 
     return wraps(function)(lambda *arguments: jitted()(*arguments))

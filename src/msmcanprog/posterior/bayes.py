@@ -17,7 +17,7 @@ from msmcanprog.estimate.panel import Panel, load_panel
 from msmcanprog.estimate.result import Fit
 from msmcanprog.estimate.sample import Sample
 from msmcanprog.estimate.start import Starter
-from msmcanprog.estimate.stepping import first_step, halved, on_grid
+from msmcanprog.estimate.stepping import change_on_halving, first_step, on_grid
 from msmcanprog.likelihood.functions import person_logliks
 from msmcanprog.likelihood.grid import Floats, build_grid
 from msmcanprog.model.model import Model, ModelSource, as_model
@@ -50,7 +50,7 @@ class PanelTerm:
         if self.grid.step is None:
             return []
         coarse = on_grid(self.panel, "accurate", self.step)
-        change = abs(self.panel.weights @ (halved(self.panel, coarse).logliks(theta) - coarse.logliks(theta)))
+        change = change_on_halving(self.panel, coarse, theta, coarse.logliks(theta))
         message = f"Halving the step of {self.step:.4g} moves the log-likelihood by {change:.2g}. Give a shorter one."
         return [] if change < _LOGLIK_TOLERANCE else [message]
 

@@ -77,10 +77,14 @@ def is_share(outcome: str) -> bool:
     return outcome.startswith(_SHARES)
 
 
+def is_per_1000(outcome: str) -> bool:
+    return _definition(outcome)[1] == _PER_1000
+
+
 def label_of(outcome: str) -> str:
     kind, _, name = outcome.partition(".")
     label = {"qalys": "QALYs", "qalys_gained": "QALYs gained"}.get(kind, kind.replace("_", " ").capitalize())
-    return label + f" ({name})" * bool(name) + f" {_PER_1000}" * (_definition(outcome)[1] == _PER_1000)
+    return label + f" ({name})" * bool(name) + f" {_PER_1000}" * is_per_1000(outcome)
 
 
 def stages(study: Study) -> list[str]:

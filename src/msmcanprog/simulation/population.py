@@ -122,6 +122,10 @@ class Population:
                     f"while {listing(unused)} there goes unused. Rename or drop that."
                 )
 
+    @property
+    def digest(self) -> int:
+        return int(pd.util.hash_pandas_object(self.table.assign(**{" ": self._weights})).to_numpy().sum())
+
     def is_continuous(self, name: str) -> bool:
         return isinstance(self.variables.get(name), _Continuous)
 

@@ -164,6 +164,19 @@ class Simulation:
         self._drawn(strategy, outcome)
         return self._draws.tornado(strategy, outcome)
 
+    def sobol(self, strategy: str, outcome: str, *, draws: int = 256) -> pd.DataFrame:
+        """As `uncertainty.sobol` gives them. A fit counts as one input: `importance` looks inside it."""
+        self._drawn(strategy, outcome)
+        return self._draws.sobol(strategy, outcome, draws)
+
+    def plan(
+        self, strategy: str, outcome: str, *, precision: float | None = None, seconds: float | None = None
+    ) -> pd.DataFrame:
+        """As `uncertainty.plan` gives it, with these draws as the pilot. Exact draws have no `size`."""
+        self._drawn(strategy, outcome)
+        found = self._draws.plan(self._draws.spreads(self._overall(strategy))[outcome], precision, seconds)
+        return pd.DataFrame([{"outcome": outcome} | found])
+
     def _swamped(self, outcomes: Sequence[str]) -> list[str]:
         spreads = [self._draws.spreads(self._overall(strategy)) for strategy in self._sums]
         return [name for name in outcomes if any(name in own and own[name].swamped[0] for own in spreads)]

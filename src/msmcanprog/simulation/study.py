@@ -99,8 +99,7 @@ class Study:
     @property
     def identity(self) -> list[Any]:
         """All that results depend on, for a checkpoint."""
-        people = int(pd.util.hash_pandas_object(self.population.examples()).sum())
-        return [self.model.to_dict(), self.content, people, len(self.population.table)]
+        return [self.model.to_dict(), self.content, self.population.digest]
 
     def with_inputs(self, values: Mapping[str, float]) -> "Study":
         """The same study, with these values for the scenario's distributions."""
@@ -118,6 +117,10 @@ class Study:
             first = [next(invitations(each, entry, birth, cohort.horizon), None) for _, each in strategy.schedules]
             if strategy.screens_anyone and not any(first):
                 yield f"Nobody is screened under strategies.{name}. Check its ages and years against the cohort's."
+            once = len(strategy.ages or ()) == 1 or (strategy.rounds == 1 and strategy.stop is None)
+            plan = self.scenario.surveillance
+            if once and strategy.test and strategy.surveillance and plan and plan.stop is None:
+                yield f"Surveillance ends with the only screen of strategies.{name}. For any, give surveillance.stop."
 
     def _needed(self) -> dict[str, str]:
         needed = {name: block.reason_for(name) for name, block in covariate_names(self.model, self.kinds).items()}

@@ -91,7 +91,11 @@ class _Diary:
 
     def watch_after(self, person: Integers, age: Floats, wait: Floats) -> None:
         self.watch[person] = wait
-        self.age[person] = np.where(age + wait <= self.surveillance_closes[person], age + wait, np.inf)
+        over = age + wait > self.surveillance_closes[person]
+        self.age[person] = np.where(over, np.inf, age + wait)
+        if (back := over & (self.surveillance_closes[person] < self.closes[person] - 2 * ROUNDING)).any():
+            self.watch[person[back]] = 0
+            self.routine_after(person[back], age[back], None)
 
 
 @dataclass
@@ -126,6 +130,10 @@ class Tested(Screened):
                     )
                     for each in (schedule, watching)
                 ]
+                if schedule.rounds and not (surveillance and surveillance.stop):
+                    ages = [age for age, _ in invitations(schedule, block.entry, block.birth, horizon)]
+                    final = np.max([np.where(np.isfinite(age), age, -np.inf) for age in ages], axis=0)
+                    closes[1] = np.minimum(closes[1], final + ROUNDING if schedule.stop is None else np.inf)
                 age = np.where(willing & (first[0] <= closes[0]), first[0], np.inf)
                 yield _Diary(
                     schedule, closes[0], closes[1], age, np.zeros(count), np.zeros(count, int), np.zeros(count, int)
@@ -232,7 +240,9 @@ class Tested(Screened):
             diary.clear[person] = 0
         back = wait == 0
         diary.watch[person[back]] = 0
-        diary.routine_after(person[back], age[back], schedule.after_clear_confirmation)
+        clear = back if screens.removed is None else back & (screens.removed[rows] == 0)
+        diary.routine_after(person[clear], age[clear], schedule.after_clear_confirmation)
+        diary.routine_after(person[back & ~clear], age[back & ~clear], None)
         diary.watch_after(person[~back], age[~back], wait[~back])
 
 

@@ -9,6 +9,7 @@ import pandas as pd
 from msmcanprog.errors import FitWarning, InputError, check_whole, listing, warn_caller
 from msmcanprog.likelihood.grid import Floats, Integers
 from msmcanprog.model.model import ModelSource
+from msmcanprog.model.roles import unexamined_code
 from msmcanprog.parallel import in_order
 from msmcanprog.simulation.cohort import Block, blocks_of, draw_block
 from msmcanprog.simulation.histories import Path, path_of, require_table_size, with_covariates
@@ -70,16 +71,9 @@ def trial(model: ModelSource, scenario: ScenarioSource, *, seed: int = 0) -> pd.
     return pd.concat(tables, ignore_index=True)
 
 
-def _unexamined_code(study: Study) -> int | None:
-    """The narrowest censored code that fits anyone alive and undiagnosed."""
-    space = study.model.space
-    fits = np.flatnonzero((space.censored & ~space.timed & (space.correct >= study.roles.undiagnosed).all(axis=1))[:-1])
-    return int(fits[space.correct[fits].sum(axis=1).argmin()]) if len(fits) else None
-
-
 def _caveats(study: Study) -> list[str]:
     space, roles, entry = study.model.space, study.roles, study.model.spec.entry
-    if roles.preclinical.any() and _unexamined_code(study) is None:
+    if roles.preclinical.any() and unexamined_code(study.model, study.roles) is None:
         raise InputError(
             "A trial needs a code for 'alive and undiagnosed, but not screened'. Add one to the model, as in "
             f"observation.censored = {{ 99 = {space.named(roles.undiagnosed)} }}."
@@ -189,7 +183,7 @@ def _administrative_rows(
     block: Block, lives: Lives, person: Integers, age: Floats, state: Integers, at_entry: bool
 ) -> _Rows:
     """At entry and at the end, people are not screened. Without a code for that, they are examined."""
-    study, unexamined = block.study, _unexamined_code(block.study)
+    study, unexamined = block.study, unexamined_code(block.study.model, block.study.roles)
     if at_entry and study.model.spec.entry is None:
         return person, age, study.model.space.state_codes[state]
     code = _sightings(block, lives, person, age, state)[2]

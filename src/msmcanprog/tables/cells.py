@@ -1,6 +1,7 @@
 """Cells to numbers, labels and flags, the same whether they came from a file or a DataFrame."""
 
 import re
+from collections.abc import Container
 from contextlib import suppress
 from typing import Any
 
@@ -49,6 +50,7 @@ def labels(column: pd.Series, keep: frozenset[str] = frozenset()) -> tuple[NDArr
 
 def numbers(table: Table, column: pd.Series) -> tuple[NDArray[np.float64], NDArray[np.bool_]]:
     """The values, NaN where there is none, and which cells hold something other than a finite number."""
+    column = table.codes.get(column.name, column)
     if pd.api.types.is_numeric_dtype(column.dtype):
         values = column.to_numpy(dtype=float, na_value=np.nan)
         return np.where(np.isinf(values), np.nan, values), np.isinf(values)
@@ -100,3 +102,18 @@ def covariate(table: Table, column: pd.Series, factor: bool, may_mix: bool) -> t
     order = [text_of(level) for level in column.cat.categories] if declared else sorted(texts)
     levels = [level for level in dict.fromkeys(order) if level in set(texts)]
     return pd.Categorical.from_codes(indices, texts).set_categories(levels), np.zeros(len(column), bool)
+
+
+def in_codes(table: Table, column: pd.Series, valid: Container[str]) -> pd.Series:
+    """A labelled column by its labels if those are all `valid`, and else by the numbers behind them."""
+    if column.name not in table.codes or all(code_key(label) in valid for label in column.dropna().unique()):
+        return column
+    return table.codes[column.name]
+
+
+def typed(table: Table, column: pd.Series) -> Any:
+    """Text from a file as numbers, if all of it is."""
+    if column.dtype != object:
+        return column.array
+    values, not_numbers = numbers(table, column)
+    return column.to_numpy() if not_numbers.any() else values

@@ -27,6 +27,7 @@ class Checkpoint:
         text = json.dumps(plain(identity), default=str) if path else ""
         self._digest = hashlib.sha256(text.encode()).hexdigest()
         self.arrays: dict[str, Any] = self._read(self._path) if self._path and self._path.exists() else {}
+        self.resumed = bool(self.arrays)
 
     def _read(self, path: Path) -> dict[str, Any]:
         try:
@@ -38,8 +39,11 @@ class Checkpoint:
         if version > FORMAT_VERSION:
             raise InputError(f"{path}: format_version {version} is newer than this msmcanprog reads. Upgrade it.")
         if digest != self._digest:
-            raise InputError(f"{path}: this checkpoint is of a run with other inputs. Delete it to start afresh.")
+            raise self.stale()
         return arrays
+
+    def stale(self) -> InputError:
+        return InputError(f"{self._path}: this checkpoint is of a run with other inputs. Delete it to start afresh.")
 
     @property
     def due(self) -> bool:

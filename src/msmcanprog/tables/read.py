@@ -1,13 +1,15 @@
-"""One reader for every table: text in, cells as text out, each row labelled with its line in the file."""
+"""One reader for every table: cells as they were saved, each row labelled with its place in the file."""
 
+import bz2
 import codecs
 import csv
 import gzip
 import io
+import lzma
 import os
 import zlib
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -18,6 +20,9 @@ if TYPE_CHECKING:
 
 _SEPARATORS = ",;\t|"
 _MOST_TITLE_LINES = 30
+MOST_BYTES = 2 * 10**9
+_UNPACKERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh9": bz2.open, b"\xfd7zXZ": lzma.open}
+_CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1257", "cp1255", "cp1256", "cp932", "gbk", "cp949")
 
 
 @dataclass(frozen=True)
@@ -27,6 +32,8 @@ class Table:
     cells: "pd.DataFrame"
     name: str
     decimal_comma: bool = False
+    codes: Mapping[Any, "pd.Series"] = field(default_factory=dict)
+    """The numbers behind the columns that Stata or SPSS shows by labels."""
 
     def has(self, wanted: str) -> bool:
         return _folded(wanted) in map(_folded, self.cells.columns)
@@ -49,19 +56,38 @@ def _folded(name: object) -> str:
 
 
 def read_bytes(path: str | os.PathLike[str]) -> bytes:
+    def up_to_limit(file: Any, size: int = 0) -> bytes:
+        parts: list[bytes] = []
+        while max(size, sum(map(len, parts))) <= MOST_BYTES:
+            if not (part := file.read(1 << 24)):
+                return b"".join(parts)
+            parts.append(part)
+        raise InputError(f"{path}: it holds over {MOST_BYTES / 1e9:g} GB, which is the limit. Drop unused columns.")
+
     try:
-        content = Path(path).read_bytes()
-        return gzip.decompress(content) if content.startswith(b"\x1f\x8b") else content
+        with Path(path).open("rb") as file:
+            content = up_to_limit(file, Path(path).stat().st_size)
+        unpack = next((opener for mark, opener in _UNPACKERS.items() if content.startswith(mark)), None)
+        return up_to_limit(unpack(io.BytesIO(content))) if unpack else content
     except FileNotFoundError:
         raise InputError(f"{path}: no such file. Check the path.") from None
-    except (OSError, EOFError, zlib.error) as error:
+    except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
         raise InputError(f"{path}: cannot be read ({getattr(error, 'strerror', None) or error}).") from None
 
 
 def read_text(path: str | os.PathLike[str]) -> str:
-    """The file's text, in the encoding that it is marked with, else UTF-8, else Windows' Western one."""
-    content = read_bytes(path)
-    encodings = ["utf-8-sig", "cp1252"]
+    return _decoded(read_bytes(path), str(path), ())
+
+
+def _decoded(content: bytes, name: str, words: Sequence[str]) -> str:
+    """In the encoding that it is marked with, else UTF-8, else the Windows code page that shows most `words`."""
+    telling = [word for word in words if not word.isascii()]
+
+    def shown(page: str) -> int:
+        forms = ([form.encode(page, "replace") for form in (w, w.lower(), w.upper(), w.capitalize())] for w in telling)
+        return sum(any(b"?" not in form and form in content for form in own) for own in forms)
+
+    encodings = ["utf-8-sig", *sorted(_CODE_PAGES, key=shown, reverse=True)[:3]]
     if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         encodings = ["utf-32"]
     elif content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
@@ -75,12 +101,14 @@ def read_text(path: str | os.PathLike[str]) -> str:
             continue
         if "\0" not in text:
             return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
-    raise InputError(f"{path}: not a text file that can be read. Save it as UTF-8 text (CSV for a table).")
+    raise InputError(f"{name}: not a text file that can be read. Save it as UTF-8 text (CSV for a table).")
 
 
-def read_table(source: Any, expected: Sequence[str]) -> Table:
-    """A DataFrame as it is, or a delimited text file. The `expected` columns help to find the header."""
+def read_table(source: Any, expected: Sequence[str], words: Sequence[str] = ()) -> Table:
+    """A DataFrame as it is, or a file. The `expected` columns help to find the header, and `words` the code page."""
     import pandas as pd
+
+    from msmcanprog.tables.formats import read_saved
 
     if isinstance(source, pd.DataFrame):
         named_levels = [name for name in source.index.names if name is not None and name not in source.columns]
@@ -89,15 +117,60 @@ def read_table(source: Any, expected: Sequence[str]) -> Table:
         return Table(cells if usable else cells.reset_index(drop=True), "the table")
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"A table must be a DataFrame or the path of a file, not {type(source).__name__}.")
+    content, name = read_bytes(source), str(source)
+    if (saved := read_saved(content, name)) is None:
+        return _delimited(_decoded(content, name, [*expected, *words]), name, expected)
+    return _from_sheets(saved, name, expected) if isinstance(saved, dict) else _labelled(*saved, name)
 
-    text = read_text(source)
+
+def _labelled(frame: "pd.DataFrame", value_labels: Mapping[str, Mapping[Any, str]], name: str) -> Table:
+    """A column whose every value has a label is a factor."""
+    import pandas as pd
+
+    frame, codes = frame.set_axis(pd.RangeIndex(1, len(frame) + 1)), {}
+    for column in frame.select_dtypes("float32"):
+        frame[column] = frame[column].to_numpy().astype(str).astype(float)  # 55.3, not 55.29999924
+    for column, labels in value_labels.items():
+        if labels and frame[column].dropna().isin(list(labels)).all():
+            levels = list(dict.fromkeys(labels[value] for value in sorted(labels)))
+            codes[column], frame[column] = frame[column].copy(), pd.Categorical(frame[column].map(labels), levels)
+    return Table(frame, name, codes=codes)
+
+
+def _from_sheets(sheets: Mapping[str, "pd.DataFrame"], name: str, expected: Sequence[str]) -> Table:
+    """The sheet, and the row in it, that has the most expected names."""
+    wanted, found = set(map(_folded, expected)), {}
+    for title, sheet in sheets.items():
+        rows = [list(map(_folded, row)) for row in sheet[:_MOST_TITLE_LINES].itertuples(index=False)]
+        merits = [(len(wanted.intersection(row)), sum(map(bool, row)) > 1) for row in rows]
+        if merits:
+            found[title] = max(merits), merits.index(max(merits))
+    if not found:
+        raise InputError(f"{name}: the file is empty.")
+    best = [title for title, (merit, _) in found.items() if merit == max(found.values())[0]]
+    if len(best) > 1 and found[best[0]][0][0]:
+        raise InputError(
+            f"{name}: the sheets {listing(best)} could each be the table. Save the one that you mean alone."
+        )
+    sheet, header = sheets[best[0]], found[best[0]][1]
+    filled = sheet.map(lambda cell: bool(str(cell).strip())).iloc[header:]
+    sheet = sheet.iloc[header:].loc[filled.any(axis=1), filled.any(axis=0)]
+    cells = sheet.iloc[1:].set_axis([str(cell).strip() for cell in sheet.iloc[0]], axis=1)
+    return Table(cells.set_axis(cells.index + 1), name, decimal_comma=True)
+
+
+def _delimited(text: str, name: str, expected: Sequence[str]) -> Table:
+    import pandas as pd
+
     if not text.strip():
-        raise InputError(f"{source}: the file is empty.")
+        raise InputError(f"{name}: the file is empty.")
     lines = text.split("\n", _MOST_TITLE_LINES)
     skipped, separator = _find_header(lines[:_MOST_TITLE_LINES], expected)
-    header, records, labels = _records("\n".join(lines[skipped:]), separator, skipped, str(source))
-    cells = pd.DataFrame(records, columns=header, index=pd.Index(labels, dtype=int), dtype=object)
-    return Table(cells, str(source), decimal_comma=separator != ",")
+    text = "\n".join(lines[skipped:])
+    if (cells := _regular(text, separator, skipped)) is None:
+        header, records, labels = _records(text, separator, skipped, name)
+        cells = pd.DataFrame(records, columns=header, index=pd.Index(labels, dtype=int), dtype=object)
+    return Table(cells, name, decimal_comma=separator != ",")
 
 
 def _find_header(lines: list[str], expected: Sequence[str]) -> tuple[int, str]:
@@ -109,6 +182,27 @@ def _find_header(lines: list[str], expected: Sequence[str]) -> tuple[int, str]:
         return len(wanted.intersection(cells)), sum(map(bool, cells)) > 1, -choice[0]
 
     return max(((line, separator) for line in range(len(lines)) for separator in _SEPARATORS), key=merit)
+
+
+def _regular(text: str, separator: str, skipped: int) -> "pd.DataFrame | None":
+    """Ten times faster than `_records`, if every line is one whole row."""
+    import pandas as pd
+
+    text = text.rstrip("\n")
+    try:
+        cells = pd.read_csv(
+            io.StringIO(text), sep=separator, header=None, dtype=object, na_filter=False, skipinitialspace=True
+        )
+    except ValueError:
+        return None
+    lines, header = text.count("\n") + 1, [name.strip() for name in cells.iloc[0]]
+    if len(cells) != lines or text.count(separator) != lines * (len(header) - 1) or not header[-1]:
+        return None
+    if '"' in text and any(separator in "".join(cells[column]) for column in cells):
+        return None
+    if not all(map(str.strip, cells[0].unique())):
+        return None
+    return cells.iloc[1:].set_axis(header, axis=1).set_axis(pd.RangeIndex(skipped + 2, skipped + lines + 1))
 
 
 def _records(text: str, separator: str, skipped: int, name: str) -> tuple[list[str], list[list[str]], list[int]]:

@@ -13,13 +13,14 @@ from msmcanprog.estimate.result import with_uncertainty
 from msmcanprog.likelihood.functions import require_64_bit
 from msmcanprog.likelihood.grid import Floats
 from msmcanprog.model.model import Model, ModelSource, as_model, blamed
+from msmcanprog.model.parameters import blocks
 from msmcanprog.model.people import covariate_names
 from msmcanprog.optimize.derivatives import from_jax
 from msmcanprog.optimize.uncertainty import POSITIVE, UNBOUNDED, intervals
 from msmcanprog.simulation.batches import jackknife
 from msmcanprog.simulation.exact import NeedsSimulationError
 from msmcanprog.simulation.scenario import ScenarioSource, scenario_content, with_inputs
-from msmcanprog.simulation.study import Study
+from msmcanprog.simulation.study import NATURAL, Study
 from msmcanprog.targets.measures import Ratios
 from msmcanprog.targets.natural import Natural
 from msmcanprog.targets.screened import UnderStrategies
@@ -39,10 +40,27 @@ class Evaluator:
             self.scenario = with_inputs(self._content, {})[0] if scenario is not None else None
         known = [*covariate_names(model), *model.spec.population, *(self.scenario.population if self.scenario else ())]
         self.targets: Targets = read_targets(targets, [n for n in dict.fromkeys(known) if n != model.spec.columns.time])
+        self.model = self._knowing_all_levels()
         self.parts = list(self._parts())
         self._order = np.argsort(np.concatenate([positions for positions, _ in self.parts]))
         natural = [part for _, part in self.parts if isinstance(part, Natural)]
-        self.warnings = sorted({*model.caveats, *(message for part in natural for message in part.ratios.warnings)})
+        self.warnings = sorted(
+            {*model.caveats, *self.targets.warnings, *(message for part in natural for message in part.ratios.warnings)}
+        )
+
+    def _knowing_all_levels(self) -> Model:
+        """Otherwise the rows of one sex would show a formula only that level."""
+        model, rows = self.model, self.targets.rows
+        split = {name: [level for level in rows[name].unique() if level] for name in self.targets.covariates}
+        formulas = {b.formula for b in blocks(model.spec) if b.formula and any(map(split.get, b.variables))}
+        if not formulas - model.encodings.keys():
+            return model
+        population = {name: {"categories": dict.fromkeys(own, 1 / len(own))} for name, own in split.items() if own}
+        population = {n: d for n, d in population.items() if n not in model.spec.population}
+        population |= self._content.get("population", {})
+        design = self._unscreened(list(range(len(rows))), population).design
+        learnt = {b.formula for b in design.blocks.values() if b.kind in NATURAL}
+        return model.updated(encodings={f: design.encodings[f].content() for f in formulas & learnt})
 
     def _parts(self) -> Iterator[tuple[list[int], Natural | UnderStrategies]]:
         rows, names = self.targets.rows, self.targets.covariates
@@ -67,7 +85,7 @@ class Evaluator:
         rows, entry = self.targets.rows.iloc[positions], self.model.spec.entry
         first = entry.at if entry and entry.at is not None else 0.0
         to_the_end = rows["age_to"].isna().any() or rows["outcome"].isin(["age_at_death", "life_expectancy"]).any()
-        lifespan = self.scenario.cohort.horizon if self.scenario else _LIFESPAN
+        lifespan = max(self.scenario.cohort.horizon if self.scenario else 0, _LIFESPAN)
         last = np.nanmax([first, *rows["age_from"] + 1e-3 * (rows["age_from"] - first + 1), *rows["age_to"]])
         if to_the_end and last > lifespan:
             raise self.targets.error(

@@ -33,6 +33,9 @@ class UnderStrategies:
                 raise targets.error(position, f"'{row['strategy']}' has no outcome '{name}'. {suggest(name, valid)}")
             if ages[0] == ages[1] or (name in measures.WHOLE_LIFE_ONLY and not np.isnan(ages).all()):
                 raise targets.error(position, f"'{name}' cannot be had for these ages. Give a range, or no ages.")
+            if ages[0] < study.cohort.age[0] or ages[1] > study.cohort.horizon or ages[0] >= study.cohort.horizon:
+                span = f"{study.cohort.age[0]:g} to {study.cohort.horizon:g}"
+                raise targets.error(position, f"the scenario follows its cohort from {span} only. Mend either.")
             first, last = (None if np.isnan(age) else edges.index(age) + 1 for age in ages)
             self.wanted.append((row["strategy"], name, slice(first, last)))
 

@@ -1,20 +1,22 @@
 """A table of targets: what each row measures and, for calibration, its value and error."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from msmcanprog.errors import InputError
+from msmcanprog.errors import InputError, listing
 from msmcanprog.likelihood.grid import Floats
 from msmcanprog.quantities import Z_95
+from msmcanprog.simulation import measures
 from msmcanprog.tables import cells
 from msmcanprog.tables.read import Table, read_table
 
 _TEXTS = ("outcome", "group", "strategy")
 _NUMBERS = ("age_from", "age_to", "value", "se", "lower", "upper", "count", "total")
+_MEANS = ("sojourn_time", "dwell_time", "life_expectancy")
 PER_100_000 = ("incidence", "mortality")
 
 
@@ -24,6 +26,7 @@ class Targets:
     rows: pd.DataFrame
     """Every column, empty or NaN where it was not given. The index names the rows."""
     covariates: tuple[str, ...]
+    warnings: tuple[str, ...] = ()
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -54,14 +57,19 @@ class Targets:
     def observed(self) -> tuple[Floats, Floats]:
         """Each value and its standard error: as given, from a 95% interval, or from counts."""
         value, se, lower, upper, count, total = self.rows[list(_NUMBERS[2:])].to_numpy().T
-        counted, rate = ~np.isnan(count) | ~np.isnan(total), self.rows["outcome"].isin(PER_100_000).to_numpy()
+        counted, scale = (
+            ~np.isnan(count) | ~np.isnan(total),
+            np.array(list(map(_per, self.rows["outcome"], self.rows["strategy"]))),
+        )
+        rate = scale > 1
+        self.refuse(counted & np.isnan(scale), "this is a mean, so it has no 'count'. Give 'value' and 'se'.")
         self.refuse(
             counted & ~((count >= 0) & (total > 0) & (rate | (count <= total))),
             "give a 'count' from 0 up to a 'total' above 0.",
         )
         with np.errstate(all="ignore"):
             # Half an event keeps a count of 0 from claiming to be exact.
-            share, scale = (count + 0.5) / (total + 1), np.where(rate, 1e5, 1.0)
+            share = (count + 0.5) / (total + 1)
             from_counts = np.where(rate, np.sqrt(count + 0.5) / total, np.sqrt(share * (1 - share) / total)) * scale
             value = np.where(np.isnan(value), count / total * scale, value)
             self.refuse(
@@ -76,6 +84,13 @@ class Targets:
             se <= 0, "the standard error must be above 0, since no model meets a target exactly. Give the tolerance."
         )
         return value, se
+
+
+def _per(outcome: str, strategy: str) -> float:
+    """What a count over a total is multiplied by, in the outcome's unit."""
+    if strategy:
+        return 1e3 if measures.is_per_1000(outcome) else 1.0 if measures.is_share(f"{outcome}.") else np.nan
+    return 1e5 if outcome in PER_100_000 else np.nan if outcome in _MEANS else 1.0
 
 
 def _texts(table: Table, name: str) -> list[str]:
@@ -105,4 +120,8 @@ def read_targets(source: Any, covariates: Sequence[str] = ()) -> Targets:
         if table.has(other) and not table.has(usual):
             raise InputError(f"{table.name}: the column '{other}' would be ignored. Call it '{usual}'.")
     targets.refuse(rows["age_from"] > rows["age_to"], "'age_to' is before 'age_from'. Swap them.")
+    unused = [name for name in map(str, table.cells) if name.strip().casefold() not in map(str.casefold, rows)]
+    if unused and (alike := targets.keys.duplicated().to_numpy()).any():
+        message = f"this measures the same as an earlier row. The model has no covariate {listing(unused)}."
+        return replace(targets, warnings=(str(targets.error(int(alike.argmax()), message)),))
     return targets

@@ -82,10 +82,8 @@ def _wide(table: Table, born: Any, per: float | None) -> tuple[dict[str, Any], b
     values = np.column_stack([_numbers(table, table.column(name, "")) for name in headed])
     ages = np.array(list(headed.values())) - (born[:, None] if min(headed.values()) > 1000 else 0 * born[:, None])
     counts = table.has("population") and per is None
-    if counts and np.nanmax(values, initial=0) < 1 and np.nanmax(values, initial=0) > 0:
-        raise InputError(
-            f"{table.name}: beside a population, cells are counts, but all are below 1. For rates, give per=1."
-        )
+    if counts and np.any(np.nan_to_num(values) % 1):
+        raise InputError(f"{table.name}: beside a population, cells are counts, but some are not whole. Give 'per'.")
     # The empty corners of a wide table are cells that lie outside the study.
     rows, columns = np.nonzero(~np.isnan(values) & ((ages >= 0) | (values != 0)))
     return {"position": rows, "age": ages[rows, columns], "value": values[rows, columns]}, counts
@@ -128,6 +126,10 @@ def read_cells(source: Any, strata: str | None, per: float | None) -> Cells:
     )
     mend = "Add them up or, if they are groups, name their column as the strata."
     refuse(frame.duplicated(["stratum", "birth_year", "age"]), f"this cell is given twice. {mend}")
+    refuse(
+        frame.groupby(["stratum", "birth_year"])["rate"].cumsum() > 1 + 1e-9,
+        "over its ages, the cohort has more diagnoses than people. If rates are per 1,000, give per=1000.",
+    )
     warnings = []
     if (empty := value.isna()).any():
         rows = listing(table.cells.index[at[empty]], most=5)

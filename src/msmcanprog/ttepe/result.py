@@ -211,6 +211,8 @@ class Result:
                 f"At age {layout.ages[age]} there are only {seen / expected:.0%} of the expected diagnoses, so some "
                 "cases are probably not eligible yet. Raise 'eligible_from', or scan over it."
             )
+        if (best["cases"] * fitted > 1).any():
+            messages.append("The model has more cases than people. Check the unit of the rates, and 'per'.")
         if (best["chance"][fitted] > equations.SOFT_CAP).any():
             messages.append("The curve of pressure reaches 1, and is held below that, so its parameters may mislead.")
         lines = [1 + curve.linear @ self._optimum.values for curve in (layout.maps.prevalence, layout.maps.pressure)]

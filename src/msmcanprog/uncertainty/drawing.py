@@ -53,6 +53,11 @@ class _Targets(Portable):
         beside = Path(study.path).parent / targets if study.path and isinstance(targets, str) else targets
         content = {key: value for key, value in study.content.items() if key != "uncertainty"}
         self.evaluator = Evaluator(study.model, beside, content)
+        if study.inputs and any(self.evaluator.targets.rows["strategy"]):
+            raise InputError(
+                f"uncertainty.recalibrate: a strategy's targets cannot follow the draws of {listing(study.inputs)}. "
+                "Give those one value each, or use targets of the natural history."
+            )
         if why := self.evaluator.why_not_exact():
             raise InputError(f"uncertainty.recalibrate: the targets must be exact, but {why}.")
 

@@ -61,17 +61,18 @@ class _Estimated:
         return draws[np.minimum(ndtr(scores[:, 0]) * len(draws), len(draws) - 1).astype(int)]
 
     def pushed(self, index: int, share: float, together: bool) -> Floats:
-        draws, column = self._uncertainty.draws, self._uncertainty.matrix[index]
-        move = (
-            ndtri(share) * np.sqrt(column[index])
-            if draws is None
-            else np.quantile(draws[:, index], share) - self.centre[index]
-        )
+        draws, matrix = self._uncertainty.draws, self._uncertainty.matrix
+        variance = matrix[index, index]
         # Parameters that are constrained to be equal move as one in either case.
-        tied = np.isclose(column, column[index], 1e-9, 0) & np.isclose(
-            np.diag(self._uncertainty.matrix), column[index], 1e-9, 0
-        )
-        return self.centre + move * (column / column[index] if together else tied)
+        tied = np.isclose(matrix[index], variance, 1e-9, 0) & np.isclose(np.diag(matrix), variance, 1e-9, 0)
+        if draws is None:
+            return self.centre + ndtri(share) * np.sqrt(variance) * (matrix[index] / variance if together else tied)
+        # By normal scores, so that each stays within the range of its own draws.
+        scores = ndtri((pd.DataFrame(draws).rank().to_numpy() - 0.5) / len(draws))
+        pull = np.clip(scores[:, index] @ scores / np.sum(scores[:, index] ** 2), -1, 1) if together else tied * 1.0
+        own = ndtri(np.mean(draws <= self.centre, axis=0).clip(1e-9, 1 - 1e-9))
+        shares = ndtr(own * (1 - np.abs(pull)) + pull * ndtri(share))
+        return np.where(pull == 0, self.centre, [np.quantile(*each) for each in zip(draws.T, shares, strict=True)])
 
 
 def _estimated(source: Any) -> _Estimated:

@@ -88,8 +88,11 @@ def propagate(
     table, centre = inputs.sample(draws, seed), runs.at_centre(inputs.centre)
     kept = Checkpoint(checkpoint, getattr(function, "__qualname__", ""), table.to_numpy(), centre, size, seed)
     halves = runs.over(table, Executor(scheduler, workers, progress, kept))
-    warnings = []
-    if (failed := ~np.isfinite(halves[..., np.isfinite(centre)]).all(axis=(1, 2))).any():
+    warnings, defined = (
+        list(getattr(recalibrate, "warnings", ())),
+        np.isfinite(centre) | np.isfinite(halves).any(axis=(0, 1)),
+    )
+    if (failed := ~np.isfinite(halves[..., defined]).all(axis=(1, 2))).any():
         warnings.append(failures(table, failed, lambda draw: runs.why_failed(draw + 1, table.iloc[draw].to_dict())))
     result = Analysis(inputs, table, runs.outcomes, halves, tuple(warnings))
     if (swamped := result._spread.swamped).any():
@@ -115,9 +118,7 @@ def plan(
     Give the `precision` wanted, as the standard error of the outcome's mean; or the `seconds` to hand; or both, for
     the fewest draws that reach the precision in that time.
     """
-    wanted = [each for each in (precision, seconds) if each is not None]
-    if not wanted or not all(isinstance(each, Real) and 0 < float(each) < np.inf for each in wanted):
-        raise InputError("Give a 'precision' or a number of 'seconds', above 0.")
+    require_a_goal(precision, seconds)
     inputs, runs = as_inputs(inputs), Runs(function, size, seed, recalibrate)
     runs.at_centre(inputs.centre)
     table, began = inputs.sample(draws, seed), time.perf_counter()
@@ -129,6 +130,12 @@ def plan(
     variances = zip(spread.noise**2 * size, spread.parameter_se**2, strict=True)
     rows = [design(within, between, precision, people, size) for within, between in variances]
     return pd.concat([pd.DataFrame({"outcome": list(runs.outcomes)}), pd.DataFrame(rows)], axis=1)
+
+
+def require_a_goal(precision: float | None, seconds: float | None) -> None:
+    wanted = [each for each in (precision, seconds) if each is not None]
+    if not wanted or not all(isinstance(each, Real) and 0 < float(each) < np.inf for each in wanted):
+        raise InputError("Give a 'precision' or a number of 'seconds', above 0.")
 
 
 def design(within: float, between: float, precision: float | None, people: float | None, pilot: int) -> dict[str, Any]:

@@ -1,12 +1,13 @@
 """Setting some values afresh in each draw, so that the model still gives what is known."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+from scipy.special import chdtrc
 
-from msmcanprog.errors import InputError, listing
+from msmcanprog.errors import FitWarning, InputError, listing, warn_caller
 from msmcanprog.likelihood.grid import Floats
 from msmcanprog.uncertainty.running import Recalibrate
 
@@ -17,6 +18,7 @@ class _Matching:
     targets: Floats
     se: Floats
     start: dict[str, float]
+    warnings: list[str] = field(default_factory=list)
 
     def __call__(self, values: dict[str, float]) -> dict[str, float]:
         from scipy.optimize import least_squares
@@ -34,6 +36,12 @@ class _Matching:
         # With a free value for each target, anything short of a match means that there is none.
         if not found.success or (len(self.start) >= len(self.targets) and np.abs(found.fun).max() > 0.01):
             raise InputError(f"recalibrating {listing(self.start)} could not meet the targets")
+        if not self.warnings and chdtrc(len(self.targets), 2 * found.cost) < 0.001:
+            self.warnings.append(
+                f"Recalibrating {listing(self.start)} misses a target by {max(abs(found.fun)):.3g} standard errors. "
+                "The nearest values are used. Free more of them, or check the targets."
+            )
+            warn_caller(self.warnings[0], FitWarning)
         return dict(zip(self.start, found.x.tolist(), strict=True))
 
 

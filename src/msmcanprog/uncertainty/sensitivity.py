@@ -89,10 +89,13 @@ def sobol(
     if (failed := ~np.isfinite(found).all(axis=1)).any():
         why = failures(table, failed, lambda row: runs.why_failed(0, table.iloc[row].to_dict()))
         raise InputError(f"Sobol's indices need every run. {why}")
-    a, b, *mixed = np.swapaxes(found.reshape(-1, draws, found.shape[1]), 1, 2)
+    # SciPy fails on one outcome of one input, so the outcomes go in twice.
+    a, b, *mixed = np.swapaxes(np.tile(found, 2).reshape(-1, draws, 2 * found.shape[1]), 1, 2)
     with np.errstate(invalid="ignore", divide="ignore"):
         indices = sobol_indices(func={"f_A": a, "f_B": b, "f_AB": np.array(mixed)}, n=draws)
     keys = pd.DataFrame(
         [(outcome, label) for outcome in runs.outcomes for label in labels.values()], columns=["outcome", "input"]
     )
-    return keys.assign(first_order=np.ravel(indices.first_order), total=np.ravel(indices.total_order))
+    return keys.assign(
+        first_order=np.ravel(indices.first_order)[: len(keys)], total=np.ravel(indices.total_order)[: len(keys)]
+    )

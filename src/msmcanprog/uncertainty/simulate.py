@@ -1,6 +1,7 @@
 """`simulate`: at the model's values, and with the uncertainty of its parameters."""
 
 import os
+import time
 from typing import Any
 
 import numpy as np
@@ -76,16 +77,20 @@ def _with_draws(
     sums = sums or simulated_sums(study, centre, study.cohort.size, (seed,), executor.workers, executor.report)
     job.learn_shape(sums)
     kept = Checkpoint(checkpoint, study.identity, table.to_numpy(), centre, seed)
-    rows = table.to_dict("records")
+    rows, began = table.to_dict("records"), time.perf_counter()
     flat = Executor(executor.scheduler, executor.workers, executor.progress, kept).run(job, enumerate(rows, 1), "draws")
 
-    warnings = _announced(*study.warnings, *caveats(study, sums))
+    warnings = _announced(*study.warnings, *caveats(study, sums)) + tuple(getattr(job.recalibrate, "warnings", ()))
     if (failed := ~np.isfinite(flat).all(axis=(1, 2))).any():
         flat[failed] = np.nan
         warnings += (failures(table, failed, lambda draw: job.why_failed(draw + 1, rows[draw])),)
     is_posterior = uncertainty is not None and uncertainty.method == "posterior"
     result = Simulation(
-        study, sums, None if job.exact else seed, warnings, Draws(job, inputs, table, flat, is_posterior)
+        study,
+        sums,
+        None if job.exact else seed,
+        warnings,
+        Draws(job, inputs, table, flat, is_posterior, time.perf_counter() - began),
     )
     if swamped := result._swamped(_HEADLINES):
         advice = "Raise uncertainty.size in the scenario."

@@ -14,15 +14,19 @@ from msmcanprog.simulation.frontier import frontier_status
 from msmcanprog.simulation.results import Measure
 from msmcanprog.uncertainty.drawing import Drawn
 from msmcanprog.uncertainty.inputs import Inputs
-from msmcanprog.uncertainty.sensitivity import tornado_table
+from msmcanprog.uncertainty.propagating import design, require_a_goal
+from msmcanprog.uncertainty.sensitivity import sobol, tornado_table
 from msmcanprog.uncertainty.spread import Spread, explained, spread_of
 
 
 class Draws:
     """A simulation's outcomes at each draw."""
 
-    def __init__(self, job: Drawn, inputs: Inputs, table: pd.DataFrame, flat: Floats, is_posterior: bool) -> None:
+    def __init__(
+        self, job: Drawn, inputs: Inputs, table: pd.DataFrame, flat: Floats, is_posterior: bool, seconds: float
+    ) -> None:
         """`flat` is (draw, half, sum)."""
+        self._seconds = seconds
         self.job, self.inputs, self.table, self.is_posterior = job, inputs, table, is_posterior
         self.failed = int(np.isnan(flat).any(axis=(1, 2)).sum())
         self._whole = job.unflattened(flat.sum(axis=1))
@@ -77,3 +81,21 @@ class Draws:
         listed, table, sums = self._tornado
         found = measures.overall(sums[strategy], [outcome], np)[outcome][:, None]
         return tornado_table(listed, table, [outcome], found[0], found[1:])
+
+    def sobol(self, strategy: str, outcome: str, draws: int) -> pd.DataFrame:
+        def function(values: dict[str, float]) -> dict[str, Any]:
+            sums = self.job.unflattened(self.job((0, values)).sum(axis=0))
+            return measures.overall(sums[strategy], [outcome], np)
+
+        return sobol(function, self.inputs, draws=draws, seed=self.job.seed)
+
+    def plan(self, spread: Spread, precision: float | None, seconds: float | None) -> dict[str, Any]:
+        require_a_goal(precision, seconds)
+        size, between = 2 if self.job.exact else self.job.size, float(spread.parameter_se[0]) ** 2
+        people = None if seconds is None else seconds * len(self.table) * size / self._seconds
+        found = design(float(spread.noise[0]) ** 2 * size, between, precision, people, size)
+        if self.job.exact and people is not None:
+            draws = max(2, min(found["draws"], int(people / size)))
+            reached = (between / draws) ** 0.5
+            found |= {"draws": draws, "precision": reached, "feasible": reached <= (precision or np.inf) * 1.001}
+        return found | {"size": None} if self.job.exact else found

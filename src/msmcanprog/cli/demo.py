@@ -1,0 +1,51 @@
+"""The main job from end to end, on a trial that it simulates first."""
+
+import typer
+
+import msmcanprog as mcp
+from msmcanprog.cli import display
+from msmcanprog.cli.options import AsJson, Out, Report, Seed
+from msmcanprog.cli.runtime import NOT_CONVERGED, deliver, page_of, running, tell
+
+_TRUTH = {
+    "onset": {"intercept": -9.2, "shape": 2.3},
+    "symptoms": {"intercept": -3.2, "slope": 0.02},
+    "mortality": {"intercept": -10.4, "slope": 0.092},
+    "death_after_symptoms": {"intercept": -6.7, "slope": 0.05},
+    "death_after_screening": {"intercept": -7.9, "slope": 0.05},
+    "missed": {"intercept": 3.6, "age": -0.075},
+}
+_TRIAL = {
+    "cohort": {"size": 12_000, "age": [50, 70]},
+    "strategies": {"screen": {"rounds": 4, "every": 3, "uptake": 0.85}},
+    "trial": {"recruitment": 5, "duration": 18},
+}
+_SCREENING = {
+    "cohort": {"age": 50},
+    "strategies": {"none": {}, "once_at_60": {"ages": [60]}, "every_2_years": {"start": 50, "stop": 70, "every": 2}},
+}
+
+
+def demo(seed: Seed = 0, as_json: AsJson = False, out: Out = None, report: Report = True) -> None:
+    """Fit a synthetic trial, and compare screening strategies with intervals."""
+    with running(out):
+        model = mcp.preset("six_state")
+        tell("Note", "simulating a synthetic trial, and fitting the six-state model to it.")
+        visits = mcp.trial(model.updated(parameters=_TRUTH), _TRIAL, seed=seed)
+        fit = mcp.fit(model, visits)
+        if not fit.converged:
+            raise typer.Exit(NOT_CONVERGED)
+        if out is not None:
+            fit.save(out / "fit.json")
+        result = mcp.simulate(fit, _SCREENING, draws=200, seed=seed)
+        content, tables = (
+            result.to_dict(),
+            {"visits": visits, "parameters": fit.summary(), "outcomes": result.summary()},
+        )
+
+        def show() -> None:
+            display.show_frame(fit.summary())
+            print()
+            display.show_simulation(content)
+
+        deliver("simulation", content, tables, show, as_json, out, page_of(result), report)

@@ -1,0 +1,119 @@
+"""From one row per person to one row per visit."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from msmcanprog.errors import InputError, suggest
+from msmcanprog.likelihood.grid import Flags, Floats, Integers
+from msmcanprog.model.model import Model, ModelSource, as_model
+from msmcanprog.model.roles import roles_of, unexamined_code
+from msmcanprog.tables import cells, dates
+from msmcanprog.tables.read import Table, read_table
+
+_NONE = -1
+
+
+class _People:
+    def __init__(self, model: Model, table: Table, codes: Mapping[Any, Any]) -> None:
+        self.model, self.table, space = model, table, model.space
+        self.known = {
+            cells.code_key(name): int(code) for name, code in zip(space.names, space.state_codes, strict=True)
+        }
+        self.known |= space.code_index
+        for meant in codes.values():
+            if cells.code_key(meant) not in self.known:
+                raise InputError(f"codes: '{meant}' is no state or code of the model. {suggest(meant, space.names)}")
+        self.known |= {cells.code_key(given): self.known[cells.code_key(meant)] for given, meant in codes.items()}
+
+    def refuse(self, bad: Flags, why: str) -> None:
+        if bad.any():
+            raise InputError(f"{self.table.name}, row {self.table.cells.index[bad.argmax()]}: {why}")
+
+    def times(self, names: list[str], birth: str | None) -> dict[str, Floats]:
+        columns = [self.table.column(name, "which should hold times") for name in names]
+        if birth:
+            born, everyone = self.table.column(birth, "for the date of birth"), np.arange(len(self.table.cells))
+            found = dates.ages(self.table, columns, born, everyone, self.model.spec.columns.day_first)
+            return dict(zip(names, found, strict=True))
+        parsed = {name: cells.numbers(self.table, column) for name, column in zip(names, columns, strict=True)}
+        for name, (_, bad) in parsed.items():
+            self.refuse(bad, f"'{name}' is not a number. If these are dates, name the column of 'birth'.")
+        return {name: values for name, (values, _) in parsed.items()}
+
+    def codes(self, name: str, at: Floats) -> Integers:
+        """From a column of results, or else one state for all."""
+        if not self.table.has(name) and name in self.model.states:
+            return np.where(np.isnan(at), _NONE, self.model.space.state_codes[self.model.space.index[name]])
+        column = cells.in_codes(self.table, self.table.column(name, "nor is it a state of the model"), self.known)
+        indices, texts = cells.labels(column, keep=frozenset(self.known))
+        for index, text in enumerate(texts):
+            if cells.code_key(text) not in self.known:
+                mend = f"Say what it means, as in codes={{'{text}': '{self.model.states[0]}'}}."
+                self.refuse((indices == index) & ~np.isnan(at), f"'{name}' is '{text}', an unknown code. {mend}")
+        return np.array([*(self.known.get(cells.code_key(text), _NONE) for text in texts), _NONE])[indices]
+
+
+def to_visits(
+    model: ModelSource,
+    people: Any,
+    *,
+    entry: str,
+    end: str,
+    screens: Mapping[str, str] | None = None,
+    events: Mapping[str, str] | None = None,
+    codes: Mapping[Any, Any] | None = None,
+    birth: str | None = None,
+) -> pd.DataFrame:
+    """The visits that `fit` reads, from a DataFrame or file with one row per person. Other columns are carried along.
+
+    Args:
+        entry, end: The columns of the ages at which follow-up begins and ends. The end may be empty after a death.
+        screens: From each column of ages to the column of its results.
+        events: From each column of ages to the state entered then, or to a column that says which.
+        codes: What any results mean that are not the model's own codes or states.
+        birth: The column of birth dates, if those others hold dates and not ages.
+    """
+    model, screens, events = as_model(model), dict(screens or {}), dict(events or {})
+    space, columns, observed = model.space, model.spec.columns, screens | events
+    table = read_table(people, [columns.subject, entry, end, *observed, *observed.values()])
+    own, unexamined = _People(model, table, codes or {}), unexamined_code(model, roles_of(model))
+    if unexamined is None:
+        raise InputError(
+            "The model needs a censored code for 'alive and undiagnosed'. Add one to observation.censored."
+        )
+    person, subjects = cells.labels(table.column(columns.subject, "which the model names as columns.subject"))
+    own.refuse((person < 0) | pd.Series(person).duplicated().to_numpy(), f"give each row its own '{columns.subject}'.")
+    times = own.times(list(dict.fromkeys([entry, end, *observed])), birth)
+    own.refuse(np.isnan(times[entry]), f"'{entry}' is missing. Mend it, or remove the row.")
+
+    parts, latest, state = [], np.full(len(person), -np.inf), np.full(len(person), unexamined)
+    entered, living = np.zeros(len(person), bool), np.asarray((space.correct & ~space.absorbing).any(axis=1))
+    for name, result in observed.items():
+        at = times[name]
+        code = own.codes(result, at)
+        own.refuse(at < times[entry], f"'{name}' is before '{entry}'. Mend one.")
+        own.refuse(at > times[end], f"'{name}' is after '{end}'. Mend one.")
+        if name in events:
+            own.refuse(np.isnan(at) != (code == _NONE), f"give both '{name}' and '{result}', or neither.")
+        parts.append((np.flatnonzero(~np.isnan(at) | (code != _NONE)), at, code))
+        entered |= (at == times[entry]) & (code != _NONE)
+        # Someone who is diagnosed or dead stays so; anyone else was simply not examined at the end.
+        lasting = (space.timed | space.detects)[code] & (at >= latest) & living[state]
+        latest, state = np.where(lasting, at, latest), np.where(lasting, code, state)
+    alive = living[state]
+    own.refuse(alive & np.isnan(times[end]), f"'{end}' is missing, and there is no death. Give the last age seen.")
+    last = np.fmax.reduce([times[entry], *(np.where(code == _NONE, np.nan, at) for _, at, code in parts)])
+    parts.insert(0, (np.flatnonzero(~entered), times[entry], np.full(len(person), unexamined)))
+    parts.append((np.flatnonzero(alive & (times[end] > last)), times[end], state))
+
+    row, time, code = (np.concatenate(each) for each in zip(*((r, t[r], c[r]) for r, t, c in parts), strict=True))
+    order = np.lexsort((time, row))
+    used = [columns.subject, columns.time, columns.state, entry, end, *observed, *observed.values(), birth or entry]
+    taken = {table.column(name, "").name for name in used if table.has(name)}
+    others = {name: cells.typed(table, table.cells[name])[row[order]] for name in table.cells if name not in taken}
+    states = np.array([*space.codes, None], object)[code[order]]
+    ids = np.array(subjects, object)[person[row[order]]]
+    return pd.DataFrame({columns.subject: ids, columns.time: time[order], columns.state: states} | others)

@@ -1,0 +1,85 @@
+"""Dates to ages, never guessing which of two numbers is the day."""
+
+import re
+from collections.abc import Sequence
+from datetime import date
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from msmcanprog.errors import InputError
+from msmcanprog.tables import cells
+from msmcanprog.tables.read import Table
+
+DAYS_IN_A_YEAR = 365.25
+_TIME = r"(?:[ T:,]+\d{1,2}:\d\d.*)?"
+_YEAR_FIRST = re.compile(r"(\d{4})(?:[-/. ](\d\d?)[-/. ](\d\d?)|(\d\d)(\d\d))" + _TIME)
+_YEAR_LAST = re.compile(r"(\d\d?)[-/. ]+(\d\d?)[-/. ]+(\d{4})" + _TIME)
+_NAMED = re.compile(r"(?:(\d\d?)[-/. ]*([a-z]{3})[a-z]*|([a-z]{3})[a-z]*[-/. ]*(\d\d?)\b)[-/., ]*(\d{4})" + _TIME, re.I)
+_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+
+
+def _day_number(text: str, day_first: bool) -> float:
+    try:
+        if match := _YEAR_FIRST.fullmatch(text):
+            year, month, day = (int(part) for part in match.groups() if part)
+        elif match := _YEAR_LAST.fullmatch(text):
+            day, month, year = (int(match[group]) for group in ((1, 2, 3) if day_first else (2, 1, 3)))
+        elif match := _NAMED.fullmatch(text):
+            day, month, year = (
+                int(match[1] or match[4]),
+                _MONTHS.index((match[2] or match[3]).lower()) + 1,
+                int(match[5]),
+            )
+        else:
+            return np.nan
+        return date(year, month, day).toordinal()
+    except ValueError:
+        return np.nan
+
+
+def _is_day_first(table: Table, texts: list[str]) -> bool:
+    found = [(text, int(match[1]), int(match[2])) for text in texts if (match := _YEAR_LAST.fullmatch(text))]
+    days = next((text for text, first, _ in found if first > 12), None)
+    months = next((text for text, _, second in found if second > 12), None)
+    if days and months:
+        raise InputError(f"{table.name}: '{days}' has the day first, but '{months}' the month. Use one order.")
+    if not (days or months) and (doubtful := next((text for text, a, b in found if a != b), None)):
+        raise InputError(
+            f"{table.name}: '{doubtful}' could have the day or the month first, and no other date tells. "
+            "Set columns.day_first to true or false in the model, or write dates as 2024-01-31."
+        )
+    return bool(days)
+
+
+def _day_numbers(table: Table, columns: Sequence[pd.Series], day_first: bool | None) -> list[NDArray[np.float64]]:
+    parsed = [cells.labels(column) for column in columns]
+    if day_first is None:
+        day_first = _is_day_first(table, [text for _, texts in parsed for text in texts])
+    found = []
+    for column, (indices, texts) in zip(columns, parsed, strict=True):
+        found.append(np.array([*(_day_number(text, day_first) for text in texts), np.nan])[indices])
+        if (bad := np.isnan(found[-1]) & (indices >= 0)).any():
+            raise InputError(
+                f"{table.name}, row {column.index[bad.argmax()]}: '{column.name}' is '{texts[indices[bad.argmax()]]}', "
+                "which is not a date with a four-digit year, in the order of the others. Write it as 2024-01-31."
+            )
+    return found
+
+
+def ages(
+    table: Table, dates: Sequence[pd.Series], birth: pd.Series, person: NDArray[np.intp], day_first: bool | None
+) -> list[NDArray[np.float64]]:
+    """In years, for each column of dates. A birth date need be on only one of a person's rows."""
+    given, *days = _day_numbers(table, [birth, *dates], day_first)
+    born = pd.Series(given).groupby(np.where(person < 0, -1 - np.arange(len(person)), person)).transform("first")
+    found = [(each - born.to_numpy()) / DAYS_IN_A_YEAR for each in days]
+    for bad, why in (
+        (np.abs(given - born.to_numpy()) > 0, "differs from an earlier row of the same subject"),
+        (born.isna().to_numpy() & ~np.isnan(days).all(axis=0) & (person >= 0), "is missing, so there is no age"),
+        (np.any(np.array(found) < 0, axis=0), "is after another of the row's dates"),
+    ):
+        if bad.any():
+            raise InputError(f"{table.name}, row {birth.index[bad.argmax()]}: '{birth.name}' {why}. Mend it.")
+    return found
