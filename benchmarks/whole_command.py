@@ -1,4 +1,4 @@
-"""The whole `fit` command on the four-state trial with no starting values, against importing JAX alone."""
+"""Small jobs, as whole commands with no starting values, against importing JAX alone."""
 
 import os
 import subprocess
@@ -6,22 +6,27 @@ import sys
 import tempfile
 from pathlib import Path
 
-from common import SYNTHETIC, median_seconds
+from common import SYNTHETIC, median_seconds, reference_folder
 
 import msmcanprog as mcp
 
-with tempfile.TemporaryDirectory() as scratch:
-    model = Path(scratch, "model.json")
-    mcp.Model.from_file(SYNTHETIC / "trial_four.toml").updated(parameters=None).save(model)
 
-    def fit(cache):
-        command = [sys.executable, "-m", "msmcanprog", "fit", model, SYNTHETIC / "trial_four.csv"]
-        subprocess.run(command, env=os.environ | {"XDG_CACHE_HOME": cache}, capture_output=True, check=True)
+def seconds(*arguments, cache=None):
+    def work():
+        with tempfile.TemporaryDirectory() as empty:
+            environment = os.environ | {"XDG_CACHE_HOME": cache or empty}
+            subprocess.run([sys.executable, *arguments], env=environment, capture_output=True, check=True)
 
-    baseline = median_seconds(lambda: subprocess.run([sys.executable, "-c", "import jax"], check=True))
-    cold = median_seconds(lambda: fit(tempfile.mkdtemp(dir=scratch)))
-    fit(scratch)
-    warm = median_seconds(lambda: fit(scratch))
+    return median_seconds(work, repeats=3)
 
-for name, seconds in [("import jax", baseline), ("fit, empty cache", cold), ("fit, run again", warm)]:
-    print(f"{name:17}{seconds:6.1f} s  {seconds / baseline:4.1f} times the import")
+
+times = {"import jax": seconds("-c", "import jax"), "--help": seconds("-m", "msmcanprog", "--help")}
+for folder, name in ((reference_folder(), "cav"), (SYNTHETIC, "trial_four")):
+    with tempfile.TemporaryDirectory() as scratch:
+        model = Path(scratch, "model.json")
+        mcp.Model.from_file(folder / f"{name}.toml").updated(parameters=None).save(model)
+        command = "-m", "msmcanprog", "fit", model, folder / f"{name}.csv"
+        times[f"{name}, empty cache"], times[f"{name}, run again"] = seconds(*command), seconds(*command, cache=scratch)
+
+for name, taken in times.items():
+    print(f"{name:25}{taken:6.2f} s  {taken / times['import jax']:4.1f} times the import")

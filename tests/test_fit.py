@@ -295,3 +295,18 @@ class TestSavedFits:
         (tmp_path / "fit.json").write_text(json.dumps(fit.to_dict() | change))
         with pytest.raises(mcp.InputError, match=f"fit.json.*{message}"):
             mcp.Fit.load(tmp_path / "fit.json")
+
+
+def test_the_way_of_large_trials_gives_the_usual_fit(monkeypatch):
+    model, table = trial("trial_four", 4000)
+    usual = mcp.fit(model, table)
+    monkeypatch.setattr("msmcanprog.estimate.fit._MANY_PEOPLE", 1000)
+    monkeypatch.setattr("msmcanprog.estimate.fit._PILOT_PEOPLE", 2000)
+    monkeypatch.setattr("msmcanprog.estimate.stepping._STEPS_IN_A_PART", 20_000)
+    large = mcp.fit(model, table)
+    ours, theirs = large.summary(), usual.summary()
+    assert large.to_dict()["settings"]["corrected"]
+    assert large.loglik == pytest.approx(usual.loglik, abs=0.05)
+    assert (abs(ours["estimate"] - theirs["estimate"]) < 0.015 * theirs["se"]).all()
+    np.testing.assert_allclose(ours["se"], theirs["se"], rtol=0.01)
+    assert len(mcp.influence(large, table)) == 4000
