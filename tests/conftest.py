@@ -5,6 +5,10 @@ import jax
 import pytest
 from hypothesis import settings
 
+# Compiling is most of the tests' time, and the older code generator halves it. An XLA without the flag would abort.
+if jax.__version__.startswith("0.10."):
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
 

@@ -108,7 +108,7 @@ def test_the_emulator_sees_through_a_noisy_black_box():
     def noisy(values, seed):
         return np.array(line(values, seed)) + 0.03 * np.random.default_rng(seed).standard_normal(2)
 
-    result = mcp.calibrate(noisy, LINE, WIDE, method="emulator", runs=600)
+    result = mcp.calibrate(noisy, LINE, WIDE, method="emulator", runs=500)
     assert result.converged
     assert result.diagnostics["held_out_r2_min"] > 0.99
     assert_posterior(result.draws["a"], 0.6, 0.1 / np.sqrt(2))

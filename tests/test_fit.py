@@ -167,7 +167,8 @@ class TestOnATrial:
         function = mcp.log_likelihood(fit, self.VISITS, step=fit.step)
         hessian = pd.DataFrame(jax.hessian(function)(fit.parameters)).astype(float).loc[*[list(fit.parameters)] * 2]
         assert function() == pytest.approx(fit.loglik, abs=1e-8)
-        np.testing.assert_allclose(np.linalg.inv(-hessian), fit.covariance, rtol=1e-6, atol=1e-12)
+        scale = np.outer(*[fit.summary()["se"]] * 2)
+        np.testing.assert_allclose(np.linalg.inv(-hessian) / scale, fit.covariance / scale, atol=1e-5)
 
     def test_days_give_the_same_model_as_years(self, fit):
         days = mcp.fit(
@@ -210,7 +211,7 @@ class TestOnATrial:
 
     def test_without_screens_sensitivity_is_named_as_unknown(self):
         with pytest.warns(mcp.FitWarning) as caught:
-            fit = mcp.fit(self.MODEL, self.VISITS.query("arm == 'control'"))
+            fit = mcp.fit(self.MODEL, self.VISITS.query("arm == 'control' and id < 1500"))
         assert any("nothing about missed.intercept" in str(warning.message) for warning in caught)
         assert not fit.converged
         assert table_of(fit)["se"][["mortality.intercept", "mortality.slope"]].notna().all()

@@ -1,5 +1,6 @@
 """The optimisation core, on problems that have nothing to do with disease."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -7,7 +8,24 @@ import pytest
 
 from msmcanprog.errors import InputError
 from msmcanprog.optimize.minimize import Settings, minimize
-from msmcanprog.optimize.objective import Coordinates, JaxObjective
+from msmcanprog.optimize.objective import Coordinates, Evaluation
+
+
+class JaxObjective:
+    """Any JAX function from a vector to a scalar, as an objective."""
+
+    def __init__(self, function):
+        self._value_and_gradient = jax.jit(jax.value_and_grad(function))
+        self._hessian = jax.jit(jax.hessian(function))
+
+    def evaluate(self, values, basis):
+        with jax.enable_x64(True):
+            value, gradient = self._value_and_gradient(values)
+        return Evaluation(float(value), np.asarray(gradient) @ basis)
+
+    def hessian(self, values, basis):
+        with jax.enable_x64(True):
+            return basis.T @ np.asarray(self._hessian(values)) @ basis
 
 
 def solve(function, start, positive=(), **settings):

@@ -146,3 +146,10 @@ def test_rows_may_be_split_by_a_factor(population):
     np.testing.assert_allclose(found["estimate"], [15_000, 30_000], rtol=0.04)
     with pytest.warns(mcp.FitWarning, match="same as an earlier row.*sex"):
         mcp.target_outcomes(CHAIN, targets, size=100)
+
+
+def test_a_column_of_ages_is_never_ignored():
+    table = pd.DataFrame({"outcome": ["incidence"], "Age From": 50, "Age To": 60})
+    assert read_targets(table).labels == ["incidence 50-60"]
+    with pytest.raises(mcp.InputError, match="'end_age' would be ignored"):
+        read_targets(table.rename(columns={"Age To": "end_age"}))

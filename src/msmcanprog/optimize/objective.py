@@ -4,9 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
-import jax
 import numpy as np
-from jax import Array
 from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
@@ -30,23 +28,6 @@ class Objective(Protocol):
     def evaluate(self, values: Floats, basis: Floats) -> Evaluation: ...
 
     def hessian(self, values: Floats, basis: Floats) -> Floats: ...
-
-
-class JaxObjective:
-    """Any JAX function from a vector to a scalar, as an objective."""
-
-    def __init__(self, function: Callable[[Array], Array]) -> None:
-        self._value_and_gradient = jax.jit(jax.value_and_grad(function))
-        self._hessian = jax.jit(jax.hessian(function))
-
-    def evaluate(self, values: Floats, basis: Floats) -> Evaluation:
-        with jax.enable_x64(True):
-            value, gradient = self._value_and_gradient(values)
-        return Evaluation(float(value), np.asarray(gradient) @ basis)
-
-    def hessian(self, values: Floats, basis: Floats) -> Floats:
-        with jax.enable_x64(True):
-            return basis.T @ np.asarray(self._hessian(values)) @ basis
 
 
 class DifferencedObjective:

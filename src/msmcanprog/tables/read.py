@@ -39,7 +39,7 @@ class Table:
         return _folded(wanted) in map(_folded, self.cells.columns)
 
     def column(self, wanted: str, purpose: str) -> "pd.Series":
-        """A column by name; failing that, ignoring case and stray spaces."""
+        """A column by name; failing that, ignoring case, and taking underscores as spaces."""
         names = list(self.cells.columns)
         matches = [i for i, name in enumerate(names) if name == wanted] or [
             i for i, name in enumerate(names) if _folded(name) == _folded(wanted)
@@ -52,7 +52,7 @@ class Table:
 
 
 def _folded(name: object) -> str:
-    return " ".join(str(name).split()).casefold()
+    return " ".join(str(name).replace("_", " ").split()).casefold()
 
 
 def read_bytes(path: str | os.PathLike[str]) -> bytes:

@@ -1,5 +1,6 @@
 """A table of targets: what each row measures and, for calibration, its value and error."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -16,6 +17,7 @@ from msmcanprog.tables.read import Table, read_table
 
 _TEXTS = ("outcome", "group", "strategy")
 _NUMBERS = ("age_from", "age_to", "value", "se", "lower", "upper", "count", "total")
+_OF_AGE = r"(?<![a-z])age"
 _MEANS = ("sojourn_time", "dwell_time", "life_expectancy")
 PER_100_000 = ("incidence", "mortality")
 
@@ -116,11 +118,14 @@ def read_targets(source: Any, covariates: Sequence[str] = ()) -> Targets:
         if table.has(name):
             rows[name], unreadable = cells.numbers(table, table.column(name, ""))
             targets.refuse(unreadable, f"'{name}' is not a finite number. Mend it, or leave it empty.")
-    for usual, other in (("age_from", "age"), ("age_from", "age_start"), ("age_to", "age_end"), ("se", "sd")):
-        if table.has(other) and not table.has(usual):
-            raise InputError(f"{table.name}: the column '{other}' would be ignored. Call it '{usual}'.")
+    used = {table.column(name, "").name for name in rows if table.has(name)}
+    unused = [str(name) for name in table.cells if name not in used]
+    for usual, pattern in (("age_from", _OF_AGE), ("age_to", _OF_AGE), ("se", r"^sd$")):
+        if not table.has(usual) and (other := next((n for n in unused if re.search(pattern, n, re.I)), None)):
+            raise InputError(
+                f"{table.name}: the column '{other}' would be ignored, and there is no '{usual}'. Rename it."
+            )
     targets.refuse(rows["age_from"] > rows["age_to"], "'age_to' is before 'age_from'. Swap them.")
-    unused = [name for name in map(str, table.cells) if name.strip().casefold() not in map(str.casefold, rows)]
     if unused and (alike := targets.keys.duplicated().to_numpy()).any():
         message = f"this measures the same as an earlier row. The model has no covariate {listing(unused)}."
         return replace(targets, warnings=(str(targets.error(int(alike.argmax()), message)),))
