@@ -6,6 +6,7 @@ import sys
 from datetime import date, timedelta
 
 import numpy as np
+import openpyxl
 import pandas as pd
 import pyreadstat
 import pytest
@@ -18,6 +19,7 @@ import msmcanprog as mcp
 from msmcanprog.estimate.panel import load_panel
 from msmcanprog.tables import read
 from msmcanprog.tables.write import write_text
+from msmcanprog.targets.table import read_targets
 
 SIX, VISITS = trial("trial_six", 300)
 MODEL = SIX.updated(transitions={"symptoms": {"covariates": "arm"}})
@@ -202,3 +204,62 @@ def test_an_interrupted_write_leaves_the_earlier_file_whole(trouble, tmp_path, m
     with pytest.raises(trouble):
         write_text(tmp_path / "fit.json", "later")
     assert [path.read_text() for path in tmp_path.iterdir()] == ["earlier"]
+
+
+def test_a_history_ends_where_the_model_does():
+    people = {"id": [1, 2], "entry": 50, "screen": 55, "result": [2, 1], "ill": [55, 60], "died": 70, "end": None}
+    options = {"screens": {"screen": "result"}, "events": {"died": "dead", "ill": "clinical"}}
+    with pytest.warns(mcp.DataWarning, match="for 2 subjects"):
+        found = mcp.to_visits(mcp.preset("four_state"), pd.DataFrame(people), entry="entry", end="end", **options)
+    assert found["state"].tolist() == ["99", "2", "99", "1", "3"]
+
+
+def test_a_files_own_numbers_are_not_taken_for_the_models():
+    def convert(result, **codes):
+        people = pd.DataFrame([{"id": 1, "in": 50, "out": 70, "result": result, "cause": 1}])
+        options = {"entry": "in", "end": "out", "screens": {"in": "result"}, "events": {"out": "cause"}}
+        return mcp.to_visits(SIX, people, codes=codes, **options)["state"].tolist()
+
+    assert convert(1, cause={1: "cancer_death"}) == ["1", "5"]
+    with pytest.raises(mcp.InputError, match="'cause' is no exact event"):
+        convert(1)
+    with pytest.raises(mcp.InputError, match="'result' is '2', an unknown code"):
+        mcp.to_visits(
+            SIX,
+            one_row_each().assign(result=2),
+            entry="entry",
+            end="end",
+            screens={"entry": "result"},
+            codes={0: 1, 1: 2},
+        )
+
+
+def test_labels_that_contradict_the_model_or_cover_only_some_values_are_named(tmp_path):
+    path = tmp_path / "v.dta"
+    VISITS.to_stata(path, value_labels={"state": dict(zip([2, 1, 3, 4, 5, 99], ["healthy", *"bcdef"], strict=True))})
+    with pytest.raises(mcp.InputError, match="2 is labelled 'healthy'"):
+        load_panel(MODEL, path)
+    table = VISITS.assign(arm=VISITS["id"].astype(int) % 3, other=np.arange(len(VISITS)) % 2)
+    table.to_stata(path, value_labels={"arm": dict(enumerate("abc")), "other": {0: "same", 1: "same"}})
+    assert "symptoms.arm[T.c]" in load_panel(MODEL, path).design.names
+    table.to_stata(path, value_labels={"arm": {2: "unknown"}})
+    with pytest.warns(mcp.DataWarning, match="some have labels"):
+        load_panel(MODEL, path)
+
+
+def test_what_a_spreadsheet_hides_is_filled_in_or_refused(tmp_path):
+    book = openpyxl.Workbook()
+    for row in (["outcome", "age_from", "age_to"], ["incidence", 50, 60], ["mortality", None, 60]):
+        book.active.append(row)
+    book.active.merge_cells("B2:B3")
+    book.save(tmp_path / "t.xlsx")
+    assert read_targets(tmp_path / "t.xlsx").labels == ["incidence 50-60", "mortality 50-60"]
+    book.active["C3"] = "=C2"
+    book.save(tmp_path / "t.xlsx")
+    with pytest.raises(mcp.InputError, match="no stored value"):
+        read_targets(tmp_path / "t.xlsx")
+    (tmp_path / "t.csv").write_text("outcome;count;total\nincidence;3;45.300\n")
+    with pytest.raises(mcp.InputError, match="decimals or thousands"):
+        read_targets(tmp_path / "t.csv")
+    with pytest.raises(mcp.InputError, match="swapped day"):
+        load_panel(ILLNESS, dated("%d/%m/%Y")[0].assign(Visit_Date=["15/01/2005", date(2007, 2, 11)]))

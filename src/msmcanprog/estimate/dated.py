@@ -2,6 +2,9 @@
 
 from dataclasses import replace
 
+import numpy as np
+
+from msmcanprog.errors import DataWarning, warn_caller
 from msmcanprog.model.schema import Columns
 from msmcanprog.tables import cells, dates
 from msmcanprog.tables.read import Table
@@ -18,6 +21,11 @@ def _only(table: Table, usual: tuple[str, ...]) -> str | None:
 def with_ages(table: Table, columns: Columns) -> Table:
     """A column of times is used as it is, unless the model names a column of dates that the table has too."""
     if table.has(columns.time) and not (columns.date and table.has(columns.date)):
+        if _only(table, USUAL_DATES) and _only(table, USUAL_BIRTHS):
+            times = cells.numbers(table, table.column(columns.time, ""))[0]
+            if not np.any(np.nan_to_num(times) % 1):
+                mend = "To use the dates, set columns.date and columns.birth."
+                warn_caller(f"{table.name}: '{columns.time}' is used, though in whole years. {mend}", DataWarning)
         return table
     visit, birth = columns.date or _only(table, USUAL_DATES), columns.birth or _only(table, USUAL_BIRTHS)
     if visit is None or (birth is None and columns.date is None):

@@ -89,7 +89,7 @@ def read_rows(model: Model, table: Table, problems: Problems, cluster: str | Non
     if (timeless := np.isnan(rows.time)).any():
         problems.warn(f"dropped {rows.count(timeless)} with no '{model.spec.columns.time}'.")
         rows = rows.take(~timeless)
-    rows = rows.take(np.lexsort((_same_time_order(model.space)[rows.code], rows.time, rows.person)))
+    rows = rows.take(np.lexsort((same_time_order(model.space)[rows.code], rows.time, rows.person)))
     return _settle_ties(_settle_unread(rows, model, problems), model, problems)
 
 
@@ -121,7 +121,10 @@ def _parse(model: Model, table: Table, cluster: str | None) -> tuple[Rows, dict[
     known = numeric("known", 0.0, "It must be 1 (known) or 0.", lambda values: (values == 0) | (values == 1)) == 1
 
     column = cells.in_codes(
-        table, table.column(columns.state, "which the model names as columns.state"), space.code_index
+        table,
+        table.column(columns.state, "which the model names as columns.state"),
+        model.spec.states,
+        space.code_index,
     )
     indices, texts = cells.labels(column, keep=frozenset(space.code_index))
     code = np.array([*(space.code_index.get(cells.code_key(text), -2) for text in texts), UNREAD])[indices]
@@ -163,7 +166,7 @@ def _one_per_person(rows: Rows, field: str, column: str | None, problems: Proble
     return replace(rows, **{field: filled}).take(~absent & ~rows.anywhere(differs))
 
 
-def _same_time_order(space: StateSpace) -> Floats:
+def same_time_order(space: StateSpace) -> Floats:
     """By code. A screen comes before the diagnosis on its day, and a diagnosis before the death."""
     onward = (space.correct @ space.reachable).sum(axis=1)
     after_detection = np.isin(np.arange(len(onward)), space.state_codes[list(space.detected.values())])
@@ -198,7 +201,7 @@ def _settle_unread(rows: Rows, model: Model, problems: Problems) -> Rows:
 
 
 def _settle_ties(rows: Rows, model: Model, problems: Problems) -> Rows:
-    space, order = model.space, _same_time_order(model.space)[rows.code]
+    space, order = model.space, same_time_order(model.space)[rows.code]
     tied = ~rows.first & (rows.time == np.roll(rows.time, 1)) & (order == np.roll(order, 1))
     if not tied.any():
         return rows

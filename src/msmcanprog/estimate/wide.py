@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from msmcanprog.errors import InputError, suggest
+from msmcanprog.errors import DataWarning, InputError, counted, suggest, warn_caller
+from msmcanprog.estimate.rows import same_time_order
 from msmcanprog.likelihood.grid import Flags, Floats, Integers
 from msmcanprog.model.model import Model, ModelSource, as_model
 from msmcanprog.model.roles import roles_of, unexamined_code
@@ -18,15 +19,7 @@ _NONE = -1
 
 class _People:
     def __init__(self, model: Model, table: Table, codes: Mapping[Any, Any]) -> None:
-        self.model, self.table, space = model, table, model.space
-        self.known = {
-            cells.code_key(name): int(code) for name, code in zip(space.names, space.state_codes, strict=True)
-        }
-        self.known |= space.code_index
-        for meant in codes.values():
-            if cells.code_key(meant) not in self.known:
-                raise InputError(f"codes: '{meant}' is no state or code of the model. {suggest(meant, space.names)}")
-        self.known |= {cells.code_key(given): self.known[cells.code_key(meant)] for given, meant in codes.items()}
+        self.model, self.table, self.given = model, table, codes
 
     def refuse(self, bad: Flags, why: str) -> None:
         if bad.any():
@@ -43,17 +36,44 @@ class _People:
             self.refuse(bad, f"'{name}' is not a number. If these are dates, name the column of 'birth'.")
         return {name: values for name, (values, _) in parsed.items()}
 
+    def _meanings(self, name: str) -> dict[str, int]:
+        space, shared = self.model.space, {k: v for k, v in self.given.items() if not isinstance(v, Mapping)}
+        given = own if isinstance(own := self.given.get(name), Mapping) else shared
+        named = {cells.code_key(state): int(code) for state, code in zip(space.names, space.state_codes, strict=True)}
+        known = named | space.code_index
+        for meant in given.values():
+            if cells.code_key(meant) not in known:
+                raise InputError(f"codes: '{meant}' is no state or code of the model. {suggest(meant, space.names)}")
+        meanings = {cells.code_key(key): known[cells.code_key(meant)] for key, meant in given.items()}
+        # Once some of the model's codes mean something else, the others cannot be trusted.
+        return (named if any(known.get(key, code) != code for key, code in meanings.items()) else known) | meanings
+
     def codes(self, name: str, at: Floats) -> Integers:
         """From a column of results, or else one state for all."""
         if not self.table.has(name) and name in self.model.states:
             return np.where(np.isnan(at), _NONE, self.model.space.state_codes[self.model.space.index[name]])
-        column = cells.in_codes(self.table, self.table.column(name, "nor is it a state of the model"), self.known)
-        indices, texts = cells.labels(column, keep=frozenset(self.known))
+        column, known = self.table.column(name, "nor is it a state of the model"), self._meanings(name)
+        indices, texts = cells.labels(column, keep=frozenset(known))
         for index, text in enumerate(texts):
-            if cells.code_key(text) not in self.known:
+            if cells.code_key(text) not in known:
                 mend = f"Say what it means, as in codes={{'{text}': '{self.model.states[0]}'}}."
                 self.refuse((indices == index) & ~np.isnan(at), f"'{name}' is '{text}', an unknown code. {mend}")
-        return np.array([*(self.known.get(cells.code_key(text), _NONE) for text in texts), _NONE])[indices]
+        return np.array([*(known.get(cells.code_key(text), _NONE) for text in texts), _NONE])[indices]
+
+
+def _followed(model: Model, row: Integers, code: Integers, name: str) -> Flags:
+    """Which of the ordered rows come no later than the last thing that the model can follow."""
+    space = model.space
+    treated = np.append(roles_of(model).positive_codes, False) & ~space.detects
+    stops = pd.Series((treated | ~(space.correct & ~space.absorbing).any(axis=1))[code])
+    after = (stops.groupby(row).cumsum() - stops > 0).to_numpy()
+    if after.any():
+        warn_caller(
+            f"{name}: left out what came after a positive screen or a final state, for "
+            f"{counted(len(np.unique(row[after])), 'subject')}, because the model goes no further.",
+            DataWarning,
+        )
+    return ~after
 
 
 def to_visits(
@@ -73,7 +93,7 @@ def to_visits(
         entry, end: The columns of the ages at which follow-up begins and ends. The end may be empty after a death.
         screens: From each column of ages to the column of its results.
         events: From each column of ages to the state entered then, or to a column that says which.
-        codes: What any results mean that are not the model's own codes or states.
+        codes: What any results mean that are not the model's own codes or states; or that, by column.
         birth: The column of birth dates, if those others hold dates and not ages.
     """
     model, screens, events = as_model(model), dict(screens or {}), dict(events or {})
@@ -98,6 +118,8 @@ def to_visits(
         own.refuse(at > times[end], f"'{name}' is after '{end}'. Mend one.")
         if name in events:
             own.refuse(np.isnan(at) != (code == _NONE), f"give both '{name}' and '{result}', or neither.")
+            mend = f"Say what its values mean, as in codes={{'{result}': {{1: 'cancer_death'}}}}."
+            own.refuse((code != _NONE) & living[code] & ~space.timed[code], f"'{result}' is no exact event. {mend}")
         parts.append((np.flatnonzero(~np.isnan(at) | (code != _NONE)), at, code))
         entered |= (at == times[entry]) & (code != _NONE)
         # Someone who is diagnosed or dead stays so; anyone else was simply not examined at the end.
@@ -110,7 +132,8 @@ def to_visits(
     parts.append((np.flatnonzero(alive & (times[end] > last)), times[end], state))
 
     row, time, code = (np.concatenate(each) for each in zip(*((r, t[r], c[r]) for r, t, c in parts), strict=True))
-    order = np.lexsort((time, row))
+    order = np.lexsort((same_time_order(space)[code], time, row))
+    order = order[_followed(model, row[order], code[order], table.name)]
     used = [columns.subject, columns.time, columns.state, entry, end, *observed, *observed.values(), birth or entry]
     taken = {table.column(name, "").name for name in used if table.has(name)}
     others = {name: cells.typed(table, table.cells[name])[row[order]] for name in table.cells if name not in taken}

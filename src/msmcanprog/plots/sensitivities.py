@@ -24,6 +24,7 @@ def tornado(table: pd.DataFrame, outcome: Any = None, *, ax: Axes | None = None)
     own = chosen(table, "outcome", outcome := table["outcome"].iloc[0] if outcome is None else outcome)[:_MOST_BARS]
     ax, centre = axes(ax, outcome), own["centre"].iloc[0]
     ax.use_sticky_edges = False
+    ax.locator_params(axis="x", nbins=4)
     bars = [
         ax.barh(np.arange(len(own)), own[end] - centre, 0.65, centre, color=colour(i), alpha=0.8)
         for i, end in enumerate(("at_low", "at_high"))

@@ -73,7 +73,7 @@ def _uncertainty(page: Page, result: Simulation, summary: pd.DataFrame) -> None:
     for outcome in outcomes:
         table, size = result.tornado(strategy, outcome), (5.2, 3.6)
         caption = f"{label_of(outcome)} under {strategy}, with each input at the ends of its 95% interval."
-        caption += " Correlated ones follow."
+        caption += " Correlated ones follow, so an intercept and its slope offset each other."
         section.draw(caption, partial(_plot, plots.tornado, table, None), size)
         caption = "The share of its variance that each part explains by itself. Correlated parts overlap."
         section.draw(caption, partial(_plot, plots.importance, result.importance(strategy, outcome), None), size)

@@ -1,7 +1,7 @@
 """Cells to numbers, labels and flags, the same whether they came from a file or a DataFrame."""
 
 import re
-from collections.abc import Container
+from collections.abc import Container, Mapping
 from contextlib import suppress
 from typing import Any
 
@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from msmcanprog.errors import InputError
+from msmcanprog.errors import DataWarning, InputError, warn_caller
 from msmcanprog.tables.read import Table
 
 MISSING = frozenset({"", "na", "n/a", "#n/a", "nan", "null", ".", "<na>"})
@@ -83,7 +83,9 @@ def _with_decimal_points(table: Table, column: pd.Series, texts: list[str]) -> l
     if not commas:
         return texts
     points = [text for text in texts if "." in text and _NUMBER.fullmatch(text)]
-    if points or all(re.fullmatch(r"[+-]?[1-9]\d{0,2},\d{3}", text) for text in commas):
+    # Nobody lives 45,000 days.
+    is_age = re.match("age", str(column.name), re.I) and any(45 <= float(t.replace(",", ".")) < 125 for t in commas)
+    if points or (not is_age and all(re.fullmatch(r"[+-]?[1-9]\d{0,2},\d{3}", text) for text in commas)):
         raise InputError(
             f"{table.name}, column '{column.name}': the comma in '{commas[0]}' could mark decimals or thousands. "
             "Save the column with decimal points and no thousands separator."
@@ -95,19 +97,34 @@ def covariate(table: Table, column: pd.Series, factor: bool, may_mix: bool) -> t
     """Numbers, or a Categorical of text; and the cells of text among numbers, unless the two `may_mix`."""
     declared = isinstance(column.dtype, pd.CategoricalDtype)
     if not (factor or declared):
+        if column.name in table.partly_labelled:
+            warn_caller(
+                f"{table.name}: '{column.name}' is taken as plain numbers, though some have labels. If it is a factor, "
+                f"write C({column.name}). If a label means unknown, make those values missing.",
+                DataWarning,
+            )
         values, not_numbers = numbers(table, column)
         if not not_numbers.any() or (np.isfinite(values).any() and not may_mix):
             return values, not_numbers
     indices, texts = labels(column)
+    if len({text.casefold() for text in texts}) < len(texts):
+        warn_caller(f"{table.name}: '{column.name}' has levels that differ only in letter case.", DataWarning)
     order = [text_of(level) for level in column.cat.categories] if declared else sorted(texts)
     levels = [level for level in dict.fromkeys(order) if level in set(texts)]
     return pd.Categorical.from_codes(indices, texts).set_categories(levels), np.zeros(len(column), bool)
 
 
-def in_codes(table: Table, column: pd.Series, valid: Container[str]) -> pd.Series:
+def in_codes(table: Table, column: pd.Series, states: Mapping[str, Any], valid: Container[str]) -> pd.Series:
     """A labelled column by its labels if those are all `valid`, and else by the numbers behind them."""
     if column.name not in table.codes or all(code_key(label) in valid for label in column.dropna().unique()):
         return column
+    named = {code_key(state): code_key(code) for state, code in states.items()}
+    for label, number in set(zip(column.dropna(), table.codes[column.name].dropna(), strict=True)):
+        if named.get(code_key(label), code_key(number)) != code_key(number):
+            raise InputError(
+                f"{table.name}, column '{column.name}': {text_of(number)} is labelled '{label}', but the model gives "
+                f"that state the code {named[code_key(label)]}. Mend [states]."
+            )
     return table.codes[column.name]
 
 
@@ -117,3 +134,14 @@ def typed(table: Table, column: pd.Series) -> Any:
         return column.array
     values, not_numbers = numbers(table, column)
     return column.to_numpy() if not_numbers.any() else values
+
+
+def refuse_thousands_points(table: Table, *names: str) -> None:
+    """For columns of counts, where commas may mark decimals."""
+    for name in filter(table.has, names if table.decimal_comma else ()):
+        texts = [cell.strip() for cell in table.column(name, "") if isinstance(cell, str) and "." in cell]
+        if texts and all(re.fullmatch(r"[1-9]\d{0,2}(\.\d{3})+", text) for text in texts):
+            raise InputError(
+                f"{table.name}, column '{name}': the point in '{texts[0]}' could mark decimals or thousands. "
+                "Save the column with no thousands separator."
+            )

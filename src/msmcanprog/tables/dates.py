@@ -59,6 +59,12 @@ def _day_numbers(table: Table, columns: Sequence[pd.Series], day_first: bool | N
         day_first = _is_day_first(table, [text for _, texts in parsed for text in texts])
     found = []
     for column, (indices, texts) in zip(columns, parsed, strict=True):
+        typed = [match for text in texts if (match := _YEAR_FIRST.fullmatch(text))]
+        if typed and any(map(_YEAR_LAST.fullmatch, texts)) and all(int(m[3] or m[5]) <= 12 for m in typed):
+            raise InputError(
+                f"{table.name}, column '{column.name}': it mixes dates and text, as when a spreadsheet has swapped day "
+                f"and month wherever it could ('{typed[0][0]}'). Export it again, with dates as 2024-01-31."
+            )
         found.append(np.array([*(_day_number(text, day_first) for text in texts), np.nan])[indices])
         if (bad := np.isnan(found[-1]) & (indices >= 0)).any():
             raise InputError(

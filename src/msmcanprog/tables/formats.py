@@ -2,10 +2,13 @@
 
 import importlib
 import io
+import re
 import struct
 import tempfile
 import warnings
+import zipfile
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,6 +16,7 @@ import numpy as np
 import pandas as pd
 
 from msmcanprog.errors import InputError, listing, missing_extra
+from msmcanprog.tables.read import MOST_BYTES
 
 
 class Saved(NamedTuple):
@@ -27,10 +31,31 @@ def _needing(module: str, kind: str) -> Any:
         raise missing_extra(f"Reading {kind}", "files") from None
 
 
+def _unmerged(content: bytes) -> Any:
+    """Merged cells, and formulas that were never computed, would otherwise read as empty."""
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        sheets = [each for each in archive.infolist() if each.filename.startswith("xl/worksheets/")]
+        if sum(each.file_size for each in sheets) > MOST_BYTES:
+            raise ValueError(f"it holds over {MOST_BYTES / 1e9:g} GB, which is the limit")
+        markup = b"".join(map(archive.read, sheets))
+    if re.search(rb'<c (?![^>]*t="str")[^>]*><f>[^<]*</f>(<v ?/>|<v></v>|</c>)', markup):
+        raise ValueError("a formula has no stored value")
+    if b"<mergeCell " not in markup:
+        return io.BytesIO(content)
+    book = _needing("openpyxl", "Excel files").load_workbook(io.BytesIO(content), data_only=True)
+    for sheet in book:
+        for merged in list(sheet.merged_cells.ranges):
+            sheet.unmerge_cells(str(merged))
+            for row, column in merged.cells:
+                sheet.cell(row, column).value = sheet.cell(merged.min_row, merged.min_col).value
+    return book
+
+
 def _sheets(engine: str) -> Callable[[bytes], dict[str, pd.DataFrame]]:
     def read(content: bytes) -> dict[str, pd.DataFrame]:
         _needing(engine, "Excel files")
-        return pd.read_excel(io.BytesIO(content), None, header=None, dtype=object, na_filter=False, engine=engine)
+        book = _unmerged(content) if engine == "openpyxl" else io.BytesIO(content)
+        return pd.read_excel(book, None, header=None, dtype=object, na_filter=False, engine=engine)
 
     return read
 
@@ -44,12 +69,21 @@ def _parquet(content: bytes) -> Saved:
 
 def _stata(content: bytes) -> Saved:
     frame = pd.read_stata(io.BytesIO(content), convert_categoricals=False)
+    labels: dict[str, dict[Any, str]] = {}
+    for names in [list(frame)] if _shown(content, list(frame)) is not None else [[name] for name in frame]:
+        if (shown := _shown(content, names)) is None:
+            labels[names[0]] = {}
+            continue
+        for name in shown.select_dtypes("category"):
+            labels[name] = {k: v for k, v in zip(frame[name], shown[name], strict=True) if isinstance(v, str)}
+    return Saved(frame, {name: own for name, own in labels.items() if own or _shown(content, [name]) is None})
+
+
+def _shown(content: bytes, names: list[str]) -> pd.DataFrame | None:
     try:
-        shown = pd.read_stata(io.BytesIO(content))
+        return pd.read_stata(io.BytesIO(content), columns=names)
     except ValueError:  # two values with one label
-        return Saved(frame, {})
-    pairs = {name: zip(frame[name], shown[name], strict=True) for name in shown.select_dtypes("category")}
-    return Saved(frame, {name: {k: v for k, v in own if isinstance(v, str)} for name, own in pairs.items()})
+        return None
 
 
 def _by_readstat(function: str) -> Callable[[bytes], Saved]:
@@ -65,11 +99,13 @@ def _by_readstat(function: str) -> Callable[[bytes], Saved]:
 
 def _r(content: bytes) -> Saved:
     rdata = _needing("rdata", "R files")
-    times = {
-        name: lambda values, _, unit=unit: pd.to_datetime(np.ma.filled(values.astype(float), np.nan), unit=unit)
-        for name, unit in (("Date", "D"), ("POSIXct", "s"))
-    }
-    known = {**rdata.conversion.DEFAULT_CLASS_MAP, **times}
+
+    def moments(unit: str, values: Any, attributes: Any) -> Any:
+        numbers = np.ma.filled(values.astype(float), np.nan)
+        times = pd.to_datetime(np.where(np.isfinite(numbers), numbers, np.nan), unit=unit, utc=True)
+        return times.tz_convert(str(next(iter(attributes.get("tzone", ())), "")) or "UTC").tz_localize(None)
+
+    known = {**rdata.conversion.DEFAULT_CLASS_MAP, "Date": partial(moments, "D"), "POSIXct": partial(moments, "s")}
     found = rdata.conversion.convert(rdata.parser.parse_data(content), known, default_encoding="utf-8")
     named = found if isinstance(found, dict) else {"": found}
     frames = {name: each for name, each in named.items() if isinstance(each, pd.DataFrame)}

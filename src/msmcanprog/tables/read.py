@@ -7,6 +7,7 @@ import gzip
 import io
 import lzma
 import os
+import re
 import zlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -21,7 +22,7 @@ if TYPE_CHECKING:
 _SEPARATORS = ",;\t|"
 _MOST_TITLE_LINES = 30
 MOST_BYTES = 2 * 10**9
-_UNPACKERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh9": bz2.open, b"\xfd7zXZ": lzma.open}
+_UNPACKERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
 _CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1257", "cp1255", "cp1256", "cp932", "gbk", "cp949")
 
 
@@ -34,6 +35,7 @@ class Table:
     decimal_comma: bool = False
     codes: Mapping[Any, "pd.Series"] = field(default_factory=dict)
     """The numbers behind the columns that Stata or SPSS shows by labels."""
+    partly_labelled: frozenset[Any] = frozenset()
 
     def has(self, wanted: str) -> bool:
         return _folded(wanted) in map(_folded, self.cells.columns)
@@ -70,7 +72,8 @@ def read_bytes(path: str | os.PathLike[str]) -> bytes:
         unpack = next((opener for mark, opener in _UNPACKERS.items() if content.startswith(mark)), None)
         return up_to_limit(unpack(io.BytesIO(content))) if unpack else content
     except FileNotFoundError:
-        raise InputError(f"{path}: no such file. Check the path.") from None
+        mend = "Write the path with /, not \\." if re.search(r"[\\\t\n\r\f\x08]", str(path)) else "Check the path."
+        raise InputError(f"{path}: no such file. {mend}") from None
     except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
         raise InputError(f"{path}: cannot be read ({getattr(error, 'strerror', None) or error}).") from None
 
@@ -134,7 +137,8 @@ def _labelled(frame: "pd.DataFrame", value_labels: Mapping[str, Mapping[Any, str
         if labels and frame[column].dropna().isin(list(labels)).all():
             levels = list(dict.fromkeys(labels[value] for value in sorted(labels)))
             codes[column], frame[column] = frame[column].copy(), pd.Categorical(frame[column].map(labels), levels)
-    return Table(frame, name, codes=codes)
+    partly = [c for c, own in value_labels.items() if c not in codes and (not own or frame[c].isin(list(own)).any())]
+    return Table(frame, name, codes=codes, partly_labelled=frozenset(partly))
 
 
 def _from_sheets(sheets: Mapping[str, "pd.DataFrame"], name: str, expected: Sequence[str]) -> Table:

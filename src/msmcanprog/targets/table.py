@@ -108,6 +108,7 @@ def read_targets(source: Any, covariates: Sequence[str] = ()) -> Targets:
         return source
     table = read_table(source, (*_TEXTS, *_NUMBERS))
     table.column("outcome", "which names what each target measures")
+    cells.refuse_thousands_points(table, "count", "total")
     if table.cells.empty:
         raise InputError(f"{table.name} has no targets.")
     named = tuple(name for name in covariates if table.has(name) and name not in (*_TEXTS, *_NUMBERS))

@@ -93,6 +93,7 @@ def read_cells(source: Any, strata: str | None, per: float | None) -> Cells:
     if per is not None and not (isinstance(per, Real) and 0 < float(per) < np.inf):
         raise InputError(f"'per' must be a number above 0, not {per!r}.")
     table = read_table(source, _EXPECTED)
+    parsing.refuse_thousands_points(table, "diagnoses", "population")
     born, long = _whole(table, "birth_year", "which TTEPE needs"), any(map(table.has, ("age", *_YEAR_COLUMNS)))
     columns, counts = _long(table, born) if long else _wide(table, born, per)
     if counts and per is not None:
