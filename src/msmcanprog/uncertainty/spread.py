@@ -42,7 +42,9 @@ def spread_of(values: Floats, apart: Floats | None) -> Spread:
         noise = np.zeros_like(mean) if apart is None else np.nan_to_num(_mean(apart**2) / 4)
         variance = np.maximum(total - noise, 0)
         draws = mean + (values - mean) * np.where(total > 0, np.sqrt(variance / total), 0)
-    ends = np.where(count > 1, np.nanquantile(np.where(count > 1, draws, 0.0), [0.025, 0.975], axis=0), np.nan)
+    # NumPy's default would leave a 94% interval from 200 draws.
+    ends = np.nanquantile(np.where(count > 1, draws, 0.0), [0.025, 0.975], axis=0, method="median_unbiased")
+    ends = np.where(count > 1, ends, np.nan)
     return Spread(mean, np.sqrt(variance), np.sqrt(noise), ends[0], ends[1], draws, count)
 
 
