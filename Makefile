@@ -2,12 +2,15 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint setup
+.PHONY: demo test test-all lint setup
 
 demo: setup
 	$(BIN)/msmcanprog demo --out results/demo
 
 test: setup
+	$(BIN)/python -m pytest -n 2 --dist loadscope -m "not slow"
+
+test-all: setup
 	$(BIN)/python -m pytest -n 2 --dist loadscope
 
 lint: setup

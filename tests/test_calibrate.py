@@ -104,6 +104,7 @@ def test_imabc_resumes_a_black_box_and_names_what_the_targets_do_not_identify(tm
     )
 
 
+@pytest.mark.slow
 def test_the_emulator_sees_through_a_noisy_black_box():
     def noisy(values, seed):
         return np.array(line(values, seed)) + 0.03 * np.random.default_rng(seed).standard_normal(2)

@@ -36,6 +36,7 @@ def client(tmp_path_factory):
             process.wait()
 
 
+@pytest.mark.slow
 def test_the_command_gives_the_local_results(client, tmp_path):
     (tmp_path / "model.toml").write_text(run("preset", "lesions").stdout)
     scenario = (SYNTHETIC / "lesions_screening.toml").read_text().replace("300_000", "1000")

@@ -40,6 +40,7 @@ def test_rates_beyond_reach_give_nan_and_spare_the_rest_of_the_batch(x64):
     np.testing.assert_allclose(result[..., 0], scipy.linalg.expm(matrix), atol=1e-12)
 
 
+@pytest.mark.slow
 def test_derivatives_in_every_mode_match_finite_differences(x64):
     matrices = np.stack([generator(np.random.default_rng(seed).random((3, 3)) * 4) for seed in (1, 2)], axis=-1)
     check_grads(jax.jit(expm), (jnp.asarray(matrices),), order=2)

@@ -163,6 +163,7 @@ class TestOnATrial:
     def fit(cls):
         return mcp.fit(cls.MODEL, cls.VISITS)
 
+    @pytest.mark.slow
     def test_covariance_is_the_inverse_hessian_of_the_public_function(self, fit, x64):
         function = mcp.log_likelihood(fit, self.VISITS, step=fit.step)
         hessian = pd.DataFrame(jax.hessian(function)(fit.parameters)).astype(float).loc[*[list(fit.parameters)] * 2]
@@ -196,6 +197,7 @@ class TestOnATrial:
     @pytest.mark.parametrize(
         "start", [{"symptoms.rate": 1e6}, {"onset": {"intercept": 5, "slope": 1}}, {"missed.intercept": -40}]
     )
+    @pytest.mark.slow
     def test_absurd_starting_values_do_no_harm(self, start):
         # With so few screens, an age trend in sensitivity would have a second, higher optimum on a boundary.
         model = self.MODEL.updated(misclassification={"missed": {"covariates": None}})
@@ -209,6 +211,7 @@ class TestOnATrial:
     def test_no_global_setting_changes(self, fit):
         assert jnp.ones(1).dtype == jnp.float32
 
+    @pytest.mark.slow
     def test_without_screens_sensitivity_is_named_as_unknown(self):
         with pytest.warns(mcp.FitWarning) as caught:
             fit = mcp.fit(self.MODEL, self.VISITS.query("arm == 'control' and id < 1500"))

@@ -85,6 +85,7 @@ def test_influence_foretells_a_fit_without_the_person(fit):
     np.testing.assert_allclose(worst[["death.intercept", "death.x"]].astype(float), moved, rtol=0.15, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_the_posterior_is_the_conjugate_one_and_serves_as_a_fit(fit, tmp_path):
     model = fit.model.updated(parameters={"death.x": 0}, constraints={"fixed": ["death.x"]})
     found = mcp.fit_bayes(model, TABLE, {"death.rate": {"gamma": [20, 0.025]}}, chains=2, warmup=100, draws=1000)

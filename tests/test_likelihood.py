@@ -111,6 +111,7 @@ class TestAsAJaxFunction:
             up, down = (function({name: values[name] + change}) for change in (1e-5, -1e-5))
             np.testing.assert_allclose(slope, (up - down) / 2e-5, atol=1e-7)
 
+    @pytest.mark.slow
     def test_hessian_matches_finite_differences(self, x64):
         function, values = mcp.log_likelihood(PHASES, CASES["hidden phases"][1]), dict(PHASES.parameters)
         gradient, hessian = jax.jit(jax.grad(function)), jax.jit(jax.hessian(function))(values)
@@ -125,6 +126,7 @@ class TestAsAJaxFunction:
         expected = (of_shape(2.3 + 1e-6) - of_shape(2.3 - 1e-6)) / 2e-6
         np.testing.assert_allclose(jax.jacfwd(of_shape)(2.3), expected, atol=1e-6)
 
+    @pytest.mark.slow
     def test_vmap_equals_a_loop_even_at_stiff_values(self, x64):
         function = mcp.log_likelihood(PHASES, CASES["hidden phases"][1])
         batch = jnp.array([-2.0, 0.0, 12.0])
@@ -162,6 +164,7 @@ class TestTransitionProbabilities:
         expected = scipy.linalg.expm(Oracle(PHASES).generator(0, {}) * 30)
         np.testing.assert_allclose(mcp.transition_probabilities(PHASES)({}, 1, 31), expected, atol=1e-11)
 
+    @pytest.mark.slow
     def test_derivative_in_time_is_the_forward_equation(self, x64):
         function, ends = mcp.transition_probabilities(SIX, {"prs": 0}), jnp.array([55.0, 80.0])
         slopes = jax.jit(jax.vmap(jax.jacrev(lambda end: function({}, 50.0, end))))(ends)
@@ -169,6 +172,7 @@ class TestTransitionProbabilities:
             expected = function({}, 50.0, end) @ Oracle(SIX).generator(float(end), {"prs": 0})
             np.testing.assert_allclose(slope, expected, atol=1e-7)
 
+    @pytest.mark.slow
     def test_hessian_is_the_closed_form(self, x64):
         function = mcp.transition_probabilities(ILLNESS)
         curvature = jax.hessian(lambda value: function({"onset.intercept": value}, 0, 2)[0, 0])(0.0)

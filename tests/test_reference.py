@@ -38,7 +38,7 @@ def test_fit(reference, tmp_path, name):
     ("options", "key", "tolerance"),
     [
         ([], "loglik_at_file_values", 0.01),
-        (["--step", 0.05], "loglik_at_file_values", 0.01),
+        pytest.param(["--step", 0.05], "loglik_at_file_values", 0.01, marks=pytest.mark.slow),
         (["--rule", "left", "--step", 1], "loglik_at_file_values_left_step_1", 0.001),
     ],
 )
@@ -58,6 +58,7 @@ def test_raw_age_on_every_transition_equals_the_standardised_fit(reference):
 
 
 @pytest.mark.filterwarnings("ignore::msmcanprog.FitWarning")
+@pytest.mark.slow
 def test_every_optimiser_keeps_the_same_standard_errors_beside_a_boundary(reference):
     table = pd.read_csv(reference / "cav.csv")
     table = table[table["PTNUM"].isin(table["PTNUM"].unique()[::8])]

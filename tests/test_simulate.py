@@ -166,6 +166,7 @@ def test_constant_rates_give_the_closed_forms(exact):
     assert "life_years_gained" not in result.index.get_level_values("outcome")
 
 
+@pytest.mark.slow
 def test_exact_outcomes_are_differentiable(x64):
     outcomes = mcp.exact_outcomes(FOUR, SYNTHETIC / "screening.toml")
     of_rate = lambda value: outcomes({"symptoms.intercept": value})["every_2_years"]["overdiagnosis"]  # noqa: E731
