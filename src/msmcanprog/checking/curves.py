@@ -10,13 +10,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from msmcanprog.checking.expected import BORROWED, followed_from, screening_roles
+from msmcanprog.checking.expected import BORROWED, followed_from
 from msmcanprog.checking.replay import Replayer
 from msmcanprog.errors import InputError
 from msmcanprog.estimate.panel import Panel, load_panel
 from msmcanprog.estimate.rows import UNREAD
 from msmcanprog.likelihood.grid import Flags, Floats
 from msmcanprog.model.model import ModelSource, as_model
+from msmcanprog.model.roles import screening_roles
 from msmcanprog.outcomes.mortality import aalen_johansen, at_risk_at
 from msmcanprog.prediction.quantities import as_times
 

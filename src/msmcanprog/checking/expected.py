@@ -15,22 +15,13 @@ from msmcanprog.errors import InputError, suggest
 from msmcanprog.estimate.panel import Panel, load_panel
 from msmcanprog.estimate.rows import UNREAD
 from msmcanprog.likelihood.grid import Flags, Floats
-from msmcanprog.model.model import Model, ModelSource, as_model
-from msmcanprog.model.roles import Roles, roles_of
+from msmcanprog.model.model import ModelSource, as_model
+from msmcanprog.model.roles import Roles, screening_roles
 from msmcanprog.outcomes.events import age_ranges
 
 COUNTS = ["observed", "expected", "variance"]
 _MARGINS = {"both": ["round", "age_from", "age_to"], "round": ["round"], "age": ["age_from", "age_to"]}
 BORROWED = "Their expected counts use another person's value."
-
-
-def screening_roles(model: Model) -> Roles | None:
-    """None for a model that is not about screening."""
-    try:
-        roles = roles_of(model)
-    except InputError:
-        return None
-    return roles if roles.preclinical.any() else None
 
 
 def followed_from(panel: Panel) -> Floats:

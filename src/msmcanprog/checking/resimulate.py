@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from msmcanprog.checking.expected import followed_from, screening_roles
+from msmcanprog.checking.expected import followed_from
 from msmcanprog.checking.foresight import filled_covariates
 from msmcanprog.checking.replay import Replayer, reading_table
 from msmcanprog.checking.steps import Steps, by_rank
@@ -12,6 +12,7 @@ from msmcanprog.estimate.panel import Panel
 from msmcanprog.estimate.rows import UNREAD
 from msmcanprog.likelihood.grid import Flags, Floats, Integers, expand
 from msmcanprog.model.people import encode_people
+from msmcanprog.model.roles import screening_roles
 
 MOST_PEOPLE = 2_000_000
 _KINDS = ("hazard", "share", "entry", "misclassification")

@@ -111,7 +111,9 @@ class Starter:
         baselines, rates = self._baselines(theta), iter(self._rates)
         for order, (prefix, block) in enumerate(design.blocks.items()):
             predictor = design.predictors[prefix]
-            if block.kind == "hazard":
+            if block.is_ratio:
+                level = 0.0
+            elif block.kind == "hazard":
                 level = np.log(next(rates)) - baselines[predictor.intercept][0].mean()
             else:
                 level = _LOG_ODDS[block.kind]

@@ -72,7 +72,7 @@ def likelihood_ratio_test(smaller: Fit, larger: Fit) -> pd.DataFrame:
             "The larger model fits worse, so it does not contain the smaller, or its search missed the maximum. "
             "Use `compare`, or fit it with more starts."
         )
-    if larger.model.spec.transitions.keys() - smaller.model.spec.transitions.keys() or (
+    if larger.model.written.transitions.keys() - smaller.model.written.transitions.keys() or (
         len(larger.model.states) + len(larger.model.spec.misclassification)
         > len(smaller.model.states) + len(smaller.model.spec.misclassification)
     ):

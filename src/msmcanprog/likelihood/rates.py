@@ -96,9 +96,15 @@ def baseline_increments(hazard: Hazard, theta: Sequence[Array], covariates: Arra
 def branch_rates(hazard: Hazard, theta: Sequence[Array], covariates: Array, baseline: Array) -> list[Array]:
     """The baseline scaled by the covariates, and divided among the targets."""
     total = baseline if hazard.family.scales_itself else jnp.exp(hazard.predictor(theta, covariates)) * baseline
-    if not hazard.shares:
-        return [total]
-    return [total * share for share in shares([odds(theta, covariates) for odds in hazard.shares])]
+    rates = [total]
+    if hazard.shares:
+        rates = [total * share for share in shares([odds(theta, covariates) for odds in hazard.shares])]
+    if hazard.cure is None:
+        return rates
+    uncured, cured = shares([hazard.cure(theta, covariates)])
+    first, *others = (rate for rate, curable in zip(rates, hazard.curable, strict=True) if curable)
+    left = [rate * uncured if curable else rate for rate, curable in zip(rates, hazard.curable, strict=True)]
+    return [*left, sum(others, first) * cured]
 
 
 def _spread(layout: Layout, theta: Sequence[Array], covariates: Array, baselines: list[Array]) -> Sparse:

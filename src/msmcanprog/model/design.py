@@ -1,6 +1,7 @@
 """A model whose formulas have met data, so that every parameter has a name and a position."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from msmcanprog.model.hazards import fingerprint
 from msmcanprog.model.layout import Hazard, Layout, Misreading, Predictor, Start
 from msmcanprog.model.model import Model
 from msmcanprog.model.parameters import Block
+from msmcanprog.model.schema import Continued, Transition
 from msmcanprog.model.sources import Source
 
 
@@ -47,7 +49,7 @@ class Design:
 
     def _place(self, block: Block) -> Predictor:
         terms = self.encodings[block.formula].terms if block.formula else []
-        names = [f"{block.prefix}.{term}" for term in ("intercept", *block.own, *terms)]
+        names = [f"{block.prefix}.{term}" for term in (*block.terms, *terms)]
         for name in names:
             if names.count(name) > 1 or name in self.names or name == block.alias:
                 raise InputError(f"'{name}' would name two things. Rename the column, or the transition.")
@@ -61,26 +63,33 @@ class Design:
         effects = range(first + 1 + len(block.own), len(self.names))
         return Predictor(first, tuple(effects), tuple(map(self.columns.index, columns)))
 
+    def _hazard(self, name: str, move: Transition) -> Hazard:
+        index, copy = self.model.space.index, move if isinstance(move, Continued) else None
+        name = copy.original if copy else name
+        predictor, lookup = self.predictors[name], self.blocks[name].lookup
+        if copy and copy.scaled:
+            predictor = replace(predictor, offsets=(self.predictors[copy.detected].intercept,))
+        return Hazard(
+            sources=tuple(index[state] for state in move.sources),
+            targets=tuple(index[state] for state in move.targets),
+            family=move.hazard,
+            fingerprint=fingerprint(move.hazard),
+            origin=move.origin,
+            predictor=predictor,
+            family_parameters=tuple(self.names.index(f"{name}.{own}") for own in move.hazard.parameters),
+            shares=tuple(self.predictors[f"{name}.{to}"] for to in self.model.spec.transitions[name].targets[1:]),
+            group_column=self.columns.index(Column(lookup, 0, False)) if lookup else None,
+            cure=self.predictors[f"{copy.detected}.cured"] if copy and copy.curable else None,
+            curable=copy.curable if copy else (),
+        )
+
     def _layout(self) -> Layout:
         spec, space = self.model.spec, self.model.space
 
         def indices(names: tuple[str, ...]) -> tuple[int, ...]:
             return tuple(space.index[name] for name in names)
 
-        hazards = tuple(
-            Hazard(
-                indices(move.sources),
-                indices(move.targets),
-                move.hazard,
-                fingerprint(move.hazard),
-                move.origin,
-                self.predictors[name],
-                tuple(self.names.index(f"{name}.{own}") for own in move.hazard.parameters),
-                tuple(self.predictors[f"{name}.{target}"] for target in move.targets[1:]),
-                self.columns.index(Column(lookup, 0, False)) if (lookup := self.blocks[name].lookup) else None,
-            )
-            for name, move in spec.transitions.items()
-        )
+        hazards = tuple(self._hazard(name, move) for name, move in spec.transitions.items())
         codes = tuple(space.state_codes.tolist())
         misreadings = tuple(
             Misreading(indices(error.true), codes[space.index[error.observed]], self.predictors[name])
@@ -135,4 +144,4 @@ class Design:
             "parameters": dict(zip(names or self.names, theta.tolist(), strict=True)),
             "encodings": {formula: encoding.content() for formula, encoding in self.encodings.items()},
         }
-        return Model(**self.model.spec.content(portable=False) | fitted)
+        return Model(**self.model.written.content(portable=False) | fitted)

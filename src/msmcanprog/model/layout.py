@@ -17,9 +17,13 @@ class Predictor:
     intercept: int
     effects: tuple[int, ...] = ()
     columns: tuple[int, ...] = ()
+    offsets: tuple[int, ...] = ()
+    """Further parameters that are added as they are, such as a log hazard ratio."""
 
     def __call__(self, theta: Sequence[Any], covariates: Any) -> Any:
         total = theta[self.intercept]
+        for offset in self.offsets:
+            total = total + theta[offset]
         for effect, column in zip(self.effects, self.columns, strict=True):
             total = total + theta[effect] * covariates[column]
         return total
@@ -40,6 +44,9 @@ class Hazard:
     """The log odds of each later target against the first."""
     group_column: int | None
     """The covariate column that holds each person's group, if the family's table has several."""
+    cure: Predictor | None = None
+    """If the last target is a cure: the log odds that someone bound for a `curable` target goes there instead."""
+    curable: tuple[bool, ...] = ()
 
 
 @dataclass(frozen=True)

@@ -12,6 +12,7 @@ from typing import Any, Protocol
 from msmcanprog.errors import InputError, listing, suggest
 from msmcanprog.model.formulas import Encoding
 from msmcanprog.model.hazards import option_names, options_of
+from msmcanprog.model.lead_time import with_lead_time
 from msmcanprog.model.parameters import canonical, check_names, equal_groups, flattened, given_values
 from msmcanprog.model.schema import Spec, parse, refuse_newer
 from msmcanprog.model.states import StateSpace
@@ -27,11 +28,13 @@ class Model:
     """A multistate model. The keyword arguments are the tables of a model file, as dicts."""
 
     def __init__(self, **tables: Any) -> None:
-        spec = parse(Spec, tables)
-        validate(spec)
+        written = parse(Spec, tables)
+        validate(written)
+        spec = with_lead_time(written)
         check_names(spec)
         self._values = given_values(spec)
         self._spec = spec.model_copy(update={"parameters": self._values})
+        self._written = written.model_copy(update={"parameters": self._values})
         self._space = StateSpace(spec)
         self._path: str | None = None
         self.caveats: tuple[str, ...] = ()
@@ -62,7 +65,7 @@ class Model:
 
     def updated(self, **tables: Any) -> "Model":
         """A copy with these keys merged in, at any depth. A value of None removes its key."""
-        content = self._spec.content(portable=False)
+        content = self._written.content(portable=False)
         changes = tables.pop("parameters", {})
         values = {} if changes is None else dict(self._values)
         for name in (changes := flattened(changes or {})):
@@ -70,7 +73,7 @@ class Model:
             tied = next((group for group in equal_groups(self._spec) if replaced in group), [replaced])
             values = {kept: value for kept, value in values.items() if kept not in tied}
         values |= {name: value for name, value in changes.items() if value is not None}
-        for name, transition in self._spec.transitions.items():
+        for name, transition in self._written.transitions.items():
             family, change = transition.hazard, (tables.get("transitions") or {}).get(name) or {}
             # A change to a key of the family itself, such as `breaks`, needs the family built anew.
             if "hazard" not in change and change.keys() & option_names(type(family)).keys():
@@ -79,20 +82,26 @@ class Model:
 
     def to_dict(self) -> dict[str, Any]:
         """The tables of the model as plain data: `Model(**model.to_dict())` is the same model."""
-        return plain(self._spec.content(portable=True))
+        return plain(self._written.content(portable=True))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model as JSON, which serves wherever a model file does."""
         write_text(path, json_text(self.to_dict()))
 
     def __repr__(self) -> str:
-        return f"<Model: states {listing(self.states)}; transitions {listing(self._spec.transitions)}>"
+        return f"<Model: states {listing(self.states)}; transitions {listing(self._written.transitions)}>"
 
     # The rest serves the package's other layers, and is not public.
 
     @property
     def spec(self) -> Spec:
+        """With the hidden phases of `[lead_time]` among its states and transitions."""
         return self._spec
+
+    @property
+    def written(self) -> Spec:
+        """As the file gives it."""
+        return self._written
 
     @property
     def space(self) -> StateSpace:
@@ -146,7 +155,7 @@ def preset_path(name: str) -> Path:
 
 
 def preset(name: str) -> Model:
-    """A ready screening model: 'four_state', 'six_state', 'indolent', 'lesions' or 'prostate'."""
+    """The ready screening model `name`: 'lead_time', 'four_state', 'six_state', 'indolent', 'lesions' or 'prostate'."""
     return Model(**read_document(preset_path(name)))
 
 

@@ -7,7 +7,7 @@ from numbers import Real
 from typing import Any, Literal
 
 from msmcanprog.errors import InputError, suggest
-from msmcanprog.model.schema import Spec
+from msmcanprog.model.schema import Continued, Spec
 from msmcanprog.model.sources import Source
 from msmcanprog.model.tabulated import Tabulated
 
@@ -27,6 +27,8 @@ class Block:
     positive: tuple[str, ...] = ()
     lookup: Source | None = None
     """For a hazard whose table differs by group."""
+    is_ratio: bool = False
+    """Whether it is the hazard ratio of a screen-detected state, which multiplies hazards and is not one itself."""
 
     @property
     def sources(self) -> list[Source]:
@@ -45,23 +47,40 @@ class Block:
     @property
     def alias(self) -> str:
         """What may stand for the intercept, on a scale that is easier to read."""
+        if self.is_ratio:
+            return f"{self.prefix}.hazard_ratio"
         return f"{self.prefix}.{'rate' if self.kind == 'hazard' else 'probability'}"
 
     @property
     def intercept(self) -> str:
-        return f"{self.prefix}.intercept"
+        return f"{self.prefix}.{self.terms[0]}"
+
+    @property
+    def terms(self) -> tuple[str, ...]:
+        """What follows the prefix in the names that do not come from a formula."""
+        return ("log_hazard_ratio" if self.is_ratio else "intercept", *self.own)
 
 
 def blocks(spec: Spec) -> Iterator[Block]:
+    copies = [move for move in spec.transitions.values() if isinstance(move, Continued)]
     for name, move in spec.transitions.items():
+        if isinstance(move, Continued):
+            continue
         family = move.hazard
+        states = (*move.sources, *(state for copy in copies if copy.original == name for state in copy.sources))
         own, positive = tuple(family.parameters), tuple(family.positive)
         grouped = (
             Source(f"transitions.{name}.table", family) if isinstance(family, Tabulated) and family.matched else None
         )
-        yield Block(name, "hazard", move.covariates, move.sources, own, positive, grouped)
+        yield Block(name, "hazard", move.covariates, states, own, positive, grouped)
         for target in move.targets[1:]:
-            yield Block(f"{name}.{target}", "share", move.share_covariates, move.sources)
+            yield Block(f"{name}.{target}", "share", move.share_covariates, states)
+    for detected in dict.fromkeys(copy.detected for copy in copies):
+        its_own = [copy for copy in copies if copy.detected == detected]
+        if states := tuple(state for copy in its_own if copy.scaled for state in copy.sources):
+            yield Block(detected, "hazard", None, states, is_ratio=True)
+        if states := tuple(state for copy in its_own if copy.curable for state in copy.sources):
+            yield Block(f"{detected}.cured", "share", None, states)
     for name, error in spec.misclassification.items():
         yield Block(name, "misclassification", error.covariates, error.true)
     if spec.entry and spec.entry.state:
@@ -112,7 +131,8 @@ def given_values(spec: Spec) -> dict[str, float]:
 
 
 def _idle_intercepts(spec: Spec) -> list[str]:
-    return [f"{name}.intercept" for name, move in spec.transitions.items() if not move.hazard.needs_intercept]
+    written = {name: move for name, move in spec.transitions.items() if not isinstance(move, Continued)}
+    return [f"{name}.intercept" for name, move in written.items() if not move.hazard.needs_intercept]
 
 
 def _intercept(spec: Spec, block: Block, values: Mapping[str, float]) -> float:
@@ -168,7 +188,7 @@ def check_names(spec: Spec, valid: Sequence[str] | None = None) -> None:
     """Refuse unknown names. Without `valid`, the terms of formulas are still open: they may hang on the data."""
     still_open: tuple[str, ...] = ()
     if valid is None:
-        valid = [f"{block.prefix}.{name}" for block in blocks(spec) for name in ("intercept", *block.own)]
+        valid = [f"{block.prefix}.{name}" for block in blocks(spec) for name in block.terms]
         still_open = tuple(f"{block.prefix}." for block in blocks(spec) if block.formula)
     values = given_values(spec)
     mentions = {

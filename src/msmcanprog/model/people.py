@@ -115,6 +115,6 @@ def _from_names(model: Model, unused: list[Block]) -> Encoding:
     for name in [*model.parameters, *(name for group in equal_groups(model.spec) for name in group)]:
         for block in unused:
             term = name.removeprefix(f"{block.prefix}.")
-            if term not in (name, "intercept", *block.own):
+            if term not in (name, *block.terms):
                 terms.append(term)
     return Encoding(list(dict.fromkeys(terms)))

@@ -1,15 +1,27 @@
 """What each state means for screening."""
 
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
 from msmcanprog.errors import InputError, listing
 from msmcanprog.model.graph import reachability
-from msmcanprog.model.model import Model
+from msmcanprog.model.schema import Spec
+from msmcanprog.model.states import StateSpace
 
 Flags = NDArray[np.bool_]
+
+
+class Described(Protocol):
+    """A model, or one that is still being built."""
+
+    @property
+    def spec(self) -> Spec: ...
+
+    @property
+    def space(self) -> StateSpace: ...
 
 
 @dataclass(frozen=True)
@@ -20,6 +32,8 @@ class Roles:
     clinical: Flags
     undiagnosed: Flags
     """Alive, and neither diagnosed by symptoms nor detected."""
+    with_cancer: Flags
+    """The preclinical states, and any that follow them undiagnosed with no way back. To leave these is to regress."""
     dead: Flags
     cancer_death: Flags
     unexplained: Flags
@@ -31,11 +45,11 @@ class Roles:
     """Over the codes, not the states: those that a positive test reads."""
 
 
-def start_states(model: Model) -> tuple[str, ...]:
-    return model.spec.entry.states if model.spec.entry else model.states[:1]
+def start_states(model: Described) -> tuple[str, ...]:
+    return model.spec.entry.states if model.spec.entry else model.space.names[:1]
 
 
-def roles_of(model: Model) -> Roles:
+def roles_of(model: Described) -> Roles:
     space, named = model.space, model.spec.roles
     detected = np.isin(np.arange(space.size), list(space.detected.values()))
 
@@ -80,12 +94,32 @@ def roles_of(model: Model) -> Roles:
     to_death = goes_on(clinical) and not unexplained.any()
     through_detection = to_death and mapped and goes_on(diagnosed)
     positive = np.isin(np.arange(len(space.codes)), space.state_codes[preclinical])
+    without_onset = reachability(space.size, [edge for edge in space.edges if not preclinical[edge[1]]])
+    cancer_free = space.mask(start_states(model)) @ without_onset | space.reachable @ preclinical
     return Roles(
-        preclinical, clinical, undiagnosed, dead, cancer_death, unexplained, to_death, through_detection, positive
+        preclinical=preclinical,
+        clinical=clinical,
+        undiagnosed=undiagnosed,
+        with_cancer=preclinical | (undiagnosed & ~cancer_free),
+        dead=dead,
+        cancer_death=cancer_death,
+        unexplained=unexplained,
+        follows_symptoms=to_death,
+        follows_detection=through_detection,
+        positive_codes=positive,
     )
 
 
-def unexamined_code(model: Model, roles: Roles) -> int | None:
+def screening_roles(model: Described) -> Roles | None:
+    """None for a model that is not about screening."""
+    try:
+        roles = roles_of(model)
+    except InputError:
+        return None
+    return roles if roles.preclinical.any() else None
+
+
+def unexamined_code(model: Described, roles: Roles) -> int | None:
     """The narrowest censored code that fits anyone alive and undiagnosed."""
     space = model.space
     fits = np.flatnonzero((space.censored & ~space.timed & (space.correct >= roles.undiagnosed).all(axis=1))[:-1])

@@ -1,7 +1,7 @@
 """The keys of a model file, and their types."""
 
 from collections.abc import Mapping
-from typing import Annotated, Any, ClassVar, Literal, Self, TypeVar
+from typing import Annotated, Any, ClassVar, Literal, NamedTuple, Self, TypeVar
 
 from pydantic import (
     AfterValidator,
@@ -9,6 +9,7 @@ from pydantic import (
     BeforeValidator,
     ConfigDict,
     Field,
+    PrivateAttr,
     ValidationError,
     field_serializer,
     model_validator,
@@ -158,6 +159,37 @@ class Transition(Section):
         return family
 
 
+class LeadTime(Section):
+    benefit: Annotated[tuple[Literal["hazard_ratio", "cure", "none"], ...], BeforeValidator(_as_list)]
+
+    @model_validator(mode="after")
+    def _one_meaning(self) -> Self:
+        if not self.benefit or ("none" in self.benefit and len(self.benefit) > 1):
+            raise ValueError('\'benefit\' must be "hazard_ratio", "cure", a list of those two, or "none".')
+        return self
+
+
+class Phase(NamedTuple):
+    """A hidden state that `[lead_time]` adds. No file holds one."""
+
+    recorded_as: str
+    """The written state whose code, costs and utility it has."""
+    copy_of: str | None
+    """The state that the person would be in had no screen found the cancer. None for the cured."""
+
+
+class Continued(Transition):
+    """A transition between phases, with the parameters of the `original` that it copies. No file holds one."""
+
+    original: str
+    detected: str
+    """The written state whose phases it joins."""
+    scaled: bool
+    """Whether that state's hazard ratio multiplies it."""
+    curable: tuple[bool, ...]
+    """If the last target is the cured phase: for each other target, whether the cured share is taken from it."""
+
+
 class Misclassification(Section):
     true: SomeNames
     observed: str
@@ -247,6 +279,7 @@ class Spec(Section):
     transitions: Annotated[dict[str, Transition], Field(min_length=1, max_length=MOST_TRANSITIONS)]
     misclassification: dict[str, Misclassification] = {}
     observation: Observation = Field(default_factory=Observation)
+    lead_time: LeadTime | None = None
     entry: Entry | None = None
     constraints: Constraints = Field(default_factory=Constraints)
     parameters: dict[str, Any] = {}
@@ -254,6 +287,16 @@ class Spec(Section):
     roles: Roles = Field(default_factory=Roles)
     encodings: dict[str, dict[str, Any]] = {}
     """What each formula learnt from the data of a fit: factor levels, centres, knots."""
+    _phases: dict[str, Phase] = PrivateAttr(default_factory=dict)
+
+    @property
+    def phases(self) -> dict[str, Phase]:
+        return self._phases
+
+    def with_phases(self, phases: dict[str, Phase]) -> Self:
+        marked = self.model_copy()
+        marked._phases = phases
+        return marked
 
     @classmethod
     def prepare(cls, given: Mapping[str, Any]) -> Mapping[str, Any]:

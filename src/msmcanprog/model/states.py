@@ -23,6 +23,11 @@ class StateSpace:
         self.code_index = {key: index for index, key in enumerate(written)}
         self.state_codes = np.array([self.code_index[code_key(code)] for code in spec.states.values()])
 
+        self.phases = self.mask(tuple(spec.phases))
+        """The hidden states that `[lead_time]` makes of the screen-detected."""
+        self.recorded_as = tuple(spec.phases[name].recorded_as if name in spec.phases else name for name in self.names)
+        """By state: the written state whose costs and utility it has."""
+
         self.edges = [
             (self.index[source], self.index[target])
             for transition in spec.transitions.values()

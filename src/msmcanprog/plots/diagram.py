@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from msmcanprog.checking.expected import screening_roles
 from msmcanprog.model.model import Model, ModelSource, as_model
+from msmcanprog.model.roles import screening_roles
 from msmcanprog.plots.style import FAINT, INK, axes, text
 
 _FILLS = ("#dcecf7", "#fde9d0", "#e4e6e8")

@@ -243,7 +243,7 @@ class Quantities:
         if sources.sum() > 1 and len(targets) > 1 and not dated:
             raise InputError("Cancers begin from several states, whose shares need entry.at. Use `passage_time`.")
         course, _, since = self._begin(None if dated else self.names[targets[0]], None if dated else times.min(), times)
-        kept = course.everything & np.outer(roles.preclinical, deaths | ~roles.dead)
+        kept = course.everything & np.outer(roles.with_cancer, deaths | ~roles.dead)
 
         def parts(values: Any) -> tuple[Any, Any]:
             entering: Any = np.tile(np.eye(self.space.size)[targets[0]], (len(course.profiles), len(times), 1))
@@ -275,7 +275,7 @@ class Quantities:
             total = found.sum(axis=2)
             shares = found / total[..., None]
             # A cancer that regresses never gives symptoms, whatever later ones do.
-            kept = course.everything & roles.preclinical[:, None]
+            kept = course.everything & roles.with_cancer[:, None]
             symptoms = [course.passage(values, shares[:, i], t, roles.clinical, kept)[0] for i, t in enumerate(times)]
             return total * (1 - np.stack(symptoms, axis=1)), total
 

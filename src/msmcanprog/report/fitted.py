@@ -10,7 +10,7 @@ import pandas as pd
 
 from msmcanprog import plots
 from msmcanprog.checking.curves import curve_times, curves_of
-from msmcanprog.checking.expected import age_edges, cell_counts, margin, screening_roles
+from msmcanprog.checking.expected import age_edges, cell_counts, margin
 from msmcanprog.checking.replay import Replayer
 from msmcanprog.errors import DataWarning, FitWarning, InputError, counted
 from msmcanprog.estimate.panel import Panel, load_panel
@@ -18,6 +18,7 @@ from msmcanprog.estimate.result import VERDICTS, Fit
 from msmcanprog.model.distributions import Continuous
 from msmcanprog.model.model import Model
 from msmcanprog.model.people import covariate_names
+from msmcanprog.model.roles import screening_roles
 from msmcanprog.prediction.predict import Predictions, predict
 from msmcanprog.report.page import Page, Section, card, toml_text
 from msmcanprog.report.posteriors import add_posterior

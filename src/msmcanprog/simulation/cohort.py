@@ -70,6 +70,18 @@ class Block:
         return onsets
 
     @cached_property
+    def _last_regression(self) -> Floats:
+        roles, times = self.study.roles, np.full(len(self), -np.inf)
+        for move in self.natural.moves:
+            if roles.with_cancer[move.source] and roles.undiagnosed[move.target] and not roles.with_cancer[move.target]:
+                times[move.person] = np.maximum(times[move.person], move.time)
+        return times
+
+    def symptoms_of_cancer_at(self, person: Integers, age: Floats) -> Floats:
+        """When the cancer that these people have at this age would give symptoms: never, if it would regress first."""
+        return np.where(self._last_regression[person] > age, np.inf, self.symptoms[person])
+
+    @cached_property
     def death(self) -> Floats:
         return self.first_move(~self.study.roles.dead, self.study.roles.dead)
 

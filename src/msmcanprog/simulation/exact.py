@@ -64,7 +64,7 @@ def _refuse_what_needs_simulation(study: Study) -> None:
                 raise NeedsSimulationError(f"strategies.{name} removes lesions")
             if schedule.after_clear_confirmation not in (None, schedule.every):
                 raise NeedsSimulationError(f"under strategies.{name}, a result sets the time of the next test")
-        if strategy.no_death_in_lead_time:
+        if strategy.no_death_in_lead_time and not study.model.spec.lead_time:
             raise NeedsSimulationError(f"strategies.{name}.no_death_in_lead_time ties a life to its unscreened course")
         births_differ = cohort.birth_years is not None or cohort.age[0] < cohort.age[1]
         if births_differ and any(schedule.years for _, schedule in strategy.schedules):

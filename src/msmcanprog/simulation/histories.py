@@ -139,8 +139,10 @@ def _tables(screened: Screened) -> tuple[pd.DataFrame, pd.DataFrame]:
     for move in block.natural.moves:
         if move.onset is not None and roles.clinical[move.target]:
             stage[move.person] = move.source
+    symptoms = block.symptoms.copy()
     for stay in screened.detected_in:
         stage[stay.person], onset[stay.person] = stay.state, stay.onset
+        symptoms[stay.person] = block.symptoms_of_cancer_at(stay.person, detection[stay.person])
 
     died = path.first_in(roles.dead, count)
     death, diagnosis = np.where(died < 0, np.inf, path.time[died]), np.minimum(block.symptoms, detection)
@@ -151,7 +153,7 @@ def _tables(screened: Screened) -> tuple[pd.DataFrame, pd.DataFrame]:
     ages = {
         "entry": np.broadcast_to(block.entry, count),
         "onset": onset,
-        "symptoms": block.symptoms,
+        "symptoms": symptoms,
         "detection": detection,
         "diagnosis": diagnosis,
         "death": death,

@@ -11,11 +11,12 @@ from functools import reduce
 from typing import Any
 
 import numpy as np
-from scipy.special import softmax
+from scipy.special import expit, softmax
 
 from msmcanprog.errors import InputError
 from msmcanprog.likelihood.grid import Flags, Floats, Integers
 from msmcanprog.model.layout import Predictor
+from msmcanprog.model.schema import Continued
 from msmcanprog.simulation.baselines import inverse_of
 from msmcanprog.simulation.lesions import LesionProcess
 from msmcanprog.simulation.randomness import Keys, category, uniform
@@ -79,13 +80,20 @@ class Course:
 
 
 @dataclass(frozen=True)
+class Reprieve:
+    """Nobody enters these `states`, which are deaths, before their own time `until`."""
+
+    states: Flags
+    until: Floats
+
+
+@dataclass(frozen=True)
 class Crowd:
     """What the rates need to know of each person."""
 
     keys: Keys
     columns: Floats
-    cancer_death_from: Floats | None = None
-    """Nobody dies of the cancer before this."""
+    reprieve: Reprieve | None = None
 
 
 def joined(stays: Sequence[Stay]) -> Stay:
@@ -130,6 +138,19 @@ class Lives:
         ]
         # States that lead to more come first, so that a model without cycles needs one sweep.
         self.order = np.argsort(-study.model.space.reachable.sum(axis=1), kind="stable").tolist()
+        # The phases of a lead time take the random numbers of what they copy. So a screen-detected person meets the
+        # very events of their unscreened life, and with no benefit dies on the same day.
+        spec, names = study.model.spec, [name for name, _ in self.moves]
+        copied = {name: phase.copy_of or name for name, phase in spec.phases.items()}
+        self._original_state = [study.model.space.index[copied.get(name, name)] for name in study.model.states]
+        self._original_hazard = [
+            names.index(move.original if isinstance(move, Continued) else name) for name, move in self.moves
+        ]
+
+    def _luck(self, keys: Keys, purpose: str, index: int, state: int, occasion: tuple[object, ...]) -> Floats:
+        """Uniform draws for one hazard out of one state."""
+        name = self.moves[self._original_hazard[index]][0]
+        return uniform(keys, purpose, name, self._original_state[state], *occasion)
 
     def lesion_risks(self, crowd: Crowd, person: Any) -> tuple[Keys, Any]:
         """What the lesion process needs to know of these people."""
@@ -154,31 +175,83 @@ class Lives:
         """`left` holds the same people in their last state. `occasion` sets this entry's random numbers apart."""
         due, keys = {}, crowd.keys[person]
         for index in self.exits[state]:
-            since, carried = time, left is not None and index in left.due and not self.moves[index][1].state_clock
-            if (
-                crowd.cancer_death_from is not None
-                and self.roles.cancer_death[list(self.layout.hazards[index].targets)].any()
-            ):
-                since, carried = np.maximum(time, crowd.cancer_death_from[person]), False
-            if carried and left is not None:
+            if self._is_reprieved(crowd, index):
+                due[index] = self._due_after_reprieve(crowd, index, state, person, time, time, occasion)
+            elif left is not None and index in left.due and not self.moves[index][1].state_clock:
                 due[index] = left.due[index]
             elif index not in self.inverses:
                 due[index] = self.lesions.first_conversion(*self.lesion_risks(crowd, person), self.horizon)
             else:
-                draws = uniform(keys, "due", self.moves[index][0], state, *occasion)
-                due[index] = self._when_due(index, crowd.columns, person, since, draws)
+                draws = self._luck(keys, "due", index, state, occasion)
+                due[index] = self._when_due(index, crowd.columns, person, time, draws)
         time = np.broadcast_to(time, len(keys))
         inherited = time if left is None or left.onset is None else left.onset
         person = np.arange(len(keys)) if isinstance(person, slice) else person
         return Stay(state, person, time, inherited if self.roles.preclinical[state] else None, due)
 
-    def _when_due(self, index: int, columns: Floats, person: Any, since: Any, draws: Floats) -> Floats:
+    def continued(self, stay: Stay, phase: int, time: Floats) -> Stay:
+        """People who are screen-detected at `time`, in the phase that copies their stay. All that was due stays due."""
+        due = {index: stay.due[self._original_hazard[index]] for index in self.exits[phase]}
+        return Stay(phase, stay.person, time, None, due)
+
+    def symptoms_but_for_death(self, crowd: Crowd, stays: Sequence[Stay], since: Floats, until: float) -> Floats:
+        """By person: when the cancer of these stays would give symptoms if nobody died after `since`, or infinity."""
+        crowd = replace(crowd, reprieve=Reprieve(self.roles.dead, np.full(len(crowd.keys), np.inf)))
+        spared = []
+        for stay in stays:
+            now, due = since[stay.person], dict(stay.due)
+            for index in stay.due:
+                if self._is_reprieved(crowd, index):
+                    due[index] = self._due_after_reprieve(
+                        crowd, index, stay.state, stay.person, stay.start, now, ("spared",)
+                    )
+            spared.append(replace(stay, due=due))
+        symptoms = np.full(len(crowd.keys), np.inf)
+        for move in self.run(crowd, spared, until, "natural", self.roles.with_cancer | self.roles.clinical).moves:
+            if self.roles.clinical[move.target]:
+                symptoms[move.person] = np.minimum(symptoms[move.person], move.time)
+        return symptoms
+
+    def _is_reprieved(self, crowd: Crowd, index: int) -> bool:
+        targets = list(self.layout.hazards[index].targets)
+        return crowd.reprieve is not None and bool(crowd.reprieve.states[targets].any())
+
+    def _due_after_reprieve(
+        self,
+        crowd: Crowd,
+        index: int,
+        state: int,
+        person: Integers,
+        entered: Floats,
+        now: Floats,
+        occasion: tuple[object, ...],
+    ) -> Floats:
+        """The whole hazard begins when the reprieve ends. Until then, only its branches to other states act."""
+        assert crowd.reprieve is not None
+        keys, ends = crowd.keys[person], np.maximum(now, crowd.reprieve.until[person])
+        due = self._when_due(index, crowd.columns, person, ends, self._luck(keys, "due", index, state, occasion))
+        allowed = ~crowd.reprieve.states[list(self.layout.hazards[index].targets)]
+        if not allowed.any():
+            return due
+        # A power of a uniform draw stands for a hazard that is smaller by the share of those branches.
+        draws = self._luck(keys, "due in reprieve", index, state, occasion)
+        draws **= 1 / self._shares(crowd, index, person)[allowed].sum(axis=0)
+        sooner = self._when_due(index, crowd.columns, person, now, draws, now - entered)
+        return np.where(sooner < ends, sooner, due)
+
+    def _when_due(
+        self, index: int, columns: Floats, person: Any, since: Any, draws: Floats, elapsed: Floats | float = 0.0
+    ) -> Floats:
+        """`elapsed` is how long people have been in the state by the time `since`."""
         (name, move), hazard, inverse = self.moves[index], self.layout.hazards[index], self.inverses[index]
         group = None if hazard.group_column is None else columns[hazard.group_column][person]
         with np.errstate(over="ignore", divide="ignore", invalid="ignore"):
             amount = np.log(draws, out=draws)
             amount *= -np.exp(-linear(hazard.predictor, self.theta, columns, person))
-            when = since + inverse(0.0, amount, group) if move.state_clock else inverse(since, amount, group)
+            if move.state_clock:
+                when = since - elapsed + inverse(elapsed, amount, group)
+            else:
+                when = inverse(since, amount, group)
         if (failed := np.isnan(when)).any():
             if (failed & np.isfinite(since)).any():
                 raise InputError(f"The hazard of '{name}' overflows. Check its parameters, and the unit of time.")
@@ -229,13 +302,25 @@ class Lives:
                     entered.append(self.enter(crowd, target, person, time, occasion, left))
         return entered
 
+    def _shares(self, crowd: Crowd, index: int, person: Integers) -> Floats:
+        """(branch, person)"""
+        odds = [linear(each, self.theta, crowd.columns, person) for each in self.layout.hazards[index].shares]
+        return np.broadcast_to(logit_chances(odds).reshape(len(odds) + 1, -1), (len(odds) + 1, len(person)))
+
     def _branches(
         self, crowd: Crowd, stay: Stay, index: int, rows: Integers, occasion: tuple[Any, ...]
     ) -> list[tuple[int, Integers]]:
         hazard = self.layout.hazards[index]
-        if not hazard.shares:
+        if len(hazard.targets) == 1:
             return [(hazard.targets[0], rows)]
         person = stay.person[rows]
-        chances = logit_chances([linear(odds, self.theta, crowd.columns, person) for odds in hazard.shares])
-        chosen = category(uniform(crowd.keys[person], "branch", self.moves[index][0], stay.state, *occasion), chances)
+        keys, chances = crowd.keys[person], self._shares(crowd, index, person)
+        if crowd.reprieve is not None and self._is_reprieved(crowd, index):
+            barred = crowd.reprieve.states[list(hazard.targets), None]
+            chances = np.where(barred & (stay.due[index][rows] < crowd.reprieve.until[person]), 0.0, chances)
+            chances /= chances.sum(axis=0)
+        chosen = category(self._luck(keys, "branch", index, stay.state, occasion), chances)
+        if hazard.cure is not None:
+            cured = uniform(keys, "cured") < expit(linear(hazard.cure, self.theta, crowd.columns, person))
+            chosen[cured & np.array(hazard.curable)[chosen]] = len(hazard.targets) - 1
         return [(target, rows[chosen == position]) for position, target in enumerate(hazard.targets)]

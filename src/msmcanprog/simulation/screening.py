@@ -9,7 +9,7 @@ import numpy as np
 from msmcanprog.likelihood.grid import Flags, Floats, Integers
 from msmcanprog.simulation.cohort import Block
 from msmcanprog.simulation.invitations import invitations
-from msmcanprog.simulation.lives import Course, Lives, Stay, linear, logit_chances
+from msmcanprog.simulation.lives import Course, Lives, Reprieve, Stay, linear, logit_chances
 from msmcanprog.simulation.randomness import Keys, branched, uniform
 from msmcanprog.simulation.scenario import Schedule, Strategy
 from msmcanprog.simulation.study import Study, schedule_of
@@ -121,15 +121,18 @@ class Screened:
 
     def afterwards(self) -> Course:
         """The lives of the screen-detected, from their detection on."""
-        crowd, targets = self.block.crowd, self.block.study.model.space.detected
+        study, crowd, lives = self.block.study, self.block.crowd, self.lives
+        targets, horizon = study.model.space.detected, study.cohort.horizon
+        found = [(stay, self.detection[stay.person]) for stay in self.detected_in if stay.state in targets]
+        if study.model.spec.lead_time:
+            stays = [lives.continued(stay, targets[stay.state], age) for stay, age in found]
+            return lives.run(crowd, stays, horizon, "natural")
         if self.strategy.no_death_in_lead_time:
-            crowd = replace(crowd, cancer_death_from=self.block.symptoms)
-        stays = [
-            self.lives.enter(crowd, targets[stay.state], stay.person, self.detection[stay.person], ("detected",), stay)
-            for stay in self.detected_in
-            if stay.state in targets
-        ]
-        return self.lives.run(crowd, stays, self.block.study.cohort.horizon, "detected")
+            # A death that the unscreened life would have met first must not count: this life may not meet it.
+            symptoms = lives.symptoms_but_for_death(crowd, self.detected_in, self.detection, horizon)
+            crowd = replace(crowd, reprieve=Reprieve(study.roles.cancer_death, symptoms))
+        stays = [lives.enter(crowd, targets[stay.state], stay.person, age, ("detected",), stay) for stay, age in found]
+        return lives.run(crowd, stays, horizon, "detected")
 
 
 def visit_keys(block: Block, person: Integers, age: Floats) -> Keys:

@@ -90,7 +90,8 @@ class Study:
         if scenario.surveillance and self.lesion_hazard is None:
             raise InputError("surveillance: it follows the removal of lesions, and the model has none. Remove it.")
         for key in ("entry_costs", "yearly_costs", "utilities") if scenario.economics else ():
-            valid = self.model.space.named(~self.roles.dead | (key == "entry_costs"))
+            named = self.model.space.named(~self.roles.dead | (key == "entry_costs"))
+            valid = [state for state in named if state in self.model.written.states]
             for state in getattr(scenario.economics, key).keys() - set(valid):
                 raise InputError(
                     f"economics.{key}: '{state}' is not a state that can have one. {suggest(state, valid)}"

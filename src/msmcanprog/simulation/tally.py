@@ -127,8 +127,8 @@ class Tally:
             self._add_value(sums, first, screens.person, screens.age)
             self._add_value(sums, confirmation, screens.person[screens.biopsy], screens.age[screens.biopsy])
         if screens.onset is not None:
-            symptoms = block.symptoms[screens.person]
-            caught = np.isfinite(symptoms) & (block.last_onset[screens.person] == screens.onset)
+            symptoms = block.symptoms_of_cancer_at(screens.person, screens.age)
+            caught = np.isfinite(symptoms)
             add(sums, "exposed", cells)
             add(sums, "caught", cells[caught])
             add(sums, "caught_sojourns", cells[caught], (symptoms - screens.onset)[caught])
@@ -158,14 +158,17 @@ class Tally:
     def _add_detections(self, sums: Sums, screened: Screened) -> None:
         block, add = screened.block, self.ages.add
         person = np.flatnonzero(np.isfinite(screened.detection))
-        age, symptoms = screened.detection[person], block.symptoms[person]
+        age = screened.detection[person]
+        symptoms = block.symptoms_of_cancer_at(person, age)
         cells, sooner = self.ages.cells(person, age), np.isfinite(symptoms)
         add(sums, "detected", cells)
         add(sums, "detection_ages", cells, age)
         add(sums, "overdiagnosed", cells[~sooner])
         add(sums, "lead_times", cells[sooner], (symptoms - age)[sooner])
-        for name, time, sign in (("detected_since", age, 1), ("excess_since", age, 1), ("excess_since", symptoms, -1)):
-            self._add_since_entry(sums, name, person, time, sign)
+        self._add_since_entry(sums, "detected_since", person, age)
+        self._add_since_entry(sums, "excess_since", person, age)
+        # Excess incidence counts people's first diagnoses, so here the symptoms of a later cancer do count.
+        self._add_since_entry(sums, "excess_since", person, block.symptoms[person], sign=-1)
         for stay in screened.detected_in:
             self._add_stage(sums, stay.state, self.ages.cells(stay.person, screened.detection[stay.person]))
             if self.prices:

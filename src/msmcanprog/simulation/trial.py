@@ -198,7 +198,7 @@ def _untimed_sightings(screened: Screened, path: Path, lives: Lives) -> list[_Ro
     Leaving it until the end would hide that it is the reason why the screens stopped.
     """
     block, study = screened.block, screened.block.study
-    untimed = ~study.roles.undiagnosed & ~study.model.space.exact
+    untimed = ~study.roles.undiagnosed & ~study.model.space.exact & ~study.model.space.phases
     untimed[list(study.model.space.detected.values())] = False
     rows: list[_Rows] = []
     if untimed.any():

@@ -30,10 +30,12 @@ def prices_of(model: Model, roles: Roles, scenario: Scenario) -> Prices:
     given = scenario.economics or Economics()
 
     def by_state(amounts: dict[str, float], default: float) -> Floats:
-        return np.array([amounts.get(name, default) for name in model.states], float)
+        return np.array([amounts.get(name, default) for name in model.space.recorded_as], float)
 
     entry, only_costs = by_state(given.entry_costs, 0), np.array([1.0, 0, 0])
-    of_move = entry + given.symptom_cost * np.outer(roles.undiagnosed, roles.clinical)
+    # Moving between the hidden phases of one state is no new entry into it.
+    recorded = np.array(model.space.recorded_as)
+    of_move = entry * (recorded[:, None] != recorded) + given.symptom_cost * np.outer(roles.undiagnosed, roles.clinical)
     on_detection = [entry[model.space.detected[s]] if s in model.space.detected else 0.0 for s in range(len(entry))]
     return Prices(
         np.log1p(
