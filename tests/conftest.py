@@ -34,3 +34,12 @@ def reference():
     if not folder:
         pytest.skip("MSMCANPROG_REFERENCE_DATA does not name the folder of reference data")
     return Path(folder)
+
+
+@pytest.fixture(scope="session")
+def cases(reference):
+    """The inputs that once went wrong, which lie beside the reference data."""
+    folder = reference.parent / "cases" / "results"
+    if not folder.is_dir():
+        pytest.skip("there is no folder of cases beside the reference data")
+    return folder

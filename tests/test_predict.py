@@ -148,3 +148,24 @@ class TestFromAFit:
         with pytest.warns(mcp.FitWarning):
             found = mcp.predict(mcp.fit(survival_model(covariates="x + y"), table), {"x": [1, 1], "y": [1, 0]})
         assert found.hazards(1)["se"].isna().tolist() == [False, True]
+
+
+def test_readings_have_every_code():
+    model = mcp.Model(
+        states={"well": 1, "ill": 2},
+        transitions={"onset": {"from": "well", "to": "ill"}},
+        misclassification={"alarm": {"true": "well", "observed": "ill"}, "missed": {"true": "ill", "observed": "well"}},
+        parameters={"onset.rate": 0.2, "alarm.probability": 0.1, "missed.probability": 0.2},
+    )
+    np.testing.assert_allclose(mcp.predict(model).readings(0)["estimate"], [0.9, 0.1, 0.2, 0.8])
+
+
+def test_a_formula_in_which_nobody_would_age_is_refused():
+    model = survival_model(covariates="age").updated(parameters={"death": {"intercept": -9.1718, "age": 0.0792}})
+    for use in (
+        lambda: mcp.predict(model, {"age": 60}).life_expectancy(since=60),
+        lambda: mcp.transition_probabilities(model, {"age": 60}),
+        lambda: mcp.personal_risk(model, survival_table([70], False, 60), 20, of="dead"),
+    ):
+        with pytest.raises(mcp.InputError, match=r"nobody would age.*gompertz"):
+            use()

@@ -52,6 +52,14 @@ def missing_extra(what: str, extra: str) -> InputError:
     return InputError(f'{what} needs an extra. Run: pip install "msmcanprog[{extra}]"')
 
 
+def announced(messages: Iterable[str]) -> tuple[str, ...]:
+    """Issue each caveat once, and return them for the result to keep."""
+    distinct = tuple(dict.fromkeys(messages))
+    for message in distinct:
+        warn_caller(message, FitWarning)
+    return distinct
+
+
 def warn_caller(message: str, category: type[Warning]) -> None:
     """Warn, pointing at the first line outside this package."""
     frame, level = sys._getframe(), 1

@@ -12,7 +12,7 @@ import pandas as pd
 
 from msmcanprog.checking.expected import BORROWED, followed_from
 from msmcanprog.checking.replay import Replayer
-from msmcanprog.errors import InputError
+from msmcanprog.errors import FitWarning, InputError, warn_caller
 from msmcanprog.estimate.panel import Panel, load_panel
 from msmcanprog.estimate.rows import UNREAD
 from msmcanprog.likelihood.grid import Flags, Floats
@@ -45,6 +45,9 @@ class _Forecasts:
     def __init__(self, replayer: Replayer, times: Floats, groups: list[Flags]) -> None:
         """`groups` are sets of states: time counts towards one while the person is in it."""
         self.panel, self.times, weight = replayer.panel, times, replayer.panel.rows.weight
+        lapses = pd.Series(self.panel.path.unrecorded.any(axis=1)).groupby(self.panel.rows.person)
+        self.followed = ~lapses.cummax().to_numpy()
+        """The rows up to the first gap in which an event could have gone unrecorded."""
 
         def forecast(replay: Any) -> tuple[Any, ...]:
             steps, hazards = replay.steps, replay.hazards
@@ -52,7 +55,7 @@ class _Forecasts:
             amounts = np.column_stack([steps.length * ~replay.truncated[steps.stretch], hazards])
             sums = np.zeros((len(groups), len(times) + 1, amounts.shape[1]))
             for total, group in zip(sums, groups, strict=True):
-                counts = (weight[replay.part] * (replay.before @ group > 0))[steps.stretch]
+                counts = ((weight * self.followed)[replay.part] * (replay.before @ group > 0))[steps.stretch]
                 np.add.at(total, cell, amounts * counts[:, None])
             return sums[None, :, 1:-1], replay.before, replay.prior, replay.filtered
 
@@ -62,7 +65,7 @@ class _Forecasts:
     def curves(self, index: int, group: Flags, endings: Flags, wanted: dict[str, Flags]) -> Iterator[pd.DataFrame]:
         rows, times, exact = self.panel.rows, self.times, self.panel.design.model.space.exact
         entry = np.maximum(followed_from(self.panel), times[0])
-        used = np.flatnonzero((self.before @ group > 0) & (rows.time >= entry) & (rows.time > times[0]))
+        used = np.flatnonzero((self.before @ group > 0) & self.followed & (rows.time >= entry) & (rows.time > times[0]))
         entry, end, weight = entry[used], rows.time[used], rows.weight[used]
         person = rows.person[used]
         last = np.diff(person, append=-1) != 0
@@ -97,6 +100,10 @@ class _Forecasts:
 def curves_of(replayer: Replayer, times: Floats) -> pd.DataFrame:
     """The replayer's grid must be cut at the times."""
     model = replayer.panel.design.model
+    if model.spec.columns.weight_kind == "sampling":
+        warn_caller(
+            "The bands of these curves ignore the spread of the sampling weights, so are too narrow.", FitWarning
+        )
     space, roles = model.space, screening_roles(model)
     final = space.absorbing & (~roles.undiagnosed if roles else True)
     final[list(space.detected.values())] = False

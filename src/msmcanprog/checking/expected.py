@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from msmcanprog.checking.arms import deaths_by_arm
 from msmcanprog.checking.replay import Replay, Replayer, normalised
 from msmcanprog.errors import InputError, suggest
 from msmcanprog.estimate.panel import Panel, load_panel
@@ -18,9 +19,16 @@ from msmcanprog.likelihood.grid import Flags, Floats
 from msmcanprog.model.model import ModelSource, as_model
 from msmcanprog.model.roles import Roles, screening_roles
 from msmcanprog.outcomes.events import age_ranges
+from msmcanprog.tables.read import read_table
 
 COUNTS = ["observed", "expected", "variance"]
-_MARGINS = {"both": ["round", "age_from", "age_to"], "round": ["round"], "age": ["age_from", "age_to"]}
+_MARGINS = {
+    "both": ["round", "age_from", "age_to"],
+    "round": ["round"],
+    "age": ["age_from", "age_to"],
+    "arm": ["arm"],
+    "follow_up": ["arm", "follow_up_from", "follow_up_to"],
+}
 BORROWED = "Their expected counts use another person's value."
 
 
@@ -94,13 +102,17 @@ def _contributions(replay: Replay, roles: Roles | None) -> Iterator[tuple[Any, .
 
 def cell_counts(replayer: Replayer, edges: Floats) -> pd.DataFrame:
     """By outcome, round and age group. The replayer's grid must be cut at the edges."""
-    roles, weight = screening_roles(replayer.panel.design.model), replayer.panel.rows.weight
+    panel, roles = replayer.panel, screening_roles(replayer.panel.design.model)
+    weights = panel.rows.weight, panel.rows.weight, panel.variance_weights
 
     def tally(replay: Replay) -> list[pd.DataFrame]:
         tables = []
         for name, rows, rounds, times, *counts in _contributions(replay, roles):
             cell = rounds * len(edges) + np.searchsorted(edges[1:-1], times, side="right")
-            sums = [np.bincount(cell, count * weight[replay.part][rows]) for count in counts]
+            sums = [
+                np.bincount(cell, count * weight[replay.part][rows])
+                for count, weight in zip(counts, weights, strict=True)
+            ]
             used = np.flatnonzero(sums[2] + np.abs(sums[0] - sums[1]) > 1e-9)
             keys = {"outcome": name, "round": used // len(edges), "group": used % len(edges)}
             tables.append(pd.DataFrame(keys | {key: total[used] for key, total in zip(COUNTS, sums, strict=True)}))
@@ -114,22 +126,43 @@ def cell_counts(replayer: Replayer, edges: Floats) -> pd.DataFrame:
 def margin(table: pd.DataFrame, by: str) -> pd.DataFrame:
     """Added up, with the outcomes in their first order."""
     order = pd.Categorical(table["outcome"], table["outcome"].unique())
-    sums = table.assign(outcome=order).groupby(["outcome", *_MARGINS[by]], observed=True)[COUNTS].sum().reset_index()
+    counts = [name for name in ("time_at_risk", *COUNTS) if name in table]
+    sums = table.assign(outcome=order).groupby(["outcome", *_MARGINS[by]], observed=True)[counts].sum().reset_index()
     z = (sums["observed"] - sums["expected"]) / np.sqrt(sums["variance"].where(sums["variance"] > 0))
     return sums.assign(outcome=sums["outcome"].astype(str), z=z)
 
 
-def observed_expected(model: ModelSource, visits: Any, *, by: str = "both", ages: Any = None) -> pd.DataFrame:
-    """`observed` and `expected` counts of each `outcome`, the `variance` of their difference, and its `z`.
+def arm_counts(replayer: Replayer, visits: Any, arm: str | None = None) -> pd.DataFrame:
+    """Deaths by arm and period of follow-up. `visits` are the replayer's, which give the arms."""
+    panel, model = replayer.panel, replayer.panel.design.model
+    joined = followed_from(panel)[panel.rows.first][np.cumsum(panel.rows.first) - 1]
+    return deaths_by_arm(replayer, read_table(visits, model.spec.columns.names, model.space.codes), arm, joined)
+
+
+def observed_expected(
+    model: ModelSource, visits: Any, *, by: str = "both", ages: Any = None, arm: str | None = None
+) -> pd.DataFrame:
+    """Observed counts beside those that the model expects, given each person's earlier rows.
 
     Args:
-        by: 'round', 'age' or 'both'. An interval cancer belongs to the round before it.
+        model: A fit, a model with values, or the path of either.
+        visits: A DataFrame or a path.
+        by: 'round', 'age' or 'both'. An interval cancer belongs to the round before it. For deaths alone, 'arm', or
+            'follow_up' for each arm by the time since joining.
         ages: The edges of the age groups.
+        arm: The column of arms; by default 'arm'. Without one, time is parted at each person's first screen.
+
+    Returns:
+        The `observed` and `expected` counts of each `outcome`, the `variance` of their difference, and its `z`.
+        By arm, also the `time_at_risk`.
     """
     if by not in _MARGINS:
         raise InputError(f"Unknown 'by': '{by}'. {suggest(by, _MARGINS)}")
+    by_arm = "arm" in _MARGINS[by]
+    if arm is not None and not by_arm:
+        raise InputError("'arm' is for deaths by arm. Give by='arm' or by='follow_up' too.")
     panel = load_panel(as_model(model), visits)
     edges = age_edges(panel, ages)
     replayer = Replayer(panel, cuts=edges)
     replayer.warn_if_unsure(BORROWED)
-    return margin(cell_counts(replayer, edges), by)
+    return margin(arm_counts(replayer, visits, arm) if by_arm else cell_counts(replayer, edges), by)

@@ -11,12 +11,13 @@ import pandas as pd
 from msmcanprog.checking.foresight import foreseen_covariates
 from msmcanprog.checking.replay import Replay, Replayer, normalised
 from msmcanprog.checking.steps import Steps, time_grid
-from msmcanprog.errors import DataWarning, FitWarning, InputError, warn_caller
+from msmcanprog.errors import DataWarning, InputError, announced, warn_caller
 from msmcanprog.estimate.histories import ambiguous_starts
 from msmcanprog.estimate.panel import Panel, load_panel
 from msmcanprog.likelihood.grid import Flags, Floats, Integers
 from msmcanprog.model.model import ModelSource, as_model
 from msmcanprog.model.roles import roles_of
+from msmcanprog.model.validate import refuse_frozen_time
 from msmcanprog.prediction.quantities import state_mask
 from msmcanprog.tables.html import notebook_html
 
@@ -58,9 +59,8 @@ def _most_likely(replay: Replay) -> Integers:
 def _replayer(model: ModelSource, visits: Any) -> tuple[Replayer, Flags, Flags]:
     """Also the rows that say nothing, and those where the past alone says nothing."""
     model = as_model(model)
-    for message in model.caveats:
-        warn_caller(message, FitWarning)
-    panel = load_panel(model, visits)
+    announced(model.caveats)
+    panel = load_panel(model, visits, fitting=False)
     replayer, unknown = Replayer(panel), ambiguous_starts(model, panel.rows, panel.path)
     replayer.warn_if_unsure("What rests on their past alone is left missing.")
     if unknown.any():
@@ -102,6 +102,8 @@ def personal_risk(
     target = roles_of(model).clinical if of is None else state_mask(model, of)
     if not target.any():
         raise InputError("The model has no clinical state. Name the states with 'of'.")
+    with model.blamed():
+        refuse_frozen_time(model.spec)
     replayer, _, unsure = _replayer(model, visits)
     panel, time = replayer.panel, replayer.panel.rows.time
     covariates, _, lacking = foreseen_covariates(panel, onward=True)

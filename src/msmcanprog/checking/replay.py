@@ -57,7 +57,8 @@ class Replay:
         columns = np.where(own_row[:, None], covariates[:, part], covariates[:, holders(rows)[part]])
 
         self.truncated = self.first & (space.given is not None)
-        arrives = ~space.exact[:, None] | self.truncated
+        self.unrecorded = path.unrecorded[part]
+        arrives = ~space.exact[:, None] | self.truncated | self.unrecorded.T
         self.steps = Steps(
             design, theta, (path.since[part], rows.time[part]), grid, columns, arrives, None, self.truncated
         )
@@ -114,7 +115,7 @@ class Replay:
         hazards, now = np.zeros((len(steps.kind), len(exact))), self.before.copy()
         for these in by_rank(steps.counts):
             row, kind = steps.stretch[these], steps.kind[these]
-            entering = np.einsum("ri,rij->rj", now[row], steps.entries[kind]) * exact
+            entering = np.einsum("ri,rij->rj", now[row], steps.entries[kind]) * (exact & ~self.unrecorded[row])
             staying = np.einsum("ri,rij->rj", now[row], steps.chances[kind])
             total = -np.log(np.maximum(staying.sum(axis=1, keepdims=True), 1e-300))
             hazards[these] = entering * total / np.maximum(entering.sum(axis=1, keepdims=True), 1e-300)

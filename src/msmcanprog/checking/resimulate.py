@@ -10,6 +10,7 @@ from msmcanprog.checking.steps import Steps, by_rank
 from msmcanprog.errors import InputError
 from msmcanprog.estimate.panel import Panel
 from msmcanprog.estimate.rows import UNREAD
+from msmcanprog.estimate.weights import refuse_sampling_weights
 from msmcanprog.likelihood.grid import Flags, Floats, Integers, expand
 from msmcanprog.model.people import encode_people
 from msmcanprog.model.roles import screening_roles
@@ -83,6 +84,7 @@ class Resimulator:
     def __init__(self, replayer: Replayer, seed: int) -> None:
         panel, theta = replayer.panel, replayer.theta
         rows, design, self.model = panel.rows, panel.design, panel.design.model
+        refuse_sampling_weights(self.model, "The test of fit")
         if (panel.weights % 1).any() or panel.weights.sum() > MOST_PEOPLE:
             raise InputError(f"Simulating this study needs whole weights, for up to {MOST_PEOPLE:,} people in all.")
         people = np.repeat(np.arange(len(panel.weights)), panel.weights.astype(int))

@@ -12,13 +12,13 @@ _TRUTH = {
     "symptoms": {"intercept": -3.2, "slope": 0.02},
     "mortality": {"intercept": -10.4, "slope": 0.092},
     "death_after_symptoms": {"intercept": -6.7, "slope": 0.05},
-    "death_after_screening": {"intercept": -7.9, "slope": 0.05},
+    "screen_detected": {"hazard_ratio": 0.6},
     "missed": {"intercept": 3.6, "age": -0.075},
 }
 _TRIAL = {
-    "cohort": {"size": 12_000, "age": [50, 70]},
-    "strategies": {"screen": {"rounds": 4, "every": 3, "uptake": 0.85}},
-    "trial": {"recruitment": 5, "duration": 18},
+    "cohort": {"size": 20_000, "age": [50, 70]},
+    "strategies": {"control": {}, "screen": {"rounds": 4, "every": 3, "uptake": 0.85}},
+    "trial": {"arms": {"control": 0.3, "screen": 0.7}, "recruitment": 5, "duration": 18},
 }
 _SCREENING = {
     "cohort": {"age": 50},
@@ -29,8 +29,8 @@ _SCREENING = {
 def demo(seed: Seed = 0, as_json: AsJson = False, out: Out = None, report: Report = True) -> None:
     """Fit a synthetic trial, and compare screening strategies with intervals."""
     with running(out):
-        model = mcp.preset("six_state")
-        tell("Note", "simulating a synthetic trial, and fitting the six-state model to it.")
+        model = mcp.preset("lead_time")
+        tell("Note", "simulating a synthetic trial, and fitting the model 'lead_time' to it.")
         visits = mcp.trial(model.updated(parameters=_TRUTH), _TRIAL, seed=seed)
         fit = mcp.fit(model, visits)
         if not fit.converged:

@@ -6,10 +6,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from msmcanprog.estimate.panel import examine
+from msmcanprog.errors import InputError
+from msmcanprog.estimate.loglik import require_finite
+from msmcanprog.estimate.panel import Panel, examine
+from msmcanprog.estimate.problems import Problem, Problems
 from msmcanprog.estimate.rows import UNREAD
+from msmcanprog.estimate.start import Starter
+from msmcanprog.estimate.stepping import first_step, on_grid
+from msmcanprog.likelihood.chunked import ChunkedLikelihood
+from msmcanprog.likelihood.grid import Floats
 from msmcanprog.model.model import ModelSource, as_model
 from msmcanprog.tables.html import notebook_html
+
+ALL_FIXED = "Every parameter is fixed, so there is nothing to fit. Use `loglik`, or free one."
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,12 +54,45 @@ class Check:
         }
 
 
+def require_histories(panel: Panel) -> None:
+    if not panel.gaps.counted.any():
+        raise InputError("No subject has a second row, so there is nothing to fit. Check columns.subject.")
+
+
+def require_finite_start(panel: Panel, likelihood: ChunkedLikelihood, theta: Floats) -> None:
+    logliks, scores = likelihood.scores(theta)
+    require_finite(panel, logliks + scores.sum(axis=1), "the starting values")
+
+
+def _take_first_steps(panel: Panel, problems: Problems) -> None:
+    """Go as far as a fit does before its search, since only the likelihood itself shows every history of no chance."""
+    if not panel.design.free:
+        problems.found.append(Problem("warning", ALL_FIXED))
+    try:
+        require_histories(panel)
+        likelihood = on_grid(panel, "accurate", first_step(panel, "accurate", None))
+        centre, given = Starter(panel).first_points()
+        if given is None or not np.isfinite(likelihood.scores(given)[1]).all():
+            require_finite_start(panel, likelihood, centre)
+    except InputError as error:
+        problems.found.append(Problem("error", str(error)))
+
+
 def check(model: ModelSource, visits: Any) -> Check:
-    """Count the visits and list every problem with them. Bad data are reported, not raised."""
+    """Count the visits, and list every problem that `fit` would have with them. Bad data are reported, not raised.
+
+    Args:
+        model: A model, a fit, or the path of either.
+        visits: A DataFrame or a path, with a row for each observation.
+
+    Returns:
+        The counts, the moves between codes, and the problems.
+    """
     model = as_model(model)
     problems, rows, panel = examine(model, visits)
     if panel is not None and not problems.messages("error"):
-        rows = panel.rows
+        rows = panel.rows.take(~panel.idle)
+        _take_first_steps(panel, problems)
     found = pd.DataFrame(map(asdict, problems.found), columns=["severity", "message", "subject", "row"], dtype=object)
     if rows is None:
         return Check(0, 0.0, 0, pd.DataFrame(columns=["from", "to", "count"]), found)

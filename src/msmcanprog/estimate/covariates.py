@@ -11,6 +11,7 @@ from msmcanprog.model import formulas
 from msmcanprog.model.design import Design
 from msmcanprog.model.model import Model
 from msmcanprog.model.parameters import Block, blocks
+from msmcanprog.model.people import covariate_names
 from msmcanprog.model.sources import Source
 
 
@@ -42,6 +43,30 @@ def needs_by_source(model: Model, rows: Rows, path: Trace) -> dict[Source, Flags
     return needs
 
 
+def _keeps_time(rows: Rows, name: str) -> bool:
+    """Whether a covariate rises in step with the time, as age does in a model of years since entry."""
+    if rows.covariates[name].dtype.kind != "f":
+        return False
+    rises, waits = (np.diff(each)[~rows.first[1:]] for each in (rows.covariates[name].to_numpy(), rows.time))
+    rises, waits = rises[np.isfinite(rises)], waits[np.isfinite(rises)]
+    return len(rises) >= 20 and rises @ waits > 0.95 * np.linalg.norm(rises) * np.linalg.norm(waits)
+
+
+def _warn_of_clocks(model: Model, rows: Rows, problems: Problems) -> None:
+    time, mend = model.spec.columns.time, 'For a rate that changes smoothly with time, use hazard = "gompertz"'
+    for name, block in covariate_names(model, ("hazard",)).items():
+        if name.casefold() == time.casefold():
+            problems.warn(
+                f"the formula of '{block.prefix}' uses the time column '{time}', which then stays at each row's "
+                f"value until the next. {mend}."
+            )
+        elif _keeps_time(rows, name):
+            problems.warn(
+                f"'{name}' rises with '{time}', but in the formula of '{block.prefix}' it stays at each row's value "
+                f"until the next, and in predictions for ever. {mend}, with the first row's '{name}' as the covariate."
+            )
+
+
 def encode_rows(model: Model, rows: Rows, path: Trace, problems: Problems) -> tuple[Design, Floats]:
     """The design, and its covariates as (column, row). A row that is not needed borrows another's values."""
     encodings, matrices = {}, {}
@@ -62,13 +87,7 @@ def encode_rows(model: Model, rows: Rows, path: Trace, problems: Problems) -> tu
         matrices[source] = np.repeat(values[:1], len(rows), axis=0)
         matrices[source][used] = values
 
-    time = model.spec.columns.time
-    for block in blocks(model.spec):
-        if block.kind == "hazard" and time.casefold() in map(str.casefold, block.variables):
-            problems.warn(
-                f"the formula of '{block.prefix}' uses the time column '{time}', which then stays at each row's "
-                'value until the next. For a rate that changes smoothly with time, use hazard = "gompertz".'
-            )
+    _warn_of_clocks(model, rows, problems)
     design = Design(model, encodings)
     with model.blamed():
         design.require_markov()

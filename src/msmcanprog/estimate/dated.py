@@ -25,7 +25,10 @@ def with_ages(table: Table, columns: Columns) -> Table:
             times = cells.numbers(table, table.column(columns.time, ""))[0]
             if not np.any(np.nan_to_num(times) % 1):
                 mend = "To use the dates, set columns.date and columns.birth."
-                warn_caller(f"{table.name}: '{columns.time}' is used, though in whole years. {mend}", DataWarning)
+                warn_caller(
+                    f"{table.name}: '{columns.time}' is used, though in whole {columns.unit or 'years'}. {mend}",
+                    DataWarning,
+                )
         return table
     visit, birth = columns.date or _only(table, USUAL_DATES), columns.birth or _only(table, USUAL_BIRTHS)
     if visit is None or (birth is None and columns.date is None):
@@ -39,5 +42,5 @@ def with_ages(table: Table, columns: Columns) -> Table:
     )
     name = table.column(columns.time, "").name if table.has(columns.time) else columns.time
     frame = table.cells.copy(deep=False)
-    frame[name] = ages
+    frame[name] = ages * columns.per_year
     return replace(table, cells=frame)

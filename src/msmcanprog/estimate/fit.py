@@ -5,13 +5,14 @@ from typing import Any
 import numpy as np
 
 from msmcanprog.errors import FitWarning, InputError, warn_caller
-from msmcanprog.estimate.loglik import require_finite
+from msmcanprog.estimate.check import ALL_FIXED, require_finite_start, require_histories
 from msmcanprog.estimate.objective import PanelObjective
 from msmcanprog.estimate.panel import Panel, load_panel
 from msmcanprog.estimate.refining import checked_on_finer_steps
 from msmcanprog.estimate.result import Fit
 from msmcanprog.estimate.start import Starter
 from msmcanprog.estimate.stepping import MOST_REFINEMENTS, first_step, of_people, on_grid, shorter_step
+from msmcanprog.estimate.weights import are_sampled
 from msmcanprog.likelihood.grid import Floats
 from msmcanprog.model.model import ModelSource, as_model
 from msmcanprog.optimize.diagnose import Optimum
@@ -47,7 +48,7 @@ def fit(
         step: The longest step of the time grid to begin with. By default, a share of the data's span.
         rule: 'accurate', or the published 'left', whose step is 1 by default and is never refined.
         refine: Shorten the step if a finer one would move the estimates. If False, only warn.
-        robust: Use the sandwich covariance by person, in place of the observed information.
+        robust: Use the sandwich covariance by person, in place of the observed information. Sampling weights always do.
         cluster: A column. Use the sandwich covariance by its groups.
         optimizer: 'newton', 'optax', 'jaxopt', or an Optax gradient transformation.
         max_iterations: The limit for each search.
@@ -57,8 +58,13 @@ def fit(
     """
     settings, report = Settings(optimizer, max_iterations, starts, seed), Progress(progress)
     panel = load_panel(as_model(model), visits, cluster)
-    _require_something_to_fit(panel, cluster)
-    design, given = panel.design, panel.design.model.parameters
+    design = panel.design
+    if not design.free:
+        raise InputError(ALL_FIXED)
+    require_histories(panel)
+    if cluster and len(np.unique(panel.rows.cluster)) < 2:
+        raise InputError(f"'{cluster}' has only one value. A robust covariance needs many clusters.")
+    robust = robust or design.model.spec.columns.weight_kind == "sampling"
     large = len(panel.weights) > _MANY_PEOPLE
     # A large trial is searched on long steps, and the result then corrected on short ones.
     corrects = large and step is None and refine and rule == "accurate"
@@ -66,18 +72,15 @@ def fit(
     likelihood.begin_compiling(np.zeros(len(design.names)))
 
     starter = Starter(panel)
-    centre = starter.values({name: given[name] for name in design.fixed})
-    coordinates, held = starter.coordinates(centre), centre * ~design.ties.any(axis=1)
-    free = [design.names.index(name) for name in design.free]
-    first = starter.values(given)[free] if given.keys() - design.fixed else None
+    centre, given = starter.first_points()
+    coordinates, constrained = starter.coordinates(centre), design.constrained(centre)
+    first = None if given is None else given[[design.names.index(name) for name in design.free]]
     if large:
         some = np.random.default_rng(0).random(len(panel.weights)) < _PILOT_PEOPLE / len(panel.weights)
-        first = _pilot(
-            PanelObjective(of_people(panel, some, likelihood), design.ties, held, report), coordinates, first
-        )
+        first = _pilot(PanelObjective(of_people(panel, some, likelihood), constrained, report), coordinates, first)
 
     for refinements in range(MOST_REFINEMENTS + 1):
-        objective = PanelObjective(likelihood, design.ties, held, report)
+        objective = PanelObjective(likelihood, constrained, report)
 
         def show(iteration: int, value: float, unit: float = objective.unit) -> None:
             report(f"iteration {iteration}, log-likelihood {-value * unit:,.3f}")
@@ -85,8 +88,7 @@ def fit(
         try:
             optimum = minimize(objective, design.free, coordinates, settings, first, show)
         except NoFiniteStartError:
-            logliks, scores = likelihood.scores(centre)
-            require_finite(panel, logliks + scores.sum(axis=1), "the starting values")
+            require_finite_start(panel, likelihood, centre)
             raise
         optimum, used_step, excess, caveats = checked_on_finer_steps(panel, objective, optimum, corrects)
         if not caveats or not refine or rule == "left" or refinements == MOST_REFINEMENTS:
@@ -103,6 +105,8 @@ def fit(
     for message in caveats:
         warn_caller(message, FitWarning)
     notes = {name: optimum.notes.get(design.equal_to[name][0], "") for name in design.names}
+    notes |= dict.fromkeys(design.derived, "probability constrained")
+    slopes = constrained.slopes(optimum.values)
     return Fit(
         model=design.with_values(objective.theta(optimum.values)),
         loglik=-optimum.minimum * objective.unit,
@@ -114,9 +118,9 @@ def fit(
         warnings=(*panel.warnings, *caveats),
         _uncertainty=Uncertainty(
             method="cluster" if cluster else "person" if robust else "information",
-            matrix=design.ties @ covariance @ design.ties.T,
-            usable=design.ties @ ~optimum.usable == 0,
-            flat=design.ties @ optimum.flat,
+            matrix=slopes @ covariance @ slopes.T,
+            usable=np.abs(slopes) @ ~optimum.usable < 1e-6,
+            flat=slopes @ optimum.flat,
         ),
         _notes=notes | dict.fromkeys(design.fixed, "fixed"),
         _settings={
@@ -140,21 +144,14 @@ def _pilot(objective: PanelObjective, coordinates: Coordinates, first: Floats | 
     return coordinates.values(x) if reached and np.abs(x).max() < 6 else first
 
 
-def _require_something_to_fit(panel: Panel, cluster: str | None) -> None:
-    if not panel.design.free:
-        raise InputError("Every parameter is fixed, so there is nothing to fit. Use `loglik`, or free one.")
-    if not panel.gaps.counted.any():
-        raise InputError("No subject has a second row, so there is nothing to fit. Check columns.subject.")
-    if cluster and len(np.unique(panel.rows.cluster)) < 2:
-        raise InputError(f"'{cluster}' has only one value. A robust covariance needs many clusters.")
-
-
 def _sandwich(panel: Panel, objective: PanelObjective, optimum: Optimum, by_cluster: bool) -> tuple[Floats, list[str]]:
-    """A weight counts people: apart from each other by person, and all in one cluster by cluster."""
+    """The people that a weight counts are independent by person, and all in one cluster by cluster."""
     scores = objective.likelihood.scores(objective.theta(optimum.values))[1]
-    influence = scores @ objective.ties @ optimum.covariance / objective.unit
+    influence = scores @ objective.constrained.slopes(optimum.values) @ optimum.covariance / objective.unit
     if not by_cluster:
-        return influence.T @ (panel.weights[:, None] * influence), []
+        # A sampled person's weight multiplies their one score, where a count adds up so many independent ones.
+        weights = panel.weights**2 if are_sampled(panel.design.model, panel.weights) else panel.weights
+        return influence.T @ (weights[:, None] * influence), []
     groups, member = np.unique(panel.rows.cluster[panel.rows.first], return_inverse=True)
     totals = np.zeros((len(groups), influence.shape[1]))
     np.add.at(totals, member, panel.weights[:, None] * influence)

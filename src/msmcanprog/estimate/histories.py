@@ -3,13 +3,18 @@
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 from msmcanprog.errors import listing
+from msmcanprog.estimate.positives import CODE_AS_NEGATIVE, screen_codes
 from msmcanprog.estimate.problems import Problems
 from msmcanprog.estimate.rows import UNREAD, Rows
 from msmcanprog.likelihood.grid import Flags, Floats, Integers
+from msmcanprog.model.graph import reachability
 from msmcanprog.model.model import Model
+from msmcanprog.model.states import StateSpace
 from msmcanprog.model.validate import earliest_times
+from msmcanprog.tables.cells import code_key
 
 
 @dataclass(frozen=True)
@@ -22,6 +27,8 @@ class Trace:
     """Whether the row is the moment of entering an exact state."""
     as_read: Flags
     """Whether the row is free of misclassification."""
+    unrecorded: Flags
+    """The exact states that may have been entered during the gap, with no row to say so."""
     before: Flags
     """Possible when the gap began, given the earlier rows."""
     after: Flags
@@ -42,6 +49,23 @@ def _by_rank(rows: Rows) -> list[Integers]:
     return np.split(np.argsort(rank, kind="stable"), np.cumsum(np.bincount(rank))[:-1])
 
 
+def _gap_codes(rows: Rows) -> Integers:
+    """Each row's code. A row with no state says nothing of the gap before it, so it takes that of the next one."""
+    if not (unread := rows.code == UNREAD).any():
+        return rows.code
+    return pd.Series(rows.code).mask(unread).groupby(rows.person).bfill().fillna(UNREAD).to_numpy(np.intp)
+
+
+def _spread(space: StateSpace, states: Flags, codes: Integers, backwards: bool = False) -> Flags:
+    """(row, state): where these states can lead, or be led to from, with no row between, in gaps with these codes."""
+    reached = states @ (space.reachable_unrecorded.T if backwards else space.reachable_unrecorded)
+    for code in np.flatnonzero(space.unrecorded.any(axis=1)).tolist():
+        barred = space.exact & ~space.unrecorded[code]
+        paths = reachability(space.size, [edge for edge in space.edges if not barred[edge[1]]])
+        reached[codes == code] = states[codes == code] @ (paths.T if backwards else paths)
+    return reached
+
+
 def trace(model: Model, rows: Rows) -> Trace:
     space, entry = model.space, model.spec.entry
     since = np.where(rows.first, rows.time if entry is None or entry.at is None else entry.at, np.roll(rows.time, 1))
@@ -53,18 +77,25 @@ def trace(model: Model, rows: Rows) -> Trace:
 
     before, during, at, after = (np.zeros_like(agrees) for _ in range(4))
     event = np.zeros(len(rows), bool)
-    ranks = _by_rank(rows)
+    ranks, gap_codes = _by_rank(rows), _gap_codes(rows)
+    # The first row of an exact state is the entry, even if an earlier censored code left open that it had happened.
+    on_record = np.zeros_like(agrees) if space.unrecorded.any() else after
     for rank, these in enumerate(ranks):
         before[these] = after[these - 1] if rank else space.mask(entry.states) if entry else agrees[these]
         truncated = rank == 0 and space.given is not None
-        paths = space.reachable if truncated else space.reachable_unrecorded
-        reached = during[these] = np.where(moving[these], before[these] @ paths, before[these])
+        spread = before[these] @ space.reachable if truncated else _spread(space, before[these], gap_codes[these])
+        reached = during[these] = np.where(moving[these], spread, before[these])
+        recorded = on_record[these - 1] if rank else before[these]
         if truncated:
             reached = reached & space.given
         else:
-            event[these] = space.timed[rows.code[these]] & ~(before[these] & agrees[these]).any(axis=1)
+            event[these] = space.timed[rows.code[these]] & ~(recorded & agrees[these]).any(axis=1)
         at[these] = np.where(event[these, None], reached @ into_exact, reached) & agrees[these]
         after[these] = np.where(detects[these], at[these] @ detection, at[these])
+        if on_record is not after:
+            hidden = space.unrecorded[gap_codes[these]] & ~(recorded @ space.reachable_unrecorded) & (not truncated)
+            still_hidden = before[these] & ~recorded & ~event[these, None]
+            on_record[these] = after[these] & ~hidden & ~still_hidden
 
     foreseen_during = during & (moving | event[:, None])
     foreseen_at = np.where(event[:, None], during @ into_exact, during)
@@ -72,14 +103,15 @@ def trace(model: Model, rows: Rows) -> Trace:
     for rank, these in reversed(list(enumerate(ranks))):
         at[these] &= np.where(detects[these], onward[these] @ detection.T, onward[these])
         ends = np.where(event[these, None], at[these] @ into_exact.T, at[these])
-        leads = np.where(moving[these], ends @ space.reachable_unrecorded.T, ends)
+        leads = np.where(moving[these], _spread(space, ends, gap_codes[these], backwards=True), ends)
         if rank:
             onward[these - 1] = leads
         elif space.given is not None:
             # Truncation divides by every path into the study, whatever this person's own.
             leads = space.reachable @ space.given
         during[these] &= leads & (moving[these] | event[these, None])
-    return Trace(since, event, as_read, before, after, during, at, foreseen_during, foreseen_at)
+    unrecorded = space.unrecorded[gap_codes]
+    return Trace(since, event, as_read, unrecorded, before, after, during, at, foreseen_during, foreseen_at)
 
 
 def check_times(model: Model, rows: Rows, problems: Problems) -> Flags:
@@ -146,7 +178,14 @@ def _why_not_next(model: Model, rows: Rows, path: Trace, row: int) -> str:
             f"which leaves the subject in {states}. {mend}"
         )
     mend = "Mend the row, or add the transition or misclassification that allows it."
-    if (before @ space.reachable & space.readable[code]).any() and not rows.known[row]:
+    if space.detects[rows.code[row - 1]] and screen_codes(model)[1][code]:
+        mend = f"A positive screen followed by more screens cannot have found a cancer. {CODE_AS_NEGATIVE}"
+    elif space.detects[rows.code[row - 1]] and not (before @ space.reachable & space.readable[code]).any():
+        detected = space.recorded_as[int(before.argmax())]
+        mend = f"The positive screen is the diagnosis. Remove this row, or give it the code of '{detected}'."
+        if space.censored[code]:
+            mend = f"If {space.codes[code]} only means alive, add '{detected}' to its list under observation.censored."
+    elif (before @ space.reachable & space.readable[code]).any() and not rows.known[row]:
         mend = "It would take an entry into an exact state that no row records. Add that row."
     return (
         f"impossible history: {seen} at time {rows.time[row]:g} cannot follow {earlier}, "
@@ -154,9 +193,45 @@ def _why_not_next(model: Model, rows: Rows, path: Trace, row: int) -> str:
     )
 
 
+def idle_rows(model: Model, rows: Rows, path: Trace) -> Flags:
+    """Without an entry, the likelihood is conditional on the first row, so it needs a second that could differ."""
+    if model.spec.entry is not None:
+        return np.zeros(len(rows), bool)
+    return ~rows.anywhere(~rows.first & (path.before @ ~model.space.absorbing))
+
+
+def warn_of_idle_subjects(model: Model, rows: Rows, path: Trace, problems: Problems) -> None:
+    if not (idle := idle_rows(model, rows, path)).any() or idle.all():
+        return
+    message = f"left out {rows.count_people(idle)} with nothing to follow their first row, which is taken as given."
+    if (ended := idle & rows.first & ~(path.after @ ~model.space.absorbing)).any():
+        message += (
+            f" For {rows.count_people(ended)} that row is a final event, such as death, and leaving events out makes "
+            "rates too low. Add the row at which each joined, or an [entry] table."
+        )
+    problems.warn(message)
+
+
+def _warn_of_unsaid_entries(model: Model, rows: Rows, path: Trace, problems: Problems) -> None:
+    space, stated = model.space, set(map(code_key, model.spec.observation.unrecorded or ()))
+    for code in np.flatnonzero((space.censored & ~space.timed & ~space.unrecorded.any(axis=1))[:-1]).tolist():
+        listed, written = space.correct[code] & space.exact, space.codes[code]
+        if not listed.any() or code_key(written) in stated:
+            continue
+        doubtful = (rows.code == code) & (path.foreseen_during @ space.adjacent @ listed) & (rows.time > path.since)
+        if (doubtful := doubtful & ~(rows.first & (space.given is not None))).any():
+            names = space.named(listed & ~space.phases)
+            problems.warn(
+                f"took the code {written} in {rows.count(doubtful)} to mean no new entry into {listing(names)}, since "
+                f"those are always recorded. To confirm that, set observation.unrecorded = {{ {written} = [] }}. "
+                "If entries may have gone unrecorded, list their states there."
+            )
+
+
 def warn_of_assumptions(model: Model, rows: Rows, path: Trace, problems: Problems) -> None:
     """Valid input that seldom means what it says."""
     space, entry = model.space, model.spec.entry
+    _warn_of_unsaid_entries(model, rows, path, problems)
     final = ~(path.before & ~(space.absorbing & space.exact)).any(axis=1)
     if (repeats := final & ~rows.first & (rows.code != UNREAD)).any():
         problems.warn(f"{rows.count(repeats)} came after a final event, such as death. Only the first is the event.")

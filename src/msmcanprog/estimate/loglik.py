@@ -101,7 +101,7 @@ def loglik_at_values(model: ModelSource, visits: Any, step: float | None, rule: 
     require_finite(panel, logliks, "the model's values")
     return {
         "loglik": float(panel.weights @ logliks),
-        "n_subjects": len(logliks),
+        "n_subjects": panel.sizes["n_subjects"],
         "rule": rule,
         "step": grid.step,
     }

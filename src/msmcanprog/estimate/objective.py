@@ -7,6 +7,7 @@ import numpy as np
 
 from msmcanprog.likelihood.chunked import ChunkedLikelihood
 from msmcanprog.likelihood.grid import Floats
+from msmcanprog.model.constraints import Constrained
 from msmcanprog.optimize.objective import Evaluation
 
 _CLEARLY_CURVED = 0.1
@@ -19,8 +20,7 @@ class PanelObjective:
     """The negative log-likelihood, in the free parameters."""
 
     likelihood: ChunkedLikelihood
-    ties: Floats
-    held: Floats
+    constrained: Constrained
     report: Callable[[str], None]
 
     @property
@@ -29,12 +29,12 @@ class PanelObjective:
         return min(1.0, float(self.likelihood.weights.mean()))
 
     def theta(self, values: Floats) -> Floats:
-        return self.ties @ values + self.held
+        return self.constrained.theta(values)
 
     def evaluate(self, values: Floats, basis: Floats) -> Evaluation:
         logliks, scores = self.likelihood.scores(self.theta(values))
         weights = self.likelihood.weights / self.unit
-        scores = scores @ (self.ties @ basis)
+        scores = scores @ (self.constrained.slopes(values) @ basis)
         gradient = weights @ scores
         # Far from the optimum, the mean score would swamp the spread that stands in for curvature.
         spread = scores - 0.7 * gradient / weights.sum()
@@ -43,11 +43,13 @@ class PanelObjective:
     def hessian(self, values: Floats, basis: Floats) -> Floats:
         if (hessian := self._differenced(values, basis)) is not None:
             return hessian
-        directions, products = (self.ties @ basis).T, []
+        directions, products = (self.constrained.slopes(values) @ basis).T, []
         for direction in directions:
             products.append(self.likelihood.hessian_times(self.theta(values), direction.copy()))
             self.report(f"second derivatives, {len(products)} of {len(directions)}")
-        return -directions @ np.transpose(products) / self.unit
+        gradient = self.likelihood.weights @ self.likelihood.scores(self.theta(values))[1]
+        curvature = basis.T @ self.constrained.curvature(values, gradient) @ basis
+        return -(directions @ np.transpose(products) + curvature) / self.unit
 
     def _differenced(self, values: Floats, basis: Floats) -> Floats | None:
         """From the exact gradient, at under half the cost and with nothing more to compile.
@@ -60,8 +62,9 @@ class PanelObjective:
             return None
         errors, changes = curves.eigenvectors / np.sqrt(curves.eigenvalues), []
         for error in errors.T:
-            moved = self.likelihood.scores(self.theta(values + _DIFFERENCE * basis @ error))[1]
-            changes.append(-(self.likelihood.weights @ moved) @ self.ties @ basis / self.unit - at.gradient)
+            moved = values + _DIFFERENCE * basis @ error
+            gradient = self.likelihood.weights @ self.likelihood.scores(self.theta(moved))[1]
+            changes.append(-gradient @ self.constrained.slopes(moved) @ basis / self.unit - at.gradient)
             self.report(f"second derivatives, {len(changes)} of {len(errors)}")
         relative = np.array(changes) @ errors / _DIFFERENCE
         if not np.isfinite(relative).all() or np.linalg.eigvalsh(relative)[0] < 0.02:

@@ -12,11 +12,14 @@ from msmcanprog.estimate import histories
 from msmcanprog.estimate.covariates import encode_rows, holders
 from msmcanprog.estimate.dated import with_ages
 from msmcanprog.estimate.missing import mend_missing
+from msmcanprog.estimate.positives import end_at_positive_screens, refuse_false_positives_with_detection
 from msmcanprog.estimate.problems import Problem, Problems
 from msmcanprog.estimate.rows import Rows, read_rows
-from msmcanprog.likelihood.grid import Floats, Gaps
+from msmcanprog.estimate.weights import with_weights_settled
+from msmcanprog.likelihood.grid import Flags, Floats, Gaps
 from msmcanprog.model.design import Design
 from msmcanprog.model.model import Model
+from msmcanprog.model.units import require_years_for_life_tables
 from msmcanprog.tables.cells import code_key
 from msmcanprog.tables.read import read_table
 
@@ -41,15 +44,27 @@ class Panel:
         return self.rows.weight[self.rows.first]
 
     @cached_property
+    def variance_weights(self) -> Floats:
+        """By row: what a count's variance is multiplied by, where the count itself is multiplied by the weight."""
+        sampled = self.design.model.spec.columns.weight_kind == "sampling"
+        return self.rows.weight**2 if sampled else self.rows.weight
+
+    @cached_property
     def digest(self) -> str:
         """Tells whether two fits used the same histories, in whatever order, and however the states are numbered."""
         rows, codes = self.rows, np.array([*map(code_key, self.design.model.space.codes), ""])
         cells = pd.DataFrame({"time": rows.time.round(8), "code": codes[rows.code], "weight": rows.weight})
         return f"{int(pd.util.hash_pandas_object(cells, index=False).to_numpy().sum()):016x}"
 
+    @cached_property
+    def idle(self) -> Flags:
+        """The rows of people who add nothing to the likelihood. Their states and risks can still be predicted."""
+        return histories.idle_rows(self.design.model, self.rows, self.path)
+
     @property
     def sizes(self) -> dict[str, Any]:
-        return {"n_subjects": len(self.weights), "n_people": float(self.weights.sum()), "n_rows": len(self.rows)}
+        weights = self.weights[~self.idle[self.rows.first]]
+        return {"n_subjects": len(weights), "n_people": float(weights.sum()), "n_rows": int((~self.idle).sum())}
 
     @property
     def description(self) -> dict[str, Any]:
@@ -68,6 +83,7 @@ class Panel:
             covariates=np.where(own_row[:, None], self.covariates, self.covariates[:, holders(rows)]),
             allowed=space.correct[rows.code].T,
             reading=np.where(path.as_read, -1, rows.code).astype(np.int16),
+            unseen=path.unrecorded.T[list(self.design.layout.entered_unseen)],
             event=path.event,
             detects=space.detects[rows.code],
             counted=~rows.first | (model.spec.entry is not None),
@@ -81,19 +97,28 @@ class Panel:
         entering = np.flatnonzero(np.diff(copies) == 0)
         gaps.start[entering + 1] = gaps.end[entering]
         gaps.allowed[:, entering] = space.given[:, None]
-        gaps.reading[entering] = -1
+        gaps.reading[entering], gaps.unseen[:, entering] = -1, True
         gaps.detects[entering] = gaps.counted[entering] = False
         return gaps
 
 
-def examine(model: Model, visits: Any, cluster: str | None = None) -> tuple[Problems, Rows | None, Panel | None]:
-    """Every problem, the rows as read, and the panel of the people who have no error."""
+def examine(
+    model: Model, visits: Any, cluster: str | None = None, fitting: bool = True
+) -> tuple[Problems, Rows | None, Panel | None]:
+    """Every problem, the rows as read, and the panel of the people who have no error.
+
+    Without `fitting`, the rows serve to describe each person, so what would only harm a fit goes unmentioned.
+    """
     problems, as_read = Problems("the table"), None
     try:
+        with model.blamed():
+            refuse_false_positives_with_detection(model)
         columns = model.spec.columns
         table = with_ages(read_table(visits, columns.names, model.space.codes), columns)
         problems.source = table.name
         rows = as_read = read_rows(model, table, problems, cluster)
+        require_years_for_life_tables(model.spec, rows.time.max(initial=0))
+        rows = end_at_positive_screens(model, rows, problems)
         rows = rows.take(~rows.anywhere(histories.check_times(model, rows, problems)))
         path = histories.trace(model, rows)
         if (at_fault := histories.check_histories(model, rows, path, problems)).any():
@@ -102,6 +127,9 @@ def examine(model: Model, visits: Any, cluster: str | None = None) -> tuple[Prob
         rows, path = mend_missing(model, rows, path, problems)
         if len(rows):
             histories.warn_of_assumptions(model, rows, path, problems)
+            if fitting:
+                histories.warn_of_idle_subjects(model, rows, path, problems)
+                rows = with_weights_settled(model, rows, problems)
             design, covariates = encode_rows(model, rows, path, problems)
             index = visits.index if isinstance(visits, pd.DataFrame) else pd.RangeIndex(len(table.cells))
             return problems, as_read, Panel(design, rows, path, covariates, tuple(problems.messages("warning")), index)
@@ -112,9 +140,9 @@ def examine(model: Model, visits: Any, cluster: str | None = None) -> tuple[Prob
     return problems, as_read, None
 
 
-def load_panel(model: Model, visits: Any, cluster: str | None = None) -> Panel:
+def load_panel(model: Model, visits: Any, cluster: str | None = None, fitting: bool = True) -> Panel:
     """Warn of whatever was dropped, and raise any error."""
-    problems, _, panel = examine(model, visits, cluster)
+    problems, _, panel = examine(model, visits, cluster, fitting)
     problems.announce()
     assert panel is not None
     return panel

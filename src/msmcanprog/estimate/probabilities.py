@@ -6,11 +6,12 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from msmcanprog.errors import check_whole
+from msmcanprog.errors import announced, check_whole
 from msmcanprog.estimate.loglik import as_vector
 from msmcanprog.likelihood.functions import require_64_bit, transition_matrix
 from msmcanprog.model.model import ModelSource, as_model
 from msmcanprog.model.people import design_without_visits, encode_people, people_frame
+from msmcanprog.model.validate import refuse_frozen_time
 
 
 def transition_probabilities(
@@ -29,6 +30,8 @@ def transition_probabilities(
     person = people_frame(model, one_person, kinds)
     design = design_without_visits(model, person, kinds, all_levels=False)
     design.require_markov()
+    refuse_frozen_time(model.spec)
+    announced(model.caveats)
     columns = encode_people(design, person, 1, kinds)
 
     def probabilities(parameters: Mapping[str, Any], start: Any, end: Any) -> Array:

@@ -22,11 +22,12 @@ _GAIN_OF_HALVING = 10
 
 def _value_and_gradient(panel: Panel, objective: PanelObjective, values: Floats, splits: int) -> Floats:
     total, theta = np.zeros(1 + len(values)), objective.theta(values)
+    slopes = objective.constrained.slopes(values)
     for part in [objective.likelihood] if splits == 1 else finer(panel, objective.likelihood, splits):
         objective.report("checking the time grid")
         logliks, scores = part.scores(theta)
         with np.errstate(all="ignore"):
-            total -= np.append(part.weights @ logliks, part.weights @ scores @ objective.ties) / objective.unit
+            total -= np.append(part.weights @ logliks, part.weights @ scores @ slopes) / objective.unit
     return total
 
 

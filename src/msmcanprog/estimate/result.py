@@ -64,7 +64,7 @@ class Fit:
     """Of a calibration: each target beside what the priors and the posterior give."""
 
     def __post_init__(self) -> None:
-        self.model.caveats = fit_caveats(self.status)
+        object.__setattr__(self, "model", self.model.with_caveats(fit_caveats(self.status, self.warnings)))
 
     @property
     def converged(self) -> bool:
@@ -134,7 +134,7 @@ class Fit:
                 "matrix": uncertainty.matrix,
                 "flat_directions": uncertainty.flat.T,
             },
-            "model": self.model.to_dict(),
+            "model": self.model.identity,
             "settings": self._settings,
             "versions": self._versions,
         }
@@ -203,11 +203,17 @@ class Fit:
         return notebook_html(self._heading, self.warnings, self.summary())
 
 
+def fit_behind(source: ModelSource) -> Fit | None:
+    """The source as a fit, if it is one or the path of a saved one."""
+    if isinstance(source, str | os.PathLike) and is_saved_fit(read_document(source)):
+        return Fit.load(source)
+    return source if isinstance(source, Fit) else None
+
+
 def with_uncertainty(source: ModelSource) -> tuple[Model, Uncertainty | None]:
     """The model and, if it comes from a fit or a saved one, how uncertain its values are."""
-    if isinstance(source, str | os.PathLike) and is_saved_fit(read_document(source)):
-        source = Fit.load(source)
-    return as_model(source), source._uncertainty if isinstance(source, Fit) else None
+    fit = fit_behind(source)
+    return (as_model(source), None) if fit is None else (fit.model, fit._uncertainty)
 
 
 def as_fit(source: Fit | str | os.PathLike[str]) -> Fit:

@@ -123,6 +123,12 @@ class Starter:
         shared = design.ties @ (theta @ design.ties / design.ties.sum(axis=0))
         return np.where(design.ties.any(axis=1), shared, theta)
 
+    def first_points(self) -> tuple[Floats, Floats | None]:
+        """Where a fit begins if left to itself, and where the model's own values would have it begin, if it has any."""
+        given, fixed = self._design.model.parameters, self._design.fixed
+        centre = self.values({name: given[name] for name in fixed})
+        return centre, self.values(given) if given.keys() - fixed else None
+
     def coordinates(self, theta: Floats) -> Coordinates:
         """Around `theta`, with a unit step changing a log hazard or log odds by 1, as a root mean square.
 

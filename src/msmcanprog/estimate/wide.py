@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from msmcanprog.errors import DataWarning, InputError, counted, suggest, warn_caller
+from msmcanprog.estimate.positives import CODE_AS_NEGATIVE, IF_UNTREATED, after_ending_positive, screen_codes
 from msmcanprog.estimate.rows import same_time_order
 from msmcanprog.likelihood.grid import Flags, Floats, Integers
 from msmcanprog.model.model import Model, ModelSource, as_model
@@ -30,7 +31,8 @@ class _People:
         if birth:
             born, everyone = self.table.column(birth, "for the date of birth"), np.arange(len(self.table.cells))
             found = dates.ages(self.table, columns, born, everyone, self.model.spec.columns.day_first)
-            return dict(zip(names, found, strict=True))
+            per_year = self.model.spec.columns.per_year
+            return {name: ages * per_year for name, ages in zip(names, found, strict=True)}
         parsed = {name: cells.numbers(self.table, column) for name, column in zip(names, columns, strict=True)}
         for name, (_, bad) in parsed.items():
             self.refuse(bad, f"'{name}' is not a number. If these are dates, name the column of 'birth'.")
@@ -61,15 +63,20 @@ class _People:
         return np.array([*(known.get(cells.code_key(text), _NONE) for text in texts), _NONE])[indices]
 
 
-def _followed(model: Model, row: Integers, code: Integers, name: str) -> Flags:
+def _followed(model: Model, row: Integers, code: Integers, table: Table) -> Flags:
     """Which of the ordered rows come no later than the last thing that the model can follow."""
     space = model.space
-    treated = np.append(roles_of(model).positive_codes, False) & ~space.detects
-    stops = pd.Series((treated | ~(space.correct & ~space.absorbing).any(axis=1))[code])
-    after = (stops.groupby(row).cumsum() - stops > 0).to_numpy()
+    treated = after_ending_positive(model, row, code)
+    if (screened_again := treated & screen_codes(model)[1][code]).any():
+        raise InputError(
+            f"{table.name}, row {table.cells.index[row[screened_again.argmax()]]}: a positive screen is followed by a "
+            f"negative one. {CODE_AS_NEGATIVE} {IF_UNTREATED}"
+        )
+    stops = pd.Series(~(space.correct @ ~space.absorbing)[code])
+    after = treated | (stops.groupby(row).cumsum() - stops > 0).to_numpy()
     if after.any():
         warn_caller(
-            f"{name}: left out what came after a positive screen or a final state, for "
+            f"{table.name}: left out what came after a positive screen or a final state, for "
             f"{counted(len(np.unique(row[after])), 'subject')}, because the model goes no further.",
             DataWarning,
         )
@@ -133,7 +140,7 @@ def to_visits(
 
     row, time, code = (np.concatenate(each) for each in zip(*((r, t[r], c[r]) for r, t, c in parts), strict=True))
     order = np.lexsort((same_time_order(space)[code], time, row))
-    order = order[_followed(model, row[order], code[order], table.name)]
+    order = order[_followed(model, row[order], code[order], table)]
     used = [columns.subject, columns.time, columns.state, entry, end, *observed, *observed.values(), birth or entry]
     taken = {table.column(name, "").name for name in used if table.has(name)}
     others = {name: cells.typed(table, table.cells[name])[row[order]] for name in table.cells if name not in taken}

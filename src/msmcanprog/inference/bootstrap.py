@@ -9,6 +9,7 @@ import numpy as np
 
 from msmcanprog.errors import FitWarning, InputError, check_whole, counted, listing, warn_caller
 from msmcanprog.estimate.result import Fit, as_fit
+from msmcanprog.estimate.weights import are_sampled
 from msmcanprog.executor import Executor
 from msmcanprog.inference.refit import Refit, panel_of
 from msmcanprog.likelihood.grid import Floats
@@ -28,8 +29,8 @@ class _Replicate:
     def weights(self, number: int) -> Floats:
         random, panel = np.random.default_rng([self.seed, number]), self.refit.panel
         weights = panel.weights
-        if not self.by_cluster and (weights % 1 == 0).all():
-            return random.multinomial(int(weights.sum()), weights / weights.sum()).astype(float)
+        if not self.by_cluster and not are_sampled(panel.design.model, weights):
+            return random.multinomial(round(weights.sum()), weights / weights.sum()).astype(float)
         member = np.unique(panel.rows.cluster[panel.rows.first], return_inverse=True)[1]
         count = member.max() + 1
         return weights * np.bincount(random.integers(count, size=count), minlength=count)[member]

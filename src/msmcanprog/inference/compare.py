@@ -8,6 +8,7 @@ from scipy.special import chdtrc
 
 from msmcanprog.errors import FitWarning, InputError, warn_caller
 from msmcanprog.estimate.result import Fit, as_fit
+from msmcanprog.estimate.weights import refuse_sampling_weights
 from msmcanprog.tables.cells import code_key
 
 # What two time grids may differ by.
@@ -28,13 +29,19 @@ def _conditions(fit: Fit) -> tuple[object, ...]:
     )
 
 
+def _same_visits(one: Fit, other: Fit) -> bool:
+    if "data" in one._settings and "data" in other._settings:
+        return bool(one._settings["data"] == other._settings["data"])
+    return (one.n_rows, one.n_people) == (other.n_rows, other.n_people)
+
+
 def _require_comparable(fits: Mapping[str, Fit]) -> None:
     first_name, first = next(iter(fits.items()))
     for name, fit in fits.items():
         if fit._sample is not None or not fit.n_rows:
             raise InputError(f"'{name}' is not a maximum-likelihood fit to visits, so it cannot be compared.")
-        digests = {each._settings["data"] for each in (fit, first) if "data" in each._settings}
-        if len(digests) > 1 or (fit.n_rows, fit.n_people) != (first.n_rows, first.n_people):
+        refuse_sampling_weights(fit.model, "Comparing models")
+        if not _same_visits(fit, first):
             raise InputError(
                 f"'{name}' ({fit.n_rows:,} rows) and '{first_name}' ({first.n_rows:,}) fit different visits. "
                 "Fit both to the same, after dropping those with a missing covariate."

@@ -25,7 +25,9 @@ def influence(fit: Fit, visits: Any) -> pd.DataFrame:
         firm = curvatures > flat_below(curvatures)
         covariance = (basis @ axes[:, firm]) / curvatures[firm] @ (basis @ axes[:, firm]).T / objective.unit
     logliks, scores = refit.likelihood.scores(refit.theta)
-    scores = scores @ panel.design.ties
+    scores = scores @ refit.constrained.slopes(refit.theta[refit.free])
+    if fit.model.spec.columns.weight_kind == "sampling":
+        scores = scores * panel.weights[:, None]
     shifts = -scores @ covariance
     errors = np.where(fit._uncertainty.usable[refit.free], np.sqrt(np.diag(covariance)), np.nan)
     distance = np.sqrt(np.maximum(-np.sum(shifts * scores, axis=1), 0))

@@ -15,6 +15,7 @@ from scipy.special import chdtri, expit, logit
 from msmcanprog.errors import FitWarning, InputError, suggest, warn_caller
 from msmcanprog.estimate.objective import PanelObjective
 from msmcanprog.estimate.result import Fit, as_fit
+from msmcanprog.estimate.weights import refuse_sampling_weights
 from msmcanprog.inference.refit import Refit, panel_of
 from msmcanprog.likelihood.grid import Floats
 from msmcanprog.model.parameters import competitors
@@ -74,7 +75,7 @@ class _Pulled:
     def evaluate(self, values: Floats, basis: Floats) -> Evaluation:
         at = self.free.evaluate(values, basis)
         value, slopes = self.target.at(self.free.theta(values))
-        miss, pull = (value - self.aim) / self.slack, slopes @ self.free.ties @ basis / self.slack
+        miss, pull = (value - self.aim) / self.slack, slopes @ self.free.constrained.slopes(values) @ basis / self.slack
         assert at.outer is not None
         return Evaluation(at.value + miss**2 / 2, at.gradient + miss * pull, at.outer + np.outer(pull, pull))
 
@@ -129,9 +130,10 @@ class _Profiler:
         self.lowest = self.objective.evaluate(refit.theta[refit.free], refit.coordinates.scale).value
         with np.errstate(all="ignore"):
             value, slopes = target.at(refit.theta)
-            pull = target.at(refit.theta_at(refit.start))[1] @ self.objective.ties
+            at_start = refit.constrained.slopes(refit.coordinates.values(refit.start))
+            pull = target.at(refit.theta_at(refit.start))[1] @ at_start
         self.unit = float(np.linalg.norm(pull @ refit.coordinates.jacobian(refit.start)))
-        if not (np.isfinite(value) and self.unit > 0):
+        if not (np.isfinite(value) and self.unit > 1e-12):
             raise InputError(f"'{target.name}' is fixed, or not finite, so it has no profile.")
         known = fit._uncertainty.determined(slopes)
         self.spread = min(float(fit._uncertainty.standard_error(slopes)) if known else np.inf, self.unit)
@@ -198,6 +200,7 @@ def profile(
     if not 0 < level < 1:
         raise InputError(f"'level' must be between 0 and 1, not {level}.")
     fit = as_fit(fit)
+    refuse_sampling_weights(fit.model, "A profile")
     refit = Refit(fit, panel_of(fit, visits, identified=False))
     profiler = _Profiler(fit, refit, target := _target(refit, what, at, covariates), Progress(progress))
     critical = float(chdtri(1, 1 - level))

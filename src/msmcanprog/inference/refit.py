@@ -28,7 +28,8 @@ def panel_of(fit: Fit, visits: Any, cluster: str | None = None, identified: bool
     if fit.status == "not_converged" or (identified and not fit.converged):
         raise InputError(f"The fit ended as '{fit.status}'. Mend that first: its warnings say how.")
     panel = load_panel(fit.model, visits, cluster)
-    if len(panel.rows) != fit.n_rows or fit._settings.get("data", panel.digest) != panel.digest:
+    same = fit._settings["data"] == panel.digest if "data" in fit._settings else len(panel.rows) == fit.n_rows
+    if not same:
         raise InputError(
             f"These are not the visits of the fit, which used {fit.n_rows:,} rows of {fit.n_subjects:,} subjects. "
             "Give the same table, or fit again."
@@ -41,7 +42,7 @@ class Refit(Portable):
         self.panel, self.rule, self.step, design = panel, fit.rule, fit.step or 1.0, panel.design
         self.theta = np.array(design.ordered())
         self.free = [design.names.index(name) for name in design.free]
-        self.held = self.theta * ~design.ties.any(axis=1)
+        self.constrained = design.constrained(self.theta)
         there = panel.weights @ self.likelihood.scores(self.theta)[0]
         # A corrected fit ended on a grid much like this one, but not the same.
         if not abs(there - fit.loglik) < (0.5 if fit._settings.get("corrected") else 1e-4 + 1e-9 * abs(fit.loglik)):
@@ -65,10 +66,10 @@ class Refit(Portable):
         return on_grid(self.panel, self.rule, self.step)
 
     def objective(self, likelihood: ChunkedLikelihood) -> PanelObjective:
-        return PanelObjective(likelihood, self.panel.design.ties, self.held, lambda message: None)
+        return PanelObjective(likelihood, self.constrained, lambda message: None)
 
     def theta_at(self, x: Floats) -> Floats:
-        return self.panel.design.ties @ self.coordinates.values(x) + self.held
+        return self.constrained.theta(self.coordinates.values(x))
 
     def search(self, objective: Objective, x: Floats | None = None) -> tuple[Floats, float, bool]:
         """The optimum, its value, and whether it was reached."""

@@ -30,6 +30,8 @@ class Slots(NamedTuple):
     """(state, position, lane): the states that agree with the observation, if it was read correctly."""
     reading: Any
     """The code that was read, or -1 where misclassification does not apply."""
+    unseen: Any
+    """(state, position, lane): whether each of the layout's `entered_unseen` states can be entered in this step."""
     event: Any
     """Whether the observation is the moment of entering an exact state."""
     detects: Any
@@ -64,7 +66,7 @@ def _step(layout: Layout, rule: str, theta: Sequence[Array], slots: Slots) -> Sp
         flows = {pair: rate for pair, rate in rates.items() if pair[1] not in layout.exact}
         for pair, rate in rates.items():
             if pair[1] in layout.entered_unseen:
-                flows[pair] = jnp.where(slots.counted, 0.0, rate)
+                flows[pair] = jnp.where(slots.unseen[layout.entered_unseen.index(pair[1])], rate, 0.0)
         factors.append(exponential(layout.n_states, rates, flows))
     return reduce(product, factors)
 

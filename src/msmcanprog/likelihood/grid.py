@@ -29,6 +29,7 @@ class Gaps(NamedTuple):
     covariates: Floats
     allowed: Flags
     reading: NDArray[np.int16]
+    unseen: Flags
     event: Flags
     detects: Flags
     counted: Flags
@@ -178,6 +179,7 @@ def build_grid(gaps: Gaps, layout: Layout, rule: str, step: float, splits: int =
         covariates=np.moveaxis(gaps.covariates[:, of_gap], 0, 1),
         allowed=np.moveaxis(gaps.allowed[:, of_gap] | ~observed, 0, 1),
         reading=np.where(observed, gaps.reading[of_gap], np.int16(-1)),
+        unseen=np.moveaxis(gaps.unseen[:, of_gap], 0, 1),
         event=event,
         detects=observed & gaps.detects[of_gap],
         first=~real | (rank[source] == 0),

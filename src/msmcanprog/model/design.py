@@ -4,11 +4,14 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from numpy.typing import NDArray
 
 from msmcanprog.errors import InputError, listing, suggest
 from msmcanprog.model import parameters
+from msmcanprog.model.constraints import Constrained, HeldProbabilities
 from msmcanprog.model.formulas import Encoding
 from msmcanprog.model.hazards import fingerprint
 from msmcanprog.model.layout import Hazard, Layout, Misreading, Predictor, Start
@@ -44,7 +47,11 @@ class Design:
         self.equal_to = {name: [name] for name in self.names} | {
             name: sorted(group, key=self.names.index) for group in parameters.equal_groups(model.spec) for name in group
         }
-        self.free = [name for name in self.names if name not in self.fixed and self.equal_to[name][0] == name]
+        self._probabilities = HeldProbabilities.of(model.spec, self.names)
+        self.derived = [self.names[position] for position in self._probabilities.derived]
+        """The intercepts that follow from a constraint on their probability."""
+        bound = {*self.fixed, *self.derived}
+        self.free = [name for name in self.names if name not in bound and self.equal_to[name][0] == name]
         self.layout = self._layout()
 
     def _place(self, block: Block) -> Predictor:
@@ -101,7 +108,8 @@ class Design:
             odds = tuple(self.predictors[f"entry.{name}"] for name in (entry.state or ())[1:])
             start = Start(indices(entry.states), fixed, odds)
         passed = space.exact & (False if space.given is None else space.reachable @ space.given)
-        exact, unseen, final = (frozenset(np.flatnonzero(m).tolist()) for m in (space.exact, passed, space.final))
+        unseen = tuple(np.flatnonzero(passed | space.unrecorded.any(axis=0)).tolist())
+        exact, final = (frozenset(np.flatnonzero(mask).tolist()) for mask in (space.exact, space.final))
         return Layout(codes, hazards, misreadings, exact, unseen, final, tuple(space.detected.items()), start)
 
     @property
@@ -109,6 +117,10 @@ class Design:
         """(parameter, free parameter): 1 where the first takes its value from the second."""
         ties = [[self.equal_to[name][0] == free for free in self.free] for name in self.names]
         return np.array(ties, float).reshape(len(self.names), len(self.free))
+
+    def constrained(self, theta: NDArray[np.float64]) -> Constrained:
+        """With the fixed parameters at their values in `theta`."""
+        return Constrained(self.ties, theta * ~self.ties.any(axis=1), self._probabilities)
 
     def ordered(self, values: Mapping[str, Any] | None = None, kinds: Sequence[str] | None = None) -> list[Any]:
         """A value for each name: from `values`, else from the model. Equal parameters share their mean.
@@ -127,6 +139,8 @@ class Design:
         if missing := [name for name, value in zip(self.names, ordered, strict=True) if value is None]:
             with self.model.blamed():
                 raise InputError(f"no value for {listing(missing)}. Give values under [parameters], or use a fit.")
+        if given and self.derived:
+            ordered = self._probabilities.imposed(ordered, jnp if any(isinstance(v, Array) for v in ordered) else np)
         return ordered
 
     def require_markov(self) -> None:
@@ -143,5 +157,6 @@ class Design:
         fitted = {
             "parameters": dict(zip(names or self.names, theta.tolist(), strict=True)),
             "encodings": {formula: encoding.content() for formula, encoding in self.encodings.items()},
+            "caveats": None,
         }
         return Model(**self.model.written.content(portable=False) | fitted)

@@ -57,7 +57,11 @@ class HazardFamily:
                 for node, weight in zip(_GAUSS_NODES, _GAUSS_WEIGHTS, strict=True)
             ]
             return half * sum(at_nodes)
-        return self._from_origin(self.cumulative, t + length, p) - self._from_origin(self.cumulative, t, p)
+        end = t + length
+        if self.starts_at_origin:
+            # Rounding must not carry a step that ends on the origin past it, and so make the impossible merely rare.
+            end = jnp.where(end < 1e-9 * length, 0.0, end)
+        return self._from_origin(self.cumulative, end, p) - self._from_origin(self.cumulative, t, p)
 
     def inverse(self, t: Any, amount: Any, p: Mapping[str, float]) -> Any:
         """When the baseline hazard accumulated since `t` reaches `amount`, or infinity. For NumPy arrays.

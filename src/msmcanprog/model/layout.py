@@ -73,8 +73,8 @@ class Layout:
     hazards: tuple[Hazard, ...]
     misreadings: tuple[Misreading, ...]
     exact: frozenset[int]
-    entered_unseen: frozenset[int]
-    """Exact states that someone may pass through before their first row and still be in the data."""
+    entered_unseen: tuple[int, ...]
+    """Exact states that may be entered with no row to say so: before joining the study, or behind a censored code."""
     final: frozenset[int]
     """Exact states that end a history."""
     detected: tuple[tuple[int, int], ...]

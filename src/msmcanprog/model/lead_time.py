@@ -7,7 +7,7 @@ rest of the package, so fitting, prediction, checks and simulation need no secon
 """
 
 from collections.abc import Iterator, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,6 +18,12 @@ from msmcanprog.model.parameters import equal_groups
 from msmcanprog.model.roles import Described, Roles, roles_of
 from msmcanprog.model.schema import MOST_STATES, Continued, Phase, Spec, Transition
 from msmcanprog.model.states import StateSpace
+
+LEAD_TIME_BIAS = (
+    "In this model the screen-detected can die of the cancer within the lead time, before it would have given "
+    "symptoms. So an earlier diagnosis alone changes deaths and life years, and useless screening can seem to save "
+    "lives. Use the preset 'lead_time', or add [lead_time] to the model in place of its own survival after detection."
+)
 
 
 class _Written(NamedTuple):
@@ -106,7 +112,7 @@ def _without_detected_sources(spec: Spec, move: Transition) -> Transition:
 
 def _phase_names(space: StateSpace, roles: Roles, target: str, found_in: tuple[str, ...]) -> dict[str, str]:
     """By the state that each copies. The first keeps the name that the model gives the screen-detected."""
-    later = [state for state in space.named(space.mask(found_in) @ space.reachable & ~roles.dead)]
+    later = space.named(space.mask(found_in) @ space.reachable & ~roles.dead)
     return {found_in[0]: target} | {state: f"{target} as {state}" for state in later if state != found_in[0]}
 
 
@@ -148,7 +154,7 @@ def _with_moves_of_phases(
         elif before_symptoms != sources:
             raise InputError(f"transitions.{name}: with a cure, give the first symptoms a transition of their own.")
         ends = tuple(names.get(state, state) for state in move.targets)
-        fields = dict(move) | {"sources": sources, "targets": (*ends, cured) if curable else ends}
+        fields: dict[str, Any] = dict(move) | {"sources": sources, "targets": (*ends, cured) if curable else ends}
         extended[f"{name} ({target})"] = Continued.model_construct(
             **fields, original=name, detected=target, scaled=scaled, curable=curable
         )
@@ -163,9 +169,10 @@ def _observed_alike(spec: Spec, phases: Mapping[str, Phase], detected: dict[str,
 
     seen = spec.observation
     censored = {code: widened(states) for code, states in seen.censored.items()}
+    unrecorded = {code: widened(states) for code, states in (seen.unrecorded or {}).items()}
     changes: dict[str, object] = {
         "observation": seen.model_copy(
-            update={"exact": widened(seen.exact), "censored": censored, "detected": detected}
+            update={"exact": widened(seen.exact), "censored": censored, "unrecorded": unrecorded, "detected": detected}
         ),
         "misclassification": {
             name: error.model_copy(update={"true": widened(error.true)})

@@ -1,9 +1,10 @@
 """The model: one immutable description, from a file, a preset or Python."""
 
+import copy
 import json
 import os
 import tomllib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from types import MappingProxyType
@@ -13,14 +14,24 @@ from msmcanprog.errors import InputError, listing, suggest
 from msmcanprog.model.formulas import Encoding
 from msmcanprog.model.hazards import option_names, options_of
 from msmcanprog.model.lead_time import with_lead_time
-from msmcanprog.model.parameters import canonical, check_names, equal_groups, flattened, given_values
+from msmcanprog.model.parameters import (
+    canonical,
+    check_names,
+    equal_groups,
+    fixed_names,
+    flattened,
+    given_values,
+    unmet_probabilities,
+)
 from msmcanprog.model.schema import Spec, parse, refuse_newer
 from msmcanprog.model.states import StateSpace
+from msmcanprog.model.units import with_life_tables_in_unit
 from msmcanprog.model.validate import validate
 from msmcanprog.tables.read import read_text
 from msmcanprog.tables.write import json_text, plain, write_text
 
 FIT_FORMAT_VERSION = 1
+_OF_THE_FIT = "The fit behind these values"
 _PRESETS = Path(__file__).with_name("presets")
 
 
@@ -29,28 +40,27 @@ class Model:
 
     def __init__(self, **tables: Any) -> None:
         written = parse(Spec, tables)
-        validate(written)
-        spec = with_lead_time(written)
+        spec = with_life_tables_in_unit(written)
+        validate(spec)
+        spec = with_lead_time(spec)
         check_names(spec)
         self._values = given_values(spec)
         self._spec = spec.model_copy(update={"parameters": self._values})
         self._written = written.model_copy(update={"parameters": self._values})
         self._space = StateSpace(spec)
         self._path: str | None = None
-        self.caveats: tuple[str, ...] = ()
-        """Not public: what anything computed from these values should warn of."""
 
     @classmethod
     def from_file(cls, path: str | os.PathLike[str]) -> "Model":
         """Read a model file, or take the fitted model from a saved fit."""
         content = read_document(path)
-        status = "converged"
         with blamed(path):
             if is_saved_fit(content):
                 refuse_newer(content, FIT_FORMAT_VERSION)
-                content, status = content["model"], content.get("status", status)
+                caveats = fit_caveats(content.get("status", "converged"), content.get("warnings", ()))
+                content = content["model"] | {"caveats": caveats or None}
             model = cls(**_with_tables_beside(content, Path(path).parent))
-        model._path, model.caveats = str(path), fit_caveats(status)
+        model._path = str(path)
         return model
 
     @property
@@ -64,7 +74,14 @@ class Model:
         return MappingProxyType(self._values)
 
     def updated(self, **tables: Any) -> "Model":
-        """A copy with these keys merged in, at any depth. A value of None removes its key."""
+        """A copy with these keys merged in, at any depth. A value of None removes its key.
+
+        Args:
+            tables: Tables of a model file, as dicts.
+
+        Returns:
+            The new model. It keeps the caveats of a fit for as long as it keeps any of that fit's estimates.
+        """
         content = self._written.content(portable=False)
         changes = tables.pop("parameters", {})
         values = {} if changes is None else dict(self._values)
@@ -72,6 +89,8 @@ class Model:
             replaced = canonical(self._spec, name)
             tied = next((group for group in equal_groups(self._spec) if replaced in group), [replaced])
             values = {kept: value for kept, value in values.items() if kept not in tied}
+        if not values.keys() - fixed_names(self._spec):
+            content.pop("caveats", None)
         values |= {name: value for name, value in changes.items() if value is not None}
         for name, transition in self._written.transitions.items():
             family, change = transition.hazard, (tables.get("transitions") or {}).get(name) or {}
@@ -108,6 +127,21 @@ class Model:
         return self._space
 
     @property
+    def caveats(self) -> tuple[str, ...]:
+        """What anything computed from the model's values should warn of."""
+        return (*(self._written.caveats or ()), *unmet_probabilities(self._spec))
+
+    def with_caveats(self, caveats: Sequence[str]) -> "Model":
+        marked = copy.copy(self)
+        marked._written = self._written.model_copy(update={"caveats": tuple(caveats) or None})
+        return marked
+
+    @property
+    def identity(self) -> dict[str, Any]:
+        """All that results depend on, for a checkpoint."""
+        return {key: table for key, table in self.to_dict().items() if key != "caveats"}
+
+    @property
     def encodings(self) -> dict[str, Encoding]:
         try:
             return {formula: Encoding(**content) for formula, content in self._spec.encodings.items()}
@@ -123,10 +157,14 @@ def is_saved_fit(content: Mapping[str, Any]) -> bool:
     return "loglik" in content and isinstance(content.get("model"), dict)
 
 
-def fit_caveats(status: str) -> tuple[str, ...]:
+def fit_caveats(status: str, warnings: Sequence[str]) -> tuple[str, ...]:
+    """A fit's warnings, worded for the results that are later computed from it."""
+    passed_on = [
+        message if message.startswith(_OF_THE_FIT) else f"{_OF_THE_FIT} warned: {message}" for message in warnings
+    ]
     if status in ("converged", "boundary"):
-        return ()
-    return (f"The fit behind these values ended as '{status}', so some are arbitrary, and so may these results be.",)
+        return tuple(passed_on)
+    return (f"{_OF_THE_FIT} ended as '{status}', so some are arbitrary, and so may these results be.", *passed_on)
 
 
 class HasModel(Protocol):

@@ -1,12 +1,14 @@
 """Parameter names, their values in a model file, and the constraints between them."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any, Literal
 
-from msmcanprog.errors import InputError, suggest
+import numpy as np
+
+from msmcanprog.errors import InputError, listing, suggest
 from msmcanprog.model.schema import Continued, Spec
 from msmcanprog.model.sources import Source
 from msmcanprog.model.tabulated import Tabulated
@@ -112,6 +114,9 @@ def given_values(spec: Spec) -> dict[str, float]:
         if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
             raise InputError(f"parameters.{name}: this must be a finite number, not {value!r}.")
         values[name] = float(value)
+    _check_probability_groups(spec)
+    for group in probability_groups(spec):
+        values |= _shared(group, values)
     resolved = dict(values)
     for block in blocks(spec):
         if block.alias in values:
@@ -123,11 +128,16 @@ def given_values(spec: Spec) -> dict[str, float]:
             if values.get(f"{block.prefix}.{name}", 1) <= 0:
                 raise InputError(f"parameters.{block.prefix}.{name}: this must be above 0.")
     for group in equal_groups(spec):
-        given = {name: resolved[name] for name in group if name in resolved}
-        if len(set(given.values())) > 1:
-            raise InputError(f"parameters: {given} are constrained to be equal. Give them one value.")
-        resolved |= {name: value for name in group for value in given.values()}
+        resolved |= _shared(group, resolved)
     return resolved | {name: 0.0 for name in _idle_intercepts(spec) if name not in resolved}
+
+
+def _shared(group: list[str], values: Mapping[str, float]) -> dict[str, float]:
+    """For each of a group of equal parameters, the value that any of them has."""
+    given = {name: values[name] for name in group if name in values}
+    if len(set(given.values())) > 1:
+        raise InputError(f"parameters: {given} are constrained to be equal. Give them one value.")
+    return {name: value for name in group for value in given.values()}
 
 
 def _idle_intercepts(spec: Spec) -> list[str]:
@@ -168,20 +178,84 @@ def _compete(block: Block, other: Block) -> bool:
     return block.prefix.partition(".")[0] == other.prefix.partition(".")[0]
 
 
-def equal_groups(spec: Spec) -> list[list[str]]:
-    """The `equal` lists, merged where they overlap."""
+def _merged_groups(lists: Iterable[Sequence[str]]) -> list[list[str]]:
     groups: list[list[str]] = []
-    for listed in spec.constraints.equal:
-        names = [canonical(spec, name) for name in listed]
+    for names in lists:
         overlapping = [group for group in groups if set(group) & set(names)]
         merged = [name for group in [*overlapping, names] for name in group]
         groups = [group for group in groups if group not in overlapping] + [list(dict.fromkeys(merged))]
     return groups
 
 
+def probability_groups(spec: Spec) -> list[list[str]]:
+    """The constrained probabilities that a constraint on their intercepts would not hold, because they have rivals.
+
+    Those that are equal share a group, and one that is only fixed has a group to itself.
+    """
+    constraints = spec.constraints
+    if not any(name.endswith(".probability") for names in (*constraints.equal, constraints.fixed) for name in names):
+        return []
+    logits = {block.alias: competitors(spec, block) for block in blocks(spec) if block.kind != "hazard"}
+    groups = []
+    for group in _merged_groups([*constraints.equal, *([name] for name in constraints.fixed)]):
+        contested = [logits[name] for name in group if len(logits.get(name, ())) > 1]
+        # Within one logit, equal intercepts do give equal probabilities.
+        one_logit = all(logits.get(name) == logits.get(group[0]) for name in group)
+        if contested and (not one_logit or set(group) & set(constraints.fixed)):
+            groups.append(group)
+    return groups
+
+
+def probability_of(spec: Spec, block: Block, values: Mapping[str, float]) -> float:
+    """With every covariate at 0."""
+    intercepts = [0.0, *(values[rival.intercept] for rival in competitors(spec, block))]
+    return float(np.exp(values[block.intercept] - np.logaddexp.reduce(intercepts)))
+
+
+def unmet_probabilities(spec: Spec) -> Iterator[str]:
+    """Caveats for values that were given as intercepts, and break a constraint on their probabilities."""
+    by_alias = {block.alias: block for block in blocks(spec)}
+    for group in probability_groups(spec):
+        rivals = [rival for alias in group for rival in competitors(spec, by_alias[alias])]
+        if all(rival.intercept in spec.parameters for rival in rivals):
+            chances = [probability_of(spec, by_alias[alias], spec.parameters) for alias in group]
+            if max(chances) - min(chances) > 0.01 * max(chances):
+                yield (
+                    f"{listing(group)} are constrained to be equal, but the model's values make them "
+                    f"{listing(f'{chance:.3g}' for chance in chances)}. Fit again, or give them one value."
+                )
+
+
+def equal_groups(spec: Spec) -> list[list[str]]:
+    """The `equal` lists, merged where they overlap, but for the `probability_groups`."""
+    apart = {name for group in probability_groups(spec) for name in group}
+    lists = [listed for listed in spec.constraints.equal if listed[0] not in apart]
+    return _merged_groups([canonical(spec, name) for name in listed] for listed in lists)
+
+
 def fixed_names(spec: Spec) -> set[str]:
-    fixed = {canonical(spec, name) for name in [*spec.constraints.fixed, *_idle_intercepts(spec)]}
+    """The parameters that keep their values, which the intercepts of the `probability_groups` do not."""
+    apart = {name for group in probability_groups(spec) for name in group}
+    fixed = {canonical(spec, name) for name in [*spec.constraints.fixed, *_idle_intercepts(spec)] if name not in apart}
     return fixed.union(*(group for group in equal_groups(spec) if fixed.intersection(group)))
+
+
+def _check_probability_groups(spec: Spec) -> None:
+    by_alias = {block.alias: block for block in blocks(spec) if block.kind != "hazard"}
+    on_intercepts = fixed_names(spec).union(*equal_groups(spec))
+    for name in (name for group in probability_groups(spec) for name in group):
+        if name not in by_alias:
+            raise InputError(f"constraints.equal: '{name}' is no probability, but its list holds one. Part them.")
+        block = by_alias[name]
+        if block.intercept in on_intercepts:
+            raise InputError(
+                f"constraints: both '{name}' and its intercept are constrained. Use the probability alone."
+            )
+        if other := next((rival for rival in competitors(spec, block) if rival.states != block.states), None):
+            raise InputError(
+                f"constraints: '{name}' differs by state, since it competes with '{other.prefix}' in only some. "
+                "Give each state a misclassification of its own."
+            )
 
 
 def check_names(spec: Spec, valid: Sequence[str] | None = None) -> None:
@@ -200,5 +274,7 @@ def check_names(spec: Spec, valid: Sequence[str] | None = None) -> None:
         for name in names:
             if name not in valid and not name.startswith(still_open):
                 raise InputError(f"{key}: unknown parameter '{name}'. {suggest(name, valid)}")
-    if unvalued := fixed_names(spec) - values.keys():
+    held = {name for group in probability_groups(spec) for name in group if name in spec.constraints.fixed}
+    rivals = {rival.intercept for block in blocks(spec) if block.alias in held for rival in competitors(spec, block)}
+    if unvalued := (fixed_names(spec) | rivals) - values.keys():
         raise InputError(f"constraints.fixed: '{min(unvalued)}' has no value. Give it one under [parameters].")

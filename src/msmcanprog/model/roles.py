@@ -73,7 +73,9 @@ def roles_of(model: Described) -> Roles:
         other_death |= space.mask(("dead", "death")) | space.mask(start_states(model)) @ space.adjacent
         other_death &= ends & ~cancer_death
     dead = cancer_death | other_death
-    undiagnosed = early & ~dead
+    # A final state with no role may be a death under another name. Nobody there is invited or joins a cohort.
+    seen_to_end = ~np.isin(space.state_codes, space.state_codes[~ends]) & (not preclinical.any())
+    undiagnosed = early & ~dead & ~(ends & (space.exact | seen_to_end))
 
     if wrong := space.named(preclinical & ~undiagnosed):
         raise InputError(f"roles.preclinical: nobody reaches {listing(wrong)} undiagnosed. Take it out of the role.")
@@ -122,5 +124,6 @@ def screening_roles(model: Described) -> Roles | None:
 def unexamined_code(model: Described, roles: Roles) -> int | None:
     """The narrowest censored code that fits anyone alive and undiagnosed."""
     space = model.space
-    fits = np.flatnonzero((space.censored & ~space.timed & (space.correct >= roles.undiagnosed).all(axis=1))[:-1])
+    followed = space.censored & ~space.timed & ~space.unrecorded.any(axis=1)
+    fits = np.flatnonzero((followed & (space.correct >= roles.undiagnosed).all(axis=1))[:-1])
     return int(fits[space.correct[fits].sum(axis=1).argmin()]) if len(fits) else None

@@ -18,6 +18,7 @@ from pydantic import (
 from msmcanprog.errors import InputError, suggest
 from msmcanprog.model.hazards import HazardFamily, check_family, family_named, option_names, options_of
 from msmcanprog.model.tabulated import RelativeSurvival
+from msmcanprog.tables.dates import DAYS_IN_A_YEAR
 
 
 def _as_list(value: Any) -> Any:
@@ -116,10 +117,24 @@ class Columns(Section):
     date: str | None = None
     birth: str | None = None
     day_first: Annotated[bool, Field(strict=True)] | None = None
+    unit: Literal["years", "months", "days"] | None = None
+    weight_kind: Literal["frequency", "sampling"] | None = None
+
+    @model_validator(mode="after")
+    def _weighted(self) -> Self:
+        if self.weight_kind and not self.weight:
+            raise ValueError("'weight_kind' describes a column of weights. Name that as 'weight'.")
+        return self
 
     @property
     def names(self) -> list[str]:
-        return [name for _, name in self if isinstance(name, str)]
+        named = (self.subject, self.time, self.state, self.weight, self.known, self.date, self.birth)
+        return [name for name in named if name is not None]
+
+    @property
+    def per_year(self) -> float:
+        """How many of the model's units of time make a year."""
+        return {"years": 1.0, "months": 12.0, "days": DAYS_IN_A_YEAR}[self.unit or "years"]
 
 
 class Transition(Section):
@@ -200,6 +215,10 @@ class Observation(Section):
     exact: Names = ()
     censored: Annotated[dict[str, SomeNames], BeforeValidator(_text_keys)] = {}
     detected: dict[str, str] = {}
+    unrecorded: Annotated[dict[str, Names] | None, BeforeValidator(_text_keys)] = None
+    """By censored code: the exact states that may have been entered since the row before, with no row to say so."""
+    untreated: Annotated[bool, Field(strict=True)] | None = None
+    """Whether a positive screen leaves the disease to run its course, so that later rows are natural history too."""
 
 
 class Entry(Section):
@@ -287,6 +306,8 @@ class Spec(Section):
     roles: Roles = Field(default_factory=Roles)
     encodings: dict[str, dict[str, Any]] = {}
     """What each formula learnt from the data of a fit: factor levels, centres, knots."""
+    caveats: tuple[str, ...] | None = None
+    """What the fit that gave the values warned of."""
     _phases: dict[str, Phase] = PrivateAttr(default_factory=dict)
 
     @property

@@ -57,12 +57,21 @@ class StateSpace:
         self.timed = entered & (~self.censored | ~(self.correct & ~self.exact).any(axis=1))
         """By code: whether its first row is the moment of entering an exact state."""
         self.timed[-1] = False
+        self.unrecorded = np.zeros_like(self.correct)
+        """(code, state): the exact states that a row with this code may hide an entry into."""
+        # Nobody needs a code for "still dead", so one that allows a death says that follow-up failed. Without a death,
+        # the usual meaning is "alive", in a study that records every diagnosis.
+        deaths = self.exact & self.absorbing & ~self.mask(spec.roles.clinical or ("clinical",))
+        lost = np.flatnonzero((self.censored & ~self.timed & (self.correct @ deaths))[:-1])
+        self.unrecorded[lost] = self.correct[lost] & self.exact
+        for code, states in (spec.observation.unrecorded or {}).items():
+            self.unrecorded[self.code_index[code_key(code)]] = self.mask(states)
         self.detects = np.isin(np.arange(len(self.codes) + 1), self.state_codes[list(self.detected)])
 
         ends = self.exact & self.absorbing
         ending = self.readable[self.timed & (self.readable & ends).any(axis=1)]
         otherwise = self.mask((*spec.observation.detected.values(), *(spec.entry.states if spec.entry else ())))
-        self.final = ends & ~((ending & ~ends).any() | (ends & otherwise).any())
+        self.final = ends & ~((ending & ~ends).any() | (ends & (otherwise | self.unrecorded)).any())
         """The absorbing exact states, provided that a row always shows for certain that one was entered."""
 
         given = self.mask(spec.entry.given) if spec.entry and spec.entry.given else None

@@ -1,7 +1,8 @@
 """Hazards that are read from a table: life tables, and relative survival."""
 
+import copy
 from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -124,6 +125,13 @@ class LifeTable(Tabulated):
     name = "life_table"
     time_column, value_column = "age", "qx"
     ignored_columns = frozenset({"ax", "dx", "ex", "lx", "mx", "px", "tx"})
+
+    def in_unit(self, per_year: float) -> Self:
+        """The same hazard, for times in a unit of which so many make a year."""
+        scaled = copy.copy(self)
+        scaled.starts, scaled.earliest = self.starts * per_year, self.earliest * per_year
+        scaled.rates = self.rates / per_year
+        return scaled
 
     def pieces(self, times: Floats, values: Floats, places: list[str]) -> tuple[Floats, Floats]:
         for place, gap, age, chance in zip(places, np.diff(times, prepend=times[0] - 1), times, values, strict=True):

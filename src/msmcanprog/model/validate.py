@@ -6,6 +6,7 @@ from msmcanprog.errors import InputError, listing, suggest
 from msmcanprog.model.formulas import variables
 from msmcanprog.model.hazards import Piecewise, Spline
 from msmcanprog.model.lesions import Lesions
+from msmcanprog.model.parameters import blocks
 from msmcanprog.model.schema import Spec
 from msmcanprog.model.states import StateSpace
 from msmcanprog.model.tabulated import LifeTable, Tabulated
@@ -39,6 +40,16 @@ def too_early_for_tables(spec: Spec, time: float, key: str) -> Iterator[str]:
     for name, move in spec.transitions.items():
         if isinstance(move.hazard, LifeTable) and time < move.hazard.earliest:
             yield f"{key}: {time:g} is before the table of '{name}' begins, at {move.hazard.earliest:g}. Extend it."
+
+
+def refuse_frozen_time(spec: Spec) -> None:
+    """For anything that follows people beyond their rows, where a formula's copy of the time would stand still."""
+    for block in blocks(spec):
+        if block.kind in ("hazard", "share") and spec.columns.time.casefold() in map(str.casefold, block.variables):
+            raise InputError(
+                f"The formula of '{block.prefix}' uses the time column '{spec.columns.time}', which in a fit moves "
+                'only at visits, so here nobody would age. Use hazard = "gompertz", "piecewise" or "spline".'
+            )
 
 
 def _refuse(problems: list[str]) -> None:
@@ -98,6 +109,14 @@ def _clashing_codes(spec: Spec) -> Iterator[str]:
         other = taken.setdefault(code_key(code), code)
         if isinstance(code, str) and isinstance(other, str) and code != other:
             yield f"states.{name}: the codes '{code}' and '{other}' read the same. Make them equal, or distinct."
+    censored = {code_key(code): states for code, states in spec.observation.censored.items()}
+    for code, states in (spec.observation.unrecorded or {}).items():
+        listed = set(censored.get(code_key(code), ()))
+        if not (listed - set(spec.observation.exact) and set(states) <= listed & set(spec.observation.exact)):
+            yield (
+                f"observation.unrecorded.{code}: this must be a censored code that lists these exact states, "
+                "and some other that is not exact. Mend either."
+            )
     for code in spec.observation.censored:
         if code_key(code) in taken:
             yield f"observation.censored: the code '{code}' is already in use. Give it a code of its own."

@@ -11,23 +11,40 @@ from msmcanprog.inference.profile import Profile
 from msmcanprog.plots.style import FAINT, INK, axes, chosen, colour, legend, require, text
 from msmcanprog.quantities import Z_95
 
+_BY = {"round": "round", "age": "age_from", "follow_up": "follow_up_from", "arm": "arm"}
+
 
 def observed_expected(
     table: pd.DataFrame, outcome: str | None = None, *, by: str | None = None, ax: Axes | None = None
 ) -> Axes:
-    """One outcome, by default the first, `by` 'round' or 'age'. The whiskers hold 95% of what the model would give."""
+    """Observed counts as dots, and expected ones as bars whose whiskers hold 95% of what the model would give.
+
+    Args:
+        table: From `observed_expected`.
+        outcome: By default, the first.
+        by: 'round', 'age', 'arm' or 'follow_up'; by default, what the table is by.
+        ax: Where to draw; by default, on new axes.
+
+    Returns:
+        The axes.
+    """
     table = require(table, ("outcome", "observed", "expected"), "observed_expected")
-    by = by or ("round" if "round" in table else "age")
-    if {"round": "round", "age": "age_from"}.get(by) not in table:
-        raise InputError(
-            f"This table cannot be plotted by '{by}'. Make it with by='both', and ask for 'round' or 'age'."
-        )
+    by = by or next((name for name, column in _BY.items() if column in table), "age")
+    if _BY.get(by) not in table:
+        raise InputError(f"This table cannot be plotted by '{by}'. Make it with that 'by', or with by='both'.")
     outcome = table["outcome"].iloc[0] if outcome is None else outcome
     own = margin(chosen(table, "outcome", outcome), by)
-    labels = (
-        own["round"] if by == "round" else [f"{a:g}\N{EN DASH}{b:g}" for a, b in own[["age_from", "age_to"]].values]
-    )
-    ax, place, reach = axes(ax, by.capitalize(), "People"), np.arange(len(own)), Z_95 * np.sqrt(own["variance"])
+    if by in ("round", "arm"):
+        labels = [text(label) for label in own[by]]
+    else:
+        labels = [f"{a:g}\N{EN DASH}{b:g}" for a, b in own[[f"{by}_from", f"{by}_to"]].values]
+    if by == "follow_up":
+        labels = [
+            f"{label}\n{text(arm)}" if own["arm"].nunique() > 1 else label
+            for label, arm in zip(labels, own["arm"], strict=True)
+        ]
+    ax = axes(ax, "Time since joining" if by == "follow_up" else by.capitalize(), "People")
+    place, reach = np.arange(len(own)), Z_95 * np.sqrt(own["variance"])
     whiskers = [np.minimum(reach, own["expected"]), reach]
     expected = ax.bar(place, own["expected"], 0.65, color="#b9d7ea", yerr=whiskers, ecolor=colour(0), capsize=2)
     (observed,) = ax.plot(place, own["observed"], "o", color=INK, markersize=5, zorder=5, clip_on=False)

@@ -155,6 +155,10 @@ def set_by(priors: Priors, design: Design) -> set[str]:
         held = {design.equal_to[canonical(design.model.spec, name)][0] for name in design.model.spec.constraints.fixed}
         if fixed := [name for name, own in zip(names, taken, strict=True) if own in held]:
             raise InputError(f"{listing(fixed)} is fixed in the model. Free it, or remove its prior.")
+        if derived := [name for name, own in zip(names, taken, strict=True) if own in design.derived]:
+            raise InputError(
+                f"{listing(derived)} follows from constraints.equal. Put the prior on the first of its list."
+            )
         for name, distribution in priors.distributions.items() if priors.transform is None else ():
             with np.errstate(all="ignore"):
                 low, high = distribution.quantile(np.array([0.0, 1.0]))

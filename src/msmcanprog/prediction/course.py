@@ -16,6 +16,7 @@ from msmcanprog.likelihood.occupancy import follow
 from msmcanprog.likelihood.rates import starting_chances
 from msmcanprog.model.graph import reachability
 from msmcanprog.model.layout import Layout
+from msmcanprog.model.validate import refuse_frozen_time
 from msmcanprog.optimize.derivatives import carrying
 from msmcanprog.prediction.profiles import Profiles
 
@@ -24,6 +25,7 @@ _CELLS_AT_ONCE = 32
 _CELLS = 56
 # An open-ended wait is cut into cells that grow by 4.4% each, from half a unit of time to 16 million.
 _WAITS = np.append(0.0, 2 ** np.append(np.arange(-9, -1, 1 / 4), np.arange(-1, 24.01, 1 / 16)))
+_AFTER_ORIGIN = 2 ** np.arange(-12, -2, 1 / 3)
 _NOBODY = 1e-11
 
 
@@ -37,6 +39,7 @@ class Course:
     def __init__(self, profiles: Profiles) -> None:
         with profiles.model.blamed():
             profiles.design.require_markov()
+            refuse_frozen_time(profiles.model.spec)
         self.profiles, self.layout = profiles, profiles.design.layout
         self.columns = profiles.columns([kind for kind in profiles.kinds if kind in NATURAL])
         self.everything = profiles.model.space.adjacent
@@ -68,19 +71,26 @@ class Course:
         return np.concatenate(pieces, axis=1)[:, np.searchsorted(grid[1:], times)]
 
     def for_ever(self, values: Any, chances: Any, since: float, kept: Flags, live: Flags) -> tuple[float, Any]:
-        """Follow people until nobody is left in the `live` states, or nobody moves any more.
+        """Follow people until nobody is left in the `live` states, or nobody ever moves again.
 
-        Gives the time that this took, and (profile, quantity, state) then.
+        Gives the time that this took, and (profile, quantity, state) then. A lull proves nothing, since a hazard may
+        begin later, so while anyone is left they are followed to the end of the grid.
         """
-        grid, before = self._with_cuts(since + _WAITS, 0.5), None
+        origins = [hazard.origin for hazard in self.layout.hazards if hazard.family.starts_at_origin]
+        # Just after a later origin the cells start small again, since a power of the time is not smooth there.
+        near_origins = [origin + (origin - since) * _AFTER_ORIGIN for origin in origins if origin > since]
+        grid = self._with_cuts(np.unique(np.concatenate([since + _WAITS, *near_origins])), 0.5)
+        stages: list[tuple[float, Floats]] = []
         for end, now, _ in self._pieces(values, chances, grid, kept):
-            moved, left = now[:, 2].real, now[:, 0].real @ live
-            if before is not None and end - since > 500:
-                left = np.where(moved.sum(axis=1) > 0, np.minimum(left, (moved - before).sum(axis=1)), left)
-            if not (left > _NOBODY).any():
+            if stages and not np.isfinite(now).all():  # A rising hazard overflows long after its state has emptied.
                 break
-            before = moved
-        return end - since, now
+            stages.append((end - since, now))
+            if not (now[:, 0].real @ live > _NOBODY).any():
+                break
+        # Waits lose precision with the time followed, so the first stage after which nothing happens is given.
+        all_moves = stages[-1][1][:, 2].real.sum(axis=1)
+        settled = (stage for stage in stages if (all_moves - stage[1][:, 2].real.sum(axis=1) < _NOBODY / 100).all())
+        return next(settled, stages[-1])
 
     def passage(self, values: Any, chances: Any, since: float, target: Flags, kept: Flags) -> tuple[Any, Any]:
         """By profile: the chance of ever reaching `target`, and the mean wait for it times that chance."""

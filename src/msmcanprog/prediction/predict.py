@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from msmcanprog.errors import FitWarning, InputError, check_whole, suggest, warn_caller
+from msmcanprog.errors import InputError, announced, check_whole, suggest
 from msmcanprog.estimate.result import with_uncertainty
 from msmcanprog.model.model import Model, ModelSource
 from msmcanprog.model.parameters import blocks
@@ -53,11 +53,13 @@ class Predictions:
                 raise InputError("'draws' needs a fit: this model's values have no uncertainty.")
         if self._uncertainty is not None and (draws or self._uncertainty.draws is not None):
             self._draws = self._uncertainty.sample(self._values, draws or _USUAL_DRAWS, seed)
-        for message in model.caveats:
-            warn_caller(message, FitWarning)
+        self.warnings = announced(model.caveats)
+        """What the fit behind the model warned of. Each table holds them too, in `attrs["warnings"]`."""
 
     def _intervals(self, keys: pd.DataFrame, function: Callable[[Any], Any], bounds: Bounds) -> pd.DataFrame:
-        return keys.assign(**intervals(function, self._values, self._uncertainty, bounds, self._draws))
+        table = keys.assign(**intervals(function, self._values, self._uncertainty, bounds, self._draws))
+        table.attrs["warnings"] = self.warnings
+        return table
 
     def _function(self, quantity: Quantity) -> Callable[[Any], Any]:
         """To a flat vector, by row and then key."""
@@ -132,7 +134,9 @@ class Predictions:
     def sojourn_time(self, times: Any, *, deaths: bool = False) -> pd.DataFrame:
         """The mean time from an onset at each `time` to symptoms, were nobody to die first.
 
-        With `deaths`, it is the mean among those who get symptoms in life, which is shorter.
+        With `deaths`, it is the mean among those who get symptoms in life, which is shorter. As a target,
+        `sojourn_time` means this only with the group 'from_onset'. Otherwise, there and in `simulate`, it is the mean
+        among the people diagnosed by symptoms, by their age at diagnosis.
         """
         return self._table(self._of.sojourn_time(as_times("times", times), deaths, self._weights is not None))
 
@@ -145,14 +149,19 @@ class Predictions:
         return self._table(self._of.overdiagnosis(as_times("times", times), since))
 
     def ratios(self) -> pd.DataFrame:
-        """The hazard ratio or odds ratio for one unit of each covariate's `term`. It needs no covariates."""
+        """The hazard ratio or odds ratio for one unit of each covariate's `term`, and that of screen detection."""
         names = list(self._model.parameters)
         found = [
             (names.index(name), block.prefix, term, "hazard ratio" if block.kind == "hazard" else "odds ratio")
             for block in blocks(self._model.spec)
             for name in names
             if _owner(self._model, name) == block.prefix
-            and (term := name.removeprefix(f"{block.prefix}.")) not in ("intercept", *block.own)
+            and (term := name.removeprefix(f"{block.prefix}.")) not in block.terms
+        ]
+        found += [
+            (names.index(block.intercept), block.prefix, "cancer death", "hazard ratio")
+            for block in blocks(self._model.spec)
+            if block.is_ratio and block.intercept in names
         ]
         positions = np.array([position for position, *_ in found], int)
         keys = pd.DataFrame([rest for _, *rest in found], columns=["name", "term", "kind"])

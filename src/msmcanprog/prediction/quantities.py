@@ -19,6 +19,8 @@ from msmcanprog.likelihood.rates import baseline_at, branch_rates, reading_chanc
 from msmcanprog.model.layout import Layout
 from msmcanprog.model.model import Model
 from msmcanprog.model.roles import Roles, roles_of, start_states
+from msmcanprog.model.schema import Continued
+from msmcanprog.model.units import require_years_for_life_tables
 from msmcanprog.model.validate import too_early_for_tables
 from msmcanprog.optimize.derivatives import carrying
 from msmcanprog.optimize.uncertainty import POSITIVE, SHARE, UNBOUNDED, Bounds
@@ -114,6 +116,7 @@ class Quantities:
             raise InputError(f"The time {np.min(times):g} is before the start, {first[0]:g}. Mend one of them.")
         for message in too_early_for_tables(self.model.spec, first[0], "since"):
             raise InputError(message)
+        require_years_for_life_tables(self.model.spec, first[0])
         if start is None and entry is None and not self.space.reachable[0].all():
             raise InputError(f"The model has no [entry]. Give 'start': one of {listing(self.names)}.")
         state = None if start is None else int(state_mask(self.model, start).argmax())
@@ -122,12 +125,14 @@ class Quantities:
     def hazards(self, times: Floats) -> Quantity:
         profiles = self._profiles(_RATES)
         columns, layout = profiles.columns(_RATES), profiles.design.layout
-        moves = self.model.spec.transitions.items()
-        keys = [(name, target, time) for name, move in moves for target in move.targets for time in times]
+        branches = [(name, move, to) for name, move in self.model.spec.transitions.items() for to in move.targets]
+        # The phases of a lead time repeat the rates of what they copy, unless a hazard ratio scales them.
+        shown = [i for i, (_, move, _) in enumerate(branches) if not isinstance(move, Continued) or move.scaled]
+        keys = [(branches[i][0], branches[i][2], time) for i in shown for time in times]
         return Quantity(
             profiles,
             pd.DataFrame(keys, columns=["transition", "to", "time"]),
-            lambda values: (_hazards(layout, profiles.theta(values), columns, times), 1.0),
+            lambda values: (_hazards(layout, profiles.theta(values), columns, times)[:, shown], 1.0),
             POSITIVE,
         )
 
@@ -141,7 +146,7 @@ class Quantities:
         return lambda values: read(values)[:, :, codes].sum(axis=2)
 
     def readings(self, times: Floats) -> Quantity:
-        profiles, (codes, states) = self._profiles(_READINGS), self.space.readable[~self.space.censored][:-1].nonzero()
+        profiles, (codes, states) = self._profiles(_READINGS), self.space.readable[~self.space.censored].nonzero()
         read, (states, codes) = self._read(profiles, times), np.array(sorted(zip(states, codes, strict=True))).T
         keys = [
             (self.names[s], self.space.codes[c], time) for s, c in zip(states, codes, strict=True) for time in times

@@ -10,15 +10,16 @@ import pandas as pd
 
 from msmcanprog import plots
 from msmcanprog.checking.curves import curve_times, curves_of
-from msmcanprog.checking.expected import age_edges, cell_counts, margin
+from msmcanprog.checking.expected import age_edges, arm_counts, cell_counts, margin
 from msmcanprog.checking.replay import Replayer
 from msmcanprog.errors import DataWarning, FitWarning, InputError, counted
 from msmcanprog.estimate.panel import Panel, load_panel
 from msmcanprog.estimate.result import VERDICTS, Fit
 from msmcanprog.model.distributions import Continuous
+from msmcanprog.model.lead_time import LEAD_TIME_BIAS, can_die_within_lead_time
 from msmcanprog.model.model import Model
 from msmcanprog.model.people import covariate_names
-from msmcanprog.model.roles import screening_roles
+from msmcanprog.model.roles import roles_of, screening_roles
 from msmcanprog.prediction.predict import Predictions, predict
 from msmcanprog.report.page import Page, Section, card, toml_text
 from msmcanprog.report.posteriors import add_posterior
@@ -77,6 +78,9 @@ def _lead(page: Page, fit: Fit, predictions: Predictions, middle: float, person:
     with notes.attempt("Overdiagnosis"):
         meaning = f"Of the cancers found by a first screen at {when}, those that would never give symptoms in life."
         page.cards.append(card("Overdiagnosis", predictions.overdiagnosis(middle).iloc[0], meaning, percent=True))
+    for _, row in predictions.ratios().query("term == 'cancer death'").iterrows():
+        meaning = f"Of cancer death in {row['name']}, from when symptoms would have come. At 1, screening saves nobody."
+        page.cards.append(card("Hazard ratio", row, meaning))
     if fit._uncertainty.draws is None:
         notes.text.append(
             "Sojourn time and sensitivity trade off against each other, so these intervals can be too short on one "
@@ -87,6 +91,8 @@ def _lead(page: Page, fit: Fit, predictions: Predictions, middle: float, person:
 def draw_model(section: Section, model: Model) -> None:
     shared = any(len(move.sources) > 1 for move in model.spec.transitions.values())
     caption = "States and transitions." + " Grey arrows share one hazard." * shared
+    if model.spec.lead_time:
+        caption += " The screen-detected go through hidden copies of their unscreened course."
     section.draw(
         caption, lambda ax: plots.state_diagram(model, ax=ax), (5.2, 3.3) if len(model.states) < 8 else (10.5, 3.8)
     )
@@ -111,7 +117,7 @@ def _natural_history(page: Page, fit: Fit, predictions: Predictions, span: tuple
         draw(f"True states with no intervention, from {label} {since:.4g}.", plots.state_probabilities, table)
 
 
-def _checks(page: Page, panel: Panel) -> None:
+def _checks(page: Page, panel: Panel, visits: Any) -> None:
     section = page.section(
         "How well it fits",
         "Each expected count is given the person's own earlier rows. The whiskers hold 95% of what the model would "
@@ -135,6 +141,30 @@ def _checks(page: Page, panel: Panel) -> None:
         ):
             caption += ": Aalen-Johansen with delayed entry and its 95% band, against the model (dashed)."
             section.draw(caption, partial(_curves, curves[rows], panel.design.model.spec.columns.time))
+        if (roles := screening_roles(panel.design.model)) and (roles.dead & panel.design.model.space.exact).any():
+            _deaths_by_arm(page, panel.design.model, arm_counts(replayer, visits))
+
+
+def _deaths_by_arm(page: Page, model: Model, table: pd.DataFrame) -> None:
+    roles, section = roles_of(model), page.section("Deaths by arm")
+    section.text.append(
+        "A benefit of screening should show here as a lower observed rate. A model that takes lead time for benefit "
+        "expects too many cancer deaths in a screened arm early on, and too few later."
+    )
+    if can_die_within_lead_time(model, roles):
+        section.text.append(LEAD_TIME_BIAS)
+    totals = margin(table, "arm")
+    rates = 1000 * totals["observed"] / totals["time_at_risk"]
+    section.tables.append(totals.drop(columns="variance").assign(**{"observed per 1,000 of that time": rates}))
+    section.folded["Deaths by arm and time since joining"] = margin(table, "follow_up")
+    outcome = next((name for name in model.space.named(roles.cancer_death) if name in set(table["outcome"])), None)
+    for arm in table["arm"].unique()[:6]:
+        own = table[table["arm"] == arm]
+        section.draw(f"Arm: {arm}.", partial(_one_arm, own, outcome))
+
+
+def _one_arm(table: pd.DataFrame, outcome: str | None, ax: Any) -> None:
+    plots.observed_expected(table, outcome, by="follow_up", ax=ax)
 
 
 def _panels(table: pd.DataFrame, outcomes: list[str], by: str, grid: list[Any]) -> None:
@@ -156,8 +186,10 @@ def fit_page(fit: Fit, visits: Any = None, covariates: Mapping[str, Any] | None 
         "Model fit" if fit.targets is None else "Calibration",
         f"{VERDICTS[fit.status]}. {sizes}{counted(fit.n_parameters, 'free parameter')}. "
         f"Log-likelihood {fit.loglik:,.2f}{criteria}.",
-        list(dict.fromkeys([*fit.model.caveats, *fit.warnings])),
+        list(fit.warnings),
     )
+    if not fit.converged:
+        page.warnings.insert(0, fit.model.caveats[0])
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", FitWarning)
         warnings.simplefilter("ignore", DataWarning)
@@ -184,8 +216,9 @@ def fit_page(fit: Fit, visits: Any = None, covariates: Mapping[str, Any] | None 
         if fit._sample:
             add_posterior(page, fit)
         if panel is not None and fit.status != "not_converged":
-            _checks(page, panel)
+            _checks(page, panel, visits)
     found = [str(each.message) for each in caught if each.category is FitWarning]
+    found = [message for message in found if message not in fit.model.caveats]
     page.warnings = list(dict.fromkeys(page.warnings + found))
     settings = {"rule": fit.rule, "step": fit.step, **fit._settings, "fitted_with": fit._versions}
     page.listings = {"Model, with the estimates": toml_text(fit.model.to_dict()), "Settings": toml_text(settings)}

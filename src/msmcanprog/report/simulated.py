@@ -17,6 +17,7 @@ _LEADING = (
     *("overdiagnosis", "episode_sensitivity", "lead_time", "screens"),
     *("screen_detected", "cancers_prevented", "cancer_deaths_averted", "life_years_gained"),
 )
+_MARK = "\N{NO-BREAK SPACE}\N{DAGGER}"
 _MEANINGS = {
     "sojourn_time": "From onset to symptoms, among those diagnosed by symptoms",
     "episode_sensitivity": "Detections per screen attended with a preclinical cancer",
@@ -25,6 +26,10 @@ _MEANINGS = {
 
 
 def _cell(row: Any) -> str:
+    return _figure(row) + (_MARK if row["caveat"] else "")
+
+
+def _figure(row: Any) -> str:
     show = partial(figure_text, percent=is_share(row["outcome"]))
     if np.isfinite(row.get("lower", np.nan)) and row["se"] > 0:
         return f"{show(row['estimate'])} ({show(row['lower'])} to {show(row['upper'])})"
@@ -69,7 +74,7 @@ def _uncertainty(page: Page, result: Simulation, summary: pd.DataFrame) -> None:
     outcomes = [
         name for name in ("overdiagnosis", "life_years_gained", "sojourn_time", "life_expectancy") if name in own.index
     ][:2]
-    section.tables.append(titled(own.loc[outcomes].reset_index().drop(columns="se")))
+    section.tables.append(titled(own.loc[outcomes].reset_index().drop(columns=["se", "caveat"])))
     for outcome in outcomes:
         table, size = result.tornado(strategy, outcome), (5.2, 3.6)
         caption = f"{label_of(outcome)} under {strategy}, with each input at the ends of its 95% interval."
@@ -84,6 +89,8 @@ def _uncertainty(page: Page, result: Simulation, summary: pd.DataFrame) -> None:
 
 def simulation_page(result: Simulation) -> Page:
     study, summary = result._study, result.summary()
+    summary["caveat"] = list(map(result._caveat, summary["strategy"], summary["outcome"]))
+    footnotes = [f"{_MARK.strip()} {message}" for message in summary["caveat"].unique() if message]
     cohort, ages = study.cohort, " to ".join(f"{age:g}" for age in dict.fromkeys(study.cohort.age))
     how = "Exact outcomes" if result.exact else f"{cohort.size:,} simulated people, seed {result.seed}"
     subtitle = f"{how}. The cohort is alive and undiagnosed at {ages}, and followed to {cohort.horizon:g} at most."
@@ -93,13 +100,16 @@ def simulation_page(result: Simulation) -> Page:
     errors = f"The parameters are taken as known: draws would add their uncertainty.{errors}"
     if result._draws:
         errors = "Brackets give 95% intervals from the uncertainty of the parameters, without Monte Carlo error."
-    section = page.section("Strategies compared", errors)
+    section = page.section("Strategies compared", errors, *footnotes)
     section.tables.append(_wide(summary, _LEADING, strategies_down=True))
     present = summary[summary["estimate"].fillna(0) != 0]["outcome"].unique()
     height = max(2.2, 0.9 + 0.28 * summary["strategy"].nunique())
     for outcome in ("life_years_gained", "cancer_deaths_averted", "overdiagnosed", "interval_cancers"):
         if outcome in present:
-            section.draw(f"{label_of(outcome)}.", partial(_plot, plots.strategies, result, outcome), (5.2, height))
+            mark = _MARK if summary["caveat"][summary["outcome"] == outcome].any() else ""
+            section.draw(
+                f"{label_of(outcome)}{mark}.", partial(_plot, plots.strategies, result, outcome), (5.2, height)
+            )
 
     if summary["strategy"].nunique() > 2 and (content := result._frontier_content()):
         text = (
@@ -118,7 +128,7 @@ def simulation_page(result: Simulation) -> Page:
     for outcome in ("clinical_cancers", "cancer_deaths", "overdiagnosis", "episode_sensitivity"):
         if outcome in present:
             section.draw(f"{label_of(outcome)}, by age group.", partial(_plot, plots.by_age, result, outcome))
-    section = page.section("All outcomes")
+    section = page.section("All outcomes", *footnotes)
     section.tables.append(_wide(summary, summary["outcome"].unique(), strategies_down=False))
     draw_model(page.section("The model"), study.model)
 

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from jax import Array, lax
 
-from msmcanprog.errors import InputError
+from msmcanprog.errors import InputError, announced
 from msmcanprog.estimate.loglik import as_vector
 from msmcanprog.likelihood.functions import require_64_bit
 from msmcanprog.likelihood.grid import Floats, cut_times
@@ -160,6 +160,8 @@ class ExactStudy:
             len(study.scenario.follow_up) + 1,
             tuple(study.scenario.tests),
             tuple(measures.stages(study)),
+            study.steady_state,
+            study.per_year,
         )
         ages, self.age_weights = _entry_ages(study)
         self.profiles, self.people = self._profiles(_MOST_WORK // (len(ages) * 2 * _CELLS))
@@ -287,7 +289,9 @@ def exact_outcomes(model: ModelSource, scenario: ScenarioSource) -> Callable[...
 
     Its time grid suits the model's own values, and stays accurate for rates a few times larger.
     """
-    exact = ExactStudy(Study(model, scenario))
+    exact = ExactStudy(study := Study(model, scenario))
+    of_lead_time = study.lead_time_caveats(study.scenario.strategies).values()
+    announced([*study.warnings, *of_lead_time, *study.unit_caveats(), *study.onset_caveats()])
     names = {
         name: measures.available(exact.study, each, True) for name, each in exact.study.scenario.strategies.items()
     }

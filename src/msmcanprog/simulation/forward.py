@@ -14,6 +14,7 @@ from jax import Array, lax
 from msmcanprog.likelihood.propagate import exponential, product
 from msmcanprog.likelihood.rates import Sparse, integrated_rates, reading_chances, starting_chances
 from msmcanprog.model.layout import Layout
+from msmcanprog.simulation.prevalent import SteadyState, time_since_onset
 from msmcanprog.simulation.valuing import VALUES, Prices
 
 
@@ -33,6 +34,8 @@ class Shape(NamedTuple):
     tests: tuple[str, ...]
     stages: tuple[str, ...]
     """The names of the preclinical states, if there are several."""
+    steady_state: SteadyState | None
+    per_year: float
 
 
 class People(NamedTuple):
@@ -171,10 +174,14 @@ def _chance_positive(shape: Shape, theta: Array, line: Timeline) -> Array:
     return jnp.where(jnp.isnan(stated), jnp.stack(by_state, axis=1), stated)
 
 
-def _initial(shape: Shape, theta: Array, people: People) -> Array:
+def _initial(shape: Shape, theta: Array, people: People, time: Array) -> Array:
+    """(2, state, profile): the chance of beginning in each state, and that times the time since onset."""
     chances = starting_chances(shape.layout.start, list(theta), people.columns)
     ones = jnp.ones(people.columns.shape[1])
-    return jnp.stack([chances.get(state, 0.0) * ones for state in shape.alive])
+    initial, since = jnp.stack([chances.get(state, 0.0) * ones for state in shape.alive]), {}
+    if shape.steady_state is not None:
+        since = time_since_onset(shape.layout, shape.steady_state, list(theta), people.columns, time * ones)
+    return jnp.stack([initial, initial * jnp.stack([since.get(state, 0 * ones) for state in shape.alive])])
 
 
 def _follow(shape: Shape, cells: _Cells, line: Timeline, initial: Array, positive: Array, offers: Offers) -> Array:
@@ -219,7 +226,7 @@ def _follow(shape: Shape, cells: _Cells, line: Timeline, initial: Array, positiv
     entering = jnp.arange(len(line.start)) == line.entry_cell
     found = positive * offers.biopsy_uptake * offers.confirmed * preclinical
     inputs = cells.moves[0], cells.moves[1], line.length, entering, offers.uptake, offers.in_interval, found
-    return lax.scan(advance, jnp.stack([initial, 0 * initial, 0 * initial, initial]), inputs)[1]
+    return lax.scan(advance, jnp.stack([initial[0], initial[1], 0 * initial[0], initial[0]]), inputs)[1]
 
 
 def _event_sums(shape: Shape, cells: _Cells, line: Timeline, followed: Array) -> dict[str, Array]:
@@ -298,7 +305,7 @@ def _value_sums(
 
 def sums_for_one_entry_age(shape: Shape, theta: Array, people: People, line: Timeline) -> dict[str, Array]:
     """Each is (strategy, group), per person."""
-    cells, initial = _cells(shape, theta, people, line), _initial(shape, theta, people)
+    cells, initial = _cells(shape, theta, people, line), _initial(shape, theta, people, line.start[0])
     prospects = _prospects(shape, cells, line)
 
     def one_strategy(positive: Array, offers: Offers) -> tuple[dict[str, Array], Array, Array]:
@@ -319,7 +326,7 @@ def sums_for_one_entry_age(shape: Shape, theta: Array, people: People, line: Tim
     sums = {name: (value[0] + willing * (value - value[0])) @ weights * following for name, value in sums.items()}
 
     sums["deaths_averted"] = sums["cancer_deaths"][0] - sums["cancer_deaths"]
-    sums["years_gained"] = sums["years"] - sums["years"][0]
+    sums["years_gained"] = (sums["years"] - sums["years"][0]) / shape.per_year
     ages, follow_ups = jnp.eye(shape.n_ages)[line.age_group], jnp.eye(shape.n_follow_ups)[line.follow_up_group]
     going = jnp.array([any(state in hazard.sources for hazard in shape.layout.hazards) for state in shape.alive])
     everyone = jnp.ones((len(entered), 1))

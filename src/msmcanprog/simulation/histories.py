@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from msmcanprog.errors import FitWarning, InputError, check_whole, suggest, warn_caller
+from msmcanprog.errors import InputError, announced, check_whole, suggest
 from msmcanprog.likelihood.grid import Floats, Integers
 from msmcanprog.model.model import ModelSource
 from msmcanprog.parallel import in_order
@@ -95,8 +95,7 @@ def life_histories(
     if strategy is not None and strategy not in study.scenario.strategies:
         raise InputError(f"Unknown strategy '{strategy}'. {suggest(strategy, study.scenario.strategies)}")
     lives, followed = Lives(study), Strategy() if strategy is None else study.scenario.strategies[strategy]
-    for message in study.warnings:
-        warn_caller(message, FitWarning)
+    announced([*study.warnings, *study.lead_time_caveats([strategy] if strategy else []).values()])
 
     def one_block(span: tuple[int, int]) -> tuple[pd.DataFrame, ...]:
         screened = screening(draw_block(study, lives, (seed,), *span), lives, followed)
@@ -167,7 +166,7 @@ def _tables(screened: Screened) -> tuple[pd.DataFrame, pd.DataFrame]:
     }
     columns |= {"stage": state_names(stage), "cause": state_names(np.where(died < 0, -1, path.state[died]))}
     if block.birth is not None:
-        columns["birth"] = np.broadcast_to(block.birth, count)
+        columns["birth"] = np.broadcast_to(block.birth / study.per_year, count)
     stays = {
         "id": block.first + 1 + path.person,
         "state": state_names(path.state),

@@ -19,6 +19,7 @@ from msmcanprog.model.layout import Predictor
 from msmcanprog.model.schema import Continued
 from msmcanprog.simulation.baselines import inverse_of
 from msmcanprog.simulation.lesions import LesionProcess
+from msmcanprog.simulation.prevalent import means_of_people
 from msmcanprog.simulation.randomness import Keys, category, uniform
 from msmcanprog.simulation.study import Study
 
@@ -118,9 +119,12 @@ def logit_chances(log_odds: Sequence[Any]) -> Any:
 
 
 class Lives:
-    def __init__(self, study: Study, values: Mapping[str, float] | None = None) -> None:
+    def __init__(self, study: Study, values: Mapping[str, float] | None = None, horizon: float | None = None) -> None:
+        """`horizon` is for following people beyond the cohort's own."""
         self.layout, self.roles, self.theta = study.design.layout, study.roles, np.array(study.theta(values))
-        self.moves, self.horizon = list(study.model.spec.transitions.items()), study.cohort.horizon
+        self.moves, self.horizon = list(study.model.spec.transitions.items()), horizon or study.cohort.horizon
+        self._steady_state, space = study.steady_state, study.model.space
+        self._has_cycles = bool((space.adjacent & space.reachable.T).any())
         earliest = study.cohort.age[0] if study.origin is None else study.origin
         self.inverses = {
             index: inverse_of(
@@ -160,14 +164,24 @@ class Lives:
         """Everyone in their starting state, at one time or at each one's own."""
         start = self.layout.start
         if start is None or len(start.states) == 1:
-            return [self.enter(crowd, start.states[0] if start else 0, slice(None), time, ("begin",))]
+            stay = self.enter(crowd, start.states[0] if start else 0, slice(None), time, ("begin",))
+            return [self._with_earlier_onset(crowd, stay)]
         odds = [linear(each, self.theta, crowd.columns, slice(None)) for each in start.odds]
         chosen = category(uniform(crowd.keys, "start"), start.probabilities or logit_chances(odds))
         members, time = (
             [np.flatnonzero(chosen == i) for i in range(len(start.states))],
             np.broadcast_to(time, len(chosen)),
         )
-        return [self.enter(crowd, s, m, time[m], ("begin",)) for s, m in zip(start.states, members, strict=True)]
+        stays = [self.enter(crowd, s, m, time[m], ("begin",)) for s, m in zip(start.states, members, strict=True)]
+        return [self._with_earlier_onset(crowd, stay) for stay in stays]
+
+    def _with_earlier_onset(self, crowd: Crowd, stay: Stay) -> Stay:
+        """For people who begin with a cancer. An exponential draw is exact for one stage, and right in mean."""
+        steady = self._steady_state
+        if steady is None or stay.state not in steady.states or not len(stay.person):
+            return stay
+        means = means_of_people(self.layout, steady, stay.state, self.theta, crowd.columns[:, stay.person], stay.start)
+        return replace(stay, onset=stay.start + means * np.log(uniform(crowd.keys[stay.person], "since onset")))
 
     def enter(
         self, crowd: Crowd, state: int, person: Any, time: Any, occasion: tuple[Any, ...], left: Stay | None = None
@@ -194,7 +208,7 @@ class Lives:
         due = {index: stay.due[self._original_hazard[index]] for index in self.exits[phase]}
         return Stay(phase, stay.person, time, None, due)
 
-    def symptoms_but_for_death(self, crowd: Crowd, stays: Sequence[Stay], since: Floats, until: float) -> Floats:
+    def symptoms_but_for_death(self, crowd: Crowd, stays: Sequence[Stay], since: Floats) -> Floats:
         """By person: when the cancer of these stays would give symptoms if nobody died after `since`, or infinity."""
         crowd = replace(crowd, reprieve=Reprieve(self.roles.dead, np.full(len(crowd.keys), np.inf)))
         spared = []
@@ -207,7 +221,9 @@ class Lives:
                     )
             spared.append(replace(stay, due=due))
         symptoms = np.full(len(crowd.keys), np.inf)
-        for move in self.run(crowd, spared, until, "natural", self.roles.with_cancer | self.roles.clinical).moves:
+        # The unscreened life's random numbers keep its symptoms, but around a cycle they may be used up.
+        phase = "spared" if self._has_cycles else "natural"
+        for move in self.run(crowd, spared, self.horizon, phase, self.roles.with_cancer | self.roles.clinical).moves:
             if self.roles.clinical[move.target]:
                 symptoms[move.person] = np.minimum(symptoms[move.person], move.time)
         return symptoms

@@ -61,6 +61,9 @@ _DEFINITIONS = {
 _OF_CANCER_DEATH = {"cancer_deaths", "cancer_death_age", "cancer_deaths_averted", "number_needed_to_screen"}
 _OF_DEATH = _OF_CANCER_DEATH | {"other_deaths", "other_death_age", "life_expectancy", "life_years_gained"}
 _OF_COST, _OF_QUALITY = {"costs", "extra_costs"}, {"qalys", "qalys_gained", "discounted_life_years_gained"}
+_OF_SOJOURN = {"sojourn_time", "sojourn_time_at_screen"}
+OF_MORTALITY = _OF_DEATH | _OF_QUALITY
+"""The outcomes that hang on when the screen-detected die."""
 _OF_LESIONS = {"dwell_time", "surveillance_tests", "lesions_removed", "cancers_prevented"}
 WHOLE_LIFE_ONLY = {"life_expectancy", "number_needed_to_screen", *_OF_COST, *_OF_QUALITY}
 _SHARES = ("test_sensitivity", "episode_sensitivity", "overdiagnosis", "stage_share.")
@@ -111,6 +114,8 @@ def available(study: Study, strategy: Strategy, exact: bool = False) -> list[str
     if not roles.follows_symptoms or (strategy.screens_anyone and not roles.follows_detection):
         by_state = scenario.economics and (scenario.economics.yearly_costs or scenario.economics.entry_costs)
         names -= _OF_DEATH | _OF_QUALITY | (_OF_COST if by_state else set())
+    if not study.knows_onsets:
+        names -= _OF_SOJOURN
     if not roles.cancer_death.any():
         names -= _OF_CANCER_DEATH
     if not all(counts_interval_cancers(schedule) for _, schedule in strategy.schedules):

@@ -115,7 +115,7 @@ class Population:
         if table.has(columns.time):
             self.warnings.append(f"'{columns.time}' in {table.name} is not used: ages come from cohort.age.")
         if absent := [name for name in dict.fromkeys(wanted) if name not in names]:
-            unused = [name for name in map(str, table.cells) if name not in (*names, *dict(columns).values())]
+            unused = [name for name in map(str, table.cells) if name not in (*names, *columns.names)]
             if unused:
                 self.warnings.append(
                     f"{listing(absent)} will come from [population], since {table.name} has no such column, "

@@ -50,6 +50,7 @@ class Simulation:
             for strategy in self._names
         }
         self.exact, self.seed, self.warnings = seed is None, seed, warnings
+        self._lead_time_caveats = study.lead_time_caveats(self._names)
         self._columns = ["estimate", "se", *_WITH_DRAWS * bool(draws)]
 
     def _rows(self, measure: Measure, groups: Sequence[tuple[Any, ...]] = ((),)) -> Iterator[tuple[Any, ...]]:
@@ -72,12 +73,18 @@ class Simulation:
         self, of: Callable[[str], Measure], keys: list[str], groups: Sequence[tuple[Any, ...]] = ((),)
     ) -> pd.DataFrame:
         rows = [(strategy, *row) for strategy in self._sums for row in self._rows(of(strategy), groups)]
-        return pd.DataFrame(rows, columns=["strategy", "outcome", *keys, *self._columns])
+        table = pd.DataFrame(rows, columns=["strategy", "outcome", *keys, *self._columns])
+        table.attrs["warnings"] = self.warnings
+        return table
 
     def _overall(self, strategy: str) -> Measure:
         if strategy not in self._sums:
             raise InputError(f"Unknown strategy '{strategy}'. {suggest(strategy, self._sums)}")
         return lambda sums: measures.overall(sums[strategy], self._names[strategy], np)
+
+    def _caveat(self, strategy: str, outcome: str) -> str:
+        """The warning that bears on this number in particular, if there is one."""
+        return self._lead_time_caveats.get(strategy, "") if outcome in measures.OF_MORTALITY else ""
 
     def summary(self) -> pd.DataFrame:
         """`strategy`, `outcome`, `estimate` and `se`."""
@@ -196,6 +203,8 @@ class Simulation:
             kind, dot, name = outcome.partition(".")
             holder = strategies[strategy].setdefault(kind, {}) if dot else strategies[strategy]
             holder[name if dot else kind] = dict(zip(self._columns, values, strict=True))
+            if self._caveat(strategy, outcome):
+                holder[kind]["caveat"] = "lead time"
         return plain(
             {
                 "format_version": FORMAT_VERSION,
@@ -222,7 +231,7 @@ class Simulation:
 
     def __repr__(self) -> str:
         heading, table = self._shown()
-        return f"<{heading}>\n{table.to_string()}"
+        return "\n".join([f"<{heading}>", table.to_string(), *(f"Warning: {message}" for message in self.warnings)])
 
     def _repr_html_(self) -> str:
         heading, table = self._shown()

@@ -39,7 +39,7 @@ def simulated_sums(
 
 def caveats(study: Study, sums: dict[str, Sums]) -> list[str]:
     roles, strategies, first = study.roles, study.scenario.strategies, next(iter(sums.values()))
-    messages = []
+    messages = [*study.lead_time_caveats(strategies).values(), *study.unit_caveats(), *study.onset_caveats()]
     if (going := first["at_horizon"].sum() / first["people"].sum()) > _NOTABLE_AT_HORIZON:
         messages.append(
             f"{going:.1%} of the cohort is still being followed at cohort.horizon = {study.cohort.horizon:g}. "
@@ -55,4 +55,4 @@ def caveats(study: Study, sums: dict[str, Sums]) -> list[str]:
             f"Nothing follows {listing(final)} and it has no role, so deaths and life years are left out. If it is a "
             "death, list it in roles.cancer_death or roles.other_death; if not, add it to a hazard of death."
         )
-    return messages
+    return list(dict.fromkeys(messages))

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, Self
 
-from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, PrivateAttr, model_validator
 
 from msmcanprog.errors import InputError, suggest
 from msmcanprog.model.distributions import Continuous, continuous, is_distribution
@@ -27,6 +27,8 @@ from msmcanprog.simulation.interventions import Economics, ScreeningTest, Survei
 FORMAT_VERSION = 1
 MOST_PEOPLE = 10**10
 MOST_INVITATIONS = 2000
+LIFESPAN = 120.0
+"""In years."""
 
 
 def _as_range(value: Any) -> Any:
@@ -62,7 +64,7 @@ Increasing = Annotated[tuple[Number, ...], Field(min_length=1), AfterValidator(_
 class Cohort(Section):
     size: Annotated[Count, Field(le=MOST_PEOPLE)] = 1_000_000
     age: Span
-    horizon: Number = 120.0
+    horizon: Number = LIFESPAN
     year: Number | None = None
     birth_years: Span | None = None
     covariates: Any = None
@@ -70,7 +72,10 @@ class Cohort(Section):
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         if self.age[1] >= self.horizon:
-            raise ValueError(f"'age' reaches the 'horizon', {self.horizon:g}, where follow-up ends. Raise 'horizon'.")
+            raise ValueError(
+                f"'age' reaches the 'horizon', {self.horizon:g}, where follow-up ends. "
+                "Raise 'horizon' or, if time is not in years, set columns.unit in the model."
+            )
         if self.year is not None and self.birth_years is not None:
             raise ValueError("give 'year' or 'birth_years', not both: with the age, each implies the other.")
         return self
@@ -195,6 +200,7 @@ class Scenario(Section):
     uncertainty: Uncertain = Field(default_factory=Uncertain)
     outputs: Outputs = Field(default_factory=Outputs)
     trial: Trial = Field(default_factory=Trial)
+    _per_year: float = PrivateAttr(1.0)
 
     @classmethod
     def prepare(cls, given: Mapping[str, Any]) -> Mapping[str, Any]:
@@ -265,9 +271,49 @@ class Scenario(Section):
 
     @property
     def _period(self) -> float:
-        """Five years, unless the horizon shows that time is in another unit."""
+        """Five years, unless the horizon shows that time is in a unit that the model does not name."""
         span = self.cohort.horizon - self.cohort.age[0]
-        return 5.0 if span <= 200 else span / 16
+        return 5 * self._per_year if span <= 200 * self._per_year else span / 16
+
+    @property
+    def yearly_keys(self) -> list[str]:
+        """Those in use that go by the year, whatever the model's unit of time."""
+        prices = self.economics or Economics()
+        given = {
+            "economics.discount": prices.discount or prices.discount_costs,
+            "economics.yearly_costs": prices.yearly_costs,
+            "economics.utilities": prices.utilities,
+            "tests.disutility": any(test.disutility for test in self.tests.values()),
+            "cohort.year": self.cohort.year is not None,
+            "cohort.birth_years": self.cohort.birth_years,
+            "surveillance.years_after_removing": self.surveillance,
+        }
+        return [key for key, used in given.items() if used]
+
+    def in_unit(self, per_year: float) -> Self:
+        """With the calendar and the years of surveillance in a unit of which so many make a year."""
+        if per_year == 1:
+            return self
+
+        def span(years: tuple[float, float] | None) -> tuple[float, float] | None:
+            # A span includes its last year, and so in any unit ends one unit after its upper end.
+            return None if years is None else (years[0] * per_year, (years[1] + 1) * per_year - 1)
+
+        def scheduled(strategy: Strategy) -> Strategy:
+            groups = [g.model_copy(update={"years": span(g.years)}) if g.years else g for g in strategy.groups]
+            return strategy.model_copy(update={"years": span(strategy.years), "groups": tuple(groups)})
+
+        year = None if self.cohort.year is None else self.cohort.year * per_year
+        changes: dict[str, object] = {
+            "cohort": self.cohort.model_copy(update={"year": year, "birth_years": span(self.cohort.birth_years)}),
+            "strategies": {name: scheduled(strategy) for name, strategy in self.strategies.items()},
+        }
+        if plan := self.surveillance:
+            waits = {count: years * per_year for count, years in plan.years_after_removing.items()}
+            changes["surveillance"] = plan.model_copy(update={"years_after_removing": waits})
+        converted = self.model_copy(update=changes)
+        converted._per_year = per_year
+        return converted
 
 
 ScenarioSource = Mapping[str, Any] | str | os.PathLike[str]
@@ -286,10 +332,13 @@ def scenario_content(source: ScenarioSource) -> tuple[dict[str, Any], str | None
     return content, str(source)
 
 
-def with_inputs(content: Mapping[str, Any], values: Mapping[str, float]) -> tuple[Scenario, dict[str, Continuous]]:
+def with_inputs(
+    content: Mapping[str, Any], values: Mapping[str, float], per_year: float
+) -> tuple[Scenario, dict[str, Continuous]]:
     """Any number under tests, surveillance, strategies or economics may be a distribution.
 
     Each takes its value from `values` by its dotted key, or else its mean. Also gives those distributions.
+    `per_year` of the model's units of time make a year.
     """
     found: dict[str, Continuous] = {}
 
@@ -308,4 +357,6 @@ def with_inputs(content: Mapping[str, Any], values: Mapping[str, float]) -> tupl
     uncertain = {
         key: filled(content[key], key) for key in ("tests", "surveillance", "strategies", "economics") if key in content
     }
-    return parse(Scenario, {**content, **uncertain}), found
+    if isinstance(cohort := content.get("cohort"), Mapping):
+        uncertain["cohort"] = {"horizon": LIFESPAN * per_year, **cohort}
+    return parse(Scenario, {**content, **uncertain}).in_unit(per_year), found

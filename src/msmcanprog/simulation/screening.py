@@ -129,7 +129,7 @@ class Screened:
             return lives.run(crowd, stays, horizon, "natural")
         if self.strategy.no_death_in_lead_time:
             # A death that the unscreened life would have met first must not count: this life may not meet it.
-            symptoms = lives.symptoms_but_for_death(crowd, self.detected_in, self.detection, horizon)
+            symptoms = lives.symptoms_but_for_death(crowd, self.detected_in, self.detection)
             crowd = replace(crowd, reprieve=Reprieve(study.roles.cancer_death, symptoms))
         stays = [lives.enter(crowd, targets[stay.state], stay.person, age, ("detected",), stay) for stay, age in found]
         return lives.run(crowd, stays, horizon, "detected")

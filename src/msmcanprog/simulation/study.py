@@ -1,37 +1,55 @@
 """A model and a scenario, checked against each other."""
 
 import copy
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from msmcanprog.errors import InputError, listing, suggest
+from msmcanprog.estimate.result import fit_behind
 from msmcanprog.likelihood.grid import Floats, Integers
 from msmcanprog.model.formulas import People
+from msmcanprog.model.lead_time import LEAD_TIME_BIAS, can_die_within_lead_time
 from msmcanprog.model.lesions import Lesions
 from msmcanprog.model.model import ModelSource, as_model, blamed
 from msmcanprog.model.people import covariate_names, design_without_visits, encode_people
 from msmcanprog.model.roles import roles_of
 from msmcanprog.model.tabulated import Tabulated
-from msmcanprog.model.validate import too_early_for_tables
+from msmcanprog.model.units import (
+    OLDEST_AGE,
+    may_not_be_years,
+    require_years,
+    require_years_for_life_tables,
+    yearly_life_tables,
+)
+from msmcanprog.model.validate import refuse_frozen_time, too_early_for_tables
 from msmcanprog.simulation.invitations import invitations
 from msmcanprog.simulation.population import Population
+from msmcanprog.simulation.prevalent import prevalent_states, steady_state
 from msmcanprog.simulation.scenario import ScenarioSource, Strategy, scenario_content, with_inputs
 from msmcanprog.tables.cells import code_key
 
 NATURAL = ("hazard", "share", "entry")
 """The kinds of parameter that shape a life without screening."""
+_COUNTED_TWICE = (
+    "This fit's survival after screen detection already includes the lead time, so no_death_in_lead_time adds it a "
+    "second time, and makes screening look better than it is. "
+    "Fit the preset 'lead_time', or add [lead_time] to the model."
+)
 
 
 class Study:
     def __init__(self, model: ModelSource, scenario: ScenarioSource, visits: bool = False) -> None:
         """With `visits`, the study will write what is read at each, even for a model without a cancer to find."""
-        self.model = model = as_model(model)
+        source, self.model = model, as_model(model)
+        model = self.model
+        self.per_year, fit = model.spec.columns.per_year, fit_behind(source)
+        self._is_fitted = fit is not None and fit.n_rows > 0
         self.content, self.path = scenario_content(scenario)
         with blamed(self.path):
-            self.scenario, self.inputs = with_inputs(self.content, {})
+            self.scenario, self.inputs = with_inputs(self.content, {}, self.per_year)
         moves = model.spec.transitions.values()
         self.lesion_hazard = next((i for i, move in enumerate(moves) if isinstance(move.hazard, Lesions)), None)
         self.cohort, self.time_column = self.scenario.cohort, model.spec.columns.time
@@ -50,11 +68,15 @@ class Study:
         self.origin = model.spec.entry.at if model.spec.entry else None
         with blamed(self.path):
             self._check_cohort(visits)
+            self._check_unit()
             self._check_interventions()
             self.population = Population(model, self.scenario, self._needed())
             examples = self.population.examples()
             self._check_levels(examples)
         self.warnings = (*model.caveats, *self.population.warnings, *self._idle_strategies())
+        self.steady_state = steady_state(model, self.roles, self.cohort.age[0] if self.origin is None else self.origin)
+        self.knows_onsets = self.steady_state is not None or not prevalent_states(model, self.roles)
+        """False if some people begin with a cancer whose onset the model cannot place."""
         spread = np.linspace(self.cohort.age[0], self.cohort.horizon, len(examples))
         self.design = design_without_visits(model, examples.assign(**{self.time_column: spread}), self.kinds, True)
 
@@ -72,6 +94,49 @@ class Study:
                     f"strategies.{name}: the model has no preclinical state for a screen to find. "
                     "Name one 'preclinical', or list them in the model under [roles]."
                 )
+
+    @property
+    def _oldest_age(self) -> float:
+        """Of those at which something is meant to happen. A horizon or a stop may just mean "never"."""
+        schedules = [schedule for s in self.scenario.strategies.values() for _, schedule in s.schedules]
+        return max([self.cohort.age[1], *(max(each.ages or [each.start or 0]) for each in schedules)])
+
+    def _check_unit(self) -> None:
+        require_years_for_life_tables(self.model.spec, self._oldest_age)
+        for key in self.scenario.yearly_keys:
+            require_years(self.model.spec, self._oldest_age, key)
+
+    def unit_caveats(self) -> Iterator[str]:
+        spec, mend = self.model.spec, 'Set columns.unit in the model to "months", "days" or "years".'
+        keys = [*self.scenario.yearly_keys, *yearly_life_tables(spec)]
+        if may_not_be_years(spec, self._oldest_age):
+            if self.roles.follows_detection and any(s.screens_anyone for s in self.scenario.strategies.values()):
+                yield f"Life years gained are in the model's unit of time, which cannot be years. {mend}"
+        elif keys and may_not_be_years(spec, self.cohort.horizon - OLDEST_AGE):
+            yield f"For {listing(keys)}, time is taken as years, though the horizon is {self.cohort.horizon:g}. {mend}"
+
+    def lead_time_caveats(self, strategies: Iterable[str]) -> dict[str, str]:
+        """For those of these strategies whose deaths and life years take some of the lead time for benefit."""
+        if not can_die_within_lead_time(self.model, self.roles):
+            return {}
+        caveats = {}
+        for name in strategies:
+            strategy = self.scenario.strategies[name]
+            if strategy.screens_anyone and not strategy.no_death_in_lead_time:
+                caveats[name] = LEAD_TIME_BIAS
+            elif strategy.screens_anyone and self._is_fitted:
+                caveats[name] = _COUNTED_TWICE
+        return caveats
+
+    def onset_caveats(self) -> Iterator[str]:
+        """For sojourn times that count from the onset."""
+        if names := prevalent_states(self.model, self.roles):
+            begin = f"People who begin in {listing(names)} have no onset in the model"
+            mend = "To model it, let everyone begin without a cancer, at an earlier entry.at."
+            if self.knows_onsets:
+                yield f"{begin}. Sojourn times assume that the rates at the beginning had always held. {mend}"
+            else:
+                yield f"{begin}, so sojourn times are left out, and their lives start as if at onset. {mend}"
 
     def _check_interventions(self) -> None:
         stages, scenario = self.model.space.named(self.roles.preclinical), self.scenario
@@ -100,13 +165,13 @@ class Study:
     @property
     def identity(self) -> list[Any]:
         """All that results depend on, for a checkpoint."""
-        return [self.model.to_dict(), self.content, self.population.digest]
+        return [self.model.identity, self.content, self.population.digest]
 
     def with_inputs(self, values: Mapping[str, float]) -> "Study":
         """The same study, with these values for the scenario's distributions."""
         other = copy.copy(self)
         with blamed(self.path):
-            other.scenario = with_inputs(self.content, values)[0]
+            other.scenario = with_inputs(self.content, values, self.per_year)[0]
         return other
 
     def _idle_strategies(self) -> Iterator[str]:
@@ -125,12 +190,8 @@ class Study:
 
     def _needed(self) -> dict[str, str]:
         needed = {name: block.reason_for(name) for name, block in covariate_names(self.model, self.kinds).items()}
-        if block := covariate_names(self.model, ("hazard", "share")).get(self.time_column):
-            raise InputError(
-                f"The formula of '{block.prefix}' uses the time column '{self.time_column}', which in a fit moves "
-                'only at visits. A simulated life has none: use hazard = "gompertz", "piecewise" or "spline".'
-            )
-        if block := covariate_names(self.model, ("entry",)).get(self.time_column):
+        refuse_frozen_time(self.model.spec)
+        if self.time_column in covariate_names(self.model, ("entry",)):
             raise InputError(f"entry.covariates: '{self.time_column}' cannot be simulated. Use another column for it.")
         needed.pop(self.time_column, None)
         known = [*covariate_names(self.model), *self.model.spec.population, *(name for _, name, _ in self.conditions())]

@@ -192,6 +192,7 @@ class Tally:
         cells = self.ages.cells(person, np.full(len(person), -np.inf))[:, None] + BATCHES * np.arange(self.ages.size)
         self.ages.add(sums, "years_gained", cells.ravel(), (after - before).ravel())
         sums["years"] = sums["years"] + sums["years_gained"].sum(axis=1, keepdims=True)
+        sums["years_gained"] = sums["years_gained"] / self.study.per_year
 
 
 def dwell_times(lives: Lives, crowd: Crowd, onsets: Move) -> Floats:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from msmcanprog.errors import FitWarning, InputError, check_whole, listing, warn_caller
+from msmcanprog.errors import InputError, announced, check_whole, listing
 from msmcanprog.likelihood.grid import Floats, Integers
 from msmcanprog.model.model import ModelSource
 from msmcanprog.model.roles import unexamined_code
@@ -65,8 +65,7 @@ def trial(model: ModelSource, scenario: ScenarioSource, *, seed: int = 0) -> pd.
     study = Study(model, scenario, visits=True)
     require_table_size(study)
     lives = Lives(study)
-    for message in (*study.warnings, *_caveats(study)):
-        warn_caller(message, FitWarning)
+    announced([*study.warnings, *_caveats(study)])
     tables = in_order(lambda span: _visits(randomise(study, lives, (seed,), span), lives), blocks_of(study.cohort.size))
     return pd.concat(tables, ignore_index=True)
 
@@ -88,7 +87,7 @@ def _caveats(study: Study) -> list[str]:
     if (space.readable[space.detects] & roles.undiagnosed & ~roles.preclinical).any():
         messages.append(
             "The model has both false positives and observation.detected, so whether screening goes on tells which "
-            "a positive row was. A fit to these visits would be biased. Use the strategy's specificity instead."
+            "a positive row was. A fit would be biased, so `fit` refuses. Use the strategy's specificity instead."
         )
     return messages
 
@@ -127,6 +126,9 @@ def _visits(people: Participants, lives: Lives) -> pd.DataFrame:
     kept = (time <= exits[person]) & (
         first | (time != np.roll(time, 1)) | (space.timed[code] & (code != np.roll(code, 1)))
     )
+    # A row that shows a final state for certain is the last, whether or not that state has the role of a death.
+    ends = pd.Series(kept & ~(space.readable @ ~space.absorbing)[code] & ~study.roles.positive_codes[code])
+    kept &= (ends.groupby(person).cumsum() == ends).to_numpy()
     person, time, code, first = person[kept], time[kept], code[kept], first[kept]
 
     labels = np.array(space.codes)

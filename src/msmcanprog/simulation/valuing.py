@@ -17,7 +17,7 @@ class Prices(NamedTuple):
     """Each has the quantities of `VALUES` along its first axis."""
 
     decay: Any
-    """The continuous rate of discounting."""
+    """The continuous rate of discounting, in the model's unit of time."""
     of_time: Any
     """(state)"""
     of_move: Any
@@ -27,7 +27,7 @@ class Prices(NamedTuple):
 
 
 def prices_of(model: Model, roles: Roles, scenario: Scenario) -> Prices:
-    given = scenario.economics or Economics()
+    given, per_year = scenario.economics or Economics(), model.spec.columns.per_year
 
     def by_state(amounts: dict[str, float], default: float) -> Floats:
         return np.array([amounts.get(name, default) for name in model.space.recorded_as], float)
@@ -37,11 +37,11 @@ def prices_of(model: Model, roles: Roles, scenario: Scenario) -> Prices:
     recorded = np.array(model.space.recorded_as)
     of_move = entry * (recorded[:, None] != recorded) + given.symptom_cost * np.outer(roles.undiagnosed, roles.clinical)
     on_detection = [entry[model.space.detected[s]] if s in model.space.detected else 0.0 for s in range(len(entry))]
+    of_costs = given.discount if given.discount_costs is None else given.discount_costs
+    yearly = np.array([by_state(given.yearly_costs, 0), by_state(given.utilities, 1), by_state({}, 1)])
     return Prices(
-        np.log1p(
-            [given.discount if given.discount_costs is None else given.discount_costs, given.discount, given.discount]
-        ),
-        np.array([by_state(given.yearly_costs, 0), by_state(given.utilities, 1), by_state({}, 1)]) * ~roles.dead,
+        np.log1p([of_costs, given.discount, given.discount]) / per_year,
+        yearly * ~roles.dead / per_year,
         np.multiply.outer(only_costs, of_move),
         np.outer(only_costs, on_detection),
     )

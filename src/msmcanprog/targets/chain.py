@@ -21,6 +21,8 @@ from msmcanprog.likelihood.grid import Floats
 from msmcanprog.likelihood.rates import baseline_increments, branch_rates, on_shared_times, starting_chances
 from msmcanprog.model.layout import Hazard, Layout
 from msmcanprog.model.lesions import Lesions
+from msmcanprog.simulation.prevalent import SteadyState, time_since_onset
+from msmcanprog.targets.from_onset import Sojourns, prospects
 from msmcanprog.targets.measures import Features
 
 _INTERPOLATED = 36
@@ -46,6 +48,9 @@ class Plan(NamedTuple):
     clinical: tuple[int, ...]
     lesion_hazard: int | None
     """None if nothing is wanted of lesions."""
+    steady_state: SteadyState | None
+    from_onset: Sojourns | None
+    """None if no sojourn time is wanted from onset."""
 
     @property
     def places(self) -> list[tuple[int, bool]]:
@@ -174,7 +179,10 @@ def cell_features(plan: Plan, theta: Array, columns: Floats, edges: Floats) -> A
 
     leaving = np.array([[state == i for i, _ in pairs] for state, _ in places], float)
     start = starting_chances(layout.start, values, jnp.asarray(columns))
-    first = jnp.stack([start.get(state, 0.0) * np.full(columns.shape[1], 1.0 - ageing) for state, ageing in places])
+    ones, since = jnp.ones(columns.shape[1]), {}
+    if plan.steady_state is not None and plan.preclinical:
+        since = time_since_onset(layout, plan.steady_state, values, jnp.asarray(columns), edges[0] * ones)
+    first = jnp.stack([start.get(i, 0.0) * (since.get(i, 0 * ones) if ageing else ones) for i, ageing in places])
     with_time = jnp.concatenate([rates, np.broadcast_to(length / parts, (1, *rates.shape[1:]))])
     solver = _by_matrices if plan.cyclic else _place_by_place
     found = _SIMPSON * solver(plan.feeds(), with_time, jnp.tensordot(leaving @ joins, branches, 1), first)
@@ -186,14 +194,21 @@ def cell_features(plan: Plan, theta: Array, columns: Floats, edges: Floats) -> A
         return jnp.tensordot(np.array([[each == place for place in places] for each in wanted], float), found, 1)
 
     times = length * at([(state, False) for state in range(layout.n_states)]).sum(axis=1)
-    rest = jnp.zeros((plan.features.counts + 4, *times.shape[1:]))
+    rest = jnp.zeros((plan.features.counts + 6, *times.shape[1:]))
     if plan.preclinical:
         diagnoses = np.array([j in plan.clinical for _, j in pairs], float)
         rest = rest.at[0].set(jnp.tensordot(diagnoses, flows(rates, at([(i, True) for i, _ in pairs])), 1))
+    moves = flows(rates, at([(i, False) for i, _ in pairs]))
+    if plan.from_onset is not None:
+        states = plan.from_onset.with_cancer
+        begun = jnp.tensordot(
+            np.array([[j == k and i not in states for i, j in pairs] for k in states], float), moves, 1
+        )
+        rest = rest.at[1:3].set((prospects(layout, plan.from_onset, values, columns, edges) * begun).sum(axis=1))
     if plan.lesion_hazard is not None:
         hazard = layout.hazards[plan.lesion_hazard]
         there = at([(hazard.sources[0], False)])
         burden = length * (_burden(plan, hazard, values, columns, edges) * there).sum(axis=1)
         onsets = flows(jnp.stack(by_hazard[plan.lesion_hazard]), there).sum(axis=0, keepdims=True)
-        rest = jnp.concatenate([rest[:1], burden[:-1], onsets, burden[-1:]])
-    return jnp.concatenate([times, flows(rates, at([(i, False) for i, _ in pairs])), rest])
+        rest = jnp.concatenate([rest[:3], burden[:-1], onsets, burden[-1:]])
+    return jnp.concatenate([times, moves, rest])

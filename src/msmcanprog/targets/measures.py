@@ -11,9 +11,10 @@ import numpy as np
 
 from msmcanprog.errors import InputError, listing, suggest
 from msmcanprog.likelihood.grid import Flags, Floats
+from msmcanprog.model.units import require_years, require_years_for_life_tables
 from msmcanprog.simulation.study import Study
 from msmcanprog.tables.cells import code_key
-from msmcanprog.targets.table import Targets
+from msmcanprog.targets.table import PER_100_000, Targets
 
 _OF_LESIONS = ("lesion_prevalence", "lesion_count", "dwell_time")
 _OF_DEATH = ("mortality", "cumulative_mortality", "age_at_death", "life_expectancy")
@@ -26,13 +27,17 @@ _AT_AN_AGE = ("prevalence", "preclinical_prevalence", "lesion_prevalence", "lesi
 _FROM_AN_AGE = ("cumulative_incidence", "cumulative_mortality", "life_expectancy")
 SHARES = (*_AT_AN_AGE, "cumulative_incidence", "cumulative_mortality", "stage_share", "age_at_death")
 MOST_COUNTED = 20
+FROM_ONSET, AT_DIAGNOSIS = "from_onset", "at_diagnosis"
+"""The groups that choose between the two meanings of `sojourn_time`."""
 
 
 @dataclass(frozen=True)
 class Features:
-    """Their order: time in each state; moves along each edge; sojourns ended; then the lesions' part.
+    """Their order: time in each state; moves along each edge; the sojourns' part; then the lesions'.
 
-    That is the time with any lesion and with each count, the onsets from lesions, and their dwell times.
+    The sojourns' part is the length of those ended, the onsets that would give symptoms were nobody to die first, and
+    the sojourns of those. The lesions' is the time with any lesion and with each count,
+    the onsets from lesions, and their dwell times.
     """
 
     n_states: int
@@ -45,7 +50,7 @@ class Features:
 
     @property
     def lesions(self) -> int:
-        return self.sojourns + 1
+        return self.sojourns + 3
 
     def __len__(self) -> int:
         return self.lesions + self.counts + 3
@@ -70,6 +75,7 @@ class Ratios:
         rows, first, last = targets.rows.iloc[positions], study.cohort.age[0], study.cohort.horizon
         self.instant = 1e-7 * (last - first)
         self.outcomes, self.warnings = set(rows["outcome"]), set[str]()
+        self.from_onset = False
         low, high = rows["age_from"].fillna(first).to_numpy(), rows["age_to"].fillna(last).to_numpy()
         instants = low[(low == high) | rows["outcome"].isin(_FROM_AN_AGE)] + self.instant
         self.edges = np.unique(np.clip([first, last, *low, *high, *instants], first, last))
@@ -86,7 +92,10 @@ class Ratios:
             try:
                 if since < first:
                     raise InputError(f"'age_from' is before the model begins, at {first:g}. Raise it.")
-                if since == until and outcome not in (*_AT_AN_AGE, "life_expectancy"):
+                require_years_for_life_tables(study.model.spec, since)
+                if outcome in PER_100_000:
+                    require_years(study.model.spec, until, f"'{outcome}'")
+                if since == until and outcome not in (*_AT_AN_AGE, "life_expectancy") and group != FROM_ONSET:
                     raise InputError(f"'{outcome}' needs a range of ages. For one year, let 'age_to' be the next.")
                 pairs.append(self._ratio(outcome, group, since, max(until, since + self.instant)))
             except InputError as error:
@@ -112,6 +121,7 @@ class Ratios:
         self._require_suitable(outcome, group)
         f, roles, everywhere = self.features, self.roles, np.ones(self.space.size, bool)
         alive = ~roles.dead if roles.follows_symptoms or not roles.clinical.any() else roles.undiagnosed
+        per_100_000_years = 1e5 * self.study.per_year
 
         def within(top: Floats, bottom: Floats) -> tuple[Floats, Floats]:
             return self._during(since, until, top), self._during(since, until, bottom)
@@ -128,7 +138,13 @@ class Ratios:
                 f.time_in(self._states(group, roles.preclinical, roles.preclinical)), f.time_in(roles.undiagnosed)
             )
         diagnoses = f.moves(roles.undiagnosed, roles.clinical)
+        if outcome == "sojourn_time" and group == FROM_ONSET:
+            self.from_onset = True
+            return within(f.one(f.sojourns + 2), f.one(f.sojourns + 1))
         if outcome == "sojourn_time":
+            if not self.study.knows_onsets:
+                raise InputError(next(self.study.onset_caveats()))
+            self.warnings.update(self.study.onset_caveats())
             return within(f.one(f.sojourns), diagnoses)
         if outcome == "stage_share":
             stage = self._states(group, roles.clinical | roles.preclinical)
@@ -141,7 +157,7 @@ class Ratios:
                     self.warnings.add(
                         "The model ends at diagnosis, so incidence is per person-year among the undiagnosed."
                     )
-                return within(1e5 * f.moves(sources, states), f.time_in(alive))
+                return within(per_100_000_years * f.moves(sources, states), f.time_in(alive))
             later = states @ self.space.reachable
             if (later & sources) @ self.space.adjacent @ states:
                 raise InputError(
@@ -154,7 +170,7 @@ class Ratios:
             )
         deaths = f.moves(alive, self._states(group, roles.dead, roles.dead))
         if outcome == "mortality":
-            return within(1e5 * deaths, f.time_in(alive))
+            return within(per_100_000_years * deaths, f.time_in(alive))
         total = at_start(alive) if outcome == "cumulative_mortality" else self._during(-np.inf, np.inf, deaths)
         return self._during(since, until, deaths), total
 
@@ -169,7 +185,9 @@ class Ratios:
             raise InputError(f"'{outcome}' needs a model that follows everyone to their death, after diagnosis too.")
         if outcome in ("sojourn_time", "stage_share", "preclinical_prevalence") and not self.roles.preclinical.any():
             raise InputError(f"'{outcome}' needs preclinical states. List them in the model, under [roles].")
-        if group and outcome in ("lesion_prevalence", "dwell_time", "sojourn_time", "life_expectancy"):
+        if outcome == "sojourn_time" and group not in ("", AT_DIAGNOSIS, FROM_ONSET):
+            raise InputError(f"'group' says which sojourn time is meant. {suggest(group, [AT_DIAGNOSIS, FROM_ONSET])}")
+        if group and outcome in ("lesion_prevalence", "dwell_time", "life_expectancy"):
             raise InputError(f"'{outcome}' has no groups. Empty 'group'.")
 
     def _of_lesions(self, outcome: str, group: str) -> tuple[Any, Any]:

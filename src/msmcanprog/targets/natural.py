@@ -15,9 +15,11 @@ from msmcanprog.simulation.batches import BATCHES, with_each_left_out
 from msmcanprog.simulation.cohort import Block, blocks_of, draw_block
 from msmcanprog.simulation.exact import NeedsSimulationError, outflows_of, refuse_rough_or_non_markov, subdivided
 from msmcanprog.simulation.lives import Lives
+from msmcanprog.simulation.scenario import LIFESPAN
 from msmcanprog.simulation.study import Study
 from msmcanprog.simulation.tally import dwell_times
 from msmcanprog.targets.chain import Plan, cell_features
+from msmcanprog.targets.from_onset import Sojourns
 from msmcanprog.targets.measures import Ratios
 
 _CELLS = 64
@@ -28,6 +30,12 @@ _MOST_WORK = 1_000_000
 class Natural:
     def __init__(self, study: Study, ratios: Ratios, fineness: int = 1) -> None:
         self.study, self.ratios, self.fineness = study, ratios, fineness
+        self.warnings, self.from_onset, roles = ratios.warnings, None, study.roles
+        if ratios.from_onset:
+            states = (tuple(np.flatnonzero(mask).tolist()) for mask in (roles.with_cancer, roles.clinical, roles.dead))
+            with_cancer, clinical, dead = states
+            lifespan = max(LIFESPAN * study.per_year, study.cohort.horizon)
+            self.from_onset = Sojourns(with_cancer, clinical, dead, lifespan)
 
     @cached_property
     def plan(self) -> Plan:
@@ -42,6 +50,8 @@ class Natural:
             tuple(np.flatnonzero(roles.preclinical & ("sojourn_time" in wanted)).tolist()),
             tuple(np.flatnonzero(roles.clinical).tolist()),
             self.study.lesion_hazard if wanted & {"lesion_prevalence", "lesion_count", "dwell_time"} else None,
+            self.study.steady_state,
+            self.from_onset,
         )
 
     @cached_property
@@ -86,7 +96,8 @@ class Natural:
         self, values: Mapping[str, Any] | None, size: int, stream: tuple[int, ...], workers: int | None
     ) -> Floats:
         """(the whole and then without each batch, target)"""
-        lives = Lives(self.study, values)
+        horizon = self.study.cohort.horizon
+        lives = Lives(self.study, values, self.from_onset.followed_until(horizon) if self.from_onset else horizon)
         blocks = in_order(
             lambda span: self._count(draw_block(self.study, lives, stream, *span)), blocks_of(size), workers
         )
@@ -117,6 +128,13 @@ class Natural:
 
         for stay, end in block.natural.stays:
             sums[stay.state] += since(stay.person, stay.start) - since(stay.person, end)
+            if self.from_onset and stay.onset is not None:
+                fresh, onset = stay.take(np.flatnonzero(stay.onset == stay.start)), np.zeros(len(block))
+                onset[fresh.person] = fresh.start
+                sojourn = block.lives.symptoms_but_for_death(block.crowd, [fresh], onset) - onset
+                person = np.flatnonzero(np.isfinite(sojourn))
+                cell = cells(person, onset[person])[1]
+                sums[f.sojourns + 1 : f.sojourns + 3] += binned(cell), binned(cell, sojourn[person])
         for move in block.natural.moves:
             cell = cells(move.person, move.time)[1]
             sums[f.n_states + f.edges.index((move.source, move.target))] += binned(cell)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from msmcanprog.errors import FitWarning, InputError, check_whole, suggest, warn_caller
+from msmcanprog.errors import InputError, announced, check_whole, suggest
 from msmcanprog.estimate.result import with_uncertainty
 from msmcanprog.likelihood.functions import require_64_bit
 from msmcanprog.likelihood.grid import Floats
@@ -19,14 +19,13 @@ from msmcanprog.optimize.derivatives import from_jax
 from msmcanprog.optimize.uncertainty import POSITIVE, UNBOUNDED, intervals
 from msmcanprog.simulation.batches import jackknife
 from msmcanprog.simulation.exact import NeedsSimulationError
-from msmcanprog.simulation.scenario import ScenarioSource, scenario_content, with_inputs
+from msmcanprog.simulation.scenario import LIFESPAN, ScenarioSource, scenario_content, with_inputs
 from msmcanprog.simulation.study import NATURAL, Study
 from msmcanprog.targets.measures import Ratios
 from msmcanprog.targets.natural import Natural
 from msmcanprog.targets.screened import UnderStrategies
 from msmcanprog.targets.table import Targets, read_targets
 
-_LIFESPAN = 120.0
 _POSTERIOR_DRAWS = 1000
 
 
@@ -34,18 +33,17 @@ class Evaluator:
     """Rows are computed in parts: by subpopulation, and by whether they are under a strategy."""
 
     def __init__(self, model: Model, targets: Any, scenario: ScenarioSource | None, fineness: int = 1) -> None:
-        self.model, self._fineness = model, fineness
+        self.model, self._fineness, per_year = model, fineness, model.spec.columns.per_year
         self._content, self._path = ({}, None) if scenario is None else scenario_content(scenario)
         with blamed(self._path):
-            self.scenario = with_inputs(self._content, {})[0] if scenario is not None else None
+            self.scenario = with_inputs(self._content, {}, per_year)[0] if scenario is not None else None
         known = [*covariate_names(model), *model.spec.population, *(self.scenario.population if self.scenario else ())]
         self.targets: Targets = read_targets(targets, [n for n in dict.fromkeys(known) if n != model.spec.columns.time])
         self.model = self._knowing_all_levels()
         self.parts = list(self._parts())
         self._order = np.argsort(np.concatenate([positions for positions, _ in self.parts]))
-        natural = [part for _, part in self.parts if isinstance(part, Natural)]
         self.warnings = sorted(
-            {*model.caveats, *self.targets.warnings, *(message for part in natural for message in part.ratios.warnings)}
+            {*model.caveats, *self.targets.warnings, *(message for _, part in self.parts for message in part.warnings)}
         )
 
     def _knowing_all_levels(self) -> Model:
@@ -85,11 +83,13 @@ class Evaluator:
         rows, entry = self.targets.rows.iloc[positions], self.model.spec.entry
         first = entry.at if entry and entry.at is not None else 0.0
         to_the_end = rows["age_to"].isna().any() or rows["outcome"].isin(["age_at_death", "life_expectancy"]).any()
-        lifespan = max(self.scenario.cohort.horizon if self.scenario else 0, _LIFESPAN)
+        lifespan = max(
+            self.scenario.cohort.horizon if self.scenario else 0, LIFESPAN * self.model.spec.columns.per_year
+        )
         last = np.nanmax([first, *rows["age_from"] + 1e-3 * (rows["age_from"] - first + 1), *rows["age_to"]])
         if to_the_end and last > lifespan:
             raise self.targets.error(
-                positions[0], f"lives end at {lifespan:g}. For a later end, give a scenario with a horizon."
+                positions[0], f"lives end at {lifespan:g}. Set columns.unit, or give a scenario with a later horizon."
             )
         horizon = lifespan if to_the_end else max(last, first + 1e-3)
         used = {*covariate_names(self.model), *self.model.spec.population}
@@ -139,6 +139,7 @@ def target_function(
     evaluator = Evaluator(as_model(model), targets, scenario)
     if why := evaluator.why_not_exact():
         raise InputError(f"These targets need simulation, because {why}.")
+    announced(evaluator.warnings)
 
     def values(parameters: Mapping[str, Any] | None = None) -> Array:
         require_64_bit()
@@ -151,6 +152,9 @@ def target_outcomes(
     model: ModelSource, targets: Any, scenario: ScenarioSource | None = None, *, size: int | None = None, seed: int = 0
 ) -> pd.DataFrame:
     """The model's `estimate` for each row of `targets`, a DataFrame or a path, beside any `target` and `target_se`.
+
+    A `sojourn_time` is among the people diagnosed by symptoms at the row's ages. With the group 'from_onset' it is that
+    of `predict`: from an onset at those ages to symptoms, were nobody to die first.
 
     It is exact, unless `size` asks for so many simulated people or the model needs them. A fit gives exact
     estimates intervals. Otherwise `se` is Monte Carlo error. `scenario` defines any strategies that the rows name.
@@ -181,7 +185,7 @@ def target_outcomes(
         warnings.append(
             f"{undefined.sum()} of the targets have no value, first in row {row}: nobody is there to count."
         )
-    for message in warnings:
-        warn_caller(message, FitWarning)
     rows = evaluator.targets.rows
-    return evaluator.targets.keys.assign(**columns, target=rows["value"].to_numpy(), target_se=rows["se"].to_numpy())
+    table = evaluator.targets.keys.assign(**columns, target=rows["value"].to_numpy(), target_se=rows["se"].to_numpy())
+    table.attrs["warnings"] = announced(warnings)
+    return table

@@ -9,9 +9,10 @@ import pandas as pd
 from scipy.sparse.csgraph import connected_components
 from scipy.special import ndtr, ndtri
 
-from msmcanprog.errors import FitWarning, InputError, check_whole, listing, suggest, warn_caller
-from msmcanprog.estimate.result import with_uncertainty
+from msmcanprog.errors import InputError, check_whole, listing, suggest
+from msmcanprog.estimate.result import fit_behind
 from msmcanprog.likelihood.grid import Floats
+from msmcanprog.model.model import as_model
 from msmcanprog.optimize.uncertainty import Uncertainty
 from msmcanprog.posterior.priors import named_tables
 from msmcanprog.uncertainty.stated import Quantile, quantile_of
@@ -51,8 +52,10 @@ class _Stated:
 class _Estimated:
     """Normal around a fit's estimates, or the rows of a table of draws."""
 
-    def __init__(self, names: list[str], centre: Floats, uncertainty: Uncertainty) -> None:
-        self.names, self.centre, self._uncertainty = names, centre, uncertainty
+    def __init__(
+        self, names: list[str], centre: Floats, uncertainty: Uncertainty, caveats: tuple[str, ...] = ()
+    ) -> None:
+        self.names, self.centre, self._uncertainty, self.caveats = names, centre, uncertainty, caveats
         self.dimension = len(names) if uncertainty.draws is None else 1
 
     def at(self, scores: Floats) -> Floats:
@@ -82,19 +85,18 @@ def _estimated(source: Any) -> _Estimated:
         if len(table) < 2 or not np.isfinite(values).all() or not table.columns.is_unique:
             raise InputError("A table of draws needs two or more rows, distinct columns, and a number in every cell.")
         return _Estimated(list(map(str, table.columns)), values.mean(axis=0), Uncertainty.from_draws("table", values))
-    model, uncertainty = with_uncertainty(source)
-    names = list(model.parameters)
-    if uncertainty is None:
-        return _Estimated(names, np.array(list(model.parameters.values())), Uncertainty.none(len(names)))
-    if model.caveats and uncertainty.draws is None:
+    fit = fit_behind(source)
+    model = as_model(source) if fit is None else fit.model
+    names, values, caveats = list(model.parameters), np.array(list(model.parameters.values())), model.caveats
+    if fit is None:
+        return _Estimated(names, values, Uncertainty.none(len(names)), caveats)
+    if not fit.converged and fit._uncertainty.draws is None:
         raise InputError(
             "The fit did not converge, or is not identified, so draws from it would mislead. Mend it first."
         )
-    if held := np.array(names)[~uncertainty.usable].tolist():
-        warn_caller(
-            f"{listing(held)} lie on a boundary, and are taken as known. A bootstrap would vary them.", FitWarning
-        )
-    return _Estimated(names, np.array(list(model.parameters.values())), uncertainty)
+    if held := np.array(names)[~fit._uncertainty.usable].tolist():
+        caveats += (f"{listing(held)} lie on a boundary, and are taken as known. A bootstrap would vary them.",)
+    return _Estimated(names, values, fit._uncertainty, caveats)
 
 
 def _pairs(correlations: Any) -> Iterator[tuple[Any, Any, Any]]:
@@ -161,6 +163,9 @@ class Inputs:
         if not varying:
             raise InputError("Nothing is uncertain. Give a fit, a table of draws, or some distributions.")
         self._uncertain = varying
+        estimated = [block for block in self._blocks if isinstance(block, _Estimated)]
+        self._caveats = tuple(dict.fromkeys(message for block in estimated for message in block.caveats))
+        """What every result of these inputs should warn of."""
 
     @staticmethod
     def _varying(block: Block) -> list[str]:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from msmcanprog.errors import FitWarning, InputError, check_whole, listing, warn_caller
+from msmcanprog.errors import InputError, announced, check_whole, listing
 from msmcanprog.estimate.result import with_uncertainty
 from msmcanprog.executor import Executor
 from msmcanprog.model.model import ModelSource
@@ -53,13 +53,7 @@ def simulate(
         if exact
         else simulated_sums(study, None, study.cohort.size, (seed,), workers, executor.report)
     )
-    return Simulation(study, sums, None if exact else seed, _announced(*study.warnings, *caveats(study, sums)))
-
-
-def _announced(*warnings: str) -> tuple[str, ...]:
-    for message in warnings:
-        warn_caller(message, FitWarning)
-    return warnings
+    return Simulation(study, sums, None if exact else seed, announced([*study.warnings, *caveats(study, sums)]))
 
 
 def _with_draws(
@@ -80,7 +74,8 @@ def _with_draws(
     rows, began = table.to_dict("records"), time.perf_counter()
     flat = Executor(executor.scheduler, executor.workers, executor.progress, kept).run(job, enumerate(rows, 1), "draws")
 
-    warnings = _announced(*study.warnings, *caveats(study, sums)) + tuple(getattr(job.recalibrate, "warnings", ()))
+    warnings = announced([*study.warnings, *inputs._caveats, *caveats(study, sums)])
+    warnings += tuple(getattr(job.recalibrate, "warnings", ()))
     if (failed := ~np.isfinite(flat).all(axis=(1, 2))).any():
         flat[failed] = np.nan
         warnings += (failures(table, failed, lambda draw: job.why_failed(draw + 1, rows[draw])),)
@@ -94,7 +89,7 @@ def _with_draws(
     )
     if swamped := result._swamped(_HEADLINES):
         advice = "Raise uncertainty.size in the scenario."
-        result.warnings += _announced(
-            f"In each draw, Monte Carlo error swamps the uncertainty of {listing(swamped)}. {advice}"
+        result.warnings += announced(
+            [f"In each draw, Monte Carlo error swamps the uncertainty of {listing(swamped)}. {advice}"]
         )
     return result
