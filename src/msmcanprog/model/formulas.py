@@ -1,39 +1,23 @@
-"""Covariate formulas: checked to be safe, learnt from one table, and then applied to any."""
+"""Covariate formulas: learnt from one table, and then applied to any."""
 
 import ast
 import re
 import warnings
-from collections.abc import Iterator
 from dataclasses import asdict, dataclass, field
 from functools import lru_cache
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
 from msmcanprog.errors import InputError, listing, suggest
-from msmcanprog.tables.write import plain
+from msmcanprog.model import expressions, transform_keys, transforms
+from msmcanprog.model.terms import parse
 
-_ARITHMETIC = {
-    name: getattr(np, name) for name in ("abs", "exp", "log", "log10", "log1p", "log2", "maximum", "minimum", "sqrt")
-}
-_TRANSFORMS = ("C", "I", "bs", "center", "contr.sum", "contr.treatment", "cr", "poly", "scale")
-_SAFE_CALLS = frozenset([*_TRANSFORMS, *_ARITHMETIC, *(f"np.{name}" for name in _ARITHMETIC)])
-_SAFE_SYNTAX = (
-    *(
-        ast.Constant,
-        ast.List,
-        ast.Tuple,
-        ast.keyword,
-        ast.Load,
-        ast.Compare,
-        ast.cmpop,
-        ast.UnaryOp,
-        ast.unaryop,
-    ),
-    *(ast.BinOp, ast.Add, ast.Sub, ast.Mult, ast.Div, ast.FloorDiv, ast.Mod, ast.Pow, ast.BitAnd, ast.BitOr),
-)
+if TYPE_CHECKING:
+    from formulaic import ModelMatrix
+
 People = Any
 """A DataFrame or, where pandas' overhead would show, a dict of arrays and Categoricals."""
 
@@ -57,69 +41,8 @@ def variables(formula: str) -> tuple[str, ...]:
     """The columns that a formula reads. Refuses one that could do anything but arithmetic on them."""
     if _PLAIN_SUM.fullmatch(formula):
         return tuple(dict.fromkeys(name.strip() for name in formula.split("+")))
-    names: list[str] = []
-    for term in _parsed(formula):
-        for factor in term.factors:
-            if factor.eval_method.value == "lookup":
-                names.append(factor.expr)
-            elif factor.eval_method.value == "python":
-                names.extend(_names_in(factor.expr))
-    return tuple(dict.fromkeys(names))
-
-
-def _parsed(formula: str) -> Any:
-    from formulaic import Formula, SimpleFormula
-
-    try:
-        parsed = Formula(formula.strip().removeprefix("~"))
-    except Exception as error:  # formulaic passes on whatever Python's own parser raises
-        reason = str(error).partition("\n")[0]
-        raise InputError(f"cannot read the formula '{formula}': {reason}") from None
-    if not isinstance(parsed, SimpleFormula):
-        raise InputError(f"the formula '{formula}' must be a right-hand side alone, such as 'age + sex'.")
-    if "1" not in map(str, parsed):
-        raise InputError(f"the formula '{formula}' drops the intercept. Keep it, and fix it at 0 if need be.")
-    outside_calls = formula
-    while (shorter := re.sub(r"\([^()]*\)|\{[^{}]*\}|`[^`]*`", "#", outside_calls)) != outside_calls:
-        outside_calls = shorter
-    if power := re.search(r"(\w+)\s*(\^|\*\*)\s*(\d+)", outside_calls):
-        raise InputError(
-            f"in a formula, '{power[0]}' is just {power[1]}. For a power, write I({power[1]}**{power[3]})."
-        )
-    return parsed
-
-
-def _names_in(expression: str) -> Iterator[str]:
-    quoted = re.findall(r"`([^`]*)`", expression)
-    if any(mark in name for name in quoted for mark in "'\"\\#\n"):
-        raise InputError(f"'{expression}': a name in backticks cannot hold quotation marks. Rename the column.")
-    aliases = {f"_quoted_{index}": name for index, name in enumerate(quoted)}
-    source = expression
-    for alias, name in aliases.items():
-        source = source.replace(f"`{name}`", alias)
-    try:
-        tree = ast.parse(source.strip(), mode="eval").body
-    except SyntaxError:
-        raise InputError(f"cannot read '{expression}' in a formula. Check its brackets and commas.") from None
-
-    def walk(node: ast.AST) -> list[str]:
-        if isinstance(node, ast.Name):
-            return [aliases.get(node.id, node.id)]
-        if isinstance(node, ast.Attribute) and ast.unparse(node) in _SAFE_CALLS:
-            return []
-        children = list(ast.iter_child_nodes(node))
-        if isinstance(node, ast.Call):
-            called = ast.unparse(children.pop(0))
-            if called not in _SAFE_CALLS:
-                raise InputError(f"a formula cannot call '{called}'. {suggest(called, sorted(_SAFE_CALLS))}")
-        elif not isinstance(node, _SAFE_SYNTAX):
-            raise InputError(f"'{ast.unparse(node) or expression}' is not allowed in a formula. Make it a column.")
-        names = [name for child in children for name in walk(child)]
-        if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Pow) and not names:
-            raise InputError(f"'{ast.unparse(node)}' is not allowed in a formula. Write the number out.")
-        return names
-
-    yield from walk(tree)
+    trees = parse(formula).factors.values()
+    return tuple(dict.fromkeys(name for tree in trees for name in expressions.columns_in(tree)))
 
 
 def makes_factor(formula: str, name: str) -> bool:
@@ -132,26 +55,35 @@ def _is_plain(formula: str, frame: People) -> bool:
     return numeric and _PLAIN_SUM.fullmatch(formula) is not None
 
 
-def learn(formula: str, frame: pd.DataFrame) -> Encoding:
-    """The formula's terms, and what they take from these rows. No value may be missing."""
+def learn(formula: str, frame: pd.DataFrame, weights: NDArray[np.float64] | None = None) -> Encoding:
+    """The formula's terms, and what they take from these rows. No value may be missing.
+
+    A row with a whole weight counts as so many copies of itself. Of fractional weights, only the ratios matter.
+    """
     if _is_plain(formula, frame):
         return Encoding(list(variables(formula)))
-    spec = _materialise(formula, frame, Encoding([])).model_spec
-    levels = {
-        name: np.asarray(state["categories"]).tolist()
-        for name, (_, state) in spec.encoder_state.items()
-        if "categories" in state
-    }
+    counts = np.ones(len(frame))
+    if weights is not None:
+        frame, counts = frame[weights > 0], transforms.as_counts(weights[weights > 0])
+    states: dict[str, transforms.State] = {}
+
+    def learn_and_apply(call: ast.Call, arguments: list[object], options: dict[str, object]) -> object:
+        name, key = ast.unparse(call.func), transform_keys.key_of(call, variables(formula))
+        if key not in states:
+            states[key] = transforms.learn(name, arguments, options, counts)
+        return transforms.apply(name, arguments, options, states[key])
+
+    matrix = _materialise(formula, frame, {}, learn_and_apply)
+    levels = _levels_of(matrix)
     for name, found in levels.items():
         if len(found) < 2:
             raise InputError(f"'{name}' has the one level '{listing(found)}', so it has no effect. Remove it.")
-    transforms = {name: state for name, state in spec.transform_state.items() if state}
-    return Encoding(list(spec.column_names[1:]), levels, plain(transforms))
+    return Encoding(list(matrix.columns[1:]), levels, {key: state for key, state in states.items() if state})
 
 
 def encode(formula: str, encoding: Encoding, frame: People) -> NDArray[np.float64]:
-    """(row, term), without the intercept."""
-    if _is_plain(formula, frame) and not encoding.levels:
+    """(row, term), without the intercept. Nothing is learnt from these rows, so none affects another's values."""
+    if _is_plain(formula, frame) and not encoding.levels and set(encoding.terms) <= set(variables(formula)):
         return np.stack([np.asarray(frame[term]) for term in encoding.terms]).T
     frame = pd.DataFrame({name: frame[name] for name in variables(formula)})
     for name in variables(formula):
@@ -162,14 +94,41 @@ def encode(formula: str, encoding: Encoding, frame: People) -> NDArray[np.float6
         for level in frame[name].unique():
             if level not in encoding.levels.get(name, [level]):
                 raise InputError(f"'{name}' has no level '{level}'. {suggest(level, encoding.levels[name])}")
-    return _materialise(formula, frame, encoding)[encoding.terms].to_numpy(float)
+
+    def apply_saved(call: ast.Call, arguments: list[object], options: dict[str, object]) -> object:
+        saved = transform_keys.saved_state(call, variables(formula), encoding.transforms)
+        return transforms.apply(ast.unparse(call.func), arguments, options, saved)
+
+    matrix = _materialise(formula, frame, encoding.levels, apply_saved)
+    for name in _levels_of(matrix):
+        if name not in encoding.levels:
+            raise InputError(
+                f"'{name}' is a factor here, but the model has no levels for it. Give numbers, or fit again."
+            )
+    if absent := [term for term in encoding.terms if term not in matrix.columns]:
+        raise InputError(
+            f"the formula '{formula}' does not give {listing(absent)}, which its encodings list. Fit again."
+        )
+    return matrix[encoding.terms].to_numpy(float)
 
 
-def _materialise(formula: str, frame: pd.DataFrame, encoding: Encoding) -> Any:
+def _levels_of(matrix: "ModelMatrix") -> dict[str, list[object]]:
+    return {
+        name: np.asarray(state["categories"]).tolist()
+        for name, (_, state) in matrix.model_spec.encoder_state.items()
+        if "categories" in state
+    }
+
+
+def _materialise(
+    formula: str, frame: pd.DataFrame, levels: dict[str, list[object]], transform: expressions.Transform
+) -> "ModelMatrix":
+    """We compute each expression. formulaic only codes the factors, multiplies out the terms and names them."""
     from formulaic import ModelSpec
     from formulaic.errors import DataMismatchWarning
     from formulaic.parser.types import Factor
 
+    parsed = parse(formula)
     frame = frame[list(variables(formula))].reset_index(drop=True)
     for name in frame:
         if frame[name].dtype == "category":
@@ -178,25 +137,16 @@ def _materialise(formula: str, frame: pd.DataFrame, encoding: Encoding) -> Any:
         if makes_factor(formula, name) and frame[name].dtype.kind == "f" and (frame[name] % 1 == 0).all():
             frame[name] = frame[name].astype(int)
     spec = ModelSpec(
-        formula=_parsed(formula),
+        formula=parsed.terms,
         na_action="ignore",
-        transform_state=_restored(encoding.transforms),
-        encoder_state={
-            name: (Factor.Kind.CATEGORICAL, {"categories": levels}) for name, levels in encoding.levels.items()
-        },
+        encoder_state={name: (Factor.Kind.CATEGORICAL, {"categories": found}) for name, found in levels.items()},
     )
     try:
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("error", DataMismatchWarning)
-            return spec.get_model_matrix(frame, context=_ARITHMETIC)
+            values = {name: expressions.evaluate(tree, frame, transform) for name, tree in parsed.factors.items()}
+            return spec.get_model_matrix(pd.DataFrame(index=frame.index), context=values)
     except Exception as error:  # whatever the arithmetic raises on these columns
-        reason = str(error).partition("\n")[0].partition(". They are being")[0]
-        valid = "".join(f" Levels of {name}: {listing(found)}." for name, found in encoding.levels.items())
+        reason = str(error).partition("\n")[0].partition(". They are being")[0].rstrip(".")
+        valid = "".join(f" Levels of {name}: {listing(found)}." for name, found in levels.items())
         raise InputError(f"cannot evaluate the formula '{formula}': {reason}.{valid}") from None
-
-
-def _restored(state: Any) -> Any:
-    """From JSON's types: `poly` keeps its state by degree, and the splines keep arrays."""
-    if isinstance(state, dict):
-        return {int(key) if key.isdigit() else key: _restored(value) for key, value in state.items()}
-    return np.array(state) if isinstance(state, list) else state
