@@ -53,7 +53,7 @@ def encode_rows(model: Model, rows: Rows, path: Trace, problems: Problems) -> tu
                 raise InputError(f"no row has all the values that '{source.name}' needs. Remove it.")
             if not source.table:
                 known = model.encodings.get(source.name)
-                encodings[source.name] = known or formulas.learn(source.name, frame.iloc[used])
+                encodings[source.name] = known or formulas.learn(source.name, frame.iloc[used], rows.weight[used])
             values = source.encode(encodings, frame.iloc[used])
         except InputError as error:
             raise InputError(f"{problems.source}: {error}") from None
