@@ -78,6 +78,7 @@ class TestNoCodeRuns:
             "center(**x)",
             "I(contr.sum.mro)",
             "I(``)",
+            "{x)",
             "`log(x)` + log(x)",
             pytest.param("I(" + "x + " * 3000 + "x)", id="very long"),
         ],

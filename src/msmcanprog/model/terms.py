@@ -79,7 +79,7 @@ def _outline(formula: str) -> tuple[str, dict[str, ast.expr]]:
         tree: ast.expr
         if piece[0] == "{":
             end = _after_brackets(text, start)
-            tree = expressions.read(text[start + 1 : end - 1])
+            tree = expressions.read(text[start + 1 : end].removesuffix("}"))
             name = ast.unparse(tree)
         elif piece["word"] and text.startswith(("(", "["), end):
             while text.startswith(("(", "["), end):
