@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test test-all lint setup
+.PHONY: demo test test-slow test-all lint setup
 
 demo: setup
 	$(BIN)/msmcanprog demo --out results/demo
@@ -10,8 +10,10 @@ demo: setup
 test: setup
 	$(BIN)/python -m pytest -n 2 --dist loadscope -m "not slow"
 
-test-all: setup
-	$(BIN)/python -m pytest -n 2 --dist loadscope
+test-slow: setup
+	$(BIN)/python -m pytest -n 2 -m slow
+
+test-all: test test-slow
 
 lint: setup
 	$(BIN)/ruff check .

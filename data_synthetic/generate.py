@@ -6,7 +6,7 @@ from pathlib import Path
 import msmcanprog as mcp
 
 HERE = Path(__file__).parent
-SEEDS = {"trial_four": 4, "trial_six": 6}
+SEEDS = {"trial_four": 4, "trial_six": 6, "trial_lead_time": 7}
 
 folder = Path(sys.argv[1]) if len(sys.argv) > 1 else HERE
 for name, seed in SEEDS.items():

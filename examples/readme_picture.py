@@ -7,7 +7,7 @@ import matplotlib.pyplot as plt
 import msmcanprog as mcp
 
 DATA = Path(__file__).parents[1] / "data_synthetic"
-fit = mcp.fit(DATA / "trial_six.toml", DATA / "trial_six.csv")
+fit = mcp.fit(DATA / "trial_lead_time.toml", DATA / "trial_lead_time.csv")
 scenario = {
     "cohort": {"age": 50},
     "strategies": {f"every {years} years": {"start": 50, "stop": 78, "every": years} for years in (2, 5)},

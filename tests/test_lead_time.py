@@ -168,6 +168,13 @@ def test_the_phases_cost_what_their_state_does_and_are_entered_once():
     assert found["costs"] == pytest.approx(7 * found["screen_detected"])
 
 
+@pytest.mark.parametrize("model", [BOTH, USELESS.updated(lead_time={"benefit": "none"}, parameters=None), STAGED])
+def test_the_diagram_shows_the_written_states(model):
+    texts = [each.get_text() for each in mcp.plots.state_diagram(model).texts]
+    assert [text for text in texts if text in model.states] == list(model.to_dict()["states"])
+    assert "after the\nlead time" in texts
+
+
 def test_a_model_keeps_the_key_and_not_the_phases(tmp_path):
     BOTH.save(tmp_path / "model.json")
     again = mcp.Model.from_file(tmp_path / "model.json")
@@ -198,6 +205,7 @@ class TestUselessScreening:
     def table(self, cases):
         return pd.read_csv(cases / "useless_screening" / "visits.csv")
 
+    @pytest.mark.slow
     def test_lead_time_holds_zero(self, table):
         fit = mcp.fit(mcp.preset("lead_time"), table)
         result = mcp.simulate(fit, BIENNIAL, draws=200)
@@ -216,7 +224,8 @@ class TestUselessScreening:
         with pytest.warns(mcp.FitWarning, match="adds it a second time"):
             mcp.simulate(fit, delayed)
         deaths = mcp.observed_expected(fit, table, by="follow_up").query("outcome == 'cancer_death'")
-        assert deaths.query("arm == 'screened'")["z"].iloc[0] < -2
+        early, *_, late = deaths.query("arm == 'screened'")["z"]
+        assert early < 0 < 1.96 < late
 
 
 class TestTheWarning:

@@ -127,7 +127,11 @@ def test_simulation_and_the_forward_equations_agree_on_everything(case):
         gap, certain = ours["estimate"] - truth["estimate"], ours["se"] < 1e-9
         # Something too rare to have been simulated at all has no standard error.
         assert (gap[certain].abs() < 0.02).all(), ours[certain & (gap.abs() >= 0.02)]
-        score = (gap / ours["se"])[~certain].dropna()
+        # A mean over nobody has no simulated value, but whatever was simulated must have an exact one.
+        simulated_at_all = ours["estimate"].notna()
+        assert truth["estimate"][simulated_at_all].notna().all(), truth[simulated_at_all & truth["estimate"].isna()]
+        # A mean over one person has no standard error either.
+        score = (gap / ours["se"])[~certain & ours["se"].notna()]
         assert (score.abs() < 4.5).all(), ours.assign(truth=truth["estimate"]).loc[score[score.abs() >= 4.5].index]
         scores += score.tolist()
     assert len(scores) > 50

@@ -113,5 +113,5 @@ def test_the_command_writes_visits_that_fit_reads(tmp_path):
 def test_the_synthetic_data_are_what_their_script_writes(tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "argv", ["generate.py", str(tmp_path)])
     runpy.run_path(str(SYNTHETIC / "generate.py"))
-    for name in ("trial_four.csv", "trial_six.csv"):
+    for name in ("trial_four.csv", "trial_six.csv", "trial_lead_time.csv"):
         pd.testing.assert_frame_equal(pd.read_csv(tmp_path / name), pd.read_csv(SYNTHETIC / name), atol=2e-4)

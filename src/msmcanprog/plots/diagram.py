@@ -6,10 +6,40 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from msmcanprog.model.model import Model, ModelSource, as_model
-from msmcanprog.model.roles import screening_roles
+from msmcanprog.model.roles import roles_of, screening_roles
+from msmcanprog.model.schema import Continued
 from msmcanprog.plots.style import FAINT, INK, axes, text
 
+_AFTER_LEAD_TIME = "after the\nlead time"
 _FILLS = ("#dcecf7", "#fde9d0", "#e4e6e8")
+
+
+def _without_phases(model: Model) -> Model:
+    """A model to draw, in which the screen-detected have an arrow to wherever their hidden phases lead."""
+    if model.spec.lead_time is None:
+        return model
+    space, moves = model.space, model.written.content(portable=False)["transitions"]
+    for name, move in model.spec.transitions.items():
+        sources, targets = (
+            dict.fromkeys(space.recorded_as[space.index[state]] for state in states)
+            for states in (move.sources, move.targets)
+        )
+        if isinstance(move, Continued):
+            ends = [state for state in targets if state != move.detected]
+            if ends and move.detected in sources:
+                _add_arrows_after_lead_time(moves, move.detected, ends)
+        elif space.mask(move.targets) @ roles_of(model).cancer_death:
+            for detected in sources.keys() - model.written.transitions[name].sources:
+                _add_arrows_after_lead_time(moves, detected, list(targets))
+        else:
+            moves[name]["from"] = list(sources)
+    kept = {key: table for key, table in model.identity.items() if key in ("states", "roles", "entry", "columns")}
+    return Model(**kept, transitions=moves, observation={"detected": model.written.observation.detected})
+
+
+def _add_arrows_after_lead_time(moves: dict[str, Any], detected: str, targets: list[str]) -> None:
+    for target in targets:
+        moves[f"{_AFTER_LEAD_TIME}{len(moves)}"] = {"from": detected, "to": target}
 
 
 def _rows(model: Model) -> Any:
@@ -53,9 +83,15 @@ def _bend(places: Any, source: int, target: int, both_ways: bool) -> float:
     return bend
 
 
+def _label(name: str) -> str:
+    if name.startswith(_AFTER_LEAD_TIME):
+        return _AFTER_LEAD_TIME
+    return name if len(name) < 14 else "_\n".join(name.rsplit("_", 1))
+
+
 def state_diagram(model: ModelSource, *, ax: Axes | None = None) -> Axes:
     """A hazard that several states share is grey, and detection by a screen is dashed."""
-    model, ax = as_model(model), axes(ax)
+    model, ax = _without_phases(as_model(model)), axes(ax)
     space, rows = model.space, _rows(model)
     places, size = _places(model, rows), 10 if space.size < 8 else 8
     ax.set_axis_off()
@@ -70,7 +106,7 @@ def state_diagram(model: ModelSource, *, ax: Axes | None = None) -> Axes:
         (
             space.index[source],
             space.index[target],
-            name if source == move.sources[0] else "",
+            _label(name) if source == move.sources[0] else "",
             len(move.sources) > 1,
             "-",
         )
@@ -106,7 +142,7 @@ def state_diagram(model: ModelSource, *, ax: Axes | None = None) -> Axes:
             ax.text(
                 x + 0.3 * bend * up,
                 y + shift,
-                text(label if len(label) < 14 else "_\n".join(label.rsplit("_", 1))),
+                text(label),
                 ha="center",
                 va="center",
                 fontsize=size - 2,

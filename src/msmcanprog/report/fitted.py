@@ -92,7 +92,7 @@ def draw_model(section: Section, model: Model) -> None:
     shared = any(len(move.sources) > 1 for move in model.spec.transitions.values())
     caption = "States and transitions." + " Grey arrows share one hazard." * shared
     if model.spec.lead_time:
-        caption += " The screen-detected go through hidden copies of their unscreened course."
+        caption += " The screen-detected can die of the cancer only from when symptoms would have come."
     section.draw(
         caption, lambda ax: plots.state_diagram(model, ax=ax), (5.2, 3.3) if len(model.states) < 8 else (10.5, 3.8)
     )
