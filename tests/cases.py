@@ -43,6 +43,7 @@ CYCLE_VISITS = visits(
 )
 INDOLENT = mcp.preset("indolent").updated(
     transitions={"onset": {"share_covariates": "x"}},
+    observation={"untreated": True},
     parameters={
         "onset": {"intercept": -7, "slope": 0.05, "indolent": {"intercept": -1, "x": 0.8}},
         "symptoms.rate": 0.3,

@@ -105,8 +105,9 @@ def test_nothing_to_fit(table):
 
 @pytest.mark.parametrize("screen", [1, 2])
 def test_a_screen_on_the_day_of_diagnosis_comes_first(screen):
-    just_before = loglik(FOUR, visits([(50, 1), (60 - 1e-9, screen), (60, 3)]), 1)
-    assert loglik(FOUR, visits([(50, 1), (60, 3), (60, screen)]), 1) == pytest.approx(just_before, abs=1e-7)
+    model = FOUR.updated(observation={"untreated": True})
+    just_before = loglik(model, visits([(50, 1), (60 - 1e-9, screen), (60, 3)]), 1)
+    assert loglik(model, visits([(50, 1), (60, 3), (60, screen)]), 1) == pytest.approx(just_before, abs=1e-7)
 
 
 def test_diagnosis_and_death_on_one_day():
@@ -116,7 +117,8 @@ def test_diagnosis_and_death_on_one_day():
 
 def test_one_row_counts_with_an_entry_and_not_without():
     assert loglik(FOUR, visits([(60, 2)])) < -2
-    assert loglik(ILLNESS, visits(GOOD, [(60, 2)], [(60, 3)])) == pytest.approx(-1.5)
+    with pytest.warns(mcp.DataWarning, match="left out 2 subjects"):
+        assert loglik(ILLNESS, visits(GOOD, [(60, 2)], [(60, 3)])) == pytest.approx(-1.5)
 
 
 @pytest.mark.parametrize(

@@ -55,7 +55,7 @@ def test_the_scale_of_weights_moves_only_the_standard_errors(weight):
     model = survival_model(covariates="x")
     plain, scaled = (
         mcp.fit(model, SURVIVAL),
-        mcp.fit(model.updated(columns={"weight": "n"}), SURVIVAL.assign(n=weight)),
+        mcp.fit(model.updated(columns={"weight": "n", "weight_kind": "frequency"}), SURVIVAL.assign(n=weight)),
     )
     np.testing.assert_allclose(table_of(scaled)["estimate"], table_of(plain)["estimate"], atol=1e-5)
     np.testing.assert_allclose(table_of(scaled)["se"] * weight**0.5, table_of(plain)["se"], rtol=1e-4)
@@ -145,7 +145,7 @@ def test_the_indolent_share_and_starting_probability_are_recovered():
     model = mcp.preset("indolent").updated(
         states={"dead": None},
         transitions={"mortality": None, "onset": {"hazard": "exponential"}},
-        observation={"exact": ["clinical"]},
+        observation={"exact": ["clinical"], "untreated": True},
         entry={"state": ["healthy", "preclinical"], "at": None, "given": None},
     )
     result, logit = table_of(mcp.fit(model, visits(*histories))), scipy.special.logit

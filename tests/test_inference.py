@@ -42,7 +42,8 @@ def test_a_profile_finds_the_one_end_of_a_boundary():
     assert (found.lower, found.upper) == (-np.inf, pytest.approx(np.log(ratio), abs=2e-3))
     bounded = mcp.profile(fit, table, lambda p: 1 / (1 + jnp.exp(p["death.x"])))
     assert (bounded.lower, bounded.upper) == pytest.approx((1 / (1 + ratio), 1), abs=1e-3)
-    assert mcp.predict(fit, {"x": 1}).probabilities(1, since=0)["lower"].isna().all()
+    with pytest.warns(mcp.FitWarning, match="boundary"):
+        assert mcp.predict(fit, {"x": 1}).probabilities(1, since=0)["lower"].isna().all()
 
 
 def test_other_visits_are_refused(fit):

@@ -222,7 +222,7 @@ class TestUselessScreening:
             mcp.simulate(fit, BIENNIAL, exact=True)
         delayed = BIENNIAL | {"strategies": {"screen": {"ages": [60], "no_death_in_lead_time": True}}}
         with pytest.warns(mcp.FitWarning, match="adds it a second time"):
-            mcp.simulate(fit, delayed)
+            mcp.simulate(fit.model.updated(columns={"subject": "woman"}), delayed)
         deaths = mcp.observed_expected(fit, table, by="follow_up").query("outcome == 'cancer_death'")
         early, *_, late = deaths.query("arm == 'screened'")["z"]
         assert early < 0 < 1.96 < late

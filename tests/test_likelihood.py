@@ -66,7 +66,7 @@ def test_death_of_unknown_cause_is_timed_exactly():
 @given(st.floats(-5, 4), st.floats(-5, 4), st.floats(0.01, 30), st.floats(0.01, 30))
 def test_all_possible_histories_add_up_to_one(onset, logit, first_gap, second_gap):
     model = mcp.preset("four_state").updated(
-        observation={"exact": []},
+        observation={"exact": [], "untreated": True},
         parameters={
             "onset": {"intercept": onset - 3, "slope": 0.03},
             "symptoms.intercept": -1,
@@ -91,6 +91,7 @@ def test_row_order_and_the_kind_of_id_do_not_matter(random, seed):
 
 @settings(max_examples=10)
 @given(st.lists(st.integers(0, 3), min_size=4, max_size=4).filter(any))
+@pytest.mark.filterwarnings("ignore:.*nothing to follow their first row")
 def test_a_weight_is_that_many_copies(weights):
     histories = [[(0, 1), (1, 2)], [(0, 1), (2, 3)], [(1, 2), (5, 2), (6, 3)], [(0, 1)]]
     weighted = visits(*histories).assign(n=lambda t: np.array(weights)[t["id"] - 1])

@@ -50,7 +50,8 @@ def test_loglik(reference, name, options, key, tolerance):
 def test_raw_age_on_every_transition_equals_the_standardised_fit(reference):
     model, table = mcp.Model.from_file(reference / "cav.toml"), pd.read_csv(reference / "cav.csv")
     model = model.updated(transitions={name: {"covariates": "age"} for name in model.to_dict()["transitions"]})
-    raw, standardised = mcp.fit(model, table), mcp.fit(model, table.assign(age=(table["age"] - 50) / 10))
+    with pytest.warns(mcp.DataWarning, match="'age' rises with 'years'"):
+        raw, standardised = mcp.fit(model, table), mcp.fit(model, table.assign(age=(table["age"] - 50) / 10))
     assert raw.status == "converged"
     assert raw.loglik > expected_for(reference, "cav")["loglik"]
     assert raw.loglik == pytest.approx(standardised.loglik, abs=1e-6)

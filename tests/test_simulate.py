@@ -116,6 +116,7 @@ CASES = {
 
 
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.filterwarnings("ignore:.*no onset in the model")
 def test_simulation_and_the_forward_equations_agree_on_everything(case):
     model, scenario = CASES[case]
     scenario = scenario | {"cohort": scenario["cohort"] | {"size": 600_000}}

@@ -65,6 +65,7 @@ class Fit:
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "model", self.model.with_caveats(fit_caveats(self.status, self.warnings)))
+        self.model.fitted_to_visits = self.n_rows > 0
 
     @property
     def converged(self) -> bool:

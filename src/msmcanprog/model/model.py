@@ -49,18 +49,21 @@ class Model:
         self._written = written.model_copy(update={"parameters": self._values})
         self._space = StateSpace(spec)
         self._path: str | None = None
+        self.fitted_to_visits = False
+        """Not public: whether any of the values were estimated from visits."""
 
     @classmethod
     def from_file(cls, path: str | os.PathLike[str]) -> "Model":
         """Read a model file, or take the fitted model from a saved fit."""
         content = read_document(path)
+        fitted_to_visits = is_saved_fit(content) and bool(content.get("n_rows"))
         with blamed(path):
             if is_saved_fit(content):
                 refuse_newer(content, FIT_FORMAT_VERSION)
                 caveats = fit_caveats(content.get("status", "converged"), content.get("warnings", ()))
                 content = content["model"] | {"caveats": caveats or None}
             model = cls(**_with_tables_beside(content, Path(path).parent))
-        model._path = str(path)
+        model._path, model.fitted_to_visits = str(path), fitted_to_visits
         return model
 
     @property
@@ -89,7 +92,8 @@ class Model:
             replaced = canonical(self._spec, name)
             tied = next((group for group in equal_groups(self._spec) if replaced in group), [replaced])
             values = {kept: value for kept, value in values.items() if kept not in tied}
-        if not values.keys() - fixed_names(self._spec):
+        keeps_estimates = bool(values.keys() - fixed_names(self._spec))
+        if not keeps_estimates:
             content.pop("caveats", None)
         values |= {name: value for name, value in changes.items() if value is not None}
         for name, transition in self._written.transitions.items():
@@ -97,7 +101,9 @@ class Model:
             # A change to a key of the family itself, such as `breaks`, needs the family built anew.
             if "hazard" not in change and change.keys() & option_names(type(family)).keys():
                 content["transitions"][name] |= {"hazard": type(family), **options_of(family)}
-        return Model(**_merged(content | {"parameters": values}, tables))
+        changed = Model(**_merged(content | {"parameters": values}, tables))
+        changed.fitted_to_visits = self.fitted_to_visits and keeps_estimates
+        return changed
 
     def to_dict(self) -> dict[str, Any]:
         """The tables of the model as plain data: `Model(**model.to_dict())` is the same model."""

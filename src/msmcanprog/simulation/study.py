@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from msmcanprog.errors import InputError, listing, suggest
-from msmcanprog.estimate.result import fit_behind
 from msmcanprog.likelihood.grid import Floats, Integers
 from msmcanprog.model.formulas import People
 from msmcanprog.model.lead_time import LEAD_TIME_BIAS, can_die_within_lead_time
@@ -43,10 +42,8 @@ _COUNTED_TWICE = (
 class Study:
     def __init__(self, model: ModelSource, scenario: ScenarioSource, visits: bool = False) -> None:
         """With `visits`, the study will write what is read at each, even for a model without a cancer to find."""
-        source, self.model = model, as_model(model)
-        model = self.model
-        self.per_year, fit = model.spec.columns.per_year, fit_behind(source)
-        self._is_fitted = fit is not None and fit.n_rows > 0
+        self.model = model = as_model(model)
+        self.per_year = model.spec.columns.per_year
         self.content, self.path = scenario_content(scenario)
         with blamed(self.path):
             self.scenario, self.inputs = with_inputs(self.content, {}, self.per_year)
@@ -124,7 +121,7 @@ class Study:
             strategy = self.scenario.strategies[name]
             if strategy.screens_anyone and not strategy.no_death_in_lead_time:
                 caveats[name] = LEAD_TIME_BIAS
-            elif strategy.screens_anyone and self._is_fitted:
+            elif strategy.screens_anyone and self.model.fitted_to_visits:
                 caveats[name] = _COUNTED_TWICE
         return caveats
 
