@@ -4,11 +4,17 @@ import json
 import math
 import os
 import secrets
+import stat
+import sys
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     import pandas as pd
+
+
+_ACCESS_LIST = "system.posix_acl_access"
 
 
 def write_text(path: str | os.PathLike[str], text: str) -> None:
@@ -20,14 +26,47 @@ def write_bytes(path: str | os.PathLike[str], content: bytes) -> None:
     target = Path(path)
     target.parent.mkdir(parents=True, exist_ok=True)
     draft = target.with_name(f".{target.name}.{secrets.token_hex(4)}")
+    old = target.stat() if os.name == "posix" and target.exists() else None
+    # Whoever opens the draft while it is empty can read it later, so it starts with no access for others.
+    mode = 0o666 if old is None else old.st_mode & 0o600
     try:
-        with draft.open("xb") as file:
+        with open(draft, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
+            if old is not None:
+                _copy_access(target, old, file.fileno())
             file.write(content)
             file.flush()
             os.fsync(file.fileno())
         draft.replace(target)
     finally:
         draft.unlink(missing_ok=True)
+
+
+def _copy_access(target: Path, old: os.stat_result, draft: int) -> None:
+    """Give the draft the owner, group and permissions of the file, or less where the system refuses."""
+    mode = stat.S_IMODE(old.st_mode) & 0o777
+    with suppress(OSError):  # Only an administrator can give a file away.
+        os.fchown(draft, old.st_uid, -1)
+    try:
+        os.fchown(draft, -1, old.st_gid)
+        _copy_access_list(target, draft)
+    except OSError:
+        # The group's rights would go to other people, so it gets only those that everyone has.
+        mode &= 0o707 | (mode & 0o007) << 3
+    with suppress(OSError):  # Some shared drives have no modes.
+        os.fchmod(draft, mode)
+
+
+def _copy_access_list(target: Path, draft: int) -> None:
+    """Linux can grant rights to named people, and the draft may have inherited such grants from its folder."""
+    if sys.platform != "linux":
+        return
+    try:
+        granted = os.getxattr(target, _ACCESS_LIST)
+    except OSError:  # The file has no list, or the disk keeps none.
+        with suppress(OSError):
+            os.removexattr(draft, _ACCESS_LIST)
+    else:
+        os.setxattr(draft, _ACCESS_LIST, granted)
 
 
 def json_text(content: Any) -> str:
