@@ -1,125 +1,158 @@
 """The one seam through which long runs of independent jobs go: to this machine's cores, or to Dask."""
 
-from collections import deque
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
-from functools import cached_property
-from typing import Any
+import time
+from collections.abc import Generator, Iterable, Iterator
+from contextlib import ExitStack, closing, contextmanager
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
-from msmcanprog.errors import InputError, check_whole, missing_extra
+from msmcanprog.cluster import Cluster, client_at
+from msmcanprog.errors import InputError, check_whole
+from msmcanprog.jobs import Attempt, Chunk, Fallible, Item, Job, Portable, attempt, attempts
 from msmcanprog.parallel import in_order
 from msmcanprog.progress import Progress
 from msmcanprog.tables.checkpoint import Checkpoint
 
-_TASKS = 200
+if TYPE_CHECKING:
+    from distributed import Client
+
+__all__ = ["Executor", "Portable", "Scheduler"]
+
+Scheduler: TypeAlias = "str | Client | None"
+"""The address of a Dask scheduler, or a client."""
+
+_SECONDS_A_CHUNK = 0.5
+"""Long enough that handing a chunk out costs little, and short enough that Ctrl-C loses little."""
+_FEWEST_CHUNKS = 20
 
 
-class Portable:
-    """Leaves what it has cached behind when it is sent to a worker, which compiles its own."""
+class _Results:
+    """Those of one run, as they come in from any thread."""
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {
-            key: value
-            for key, value in vars(self).items()
-            if not isinstance(getattr(type(self), key, None), cached_property)
-        }
+    def __init__(self, stored: Iterable[NDArray[np.float64]], errors: dict[int, str]) -> None:
+        self._values, self._errors = dict(enumerate(stored)), errors
+        self._done = len(self._values)
+
+    def add(self, found: Attempt) -> None:
+        if found.error is not None:
+            self._errors[found.position] = found.error
+        self._values[found.position] = np.asarray(found.value)
+
+    def done(self) -> int:
+        """How many there are before the first gap."""
+        while self._done in self._values:
+            self._done += 1
+        return self._done
+
+    def array(self) -> NDArray[np.float64]:
+        return np.array([self._values[position] for position in range(self.done())])
 
 
-def _same(job: Any) -> Any:
-    return job
-
-
-def _run(job: Callable[[Any], Any], items: list[Any]) -> NDArray[Any]:
-    return np.array([job(item) for item in items])
-
-
-@dataclass(frozen=True)
 class Executor:
-    scheduler: Any = None
-    """The address of a Dask scheduler, or a client."""
-    workers: int | None = None
-    progress: bool = True
-    kept: Checkpoint = field(default_factory=lambda: Checkpoint(None))
-    _sent: list[tuple[Any, Any]] = field(default_factory=list)
-
-    def __post_init__(self) -> None:
-        check_whole("workers", 1 if self.workers is None else self.workers, 1)
-        if not (self.scheduler is None or isinstance(self.scheduler, str) or hasattr(self.scheduler, "submit")):
-            raise InputError(f"'scheduler' must be an address or a Dask client, not {type(self.scheduler).__name__}.")
-
-    @cached_property
-    def report(self) -> Progress:
-        return Progress(self.progress)
+    def __init__(
+        self,
+        scheduler: Scheduler = None,
+        workers: int | None = None,
+        progress: bool = True,
+        kept: Checkpoint | None = None,
+    ) -> None:
+        check_whole("workers", 1 if workers is None else workers, 1)
+        if not (scheduler is None or isinstance(scheduler, str) or hasattr(scheduler, "submit")):
+            raise InputError(f"'scheduler' must be an address or a Dask client, not {type(scheduler).__name__}.")
+        self.scheduler, self.workers, self.progress = scheduler, workers, progress
+        self.kept, self.report = kept or Checkpoint(None), Progress(progress)
+        self._cluster: Cluster | None = None
+        self._is_connected = False
+        self._seconds_each = _SECONDS_A_CHUNK
 
     @contextmanager
     def connected(self) -> Iterator["Executor"]:
-        """With one connection for all that is run inside."""
-        if not isinstance(self.scheduler, str):
+        """With one connection for all that is run inside. However that ends, the checkpoint is brought up to date."""
+        if self._is_connected:
             yield self
             return
-        try:
-            from distributed import Client
-        except ImportError:
-            raise missing_extra("A Dask scheduler", "dask") from None
-        try:
-            client = Client(self.scheduler, timeout=10, set_as_default=False)
-        except (OSError, ValueError) as error:
-            raise InputError(f"Cannot reach a Dask scheduler at '{self.scheduler}': {error}") from None
-        try:
-            yield replace(self, scheduler=client, _sent=[])
-        finally:
-            client.close()
+        with ExitStack() as stack:
+            client = self.scheduler
+            if isinstance(client, str):
+                client = stack.enter_context(client_at(client))
+            self._cluster = None if client is None else Cluster(client, self.report)
+            self._is_connected = True
+            try:
+                yield self
+            finally:
+                self._cluster, self._is_connected = None, False
+                self.kept.save()
 
-    def run(self, job: Callable[[Any], Any], items: Iterable[Any], noun: str, keep: bool = True) -> NDArray[Any]:
+    def run(self, job: Job[Item], items: Iterable[Item], noun: str, keep: bool = True) -> NDArray[np.float64]:
         """The job's array for each item, in order. It must depend on the item alone, wherever it runs.
 
         With `keep`, finished items are checkpointed under `noun`, and not run again.
         """
         items = list(items)
-        parts = [self.kept.arrays[noun]] if keep and noun in self.kept.arrays else []
-        if parts and self.kept.resumed:
-            self._require_same(job, items, parts[0])
-        done, size = sum(map(len, parts)), max(len(items) // (_TASKS if keep else _TASKS // 10), 1)
-        chunks = [items[first : first + size] for first in range(done, len(items), size)]
-        with self.connected() as here:
+        stored = self.kept.arrays.get(noun, np.zeros(0)) if keep else np.zeros(0)
+        to_do = list(range(len(stored), len(items)))
+        if len(stored) and noun in self.kept.loaded:
+            failed = np.array([np.isnan(row).all() for row in stored[: len(items)]])
+            self._require_same(job, items, stored, np.flatnonzero(~failed).tolist())
+            if isinstance(job, Fallible):
+                # The cause may have been mended since. If not, this finds out again what it is.
+                to_do = np.flatnonzero(failed).tolist() + to_do
+        errors = job.errors if isinstance(job, Fallible) else {}
+        errors.clear()
+        results = _Results(stored, errors)
+        with self.connected():
             try:
-                for part in here._each(job, chunks):
-                    parts.append(part)
-                    done += len(part)
-                    if keep and self.kept.due:
-                        self.kept.keep({noun: np.concatenate(parts)})
-                    if keep:
-                        self.report(f"{done:,} of {len(items):,} {noun}")
+                with closing(self._each(job, self._chunks(items, to_do), results)) as finished:
+                    for count, seconds in finished:
+                        self._seconds_each = max(seconds / count, self._seconds_each / 4, 1e-9)
+                        if keep and self.kept.due:
+                            self.kept.keep({noun: results.array()})
+                        if keep:
+                            self.report(f"{results.done():,} of {len(items):,} {noun}")
             finally:
-                if keep and parts and chunks:
-                    self.kept.keep({noun: np.concatenate(parts)}, at_once=True)
-        return np.concatenate(parts)[: len(items)]
+                if keep and to_do and results.done():
+                    self.kept.keep({noun: results.array()})
+        return results.array()[: len(items)]
 
-    def _require_same(self, job: Callable[[Any], Any], items: list[Any], stored: NDArray[Any]) -> None:
-        """A user's function can change while its name and inputs do not."""
-        for index in {0, min(len(stored), len(items)) - 1}:
-            if not np.allclose(job(items[index]), stored[index], rtol=1e-6, atol=0, equal_nan=True):
-                raise self.kept.stale()
+    def _require_same(self, job: Job[Item], items: list[Item], stored: NDArray[np.float64], usable: list[int]) -> None:
+        """A user's function can change while its name and inputs do not, so the first and last item are run again."""
+        if usable:
+            # Another number of cores rounds differently, which matters nothing beside the spread between items.
+            known = np.ma.masked_invalid(stored)
+            slack = 1e-3 * np.ma.filled(np.ma.median(abs(known - np.ma.median(known, axis=0)), axis=0), 0.0)
+            for position in {usable[0], usable[-1]}:
+                again, before = np.asarray(attempt(job, items[position]).value), stored[position]
+                if again.shape != before.shape or not np.allclose(again, before, 1e-6, slack, equal_nan=True):
+                    raise self.kept.stale()
+        elif self.kept.on_trial:
+            raise self.kept.stale()
+        self.kept.accept()
 
-    def _each(self, job: Callable[[Any], Any], chunks: list[list[Any]]) -> Iterator[NDArray[Any]]:
-        client = self.scheduler
-        if client is None:
-            yield from in_order(lambda chunk: _run(job, chunk), chunks, self.workers)
+    def _chunks(self, items: list[Item], positions: list[int]) -> Iterator[Chunk[Item]]:
+        """Each is cut when it is needed, to suit the pace of those before it."""
+        first, most = 0, len(positions) // _FEWEST_CHUNKS
+        while first < len(positions):
+            size = max(1, min(most, int(_SECONDS_A_CHUNK / self._seconds_each)))
+            yield [(position, items[position]) for position in positions[first : first + size]]
+            first += size
+
+    def _each(
+        self, job: Job[Item], chunks: Iterator[Chunk[Item]], results: _Results
+    ) -> Generator[tuple[int, float], None, None]:
+        """Adds to the results, and gives each chunk's number of items and seconds."""
+
+        def here(chunk: Chunk[Item]) -> tuple[int, float]:
+            began = time.monotonic()
+            for found in attempts(job, chunk):
+                results.add(found)
+            return len(chunk), time.monotonic() - began
+
+        if self._cluster is None:
+            yield from in_order(here, chunks, self.workers)
             return
-        if not client.nthreads():
-            self.report.now("The scheduler has no workers yet. Waiting for one.")
-        # As a task's result, not scattered, the job outlives any worker, and each keeps what it has compiled.
-        if not any(sent is job for sent, _ in self._sent):
-            self._sent.append((job, client.submit(_same, job, pure=False)))
-        held = next(future for sent, future in self._sent if sent is job)
-        waiting = deque(client.submit(_run, held, chunk, pure=False) for chunk in chunks)
-        try:
-            while waiting:
-                yield waiting[0].result()
-                waiting.popleft()
-        finally:
-            client.cancel(list(waiting))
+        for part, seconds in self._cluster.in_order(job, chunks):
+            for found in part:
+                results.add(found)
+            yield len(part), seconds

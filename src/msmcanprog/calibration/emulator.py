@@ -30,20 +30,18 @@ _TOLERATED = 0.3
 """The emulator's error on the posterior, in each target's standard errors."""
 
 
-def _split(inputs: Floats, outputs: Floats) -> tuple[tuple[Floats, Floats], ...]:
+def _split(problem: Problem, inputs: Floats, outputs: Floats) -> tuple[tuple[Floats, Floats], ...]:
     """To train on, and to hold out. Runs are in random order."""
     usable = np.flatnonzero(np.isfinite(outputs).all(axis=1))
     if len(usable) < 20:
-        raise InputError(
-            "Hardly any run gave a value for every target. Check the targets' ages, or use a larger cohort."
-        )
+        raise InputError(f"Hardly any run gave a value for every target.{problem.advice}")
     return tuple((inputs[rows], outputs[rows]) for rows in np.split(usable, [int(len(usable) * (1 - _HELD_OUT))]))
 
 
 class _Emulator:
     def __init__(self, problem: Problem, points: Floats, outputs: Floats, executor: Executor) -> None:
         self.problem, self.priors, self.executor = problem, problem.priors, executor
-        self.train, self.test = _split(self.priors.working(points), outputs)
+        self.train, self.test = _split(problem, self.priors.working(points), outputs)
         self.heads = network.heads_for(problem.targets.keys, *self.train, problem.value, problem.se)
         self.steps = int(np.clip(2 * len(points), 1000, 24_000))
 
@@ -56,7 +54,10 @@ class _Emulator:
     def choose(self) -> None:
         """A short training of a random few shapes, judged on runs that are set aside from the training ones."""
         kept, count = self.executor.kept, int(np.clip(self.steps // 3000, 2, 8))
-        tried, (train, validation) = self._random(1).choice(len(_SHAPES), count, replace=False), _split(*self.train)
+        tried, (train, validation) = (
+            self._random(1).choice(len(_SHAPES), count, replace=False),
+            _split(self.problem, *self.train),
+        )
 
         def score(index: int) -> float:
             shape = _SHAPES[index]
@@ -115,15 +116,20 @@ def by_emulator(
             frame, lambda at: problem.loglik(np.asarray(emulator.at(at))) + priors.log_density(at, np), plan.seed
         )
 
-    near = framed()[0].sample(len(points) // 2, plan.seed, widened=1.3)[0]
+    # These points are kept with their runs, since another number of cores would place them a little differently.
+    if "near" not in executor.kept.arrays:
+        executor.kept.keep({"near": framed()[0].sample(len(points) // 2, plan.seed, widened=1.3)[0]})
+    near = executor.kept.arrays["near"]
     found = problem.runs(priors.natural(near, np), len(points), executor, "runs near the targets")
-    train, test = _split(near, found)
+    train, test = _split(problem, near, found)
     emulator.train = np.vstack([emulator.train[0], *[train[0]] * 2]), np.vstack([emulator.train[1], *[train[1]] * 2])
     emulator.learn(2, 2e-3)
 
     posterior.loglik = Partial(loglik, emulator.weights, visits)
     frame, share = framed()
-    draws, divergences = posterior.sample(frame, plan, executor.report, executor.kept, share > FITS_WELL)
+    draws, divergences = posterior.sample(
+        frame, plan, executor.report, executor.kept, share > FITS_WELL, executor.workers
+    )
     verdict, pooled = mixing(priors, draws, divergences), draws.reshape(-1, len(priors.names))
     checked = pooled[np.linspace(0, len(pooled) - 1, _CHECKED_DRAWS).astype(int)]
     runs = problem.runs(np.tile(checked, (2, 1)), 2 * len(points), executor, "runs on the posterior")
@@ -134,7 +140,9 @@ def by_emulator(
             f"for {listing(np.array(problem.targets.labels)[poor])}. Give it more runs."
         )
     if failed := int((~np.isfinite(np.vstack([outputs, found])).all(axis=1)).sum()):
-        verdict.warnings.append(f"{failed:,} runs gave no value for some target, and were left out of the training.")
+        verdict.warnings.append(
+            f"{failed:,} runs gave no value for some target, and were left out of the training." + problem.first_error
+        )
     held_out = np.vstack([emulator.test[0], test[0]]), np.vstack([emulator.test[1], test[1]])
     unexplained = np.mean((np.asarray(emulator.at(held_out[0])) - held_out[1]) ** 2, axis=0)
     verdict.diagnostics.update(

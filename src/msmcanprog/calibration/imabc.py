@@ -104,7 +104,7 @@ class _Search:
             factors.append(np.linalg.cholesky(np.cov(near, rowvar=False, bias=True).reshape(floor.shape) + floor))
         return centres, np.array(factors)
 
-    def advance(self, executor: Executor) -> None:
+    def advance(self, executor: Executor, noun: str) -> None:
         (centres, factors), first = self._components(), self.runs
         scores = np.random.default_rng([self.problem.seed, first]).standard_normal(
             (_CENTRES, _POINTS_EACH, centres.shape[1])
@@ -121,7 +121,7 @@ class _Search:
             self.idle + 1,
         )
         if len(new):
-            misses = self._misses(self.problem.runs(self.priors.natural(new, np), first, executor, "runs", keep=False))
+            misses = self._misses(self.problem.runs(self.priors.natural(new, np), first, executor, noun))
             accepted, self.failed = (
                 misses.max(axis=1) <= self.tolerance,
                 self.failed + int(np.isinf(misses).any(axis=1).sum()),
@@ -138,14 +138,17 @@ def imabc(problem: Problem, points: Floats, outputs: Floats, wanted: int, execut
     """From a first hypercube of runs, to (1, draw, parameter) draws of equal weight."""
     search, kept = _Search(problem, points, outputs), executor.kept
     if not len(search.points):
-        raise InputError("No run gave a value for every target. Check the targets' ages, or use a larger cohort.")
+        raise InputError(f"No run gave a value for every target.{problem.advice}")
     if "imabc.points" in kept.arrays:
         vars(search).update({name: kept.arrays[f"imabc.{name}"][()] for name in _STATE})
     while (search.tolerance > Z_95 or search.effective < wanted) and search.idle < _PATIENCE * (
         1 if search.tolerance > Z_95 else 20
     ):
-        search.advance(executor)
+        # A slow simulator takes long over one round, so its runs are kept too, until the round's state replaces them.
+        noun = f"runs in round {len(search.centres) // _CENTRES + 1}"
+        search.advance(executor, noun)
         kept.keep({f"imabc.{name}": getattr(search, name) for name in _STATE})
+        kept.forget(noun)
         executor.report(
             f"{search.runs:,} points drawn; {len(search.points):,} within {search.tolerance:.2f} standard errors, "
             f"worth {search.effective:,.0f} of {wanted:,} effective draws"
@@ -163,7 +166,10 @@ def imabc(problem: Problem, points: Floats, outputs: Floats, wanted: int, execut
             f"The sample stopped at {search.effective:,.0f} effective draws. Narrow the priors, or ask for fewer."
         )
     if search.failed:
-        warnings.append(f"{search.failed:,} of {search.runs:,} runs gave no value for some target, and were rejected.")
+        warnings.append(
+            f"{search.failed:,} of {search.runs:,} runs gave no value for some target, and were rejected."
+            + problem.first_error
+        )
     random, count = np.random.default_rng([problem.seed]), 4 * wanted
     chosen = np.searchsorted(np.cumsum(search.weights)[:-1], (np.arange(count) + random.random()) / count)
     diagnostics = {"ess_min": search.effective, "rhat_max": None, "runs": search.runs, "tolerance": search.tolerance}

@@ -12,6 +12,7 @@ import pandas as pd
 from jax import Array, lax
 
 from msmcanprog.likelihood.grid import Floats
+from msmcanprog.parallel import stop_if_abandoned
 
 ACTIVATIONS = {"tanh": jnp.tanh, "silu": jax.nn.silu, "sigmoid": jax.nn.sigmoid}
 _BATCH = 128
@@ -116,4 +117,7 @@ def trained(
             state = _steps(
                 shape, state, heads, held, random.integers(len(data[0]), size=(_STEPS_AT_ONCE, _BATCH)), rates
             )
+            # JAX would otherwise queue all the rounds at once, and Ctrl-C could not stop them.
+            jax.block_until_ready(state)
+            stop_if_abandoned()
         return jax.device_get(state[0])

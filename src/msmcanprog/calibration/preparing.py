@@ -45,9 +45,8 @@ def _pushed(problem: Problem, points: Floats, outputs: Floats, row: int, executo
 def coverage(problem: Problem, points: Floats, outputs: Floats, executor: Executor) -> pd.DataFrame:
     """From runs at draws of the priors."""
     outputs = np.where(np.isfinite(outputs), outputs, np.nan)
-    problem.targets.refuse(
-        np.isnan(outputs).all(axis=0), "this has no value under any draw of the priors. Check its ages."
-    )
+    advice = problem.first_error or " Check its ages."
+    problem.targets.refuse(np.isnan(outputs).all(axis=0), f"this has no value under any draw of the priors.{advice}")
     low, high = np.nanmin(outputs, axis=0), np.nanmax(outputs, axis=0)
     reach = _REACH * problem.se
     for row in np.flatnonzero((problem.value < low - reach) | (problem.value > high + reach)).tolist():
@@ -70,7 +69,9 @@ def require_reachable(problem: Problem, table: pd.DataFrame) -> None:
         message = f"the priors cannot reach {label} = {row['target']:.4g}: they give {span}."
         lines.append(str(problem.targets.error(position, message)))
     if lines:
-        raise InputError("\n".join([*lines, "Check those targets and their units, or widen the priors."]))
+        raise InputError(
+            "\n".join([*lines, "Check those targets and their units, or widen the priors." + problem.first_error])
+        )
 
 
 def sizes_needed(evaluator: Evaluator, seed: int) -> pd.DataFrame:

@@ -10,7 +10,8 @@ from jax import Array
 
 from msmcanprog.errors import InputError, listing
 from msmcanprog.estimate.panel import Panel, load_panel
-from msmcanprog.executor import Executor, Portable
+from msmcanprog.executor import Executor
+from msmcanprog.jobs import Fallible
 from msmcanprog.likelihood.grid import Floats
 from msmcanprog.model.design import Design
 from msmcanprog.model.model import Model, as_model
@@ -21,22 +22,38 @@ from msmcanprog.targets.outcomes import Evaluator
 from msmcanprog.targets.table import Targets, read_targets
 
 
-class Problem(Portable):
+class Problem(Fallible[tuple[int, Floats]]):
     """Calling it with a run's number and the priors' values gives that run's value of each target."""
 
     def __init__(self, targets: Targets, priors: Priors, seed: int) -> None:
         self.targets, self.priors, self.seed = targets, priors, seed
         self.value, self.se = targets.observed()
         self.noisy = True
+        self.first_error = ""
+        """A sentence to add to a message, with a space before it, once any run has raised an error."""
         if not priors.names:
             raise InputError("There are no priors, so there is nothing to calibrate. Add one for each unknown.")
 
     def __call__(self, run: tuple[int, Floats]) -> Floats:
         raise NotImplementedError
 
+    def blank(self) -> Floats:
+        return self.value * np.nan
+
     def runs(self, points: Floats, first: int, executor: Executor, noun: str, keep: bool = True) -> Floats:
         """(run, target). Runs with different numbers have independent noise."""
-        return executor.run(self, enumerate(points, first), noun, keep)
+        outputs = executor.run(self, enumerate(points, first), noun, keep)
+        if self.errors and not self.first_error:
+            position = min(self.errors)
+            named = zip(self.priors.names, points[position], strict=True)
+            values = listing((f"{name} = {value:.4g}" for name, value in named), most=6)
+            self.first_error = f" The first error, at {values}, was {self.errors[position].rstrip('.')}."
+        return outputs
+
+    @property
+    def advice(self) -> str:
+        """What to add to a message that hardly any run gave a value."""
+        return self.first_error or " Check the targets' ages, or use a larger cohort."
 
     def loglik(self, outputs: Any) -> Any:
         return -(((outputs - self.value) / self.se) ** 2 / 2 + np.log(self.se * np.sqrt(2 * np.pi))).sum(axis=-1)
@@ -46,15 +63,10 @@ class BlackBox(Problem):
     def __init__(self, function: Callable[..., Any], targets: Any, priors: Priors, seed: int) -> None:
         super().__init__(read_targets(targets), priors, seed)
         self.function = function
-        self._outputs((0, priors.quantiles(np.full(len(priors.names), 0.5))))  # an error here is shown as it is
+        # This first run is made directly, so that an error in it is shown as it is.
+        self((0, priors.quantiles(np.full(len(priors.names), 0.5))))
 
     def __call__(self, run: tuple[int, Floats]) -> Floats:
-        try:
-            return self._outputs(run)
-        except Exception:  # whatever a user's function raises; the caller counts these
-            return self.value * np.nan
-
-    def _outputs(self, run: tuple[int, Floats]) -> Floats:
         values: Any = dict(zip(self.priors.names, run[1].tolist(), strict=True))
         if self.priors.transform:
             with jax.enable_x64(True):
@@ -73,6 +85,9 @@ class BlackBox(Problem):
 
 
 class ModelProblem(Problem):
+    tolerated = InputError
+    """A hazard may overflow at some values."""
+
     def __init__(self, source: Any, targets: Any, priors: Priors, scenario: Any, visits: Any, seed: int) -> None:
         model, self.scenario = as_model(source), scenario
         self.panel: Panel | None = None if visits is None else load_panel(model, visits)
@@ -114,12 +129,8 @@ class ModelProblem(Problem):
             found = np.asarray(self._code(run[1]))
         if self.size is None:
             return found
-        try:
-            return self.evaluator.simulated(
-                dict(zip(self.names, found.tolist(), strict=True)), self.size, (self.seed, run[0]), 1
-            )[0]
-        except InputError:  # such as a hazard that overflows; the caller counts these
-            return self.value * np.nan
+        values = dict(zip(self.names, found.tolist(), strict=True))
+        return self.evaluator.simulated(values, self.size, (self.seed, run[0]), 1)[0]
 
 
 def _design_for(model: Model, targets: Any, priors: Priors, scenario: Any) -> Design:

@@ -19,6 +19,7 @@ from msmcanprog.errors import FitWarning, InputError, check_whole, listing, sugg
 from msmcanprog.estimate.result import Fit
 from msmcanprog.estimate.sample import Sample
 from msmcanprog.executor import Executor
+from msmcanprog.jobs import attempt
 from msmcanprog.likelihood.grid import Floats
 from msmcanprog.model.model import ModelSource
 from msmcanprog.optimize.uncertainty import summarised
@@ -34,6 +35,7 @@ from msmcanprog.targets.outcomes import Evaluator
 METHODS = ("nuts", "mode", "imabc", "emulator")
 _COVERAGE_RUNS = 500
 _PREDICTIVE_RUNS = 400
+_LEFT_OUT = "Some runs failed, and were left out."
 
 
 def _problem(model: Any, targets: Any, priors: Any, scenario: Any, visits: Any, size: int | None, seed: int) -> Problem:
@@ -60,12 +62,31 @@ def prior_coverage(
     *,
     runs: int = 500,
     seed: int = 0,
+    workers: int | None = None,
 ) -> pd.DataFrame:
-    """For each target: the central 95% of what the priors give, the extremes found, and whether it is `reachable`."""
+    """What the priors give for each target, and whether they can reach it.
+
+    Args:
+        model: A model, or a function from a dict of values and a seed to a number for each target.
+        targets: A table of targets, or its path.
+        priors: A `Priors`, a dict or a path.
+        scenario: Defines any strategies that the targets name.
+        runs: How many draws of the priors to run.
+        seed: The same seed gives the same result.
+        workers: How many of this machine's cores to use; by default all. With 1, a function of yours runs in the
+            calling thread, so it need not be safe in threads.
+
+    Returns:
+        A row for each target: the central 95% from `prior_lower` to `prior_upper`, the `lowest` and `highest` values
+        found, and whether it is `reachable`.
+    """
     check_whole("runs", runs, 10)
-    problem, executor = _problem(model, targets, priors, scenario, None, None, seed), Executor()
+    problem, executor = _problem(model, targets, priors, scenario, None, None, seed), Executor(workers=workers)
     points = hypercube(problem.priors, runs, seed)
-    return coverage(problem, points, problem.runs(points, 0, executor, "runs of the priors"), executor)
+    table = coverage(problem, points, problem.runs(points, 0, executor, "runs of the priors"), executor)
+    if problem.first_error:
+        warn_caller(_LEFT_OUT + problem.first_error, FitWarning)
+    return table
 
 
 def _require_suitable(method: str, problem: Problem, visits: Any) -> None:
@@ -96,7 +117,9 @@ def _by_gradients(
 
         # With visits, the thousands of evaluations would cost more than they save.
         frame, share = (mode.frame, 0.0) if problem.panel else bent(mode.frame, log_posterior, plan.seed)
-        draws, divergences = posterior.sample(frame, plan, executor.report, executor.kept, share > FITS_WELL)
+        draws, divergences = posterior.sample(
+            frame, plan, executor.report, executor.kept, share > FITS_WELL, executor.workers
+        )
         verdict = mixing(priors, draws, divergences)
         return (
             draws,
@@ -168,22 +191,33 @@ def calibrate(
     seed: int = 0,
     checkpoint: str | os.PathLike[str] | None = None,
     scheduler: Any = None,
+    workers: int | None = None,
     progress: bool = True,
 ) -> Any:
     """The posterior of the parameters that have `priors`, given `targets`. The others keep the model's values.
 
-    It returns a `Fit`. In place of a model, 'imabc' and 'emulator' take any function from a dict of values and a
-    seed to a number for each target, and return a `Calibration`.
-
     Args:
+        model: A model, a fit, or the path of either. In its place, 'imabc' and 'emulator' take any function from a
+            dict of values and a seed to a number for each target.
+        targets: A table of targets, or its path.
+        priors: A `Priors`, a dict or a path.
         method: 'nuts', 'mode', 'imabc' or 'emulator'.
         scenario: Defines any strategies that the targets name.
         visits: Panel data, to fit jointly with the targets.
         draws: In each chain; by default until 1,000 are effective. For 'imabc', the effective sample size to reach.
+        chains: For 'nuts' and 'emulator'.
+        warmup: The iterations that each chain discards.
         runs: In the first hypercube of 'imabc' or 'emulator'; by default 1,000 for each parameter.
         size: For those two, simulate so many people in each run, in place of the exact outcomes.
+        seed: The same seed gives the same result.
         checkpoint: A file in which to keep progress, and from which a killed run resumes.
         scheduler: The address of a Dask scheduler, or a client, for the runs.
+        workers: How many of this machine's cores to use; by default all. With 1, a function of yours runs in the
+            calling thread, so it need not be safe in threads.
+        progress: Report on standard error if the run takes more than a few seconds.
+
+    Returns:
+        A `Fit` with posterior draws; or for a function, a `Calibration`.
     """
     if method not in METHODS:
         raise InputError(f"Unknown method '{method}'. {suggest(method, METHODS)}")
@@ -216,9 +250,17 @@ def calibrate(
             and own.evaluator.scenario.cohort.model_dump(exclude={"covariates"}, exclude_none=True)
         )
     source = own.evaluator.model.to_dict() if own else getattr(model, "__qualname__", "")
-    kept = Checkpoint(checkpoint, source, problem.targets.rows.to_dict("list"), settings, term and term.identity)
+    identity = source, problem.targets.rows.to_dict("list"), settings
+    # The runs do not depend on the visits, so only the chains can show whether a version 1 file had the same ones.
+    kept = Checkpoint(
+        checkpoint,
+        *identity,
+        term and term.identity,
+        version_1=[*identity, term and term.version_1_identity],
+        decisive="draws" if term else None,
+    )
 
-    with Executor(scheduler, None, progress, kept).connected() as executor:
+    with Executor(scheduler, workers, progress, kept).connected() as executor:
         points, mode = hypercube(problem.priors, runs, seed), None
         first = points[:_COVERAGE_RUNS]
         table = coverage(problem, first, problem.runs(first, 0, executor, "runs of the priors"), executor)
@@ -234,6 +276,8 @@ def calibrate(
             assert own is not None
             found, verdict, mode = _by_gradients(own, method, plan, more, executor)
         table, misses = _fitted_targets(problem, table, found, mode, executor)
+    if problem.first_error and not any(problem.first_error in message for message in verdict.warnings):
+        verdict.warnings.append(_LEFT_OUT + problem.first_error)
     verdict = against_priors(
         verdict._replace(warnings=misses + verdict.warnings),
         problem.priors,
@@ -259,7 +303,8 @@ def _as_fit(
     centre = working_mean(problem.priors, sample.draws) if sample.mode is None else sample.mode
     with jax.enable_x64(True):
         theta = np.asarray(problem.theta(centre))
-        loglik = float(problem.loglik(problem((0, centre))) + (term.loglik(theta, term.data) if term else 0))
+        outputs = attempt(problem, (0, centre)).value
+        loglik = float(problem.loglik(outputs) + (term.loglik(theta, term.data) if term else 0))
     verdict.warnings.extend(
         [*problem.evaluator.warnings, *_grid_caveats(problem, centre, theta), *(term.caveats(theta) if term else ())]
     )

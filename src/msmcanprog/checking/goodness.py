@@ -16,8 +16,8 @@ from msmcanprog.estimate.result import Fit, as_fit
 from msmcanprog.estimate.stepping import on_grid
 from msmcanprog.executor import Executor
 from msmcanprog.inference.refit import Refit, panel_of
+from msmcanprog.inference.resuming import refits_checkpoint
 from msmcanprog.likelihood.grid import Floats
-from msmcanprog.tables.checkpoint import Checkpoint
 from msmcanprog.tables.html import notebook_html
 
 _CELLS = 24
@@ -80,7 +80,18 @@ def goodness_of_fit(
 ) -> GoodnessOfFit:
     """Whether observed and expected counts differ by more than they do in studies simulated from the fit.
 
-    Each replicate is fitted again. `ages` are the edges of the age groups.
+    Args:
+        fit: A maximum-likelihood fit.
+        visits: The table that it was fitted to.
+        replicates: How many studies to simulate. Each is fitted again.
+        ages: The edges of the age groups.
+        seed: The same seed gives the same result.
+        checkpoint: A file in which to keep progress, and from which a killed run resumes.
+        scheduler: The address of a Dask scheduler, or a client.
+        progress: Report on standard error if the run takes more than a few seconds.
+
+    Returns:
+        The `statistic`, its `p_value`, its value in each of the `replicates`, and the `table` of counts.
     """
     check_whole("replicates", replicates, 1)
     check_whole("seed", seed, 0)
@@ -91,9 +102,7 @@ def goodness_of_fit(
     replayer.warn_if_unsure(BORROWED)
     table = cell_counts(replayer, edges)
     job = _Replicate(Refit(fit, panel), Resimulator(replayer, seed), edges, seed)
-    executor = Executor(
-        scheduler, None, progress, Checkpoint(checkpoint, "goodness", fit.model.to_dict(), fit.loglik, edges, seed)
-    )
+    executor = Executor(scheduler, None, progress, refits_checkpoint(checkpoint, "goodness", fit, panel, edges, seed))
     statistic, simulated = _statistic(table), executor.run(job, range(replicates), "replicates")
     simulated = simulated[np.isfinite(simulated)]
     if not len(simulated):

@@ -19,6 +19,7 @@ from msmcanprog.cli.options import (
     Seed,
     Step,
     TargetsPath,
+    Workers,
 )
 from msmcanprog.cli.runtime import BAD_INPUT, NOT_CONVERGED, checkpoint_in, deliver, page_of, running, tell
 
@@ -123,6 +124,7 @@ def calibrate(
     size: Annotated[int | None, typer.Option(help="For those two, simulate so many people in each run.")] = None,
     seed: Seed = 0,
     scheduler: Scheduler = None,
+    workers: Workers = None,
     as_json: AsJson = False,
     out: Out = None,
     report: Report = True,
@@ -146,6 +148,7 @@ def calibrate(
             visits=visits,
             checkpoint=kept,
             scheduler=scheduler,
+            workers=workers,
             **sampling,
         )
         _deliver_fit(result, visits, as_json, out, report)

@@ -7,7 +7,8 @@ import typer
 
 import msmcanprog as mcp
 from msmcanprog.cli import demo, fitting, simulating, ttepe
-from msmcanprog.cli.runtime import running
+from msmcanprog.cli.interrupting import heeding_ctrl_c
+from msmcanprog.cli.runtime import report_interruption, running
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 app.command()(demo.demo)
@@ -37,7 +38,7 @@ def _options(
 ) -> None:
     """Hidden Markov multistate models for cancer screening.
 
-    Exit status: 0 done, 2 bad input, 3 not converged.
+    Exit status: 0 done, 2 bad input, 3 not converged, 130 interrupted.
     """
 
 
@@ -54,6 +55,7 @@ def main() -> None:
     # Importing and tracing make many objects that all stay alive: searching them for garbage wastes a second.
     gc.set_threshold(200_000, 50, 50)
     try:
-        app(prog_name="msmcanprog")
+        with heeding_ctrl_c(report_interruption):
+            app(prog_name="msmcanprog")
     finally:
         gc.freeze()

@@ -16,4 +16,5 @@ Out = Annotated[Path | None, typer.Option(metavar="DIR", help="Save the results 
 Report = Annotated[bool, typer.Option(help="With --out, also write report.html.")]
 TargetsPath = Annotated[Path, typer.Argument(metavar="TARGETS", help="A table of targets.")]
 ScenarioOption = Annotated[Path | None, typer.Option(metavar="FILE", help="Defines the strategies that targets name.")]
+Workers = Annotated[int | None, typer.Option(help="How many cores to use; by default all.")]
 Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Send the runs to this Dask scheduler.")]

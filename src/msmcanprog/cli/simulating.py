@@ -16,6 +16,7 @@ from msmcanprog.cli.options import (
     Scheduler,
     Seed,
     TargetsPath,
+    Workers,
 )
 from msmcanprog.cli.runtime import checkpoint_in, deliver, page_of, running
 
@@ -27,7 +28,7 @@ def simulate(
     exact: Annotated[bool, typer.Option("--exact", help="Solve the forward equations: no Monte Carlo noise.")] = False,
     draws: Annotated[int | None, typer.Option(metavar="N", help="Intervals, from N draws of the parameters.")] = None,
     scheduler: Scheduler = None,
-    workers: Annotated[int | None, typer.Option(help="How many cores to use; by default all.")] = None,
+    workers: Workers = None,
     as_json: AsJson = False,
     out: Out = None,
     report: Report = True,

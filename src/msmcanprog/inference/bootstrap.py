@@ -11,9 +11,9 @@ from msmcanprog.errors import FitWarning, InputError, check_whole, counted, list
 from msmcanprog.estimate.result import Fit, as_fit
 from msmcanprog.executor import Executor
 from msmcanprog.inference.refit import Refit, panel_of
+from msmcanprog.inference.resuming import refits_checkpoint
 from msmcanprog.likelihood.grid import Floats
 from msmcanprog.optimize.uncertainty import Uncertainty
-from msmcanprog.tables.checkpoint import Checkpoint
 
 _FAR = 6.0
 _FEW_CLUSTERS = 30
@@ -64,7 +64,7 @@ def bootstrap(
     groups = len(np.unique(refit.panel.rows.cluster))
     if cluster and groups < 2:
         raise InputError(f"'{cluster}' has only one value. A bootstrap needs many clusters.")
-    kept = Checkpoint(checkpoint, "bootstrap", fit.model.to_dict(), fit.loglik, cluster, seed)
+    kept = refits_checkpoint(checkpoint, "bootstrap", fit, refit.panel, cluster, seed)
     job = _Replicate(refit, cluster is not None, seed)
     points = Executor(scheduler, None, progress, kept).run(job, range(replicates), "replicates")
     points = points[np.isfinite(points).all(axis=1)]

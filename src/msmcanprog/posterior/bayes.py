@@ -13,6 +13,7 @@ from jax.tree_util import Partial
 from scipy.special import expit
 
 from msmcanprog.errors import FitWarning, InputError, warn_caller
+from msmcanprog.estimate.fingerprint import fingerprint
 from msmcanprog.estimate.panel import Panel, load_panel
 from msmcanprog.estimate.result import Fit
 from msmcanprog.estimate.sample import Sample
@@ -22,7 +23,7 @@ from msmcanprog.likelihood.functions import person_logliks
 from msmcanprog.likelihood.grid import Floats, build_grid
 from msmcanprog.model.model import Model, ModelSource, as_model
 from msmcanprog.optimize.uncertainty import Uncertainty
-from msmcanprog.posterior.nuts import Chains, Posterior, require_numpyro
+from msmcanprog.posterior.nuts import Chains, Posterior, require_numpyro, stored_frame
 from msmcanprog.posterior.priors import Priors, as_priors, set_by, theta_function
 from msmcanprog.posterior.verdict import Verdict, against_priors, mixing
 from msmcanprog.progress import Progress
@@ -39,7 +40,8 @@ class PanelTerm:
     def __init__(self, panel: Panel, step: float | None) -> None:
         self.panel, self.step = panel, first_step(panel, "accurate", step, 24)
         grid = self.grid = build_grid(panel.gaps, panel.design.layout, "accurate", self.step)
-        self.identity = panel.digest, panel.covariates.sum(axis=1), self.step
+        self.identity = fingerprint(panel.rows), self.step
+        self.version_1_identity = panel.digest, panel.covariates.sum(axis=1), self.step
         with jax.enable_x64(True):
             self.data = jax.device_put((grid.slots, grid.person, panel.weights))
 
@@ -132,20 +134,32 @@ def fit_bayes(
     """Sample the posterior by NUTS. The result serves wherever a fit does, and `to_arviz` gives its chains.
 
     Args:
+        model: A model, a fit, or the path of either.
+        visits: A table with a row per observation, or its path.
         priors: A `Priors`, a dict or a path. Free parameters without one get a vague prior, noted in the summary.
-        draws, warmup: For each chain. By default, it draws until 1,000 are effective and R-hat is under 1.01.
+        draws: In each chain. By default, it draws until 1,000 are effective and R-hat is under 1.01.
+        chains: How many chains to run.
+        warmup: The iterations that each chain discards.
+        step: The longest step of the time grid, in the data's unit of time.
+        seed: The same seed gives the same result.
         checkpoint: A file in which to keep the chains, and from which a killed run resumes.
+        progress: Report on standard error if the run takes more than a few seconds.
+
+    Returns:
+        A `Fit` whose estimates are the posterior means, with its `draws` and `diagnostics`.
     """
     plan, report = Chains(draws, chains, warmup, seed), Progress(progress)
     require_numpyro()
     given, panel = as_priors({} if priors is None else priors), load_panel(as_model(model), visits)
     whole, vague, first = _completed(given, panel)
     term, theta = PanelTerm(panel, step), theta_function(whole, panel.design, panel.design.names)
-    kept = Checkpoint(checkpoint, panel.design.model.to_dict(), term.identity, whole.to_dict(), asdict(plan))
+    described, settings = panel.design.model.to_dict(), (whole.to_dict(), asdict(plan))
+    version_1 = [described, term.version_1_identity, *settings]
+    kept = Checkpoint(checkpoint, described, term.identity, *settings, version_1=version_1, decisive="draws")
 
     posterior = Posterior(whole, Partial(lambda data, values: term.loglik(theta(values), data), term.data))
-    mode = posterior.mode(first, seed, report)
-    found, divergences = posterior.sample(mode.frame, plan, report, kept)
+    frame = stored_frame(kept) or posterior.mode(first, seed, report).frame
+    found, divergences = posterior.sample(frame, plan, report, kept)
     verdict = mixing(whole, found, divergences)._replace(notes=dict.fromkeys(vague, "vague prior"))
     verdict, centre = against_priors(verdict, whole, found, "data"), working_mean(whole, found)
     with jax.enable_x64(True):

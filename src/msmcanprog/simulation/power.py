@@ -40,11 +40,28 @@ def trial_power(
     seed: int = 0,
     checkpoint: str | os.PathLike[str] | None = None,
     scheduler: Any = None,
+    workers: int | None = None,
     progress: bool = True,
 ) -> pd.DataFrame:
     """For each arm, the share of replicated trials in which its cancer mortality differs from the control's.
 
     The test is a two-sided log-rank test at level `alpha`, by intention to screen, on time since entry.
+
+    Args:
+        model: A model with values, a fit, or the path of either.
+        scenario: The trial's design, as a dict or a path.
+        replicates: How many trials to simulate.
+        alpha: The level of the test.
+        seed: The same seed gives the same result.
+        checkpoint: A file in which to keep progress, and from which a killed run resumes.
+        scheduler: The address of a Dask scheduler, or a client.
+        workers: How many of this machine's cores to use; by default all. With 1, a function of yours runs in the
+            calling thread, so it need not be safe in threads.
+        progress: Report on standard error if the run takes more than a few seconds.
+
+    Returns:
+        A row for each `arm` but the `control`: the `power` with its interval, the `rate_ratio` of cancer mortality,
+        and the mean `deaths` and `control_deaths` in a trial.
     """
     check_whole("seed", seed, 0)
     check_whole("replicates", replicates, 1)
@@ -61,7 +78,7 @@ def trial_power(
     for message in study.warnings:
         warn_caller(message, FitWarning)
 
-    executor = Executor(scheduler, None, progress, Checkpoint(checkpoint, "power", study.identity, seed))
+    executor = Executor(scheduler, workers, progress, Checkpoint(checkpoint, "power", study.identity, seed))
     z, deaths, years = executor.run(partial(_one_trial, study, lives, control, seed), range(replicates), "trials").T
     with np.errstate(divide="ignore", invalid="ignore"):
         rates = deaths.sum(axis=1) / years.sum(axis=1)

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from msmcanprog.errors import InputError, listing, suggest
-from msmcanprog.executor import Portable
+from msmcanprog.jobs import Fallible, Portable
 from msmcanprog.likelihood.grid import Floats
 from msmcanprog.model.model import blamed
 from msmcanprog.model.parameters import canonical
@@ -70,8 +70,10 @@ class _Targets(Portable):
         return self._code(np.array([values[name] for name in self.evaluator.model.parameters]))
 
 
-class Drawn(Portable):
+class Drawn(Fallible[tuple[int, dict[str, float]]]):
     """As a job: from a draw's number and values, to its (half, flattened) sums. An exact draw has one half."""
+
+    tolerated = InputError
 
     def __init__(self, study: Study, inputs: Inputs, table: pd.DataFrame, seed: int, must_be_exact: bool) -> None:
         self.study, self.seed, self.uncertain, given = study, seed, inputs._uncertain, study.scenario.uncertainty
@@ -138,18 +140,15 @@ class Drawn(Portable):
         self.shape = [(strategy, name, value.shape[1]) for strategy, own in like.items() for name, value in own.items()]
 
     def __call__(self, run: tuple[int, dict[str, float]]) -> Floats:
-        try:
-            found = self.sums(*run)
-        except InputError:  # counted by the caller, which finds the reason again
-            return np.full((2 - self.exact, sum(width for *_, width in self.shape)), np.nan)
+        found = self.sums(*run)
         return np.hstack([found[strategy][name] for strategy, name, _ in self.shape])
 
+    def blank(self) -> Floats:
+        return np.full((1 if self.exact else 2, sum(width for *_, width in self.shape)), np.nan)
+
     def why_failed(self, number: int, values: dict[str, float]) -> str:
-        try:
-            self.sums(number, values)
-        except InputError as error:
-            return str(error)
-        return "a hazard overflows"
+        """For the draw of this number in the latest run. They are numbered from 1."""
+        return self.errors.get(number - 1, "a hazard overflows")
 
     def unflattened(self, flat: Floats) -> dict[str, Sums]:
         sums: dict[str, Sums] = {}

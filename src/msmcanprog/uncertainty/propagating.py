@@ -16,7 +16,7 @@ from msmcanprog.likelihood.grid import Floats
 from msmcanprog.tables.checkpoint import Checkpoint
 from msmcanprog.tables.html import notebook_html
 from msmcanprog.uncertainty.inputs import Inputs, as_inputs
-from msmcanprog.uncertainty.running import Recalibrate, Runs, failures
+from msmcanprog.uncertainty.running import Recalibrate, Runs
 from msmcanprog.uncertainty.spread import explained, spread_of
 
 
@@ -74,15 +74,24 @@ def propagate(
     workers: int | None = None,
     progress: bool = True,
 ) -> Analysis:
-    """Run `function(values)` at each draw of the `inputs`. It may give a number, an array, a dict or a Series.
+    """Run `function(values)` at each draw of the `inputs`.
 
     Args:
+        function: From a dict of the inputs' values to a number, an array, a dict or a Series.
+        inputs: An `Inputs`, or anything that one is made from.
+        draws: How many sets of values to draw.
         size: For a simulator, which is then called as `function(values, size, seed)` and must give means or rates.
             Each run is made as two halves, whose difference shows the Monte Carlo error.
         recalibrate: From a draw's values to further ones, such as a baseline that keeps a known total. See `matching`.
+        seed: The same seed gives the same result.
         checkpoint: A file in which to keep progress, and from which a killed run resumes.
         scheduler: The address of a Dask scheduler, or a client.
-        workers: How many of this machine's cores to use. With 1, the function need not be safe in threads.
+        workers: How many of this machine's cores to use; by default all. With 1, a function of yours runs in the
+            calling thread, so it need not be safe in threads.
+        progress: Report on standard error if the run takes more than a few seconds.
+
+    Returns:
+        An `Analysis`: its `summary()`, `importance()`, the `inputs` and `outputs` of each draw, and how many `failed`.
     """
     inputs, runs = as_inputs(inputs), Runs(function, size, seed, recalibrate)
     table, centre = inputs.sample(draws, seed), runs.at_centre(inputs.centre)
@@ -93,7 +102,7 @@ def propagate(
         np.isfinite(centre) | np.isfinite(halves).any(axis=(0, 1)),
     )
     if (failed := ~np.isfinite(halves[..., defined]).all(axis=(1, 2))).any():
-        warnings.append(failures(table, failed, lambda draw: runs.why_failed(draw + 1, table.iloc[draw].to_dict())))
+        warnings.append(runs.failures(table, failed))
     result = Analysis(inputs, table, runs.outcomes, halves, tuple(warnings))
     if (swamped := result._spread.swamped).any():
         message = f"Monte Carlo error swamps the uncertainty of {listing(runs.outcomes[swamped], 6)}. Raise 'size'."
@@ -112,20 +121,36 @@ def plan(
     draws: int = 50,
     recalibrate: Recalibrate | None = None,
     seed: int = 0,
+    workers: int | None = None,
 ) -> pd.DataFrame:
     """For each `outcome`, the `draws` and `size` to use, from a pilot of so many draws of this size.
 
-    Give the `precision` wanted, as the standard error of the outcome's mean; or the `seconds` to hand; or both, for
-    the fewest draws that reach the precision in that time.
+    Give a `precision`, or `seconds`, or both for the fewest draws that reach the precision in that time.
+
+    Args:
+        function: A simulator, called as `function(values, size, seed)`, that gives means or rates.
+        inputs: An `Inputs`, or anything that one is made from.
+        size: The people in each run of the pilot.
+        precision: The standard error wanted for an outcome's mean.
+        seconds: The time to hand, with as many `workers` as the pilot has.
+        draws: The runs in the pilot.
+        recalibrate: From a draw's values to further ones, such as a baseline that keeps a known total. See `matching`.
+        seed: The same seed gives the same result.
+        workers: How many of this machine's cores to use; by default all. With 1, a function of yours runs in the
+            calling thread, so it need not be safe in threads.
+
+    Returns:
+        A row for each `outcome`: its `person_variance` and `parameter_variance`, the `draws` and `size` to use, the
+        `precision` that they reach, and whether the goal is `feasible`.
     """
     require_a_goal(precision, seconds)
     inputs, runs = as_inputs(inputs), Runs(function, size, seed, recalibrate)
     runs.at_centre(inputs.centre)
     table, began = inputs.sample(draws, seed), time.perf_counter()
-    halves = runs.over(table, Executor())
+    halves = runs.over(table, Executor(workers=workers))
     people = None if seconds is None else seconds * draws * size / (time.perf_counter() - began)
     if (failed := ~np.isfinite(halves).all(axis=(1, 2))).any():
-        failures(table, failed, lambda draw: runs.why_failed(draw + 1, table.iloc[draw].to_dict()))
+        runs.failures(table, failed)
     spread = spread_of(halves.mean(axis=1), halves[:, 0] - halves[:, 1])
     variances = zip(spread.noise**2 * size, spread.parameter_se**2, strict=True)
     rows = [design(within, between, precision, people, size) for within, between in variances]

@@ -9,7 +9,8 @@ import pandas as pd
 
 from msmcanprog.errors import FitWarning, InputError, check_whole, counted, listing, warn_caller
 from msmcanprog.executor import Executor
-from msmcanprog.likelihood.grid import Floats
+from msmcanprog.jobs import Fallible
+from msmcanprog.likelihood.grid import Flags, Floats
 
 Recalibrate = Callable[[dict[str, float]], Mapping[str, float]]
 
@@ -23,7 +24,7 @@ def _as_series(result: Any) -> pd.Series:
 
 
 @dataclass
-class Runs:
+class Runs(Fallible[tuple[int, dict[str, float]]]):
     """As a job: from a run's number and values, to (half, outcome) results. With `size`, there are two halves."""
 
     function: Callable[..., Any]
@@ -52,26 +53,28 @@ class Runs:
         return np.mean(found, axis=0)
 
     def __call__(self, run: tuple[int, dict[str, float]]) -> Floats:
-        try:
-            return np.array([half.loc[self.outcomes] for half in self.halves(*run)])
-        except Exception:  # whatever a user's function raises; `failures` finds it again, to name it
-            return np.full((1 + (self.size is not None), len(self.outcomes)), np.nan)
+        return np.array([half.loc[self.outcomes] for half in self.halves(*run)])
+
+    def blank(self) -> Floats:
+        return np.full((1 + (self.size is not None), len(self.outcomes)), np.nan)
 
     def over(self, table: pd.DataFrame, executor: Executor, numbers: Any = None) -> Floats:
         numbers = range(1, len(table) + 1) if numbers is None else numbers
         return executor.run(self, zip(numbers, table.to_dict("records"), strict=True), "draws")
 
-    def why_failed(self, number: int, values: dict[str, float]) -> str:
-        try:
-            self.halves(number, values)[0].loc[self.outcomes]
-        except Exception as error:
-            return f"{type(error).__name__}: {error}"
-        return "a result was not finite"
+    def failures(self, table: pd.DataFrame, failed: Flags | np.bool) -> str:
+        """The warning for the latest runs. An error says more than a missing number, so it names a draw with one."""
+        return failures(
+            table,
+            failed,
+            lambda draw: self.errors.get(draw, "a result was not finite"),
+            min(self.errors, default=None),
+        )
 
 
-def failures(table: pd.DataFrame, failed: Any, why: Callable[[int], str]) -> str:
-    """A warning that counts the failed draws, and names the first with its reason and its most extreme values."""
-    first, varying = int(np.argmax(failed)), table.loc[:, table.nunique() > 1]
+def failures(table: pd.DataFrame, failed: Flags | np.bool, why: Callable[[int], str], named: int | None = None) -> str:
+    """A warning that counts the failed draws, and gives the reason and most extreme values of the first, or `named`."""
+    first, varying = int(np.argmax(failed)) if named is None else named, table.loc[:, table.nunique() > 1]
     unusual = ((varying.iloc[first] - varying.mean()) / varying.std()).abs().sort_values(ascending=False).index
     values = listing((f"{name} = {table[name].iloc[first]:.4g}" for name in unusual), most=4)
     message = (

@@ -11,7 +11,7 @@ from msmcanprog.errors import InputError, check_whole
 from msmcanprog.executor import Executor
 from msmcanprog.likelihood.grid import Floats
 from msmcanprog.uncertainty.inputs import as_inputs
-from msmcanprog.uncertainty.running import Recalibrate, Runs, failures
+from msmcanprog.uncertainty.running import Recalibrate, Runs
 
 
 def tornado_table(
@@ -43,18 +43,32 @@ def tornado(
     recalibrate: Recalibrate | None = None,
     seed: int = 0,
     scheduler: Any = None,
+    workers: int | None = None,
 ) -> pd.DataFrame:
     """Each `outcome` with one `input` at a time at the ends of its 95% interval, by falling `swing`.
 
-    Correlated inputs move `together`, to where that one makes them likeliest. With False they stay put, which
-    overstates the swing of inputs that trade off. A simulator gets the same seeds throughout.
+    Args:
+        function: From a dict of the inputs' values to a number, an array, a dict or a Series.
+        inputs: An `Inputs`, or anything that one is made from.
+        together: Correlated inputs move to where that one makes them likeliest. With False they stay put, which
+            overstates the swing of inputs that trade off.
+        size: For a simulator, which is then called as `function(values, size, seed)` and must give means or rates.
+        recalibrate: From a draw's values to further ones, such as a baseline that keeps a known total. See `matching`.
+        seed: A simulator gets the same seeds throughout, which come from this one.
+        scheduler: The address of a Dask scheduler, or a client.
+        workers: How many of this machine's cores to use; by default all. With 1, a function of yours runs in the
+            calling thread, so it need not be safe in threads.
+
+    Returns:
+        A row for each `outcome` and `input`: the ends `input_low` and `input_high`, the outcome at the `centre`,
+        `at_low` and `at_high`, and the `swing` between those two.
     """
     inputs, runs = as_inputs(inputs), Runs(function, size, seed, recalibrate)
     centre, (names, ends) = runs.at_centre(inputs.centre), zip(*inputs._extremes(together), strict=True)
     table = pd.concat(ends, ignore_index=True)
-    found = runs.over(table, Executor(scheduler), [0] * len(table)).mean(axis=1)
+    found = runs.over(table, Executor(scheduler, workers), [0] * len(table)).mean(axis=1)
     if (failed := ~np.isfinite(found[:, np.isfinite(centre)]).all(axis=1)).any():
-        failures(table, failed, lambda row: runs.why_failed(0, table.iloc[row].to_dict()))
+        runs.failures(table, failed)
     return tornado_table(list(names), table, list(runs.outcomes), centre, found)
 
 
@@ -67,11 +81,25 @@ def sobol(
     recalibrate: Recalibrate | None = None,
     seed: int = 0,
     scheduler: Any = None,
+    workers: int | None = None,
 ) -> pd.DataFrame:
     """Sobol's `first_order` and `total` shares of each outcome's variance.
 
-    They need independent inputs, so correlated ones count as one `input`, as does a whole fit. It takes `draws`
-    (a power of 2) times two more runs than there are of those. A simulator gets the same seeds throughout.
+    They need independent inputs, so correlated ones count as one `input`, as does a whole fit.
+
+    Args:
+        function: From a dict of the inputs' values to a number, an array, a dict or a Series.
+        inputs: An `Inputs`, or anything that one is made from.
+        draws: A power of 2. It takes so many runs for each independent input, and twice as many besides.
+        size: For a simulator, which is then called as `function(values, size, seed)` and must give means or rates.
+        recalibrate: From a draw's values to further ones, such as a baseline that keeps a known total. See `matching`.
+        seed: For the draws. A simulator gets the same seeds throughout, which also come from this one.
+        scheduler: The address of a Dask scheduler, or a client.
+        workers: How many of this machine's cores to use; by default all. With 1, a function of yours runs in the
+            calling thread, so it need not be safe in threads.
+
+    Returns:
+        A row for each `outcome` and `input`, with its `first_order` and `total` share.
     """
     from scipy.stats import qmc, sobol_indices
 
@@ -85,9 +113,9 @@ def sobol(
     owner = np.repeat(np.arange(len(inputs._blocks)), [block.dimension for block in inputs._blocks])
     labels = {index: " + ".join(own) for index, block in enumerate(inputs._blocks) if (own := inputs._varying(block))}
     table = inputs._at(np.vstack([first, second, *(np.where(owner == index, second, first) for index in labels)]))
-    found = runs.over(table, Executor(scheduler), [0] * len(table)).mean(axis=1)
+    found = runs.over(table, Executor(scheduler, workers), [0] * len(table)).mean(axis=1)
     if (failed := ~np.isfinite(found).all(axis=1)).any():
-        why = failures(table, failed, lambda row: runs.why_failed(0, table.iloc[row].to_dict()))
+        why = runs.failures(table, failed)
         raise InputError(f"Sobol's indices need every run. {why}")
     # SciPy fails on one outcome of one input, so the outcomes go in twice.
     a, b, *mixed = np.swapaxes(np.tile(found, 2).reshape(-1, draws, 2 * found.shape[1]), 1, 2)
