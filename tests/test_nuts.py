@@ -1,0 +1,48 @@
+"""NUTS on a narrow ridge that runs into hard bounds, against quadrature."""
+
+import numpy as np
+import pytest
+from jax.tree_util import Partial
+
+import msmcanprog as mcp
+from msmcanprog.posterior.bending import FITS_WELL, bent
+from msmcanprog.posterior.nuts import Chains, Posterior
+from msmcanprog.progress import Progress
+from msmcanprog.tables.checkpoint import Checkpoint
+
+# The peak lies outside a's range, and b's upper bound cuts across the ridge.
+PRIORS = mcp.Priors({"a": {"uniform": [0, 3]}, "b": {"uniform": [-2, 0.8]}})
+CORRELATION = 0.9
+
+
+def loglik(values):
+    a, b = values[..., 0] + 0.3, values[..., 1]
+    return -(a**2 - 2 * CORRELATION * a * b + b**2) / (2 * (1 - CORRELATION**2))
+
+
+def features(values):
+    a, b = values[..., 0], values[..., 1]
+    return np.stack([a, b, a**2, b**2, a * b, a < 0.06, b > 0.73], axis=-1)
+
+
+@pytest.mark.parametrize("bend", [False, True])
+def test_nuts_gives_a_truncated_correlated_normal(bend):
+    from numpyro.diagnostics import effective_sample_size
+
+    middles = (np.arange(1000) + 0.5) / 1000
+    grid = np.stack(np.meshgrid(3 * middles, 2.8 * middles - 2), axis=-1).reshape(-1, 2)
+    expected = np.average(features(grid), axis=0, weights=np.exp(loglik(grid)))
+
+    posterior, quiet = Posterior(PRIORS, Partial(loglik)), Progress(False)
+    frame, share = posterior.mode(None, 0, quiet).frame, 0.0
+    if bend:
+        frame, share = bent(frame, loglik, 0)
+    draws, divergences = posterior.sample(frame, Chains(5000, 4, 300, 0), quiet, Checkpoint(None), share > FITS_WELL)
+
+    assert divergences == 0
+    assert ((draws >= [0, -2]) & (draws <= [3, 0.8])).all()
+    found = features(draws)
+    effective = effective_sample_size(found)
+    assert effective.min() > 4000
+    errors = found.std(axis=(0, 1)) / np.sqrt(effective)
+    np.testing.assert_array_less(np.abs(found.mean(axis=(0, 1)) - expected), 4 * errors)
