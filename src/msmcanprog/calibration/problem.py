@@ -96,6 +96,8 @@ class ModelProblem(Problem):
         else:
             self.design = _design_for(model, targets, priors, scenario)
         taken = set_by(priors, self.design)
+        # Values that have no prior stay as they are, and so do the caveats of the fit that gave them.
+        self._caveats = model.caveats if model.parameters.keys() - taken - self.design.fixed else ()
         self.names = [name for name in self.design.names if name in taken or name in model.parameters]
         """The parameters that have a value. Any others play no part."""
         if self.panel is not None and (lacking := [name for name in self.design.names if name not in self.names]):
@@ -111,7 +113,7 @@ class ModelProblem(Problem):
         self.noisy = False
 
     def model_at(self, theta: Floats) -> Model:
-        return self.design.with_values(theta, self.names)
+        return self.design.with_values(theta, self.names).with_caveats(self._caveats)
 
     def simulate(self, size: int) -> None:
         self.size, self.noisy = size, True

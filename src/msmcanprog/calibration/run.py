@@ -249,7 +249,7 @@ def calibrate(
             and own.evaluator.scenario
             and own.evaluator.scenario.cohort.model_dump(exclude={"covariates"}, exclude_none=True)
         )
-    source = own.evaluator.model.to_dict() if own else getattr(model, "__qualname__", "")
+    source = own.evaluator.model.identity if own else getattr(model, "__qualname__", "")
     identity = source, problem.targets.rows.to_dict("list"), settings
     # The runs do not depend on the visits, so only the chains can show whether a version 1 file had the same ones.
     kept = Checkpoint(

@@ -86,6 +86,10 @@ def _with_error(quantity: dict[str, Any] | None) -> str:
     return f"{estimate} ({quantity['se']:#.2g})".replace(".)", ")") if quantity["se"] else estimate
 
 
+def _marked(quantity: dict[str, Any] | None) -> str:
+    return _with_error(quantity) + (" *" if quantity and "caveat" in quantity else "")
+
+
 def show_simulation(content: dict[str, Any]) -> None:
     how = "Exact" if content["exact"] else f"{content['size']:,} people, seed {content['seed']}"
     errors = "" if content["exact"] else " Monte Carlo standard errors are in brackets."
@@ -96,8 +100,10 @@ def show_simulation(content: dict[str, Any]) -> None:
     print(f"{how}; followed to {content['horizon']:g} at most. Counts and life years gained are per 1,000.{errors}\n")
     strategies = {name: dict(_flat(own)) for name, own in content["strategies"].items()}
     outcomes = dict.fromkeys(name for own in sorted(strategies.values(), key=len, reverse=True) for name in own)
-    rows = [[name, *(_with_error(own.get(name)) for own in strategies.values())] for name in outcomes]
+    rows = [[name, *(_marked(own.get(name)) for own in strategies.values())] for name in outcomes]
     print_table(["outcome", *strategies], rows)
+    if any("caveat" in quantity for own in strategies.values() for quantity in own.values()):
+        print("\n* This takes some of the lead time for benefit. The preset 'lead_time' does not: see the warning.")
     if (frontier := content["frontier"]) and len(strategies) > 2:
         print(f"\nEfficiency: {frontier['effect']} against {frontier['cost']}.\n")
         steps = [[math.nan if value is None else value for value in row.values()] for row in frontier["strategies"]]

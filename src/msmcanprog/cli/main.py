@@ -43,7 +43,9 @@ def _options(
 
 
 @app.command()
-def preset(name: Annotated[str, typer.Argument(help="four_state, six_state, indolent, lesions or prostate.")]) -> None:
+def preset(
+    name: Annotated[str, typer.Argument(help="lead_time, four_state, six_state, indolent, lesions or prostate.")],
+) -> None:
     """Print a ready model file, to save and adapt."""
     with running():
         from msmcanprog.model.model import preset_path

@@ -134,7 +134,7 @@ def deliver(
     report: bool = True,
 ) -> None:
     """Print the result, and save it as `name`.json, a CSV for each table, and a report: by default, of the tables."""
-    text = json_text(content)
+    text = json_text({**content, "warnings": content.get("warnings", list(dict.fromkeys(_warnings)))})
 
     def display() -> None:
         if as_json:

@@ -39,9 +39,9 @@ def simulate(
             model, scenario, seed=seed, exact=exact, draws=draws, checkpoint=kept, scheduler=scheduler, workers=workers
         )
         tables = {
-            "outcomes": result.summary(),
+            "outcomes": result._with_caveats(result.summary()),
             "differences": result.differences(),
-            "by_age": result.by_age(),
+            "by_age": result._with_caveats(result.by_age()),
             "excess_incidence": result.excess_incidence(),
         }
         content = result.to_dict()

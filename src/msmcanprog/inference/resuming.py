@@ -14,7 +14,7 @@ def refits_checkpoint(
     """The model and the data stand for the estimates, which a new fit gives again only roughly where they are flat."""
     if path is None:
         return Checkpoint(None)
-    model = fit.model.to_dict()
+    model = fit.model.identity
     structure = {key: table for key, table in model.items() if key != "parameters"}
     fixed = {name: fit.model.parameters[name] for name in sorted(panel.design.fixed)}
     return Checkpoint(

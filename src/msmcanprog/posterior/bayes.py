@@ -19,6 +19,7 @@ from msmcanprog.estimate.result import Fit
 from msmcanprog.estimate.sample import Sample
 from msmcanprog.estimate.start import Starter
 from msmcanprog.estimate.stepping import change_on_halving, first_step, on_grid
+from msmcanprog.estimate.weights import refuse_sampling_weights
 from msmcanprog.likelihood.functions import person_logliks
 from msmcanprog.likelihood.grid import Floats, build_grid
 from msmcanprog.model.model import Model, ModelSource, as_model
@@ -38,6 +39,7 @@ class PanelTerm:
     """The visits' part of a posterior."""
 
     def __init__(self, panel: Panel, step: float | None) -> None:
+        refuse_sampling_weights(panel.design.model, "A posterior")
         self.panel, self.step = panel, first_step(panel, "accurate", step, 24)
         grid = self.grid = build_grid(panel.gaps, panel.design.layout, "accurate", self.step)
         self.identity = fingerprint(panel.rows), self.step
@@ -153,7 +155,7 @@ def fit_bayes(
     given, panel = as_priors({} if priors is None else priors), load_panel(as_model(model), visits)
     whole, vague, first = _completed(given, panel)
     term, theta = PanelTerm(panel, step), theta_function(whole, panel.design, panel.design.names)
-    described, settings = panel.design.model.to_dict(), (whole.to_dict(), asdict(plan))
+    described, settings = panel.design.model.identity, (whole.to_dict(), asdict(plan))
     version_1 = [described, term.version_1_identity, *settings]
     kept = Checkpoint(checkpoint, described, term.identity, *settings, version_1=version_1, decisive="draws")
 

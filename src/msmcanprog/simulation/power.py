@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from msmcanprog.errors import FitWarning, InputError, check_whole, warn_caller
+from msmcanprog.errors import InputError, announced, check_whole
 from msmcanprog.executor import Executor
 from msmcanprog.likelihood.grid import Flags, Floats
 from msmcanprog.model.model import ModelSource
@@ -75,8 +75,7 @@ def trial_power(
     if len(arms) < 2:
         raise InputError("trial.arms: power needs at least two arms. Add a strategy.")
     control = arms.index(study.scenario.trial.control or min(arms, key=lambda arm: strategies[arm].screens_anyone))
-    for message in study.warnings:
-        warn_caller(message, FitWarning)
+    announced([*study.warnings, *study.lead_time_caveats(strategies).values()])
 
     executor = Executor(scheduler, workers, progress, Checkpoint(checkpoint, "power", study.identity, seed))
     z, deaths, years = executor.run(partial(_one_trial, study, lives, control, seed), range(replicates), "trials").T

@@ -86,6 +86,13 @@ class Simulation:
         """The warning that bears on this number in particular, if there is one."""
         return self._lead_time_caveats.get(strategy, "") if outcome in measures.OF_MORTALITY else ""
 
+    def _with_caveats(self, table: pd.DataFrame) -> pd.DataFrame:
+        """For a file, which may be read apart from the warnings."""
+        marks = [
+            "lead time" if self._caveat(*key) else "" for key in zip(table["strategy"], table["outcome"], strict=True)
+        ]
+        return table.assign(caveat=marks) if any(marks) else table
+
     def summary(self) -> pd.DataFrame:
         """`strategy`, `outcome`, `estimate` and `se`."""
         return self._table(self._overall, [])

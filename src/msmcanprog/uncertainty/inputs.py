@@ -9,7 +9,7 @@ import pandas as pd
 from scipy.sparse.csgraph import connected_components
 from scipy.special import ndtr, ndtri
 
-from msmcanprog.errors import InputError, check_whole, listing, suggest
+from msmcanprog.errors import InputError, announced, check_whole, listing, suggest
 from msmcanprog.estimate.result import fit_behind
 from msmcanprog.likelihood.grid import Floats
 from msmcanprog.model.model import as_model
@@ -214,4 +214,7 @@ class Inputs:
 
 
 def as_inputs(source: Any) -> Inputs:
-    return source if isinstance(source, Inputs) else Inputs(source)
+    """For an analysis that is about to be made, which is the moment to repeat the caveats of any fit among them."""
+    inputs = source if isinstance(source, Inputs) else Inputs(source)
+    announced(inputs._caveats)
+    return inputs

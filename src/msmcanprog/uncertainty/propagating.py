@@ -98,7 +98,7 @@ def propagate(
     kept = Checkpoint(checkpoint, getattr(function, "__qualname__", ""), table.to_numpy(), centre, size, seed)
     halves = runs.over(table, Executor(scheduler, workers, progress, kept))
     warnings, defined = (
-        list(getattr(recalibrate, "warnings", ())),
+        [*inputs._caveats, *getattr(recalibrate, "warnings", ())],
         np.isfinite(centre) | np.isfinite(halves).any(axis=(0, 1)),
     )
     if (failed := ~np.isfinite(halves[..., defined]).all(axis=(1, 2))).any():
