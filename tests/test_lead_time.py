@@ -100,7 +100,9 @@ def test_with_a_ratio_of_one_nobody_dies_on_another_day(model):
     screened, unscreened = (mcp.life_histories(model, scenario, name).people for name in ("screen", None))
     assert screened["detection"].notna().sum() > 1000
     pd.testing.assert_frame_equal(screened[["death", "cause"]], unscreened[["death", "cause"]])
-    np.testing.assert_allclose(outcomes(model, exact=True).loc[GAINS, "estimate"], 0, atol=1e-6)
+    exact = outcomes(model, exact=True)["estimate"]
+    assert exact[GAINS].tolist() == [0, 0]
+    assert np.isnan(exact["number_needed_to_screen"])
 
 
 @settings(max_examples=8)

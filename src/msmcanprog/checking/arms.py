@@ -16,6 +16,8 @@ from msmcanprog.tables import cells
 from msmcanprog.tables.read import Table
 
 USUAL_ARM = "arm"
+STAND_INS = ("not yet screened", "screened")
+"""What takes the place of arms in a table that has none."""
 _PERIODS = 4
 
 
@@ -28,7 +30,7 @@ def arms_of_rows(panel: Panel, table: Table, column: str | None) -> tuple[Intege
     rows, space = panel.rows, panel.design.model.space
     if column is None and not table.has(USUAL_ARM):
         examined = pd.Series(~space.censored[rows.code] & ~panel.path.event)
-        return (examined.groupby(rows.person).cumsum() > examined).to_numpy(np.intp), ["not yet screened", "screened"]
+        return (examined.groupby(rows.person).cumsum() > examined).to_numpy(np.intp), list(STAND_INS)
     indices, names = cells.labels(table.column(column or USUAL_ARM, "which was named as the arm"))
     given = pd.Series(indices[rows.position]).where(lambda index: index >= 0)
     first = given.groupby(rows.person).transform("first")

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from msmcanprog import plots
+from msmcanprog.checking.arms import STAND_INS, USUAL_ARM
 from msmcanprog.checking.curves import curve_times, curves_of
 from msmcanprog.checking.expected import age_edges, arm_counts, cell_counts, margin
 from msmcanprog.checking.replay import Replayer
@@ -147,9 +148,16 @@ def _checks(page: Page, panel: Panel, visits: Any) -> None:
 
 def _deaths_by_arm(page: Page, model: Model, table: pd.DataFrame) -> None:
     roles, section = roles_of(model), page.section("Deaths by arm")
+    if set(table["arm"]) <= set(STAND_INS):
+        section.text.append(
+            f"The visits have no column '{USUAL_ARM}', so time is parted at each person's first screen. Those parts "
+            "were not randomised and differ in age: compare each with its expected deaths, not with the other."
+        )
+    else:
+        section.text.append("A benefit of screening should show here as a lower observed rate.")
     section.text.append(
-        "A benefit of screening should show here as a lower observed rate. A model that takes lead time for benefit "
-        "expects too many cancer deaths in a screened arm early on, and too few later."
+        "A model that takes lead time for benefit expects too many cancer deaths in a screened arm early on, and too "
+        "few later."
     )
     if can_die_within_lead_time(model, roles):
         section.text.append(LEAD_TIME_BIAS)

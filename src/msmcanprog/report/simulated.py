@@ -21,7 +21,7 @@ _MARK = "\N{NO-BREAK SPACE}\N{DAGGER}"
 _MEANINGS = {
     "sojourn_time": "From onset to symptoms, among those diagnosed by symptoms",
     "episode_sensitivity": "Detections per screen attended with a preclinical cancer",
-    "overdiagnosis": "The screen-detected who would have died undiagnosed",
+    "overdiagnosis": "The screen-detected cancers that would never have given symptoms",
 }
 
 

@@ -32,6 +32,8 @@ _CELLS = 64
 _STRETCHES = 10
 _MOST_OUTFLOW = 0.6
 """The chance of leaving a state within a cell, as an integrated rate, up to which Simpson's rule is trusted."""
+_ROUNDING = 1e-12
+"""Per person."""
 _MOST_CELLS = 5000
 _MOST_WORK = 3_000_000
 _ROUGH_FORMULA = re.compile(r"[<>%]|[=!]=|//|\b(abs|minimum|maximum|C|bs|cr)\(")
@@ -268,6 +270,11 @@ class ExactStudy:
             raise InputError(
                 "Nobody reaches cohort.age alive and undiagnosed, or a hazard overflows. Check the parameters."
             )
+        for own in sums:
+            # Where screening changes no death, rounding would otherwise give a number needed to screen, and a frontier.
+            for key in ("deaths_averted", "years_gained"):
+                if np.abs(own[key]).sum() < _ROUNDING:
+                    own[key] = np.zeros_like(own[key])
         return {
             name: {key: value[None] for key, value in own.items()}
             for name, own in zip(self.study.scenario.strategies, sums, strict=True)
