@@ -72,7 +72,7 @@ def _take_first_steps(panel: Panel, problems: Problems) -> None:
         require_histories(panel)
         likelihood = on_grid(panel, "accurate", first_step(panel, "accurate", None))
         centre, given = Starter(panel).first_points()
-        if given is None or not np.isfinite(likelihood.scores(given)[1]).all():
+        if given is None or not all(np.isfinite(part).all() for part in likelihood.scores(given)):
             require_finite_start(panel, likelihood, centre)
     except InputError as error:
         problems.found.append(Problem("error", str(error)))
