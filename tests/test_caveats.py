@@ -64,6 +64,12 @@ def test_a_copy_remembers_for_as_long_as_it_holds_an_estimate(unconverged, tmp_p
     assert mcp.predict(unconverged.model.updated(parameters={"death": {"rate": 1, "shape": 2}})).warnings == ()
 
 
+@pytest.mark.parametrize("check", [mcp.observed_expected, mcp.incidence_curves])
+def test_it_reaches_the_checks(unconverged, check):
+    with pytest.warns(mcp.FitWarning, match="behind these values"):
+        check(unconverged, survival_table(np.linspace(0.2, 1.5, 50), True))
+
+
 def test_a_new_fit_starts_with_a_clean_slate(unconverged):
     again = mcp.fit(unconverged, survival_table(np.random.default_rng(0).weibull(3, 50), True))
     assert mcp.predict(again).warnings == ()

@@ -293,6 +293,22 @@ OTHER_DEATH_WRITTEN = {
         },
         {"later.rate": 0.1, "cancer.rate": 0.05},
     ),
+    "higher after diagnosis": (
+        {
+            "mortality": {"from": LIVING[0], "to": "other_death"},
+            "later": {"from": LIVING[1], "to": "other_death"},
+            "cancer": {"from": LIVING[1], "to": "cancer_death"},
+        },
+        {"later.rate": 0.15, "cancer.rate": 0.05},
+    ),
+    "beside a relapse": (
+        {
+            "mortality": {"from": [*LIVING[0], *LIVING[1], "relapse"], "to": "other_death"},
+            "recur": {"from": LIVING[1], "to": "relapse"},
+            "cancer": {"from": "relapse", "to": "cancer_death"},
+        },
+        {"recur.rate": 0.1, "cancer.rate": 0.3},
+    ),
     "as a branch of all deaths": (
         {
             "mortality": {"from": LIVING[0], "to": "other_death"},
@@ -315,7 +331,7 @@ OTHER_DEATH_WRITTEN = {
 def test_no_death_in_lead_time_gains_nothing_however_other_death_is_written(way):
     deaths, values = OTHER_DEATH_WRITTEN[way]
     model = mcp.Model(
-        states=mcp.preset("six_state").to_dict()["states"],
+        states=mcp.preset("six_state").to_dict()["states"] | ({"relapse": 6} if "recur" in deaths else {}),
         transitions={
             "onset": {"from": "healthy", "to": "preclinical"},
             "symptoms": {"from": "preclinical", "to": "clinical"},
@@ -331,6 +347,58 @@ def test_no_death_in_lead_time_gains_nothing_however_other_death_is_written(way)
     assert (found["estimate"].abs() < 3.5 * found["se"]).all()
     assert found["se"].iloc[0] < 0.6
     assert result.warnings == ()
+
+
+def test_under_that_flag_a_cancer_that_would_regress_kills_nobody():
+    model = mcp.Model.from_file(SYNTHETIC / "trial_six.toml").updated(
+        transitions={"regress": {"from": "preclinical", "to": "healthy"}}, parameters={"regress.rate": 0.3}
+    )
+    scenario = BIENNIAL | {"strategies": {"screen": {"ages": [60, 65], "no_death_in_lead_time": True}}}
+    people = mcp.life_histories(model, scenario, "screen").people.dropna(subset="detection")
+    victims = people[people["cause"] == "cancer_death"]
+    assert len(victims) > 50
+    assert (victims["death"] > victims["symptoms"]).all()
+    assert people["death"].notna().all()
+
+
+def test_deaths_of_no_cause_can_hold_lead_time_too():
+    model = mcp.Model(
+        states={"healthy": 1, "preclinical": 2, "screen_detected": 2, "clinical": 3, "dead": 4},
+        transitions={
+            "onset": {"from": "healthy", "to": "preclinical"},
+            "symptoms": {"from": "preclinical", "to": "clinical"},
+            "mortality": {"from": [*LIVING[0], *LIVING[1]], "to": "dead"},
+            "excess": {"from": LIVING[1], "to": "dead"},
+        },
+        observation={"detected": {"preclinical": "screen_detected"}},
+        parameters={f"{name}.rate": 0.15 for name in ("onset", "symptoms", "mortality", "excess")},
+    )
+    assert "within the lead time" in mcp.simulate(model, BIENNIAL).warnings[0]
+    assert mcp.simulate(model.updated(transitions={"excess": {"from": "clinical"}}), BIENNIAL).warnings == ()
+    with pytest.raises(mcp.InputError, match="no cancer_death state"):
+        mcp.simulate(model, BIENNIAL | {"strategies": {"screen": {"ages": [60], "no_death_in_lead_time": True}}})
+
+
+def test_useless_screening_gains_no_quality_of_life_whatever_the_codes():
+    hidden = STAGED.updated(states={"relapse": 3}, observation={"exact": ["other_death", "cancer_death"]})
+    prices = {
+        "utilities": {"relapse": 0.3, "local": 0.8},
+        "yearly_costs": {"relapse": 100},
+        "entry_costs": {"distant": 9},
+    }
+    found = outcomes(hidden, BIENNIAL | {"economics": prices})["estimate"]
+    assert found["costs"] > 1000
+    np.testing.assert_allclose(found[["qalys_gained", "extra_costs"]], 0, atol=1e-6)
+
+
+def test_the_screen_detected_state_stands_for_all_its_phases():
+    table = visits([(60, 2), (65, 2), (70, 5)])
+    assert mcp.personal_risk(USELESS, table, 1, of="screen_detected")[1] == pytest.approx(1)
+    predictions = mcp.predict(USELESS)
+    stay = predictions.length_of_stay("screen_detected", since=60)["estimate"].item()
+    assert stay == pytest.approx(predictions.life_expectancy(start="screen_detected", since=60)["estimate"].item())
+    listed = USELESS.updated(observation={"exact": ["screen_detected", "clinical", "other_death", "cancer_death"]})
+    assert loglik(listed, table, 2) == loglik(USELESS, table, 2)
 
 
 def test_deaths_by_arm_are_the_rate_times_each_arms_exposure():

@@ -1,9 +1,12 @@
 """Tables as trial offices keep them: what follows a positive screen, lost follow-up, and weights."""
 
+import re
+import tomllib
+
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import ILLNESS, loglik, survival_model, survival_table, trial, visits
+from helpers import ILLNESS, SYNTHETIC, loglik, survival_model, survival_table, trial, visits
 from scipy.linalg import expm
 
 import msmcanprog as mcp
@@ -11,6 +14,10 @@ import msmcanprog as mcp
 FOUR, FOUR_VISITS = trial("trial_four", 1500)
 SIX = trial("trial_six", 0)[0]
 DEATH = survival_model()
+
+
+def renamed(old, new):
+    return mcp.Model(**tomllib.loads(re.sub(rf"\b{old}\b", new, (SYNTHETIC / "trial_four.toml").read_text())))
 
 
 def with_row_after_positives(code, wait):
@@ -55,6 +62,16 @@ class TestAfterAPositiveScreen:
             states={"preclinical": 1}, roles={"preclinical": "preclinical"}, misclassification=None, parameters=None
         )
         assert mcp.check(unscreened, visits([(60, 1), (62, 1), (65, 3)])).n_rows == 3
+
+    @pytest.mark.parametrize(
+        ("old", "new", "message"),
+        [
+            ("preclinical", "pcdp", "list the state in roles.preclinical"),
+            ("clinical", "diagnosed", "ended the history"),
+        ],
+    )
+    def test_other_names_for_the_states_hide_nothing(self, old, new, message):
+        assert message in mcp.check(renamed(old, new), visits([(60, 2), (70, 99)])).problems["message"][0]
 
     @pytest.mark.slow
     def test_the_sojourn_of_a_real_office_file(self, cases):
@@ -102,6 +119,15 @@ class TestACensoredCodeThatListsAnExactState:
             assert loglik(alive, table) == pytest.approx(-0.9)
         assert loglik(alive.updated(observation={"unrecorded": {9: []}}), table) == pytest.approx(-0.9)
         assert loglik(alive.updated(observation={"unrecorded": {9: ["ill"]}}), table) == pytest.approx(-0.3)
+
+
+def test_the_name_of_a_diagnosis_does_not_make_it_a_death():
+    alive = {"observation": {"censored": {99: ["healthy", "preclinical", "diagnosed"]}}}
+    table = visits([(60, 1), (70, 99)])
+    with pytest.warns(mcp.DataWarning, match="no new entry into diagnosed"):
+        assert loglik(renamed("clinical", "diagnosed").updated(**alive), table, 2) == pytest.approx(
+            loglik(FOUR, table, 2)
+        )
 
 
 def test_people_who_add_nothing_are_named_and_not_counted():
@@ -162,6 +188,10 @@ class TestSamplingWeights:
             self.fit(None, weights)
         counted = self.fit("frequency", weights)[0]
         assert counted.summary()["se"][0] == pytest.approx((weights @ self.died) ** -0.5, rel=1e-4)
+
+    def test_so_are_those_of_a_case_cohort_study(self):
+        table = survival_table(self.times + np.linspace(0, 1, 300), self.died, w=np.where(self.died, 1, 40))
+        assert "sampling weights" in mcp.check(DEATH.updated(columns={"weight": "w"}), table).problems["message"][0]
 
     def test_robust_errors_take_fractional_weights_as_sampled(self, cases):
         folder = cases / "sampling_weights"

@@ -82,6 +82,7 @@ def test_without_a_unit_so_are_life_tables_and_rates_by_the_year():
     for use in (
         lambda: mcp.fit(model, visits([(600, 1), (700, 99)])),
         lambda: mcp.predict(model).life_expectancy(),
+        lambda: mcp.predict(model).probabilities(720, since=40),
         lambda: mcp.target_outcomes(model_in("months", life_table=False).updated(columns={"unit": None}), targets),
     ):
         with pytest.raises(mcp.InputError, match=r"columns\.unit"):

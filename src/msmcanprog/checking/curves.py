@@ -12,7 +12,7 @@ import pandas as pd
 
 from msmcanprog.checking.expected import BORROWED, followed_from
 from msmcanprog.checking.replay import Replayer
-from msmcanprog.errors import FitWarning, InputError, warn_caller
+from msmcanprog.errors import FitWarning, InputError, announced, warn_caller
 from msmcanprog.estimate.panel import Panel, load_panel
 from msmcanprog.estimate.rows import UNREAD
 from msmcanprog.likelihood.grid import Flags, Floats
@@ -123,6 +123,7 @@ def incidence_curves(model: ModelSource, visits: Any, *, since: float | None = N
     `observed` is the Aalen-Johansen estimate, with its `se`, `lower` and `upper`; `fitted` is the model's.
     """
     panel = load_panel(as_model(model), visits)
+    announced(panel.design.model.caveats)
     times = curve_times(panel, since)
     replayer = Replayer(panel, cuts=times, cells=16)
     replayer.warn_if_unsure(BORROWED)

@@ -12,7 +12,7 @@ import pandas as pd
 
 from msmcanprog.checking.arms import deaths_by_arm
 from msmcanprog.checking.replay import Replay, Replayer, normalised
-from msmcanprog.errors import InputError, suggest
+from msmcanprog.errors import InputError, announced, suggest
 from msmcanprog.estimate.panel import Panel, load_panel
 from msmcanprog.estimate.rows import UNREAD
 from msmcanprog.likelihood.grid import Flags, Floats
@@ -162,6 +162,7 @@ def observed_expected(
     if arm is not None and not by_arm:
         raise InputError("'arm' is for deaths by arm. Give by='arm' or by='follow_up' too.")
     panel = load_panel(as_model(model), visits)
+    announced(panel.design.model.caveats)
     edges = age_edges(panel, ages)
     replayer = Replayer(panel, cuts=edges)
     replayer.warn_if_unsure(BORROWED)

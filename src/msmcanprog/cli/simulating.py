@@ -40,7 +40,7 @@ def simulate(
         )
         tables = {
             "outcomes": result._with_caveats(result.summary()),
-            "differences": result.differences(),
+            "differences": result._with_caveats(result.differences()),
             "by_age": result._with_caveats(result.by_age()),
             "excess_incidence": result.excess_incidence(),
         }

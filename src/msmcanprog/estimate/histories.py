@@ -1,5 +1,6 @@
 """Which true states each history leaves possible, whatever the parameters."""
 
+import json
 from dataclasses import dataclass
 
 import numpy as np
@@ -214,17 +215,18 @@ def warn_of_idle_subjects(model: Model, rows: Rows, path: Trace, problems: Probl
 
 def _warn_of_unsaid_entries(model: Model, rows: Rows, path: Trace, problems: Problems) -> None:
     space, stated = model.space, set(map(code_key, model.spec.observation.unrecorded or ()))
-    for code in np.flatnonzero((space.censored & ~space.timed & ~space.unrecorded.any(axis=1))[:-1]).tolist():
+    for code in np.flatnonzero((space.censored & ~space.timed & ~space.lists_death)[:-1]).tolist():
         listed, written = space.correct[code] & space.exact, space.codes[code]
         if not listed.any() or code_key(written) in stated:
             continue
         doubtful = (rows.code == code) & (path.foreseen_during @ space.adjacent @ listed) & (rows.time > path.since)
         if (doubtful := doubtful & ~(rows.first & (space.given is not None))).any():
             names = space.named(listed & ~space.phases)
+            meaning = "a possible unrecorded entry" if space.unrecorded[code].any() else "no new entry"
             problems.warn(
-                f"took the code {written} in {rows.count(doubtful)} to mean no new entry into {listing(names)}, since "
-                f"those are always recorded. To confirm that, set observation.unrecorded = {{ {written} = [] }}. "
-                "If entries may have gone unrecorded, list their states there."
+                f"took the code {written} in {rows.count(doubtful)} to mean {meaning} into {listing(names)}. Say which "
+                f"is meant: observation.unrecorded = {{ {written} = [] }} if every entry has a row of its own, or "
+                f"else {{ {written} = {json.dumps(names)} }}."
             )
 
 

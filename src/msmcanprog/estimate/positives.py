@@ -7,12 +7,12 @@ preclinical, and a row for its diagnosis that symptoms came at once.
 import numpy as np
 import pandas as pd
 
-from msmcanprog.errors import InputError
+from msmcanprog.errors import InputError, listing
 from msmcanprog.estimate.problems import Problems
 from msmcanprog.estimate.rows import Rows
 from msmcanprog.likelihood.grid import Flags, Integers
 from msmcanprog.model.model import Model
-from msmcanprog.model.roles import screening_roles
+from msmcanprog.model.roles import screening_roles, start_states
 
 CODE_AS_NEGATIVE = "A screen's code must give the result after any biopsy: if no cancer was found, code it as negative."
 IF_UNTREATED = "If positive people went untreated, set observation.untreated = true in the model."
@@ -22,10 +22,39 @@ def screen_codes(model: Model) -> tuple[Flags, Flags]:
     """By code: the positive screens, and the negative ones. A model that is not about screening has neither."""
     space, roles = model.space, screening_roles(model)
     codes = np.arange(len(space.codes) + 1)
-    if roles is None:
-        return codes < 0, codes < 0
-    negative = np.isin(codes, space.state_codes[roles.undiagnosed & ~roles.with_cancer]) & ~space.timed
-    return np.isin(codes, space.state_codes[roles.preclinical]) & ~negative & ~space.timed, negative
+    if roles is None:  # The preclinical states may be named even if the other roles cannot be worked out.
+        preclinical, cancer_free = (
+            space.mask(model.spec.roles.preclinical or ("preclinical",)),
+            space.mask(start_states(model)),
+        )
+        cancer_free &= ~preclinical & preclinical.any()
+    else:
+        preclinical, cancer_free = roles.preclinical, roles.undiagnosed & ~roles.with_cancer
+    negative = np.isin(codes, space.state_codes[cancer_free]) & ~space.timed
+    return np.isin(codes, space.state_codes[preclinical]) & ~negative & ~space.timed, negative
+
+
+def _warn_if_screening_in_disguise(model: Model, rows: Rows, problems: Problems) -> None:
+    """For a model that names no preclinical state, but has one that looks it.
+
+    Such a state follows a healthy one for good, can be mistaken for it, and leads to an event that the healthy cannot
+    have.
+    """
+    space, healthy = model.space, model.space.mask(start_states(model))
+    if screen_codes(model)[0].any() or model.spec.observation.untreated or model.spec.roles.preclinical is not None:
+        return
+    missed = space.readable[space.state_codes[healthy]].any(axis=0) & ~np.isin(
+        space.state_codes, space.state_codes[healthy]
+    )
+    events = (space.exact | space.absorbing) & ~(healthy @ space.adjacent)
+    suspects = missed & (healthy @ space.adjacent) & ~(space.reachable @ healthy) & (space.adjacent @ events)
+    suspects |= np.char.lower(space.names) == "preclinical"
+    if (followed := np.isin(rows.code, space.state_codes[suspects]) & ~rows.last & ~space.detects[rows.code]).any():
+        problems.warn(
+            f"{rows.count_people(followed)} have rows after being seen in {listing(space.named(suspects))}, and those "
+            "count as untreated disease. If that is a positive screen, it makes the sojourn time wrong: list the state "
+            f"in roles.preclinical, and histories will end there. {IF_UNTREATED}"
+        )
 
 
 def after_ending_positive(model: Model, person: Integers, code: Integers) -> Flags:
@@ -37,6 +66,7 @@ def after_ending_positive(model: Model, person: Integers, code: Integers) -> Fla
 
 def end_at_positive_screens(model: Model, rows: Rows, problems: Problems) -> Rows:
     """The rows up to each person's first positive screen. People who were then screened again are an error."""
+    _warn_if_screening_in_disguise(model, rows, problems)
     after = after_ending_positive(model, rows.person, rows.code)
     if not after.any():
         return rows

@@ -11,6 +11,7 @@ from msmcanprog.likelihood.grid import Floats
 from msmcanprog.model.model import Model
 
 _ENOUGH_TO_JUDGE = 50
+_LARGE = 5.0
 
 
 def are_sampled(model: Model, weights: Floats) -> bool:
@@ -46,6 +47,7 @@ def _why_not_counts(rows: Rows) -> str | None:
         return "they are not whole numbers"
     # Where times are so fine that no two histories end together, hardly any history could be several people's.
     all_apart = len(np.unique(rows.time[rows.last])) > 0.5 * len(weights)
-    if len(weights) >= _ENOUGH_TO_JUDGE and all_apart and np.mean(weights == 1) < 0.1 and np.ptp(weights) > 0:
-        return "they vary and nearly all are above 1, though most histories end at times of their own"
+    seldom_one = np.mean(weights == 1) < 0.1 and np.ptp(weights) > 0
+    if len(weights) >= _ENOUGH_TO_JUDGE and all_apart and (seldom_one or weights.mean() >= _LARGE):
+        return f"they average {weights.mean():.3g}, though most histories end at times of their own"
     return None

@@ -46,10 +46,10 @@ def with_lead_time(spec: Spec) -> Spec:
         found_in = tuple(state for state, each in spec.observation.detected.items() if each == target)
         names = _phase_names(space, roles, target, found_in)
         detected |= {state: names[state] for state in found_in}
-        own = {name: Phase(_recorded_as(space, roles, target, state), state) for state, name in names.items()}
+        own = {name: Phase(target, _recorded_as(space, roles, target, state), state) for state, name in names.items()}
         cured = f"{target}, cured" if "cure" in spec.lead_time.benefit else None
         if cured:
-            own[cured] = Phase(target, None)
+            own[cured] = Phase(target, target, None)
         if taken := (own.keys() - {target}) & states.keys():
             raise InputError(f"states.{min(taken)}: [lead_time] needs this name for a hidden phase. Rename the state.")
         phases |= own
@@ -68,8 +68,8 @@ def _unsuitable(spec: Spec, space: StateSpace, roles: Roles) -> Iterator[str]:
     detected = spec.observation.detected
     if not (roles.preclinical.any() and roles.clinical @ space.reachable @ roles.cancer_death):
         yield (
-            "lead_time: the model needs preclinical states, and a way from a clinical state to cancer_death. "
-            "Add them, or name them under [roles]."
+            "lead_time: the model needs preclinical states, and a way from a clinical state to a cancer_death that is "
+            "apart from other deaths. Add them, or name them under [roles]."
         )
         return
     if lacking := [state for state in space.named(roles.preclinical) if state not in detected]:
@@ -168,11 +168,13 @@ def _observed_alike(spec: Spec, phases: Mapping[str, Phase], detected: dict[str,
         return tuple(dict.fromkeys([*states, *(name for name, phase in phases.items() if phase.recorded_as in states)]))
 
     seen = spec.observation
+    # A positive screen times the detection anyway, and the moves between hidden phases are never recorded.
+    exact = widened(tuple(state for state in seen.exact if state not in phases))
     censored = {code: widened(states) for code, states in seen.censored.items()}
     unrecorded = {code: widened(states) for code, states in (seen.unrecorded or {}).items()}
     changes: dict[str, object] = {
         "observation": seen.model_copy(
-            update={"exact": widened(seen.exact), "censored": censored, "unrecorded": unrecorded, "detected": detected}
+            update={"exact": exact, "censored": censored, "unrecorded": unrecorded, "detected": detected}
         ),
         "misclassification": {
             name: error.model_copy(update={"true": widened(error.true)})
@@ -194,19 +196,29 @@ def can_die_within_lead_time(model: Described, roles: Roles) -> bool:
         for name, move in spec.transitions.items()
         if space.mask(move.sources) @ roles.preclinical and space.mask(move.targets) @ roles.clinical
     ]
+    moves = {
+        name: move for name, move in spec.transitions.items() if not any(_one_hazard(spec, name, s) for s in symptoms)
+    }
     shortcuts = [
-        (space.index[source], space.index[target])
-        for name, move in spec.transitions.items()
-        if not any(_one_hazard(spec, name, other) for other in symptoms)
-        for source in move.sources
-        for target in move.targets
+        (space.index[a], space.index[b]) for move in moves.values() for a in move.sources for b in move.targets
     ]
-    return bool((reachability(space.size, shortcuts)[list(space.detected.values())] @ roles.cancer_death).any())
+    reached = space.mask(tuple(spec.observation.detected.values())) @ reachability(space.size, shortcuts)
+    if roles.cancer_death.any():
+        return bool(reached @ roles.cancer_death)
+    # Where deaths have no cause, those of the cancer are in any hazard that the preclinical do not have too.
+    of_preclinical = [name for name, move in spec.transitions.items() if space.mask(move.sources) @ roles.preclinical]
+    return any(
+        space.mask(move.sources) @ reached and space.mask(move.targets) @ roles.dead
+        for name, move in moves.items()
+        if not any(_one_hazard(spec, name, other) for other in of_preclinical)
+    )
 
 
 def _one_hazard(spec: Spec, first: str, second: str) -> bool:
     """Whether two transitions always have the same rate, as in a model that spells a lead time out by constraints."""
     one, other = spec.transitions[first], spec.transitions[second]
+    if one.state_clock and one.hazard.name != "exponential":  # Its clock starts again at detection.
+        return False
     if first == second:
         return True
     forms = [(fingerprint(move.hazard), move.origin, move.covariates) for move in (one, other)]

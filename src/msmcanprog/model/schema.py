@@ -187,8 +187,10 @@ class LeadTime(Section):
 class Phase(NamedTuple):
     """A hidden state that `[lead_time]` adds. No file holds one."""
 
+    detected: str
+    """The written state of which it is a phase."""
     recorded_as: str
-    """The written state whose code, costs and utility it has."""
+    """The written state whose code it has."""
     copy_of: str | None
     """The state that the person would be in had no screen found the cancer. None for the cured."""
 

@@ -7,6 +7,8 @@ from msmcanprog.model.graph import adjacency, reachability
 from msmcanprog.model.schema import Spec
 from msmcanprog.tables.cells import code_key
 
+_DEATHS = ("dead", "death", "died", "deceased", "other_death", "cancer_death")
+
 
 class StateSpace:
     """Codes are numbered with the states' own first, then the censored ones.
@@ -26,7 +28,7 @@ class StateSpace:
         self.phases = self.mask(tuple(spec.phases))
         """The hidden states that `[lead_time]` makes of the screen-detected."""
         self.recorded_as = tuple(spec.phases[name].recorded_as if name in spec.phases else name for name in self.names)
-        """By state: the written state whose costs and utility it has."""
+        """By state: the written state whose code it has."""
 
         self.edges = [
             (self.index[source], self.index[target])
@@ -61,8 +63,13 @@ class StateSpace:
         """(code, state): the exact states that a row with this code may hide an entry into."""
         # Nobody needs a code for "still dead", so one that allows a death says that follow-up failed. Without a death,
         # the usual meaning is "alive", in a study that records every diagnosis.
-        deaths = self.exact & self.absorbing & ~self.mask(spec.roles.clinical or ("clinical",))
-        lost = np.flatnonzero((self.censored & ~self.timed & (self.correct @ deaths))[:-1])
+        named = [name for name in self.names if name.casefold() in _DEATHS]
+        deaths = self.mask((*named, *(spec.roles.other_death or ()), *(spec.roles.cancer_death or ())))
+        self.lists_death = self.correct @ (deaths & self.exact & self.absorbing)
+        """By code: whether it allows an exact state that is known to be a death."""
+        undiagnosed_ends = self.exact & self.absorbing & ~self.mask(spec.roles.clinical or ("clinical",))
+        lists_every_end = (self.correct >= undiagnosed_ends).all(axis=1) & undiagnosed_ends.any()
+        lost = np.flatnonzero((self.censored & ~self.timed & (self.lists_death | lists_every_end))[:-1])
         self.unrecorded[lost] = self.correct[lost] & self.exact
         for code, states in (spec.observation.unrecorded or {}).items():
             self.unrecorded[self.code_index[code_key(code)]] = self.mask(states)

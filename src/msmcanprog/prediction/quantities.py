@@ -52,11 +52,13 @@ def as_times(name: str, times: Any) -> Floats:
 
 
 def state_mask(model: Model, states: States) -> Flags:
+    """A screen-detected state stands for all its hidden phases, of which it is itself the first."""
     names = (states,) if isinstance(states, str) or not np.ndim(states) else tuple(states)
     for name in names or ("",):
         if name not in model.states:
             raise InputError(f"Unknown state '{name}'. {suggest(name, model.states)}")
-    return model.space.mask(names)  # type: ignore[arg-type]
+    phases = [name for name, phase in model.spec.phases.items() if phase.detected in names]
+    return model.space.mask((*names, *phases))
 
 
 def _keys(**axes: Any) -> pd.DataFrame:
@@ -116,7 +118,7 @@ class Quantities:
             raise InputError(f"The time {np.min(times):g} is before the start, {first[0]:g}. Mend one of them.")
         for message in too_early_for_tables(self.model.spec, first[0], "since"):
             raise InputError(message)
-        require_years_for_life_tables(self.model.spec, first[0])
+        require_years_for_life_tables(self.model.spec, np.max(times, initial=first[0], where=np.isfinite(times)))
         if start is None and entry is None and not self.space.reachable[0].all():
             raise InputError(f"The model has no [entry]. Give 'start': one of {listing(self.names)}.")
         state = None if start is None else int(state_mask(self.model, start).argmax())

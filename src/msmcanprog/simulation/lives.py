@@ -81,20 +81,13 @@ class Course:
 
 
 @dataclass(frozen=True)
-class Reprieve:
-    """Nobody enters these `states`, which are deaths, before their own time `until`."""
-
-    states: Flags
-    until: Floats
-
-
-@dataclass(frozen=True)
 class Crowd:
     """What the rates need to know of each person."""
 
     keys: Keys
     columns: Floats
-    reprieve: Reprieve | None = None
+    barred: Flags | None = None
+    """Deaths that nobody meets."""
 
 
 def joined(stays: Sequence[Stay]) -> Stay:
@@ -123,8 +116,7 @@ class Lives:
         """`horizon` is for following people beyond the cohort's own."""
         self.layout, self.roles, self.theta = study.design.layout, study.roles, np.array(study.theta(values))
         self.moves, self.horizon = list(study.model.spec.transitions.items()), horizon or study.cohort.horizon
-        self._steady_state, space = study.steady_state, study.model.space
-        self._has_cycles = bool((space.adjacent & space.reachable.T).any())
+        self._steady_state = study.steady_state
         earliest = study.cohort.age[0] if study.origin is None else study.origin
         self.inverses = {
             index: inverse_of(
@@ -189,8 +181,8 @@ class Lives:
         """`left` holds the same people in their last state. `occasion` sets this entry's random numbers apart."""
         due, keys = {}, crowd.keys[person]
         for index in self.exits[state]:
-            if self._is_reprieved(crowd, index):
-                due[index] = self._due_after_reprieve(crowd, index, state, person, time, time, occasion)
+            if self._leads_to_barred(crowd, index):
+                due[index] = self._due_by_other_branches(crowd, index, state, person, time, occasion)
             elif left is not None and index in left.due and not self.moves[index][1].state_clock:
                 due[index] = left.due[index]
             elif index not in self.inverses:
@@ -208,66 +200,38 @@ class Lives:
         due = {index: stay.due[self._original_hazard[index]] for index in self.exits[phase]}
         return Stay(phase, stay.person, time, None, due)
 
-    def symptoms_but_for_death(self, crowd: Crowd, stays: Sequence[Stay], since: Floats) -> Floats:
-        """By person: when the cancer of these stays would give symptoms if nobody died after `since`, or infinity."""
-        crowd = replace(crowd, reprieve=Reprieve(self.roles.dead, np.full(len(crowd.keys), np.inf)))
-        spared = []
-        for stay in stays:
-            now, due = since[stay.person], dict(stay.due)
-            for index in stay.due:
-                if self._is_reprieved(crowd, index):
-                    due[index] = self._due_after_reprieve(
-                        crowd, index, stay.state, stay.person, stay.start, now, ("spared",)
-                    )
-            spared.append(replace(stay, due=due))
-        symptoms = np.full(len(crowd.keys), np.inf)
-        # The unscreened life's random numbers keep its symptoms, but around a cycle they may be used up.
-        phase = "spared" if self._has_cycles else "natural"
-        for move in self.run(crowd, spared, self.horizon, phase, self.roles.with_cancer | self.roles.clinical).moves:
+    def symptoms_but_for_death(self, crowd: Crowd, stay: Stay) -> Floats:
+        """By person: when the cancer that begins with this stay would give symptoms if nobody died, or infinity."""
+        crowd, symptoms = replace(crowd, barred=self.roles.dead), np.full(len(crowd.keys), np.inf)
+        spared = self.enter(crowd, stay.state, stay.person, stay.start, ("spared",))
+        for move in self.run(
+            crowd, [spared], self.horizon, "spared", self.roles.with_cancer | self.roles.clinical
+        ).moves:
             if self.roles.clinical[move.target]:
                 symptoms[move.person] = np.minimum(symptoms[move.person], move.time)
         return symptoms
 
-    def _is_reprieved(self, crowd: Crowd, index: int) -> bool:
-        targets = list(self.layout.hazards[index].targets)
-        return crowd.reprieve is not None and bool(crowd.reprieve.states[targets].any())
+    def _leads_to_barred(self, crowd: Crowd, index: int) -> bool:
+        return crowd.barred is not None and bool(crowd.barred[list(self.layout.hazards[index].targets)].any())
 
-    def _due_after_reprieve(
-        self,
-        crowd: Crowd,
-        index: int,
-        state: int,
-        person: Integers,
-        entered: Floats,
-        now: Floats,
-        occasion: tuple[object, ...],
+    def _due_by_other_branches(
+        self, crowd: Crowd, index: int, state: int, person: Integers, time: Floats, occasion: tuple[object, ...]
     ) -> Floats:
-        """The whole hazard begins when the reprieve ends. Until then, only its branches to other states act."""
-        assert crowd.reprieve is not None
-        keys, ends = crowd.keys[person], np.maximum(now, crowd.reprieve.until[person])
-        due = self._when_due(index, crowd.columns, person, ends, self._luck(keys, "due", index, state, occasion))
-        allowed = ~crowd.reprieve.states[list(self.layout.hazards[index].targets)]
-        if not allowed.any():
-            return due
-        # A power of a uniform draw stands for a hazard that is smaller by the share of those branches.
-        draws = self._luck(keys, "due in reprieve", index, state, occasion)
-        draws **= 1 / self._shares(crowd, index, person)[allowed].sum(axis=0)
-        sooner = self._when_due(index, crowd.columns, person, now, draws, now - entered)
-        return np.where(sooner < ends, sooner, due)
+        """For a hazard that leads to a barred death, and perhaps elsewhere too."""
+        share = self._shares(crowd, index, person).sum(axis=0)
+        if not share.any():
+            return np.full(len(person), np.inf)
+        # A power of a uniform draw stands for a hazard that is smaller by that share.
+        draws = self._luck(crowd.keys[person], "due", index, state, occasion) ** (1 / share)
+        return self._when_due(index, crowd.columns, person, time, draws)
 
-    def _when_due(
-        self, index: int, columns: Floats, person: Any, since: Any, draws: Floats, elapsed: Floats | float = 0.0
-    ) -> Floats:
-        """`elapsed` is how long people have been in the state by the time `since`."""
+    def _when_due(self, index: int, columns: Floats, person: Any, since: Any, draws: Floats) -> Floats:
         (name, move), hazard, inverse = self.moves[index], self.layout.hazards[index], self.inverses[index]
         group = None if hazard.group_column is None else columns[hazard.group_column][person]
         with np.errstate(over="ignore", divide="ignore", invalid="ignore"):
             amount = np.log(draws, out=draws)
             amount *= -np.exp(-linear(hazard.predictor, self.theta, columns, person))
-            if move.state_clock:
-                when = since - elapsed + inverse(elapsed, amount, group)
-            else:
-                when = inverse(since, amount, group)
+            when = since + inverse(0.0, amount, group) if move.state_clock else inverse(since, amount, group)
         if (failed := np.isnan(when)).any():
             if (failed & np.isfinite(since)).any():
                 raise InputError(f"The hazard of '{name}' overflows. Check its parameters, and the unit of time.")
@@ -319,9 +283,11 @@ class Lives:
         return entered
 
     def _shares(self, crowd: Crowd, index: int, person: Integers) -> Floats:
-        """(branch, person)"""
-        odds = [linear(each, self.theta, crowd.columns, person) for each in self.layout.hazards[index].shares]
-        return np.broadcast_to(logit_chances(odds).reshape(len(odds) + 1, -1), (len(odds) + 1, len(person)))
+        """(branch, person), with 0 for a branch to a barred death."""
+        hazard = self.layout.hazards[index]
+        odds = [linear(each, self.theta, crowd.columns, person) for each in hazard.shares]
+        shares = np.broadcast_to(logit_chances(odds).reshape(len(odds) + 1, -1), (len(odds) + 1, len(person)))
+        return shares if crowd.barred is None else shares * ~crowd.barred[list(hazard.targets[: len(shares)]), None]
 
     def _branches(
         self, crowd: Crowd, stay: Stay, index: int, rows: Integers, occasion: tuple[Any, ...]
@@ -331,10 +297,8 @@ class Lives:
             return [(hazard.targets[0], rows)]
         person = stay.person[rows]
         keys, chances = crowd.keys[person], self._shares(crowd, index, person)
-        if crowd.reprieve is not None and self._is_reprieved(crowd, index):
-            barred = crowd.reprieve.states[list(hazard.targets), None]
-            chances = np.where(barred & (stay.due[index][rows] < crowd.reprieve.until[person]), 0.0, chances)
-            chances /= chances.sum(axis=0)
+        if crowd.barred is not None:
+            chances = chances / chances.sum(axis=0)
         chosen = category(self._luck(keys, "branch", index, stay.state, occasion), chances)
         if hazard.cure is not None:
             cured = uniform(keys, "cured") < expit(linear(hazard.cure, self.theta, crowd.columns, person))

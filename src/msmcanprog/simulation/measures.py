@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from msmcanprog.simulation.invitations import counts_interval_cancers
-from msmcanprog.simulation.scenario import Strategy
+from msmcanprog.simulation.scenario import Scenario, Strategy
 from msmcanprog.simulation.study import Study
 
 NATURAL_SUMS = (
@@ -62,8 +62,6 @@ _OF_CANCER_DEATH = {"cancer_deaths", "cancer_death_age", "cancer_deaths_averted"
 _OF_DEATH = _OF_CANCER_DEATH | {"other_deaths", "other_death_age", "life_expectancy", "life_years_gained"}
 _OF_COST, _OF_QUALITY = {"costs", "extra_costs"}, {"qalys", "qalys_gained", "discounted_life_years_gained"}
 _OF_SOJOURN = {"sojourn_time", "sojourn_time_at_screen"}
-OF_MORTALITY = _OF_DEATH | _OF_QUALITY
-"""The outcomes that hang on when the screen-detected die."""
 _OF_LESIONS = {"dwell_time", "surveillance_tests", "lesions_removed", "cancers_prevented"}
 WHOLE_LIFE_ONLY = {"life_expectancy", "number_needed_to_screen", *_OF_COST, *_OF_QUALITY}
 _SHARES = ("test_sensitivity", "episode_sensitivity", "overdiagnosis", "stage_share.")
@@ -101,6 +99,12 @@ def sums_by_age(study: Study) -> list[str]:
     return [*NATURAL_SUMS, *SCREENING_SUMS, *of_lesions, *named]
 
 
+def of_mortality(scenario: Scenario) -> set[str]:
+    """The outcomes that hang on when the screen-detected die."""
+    by_state = scenario.economics and (scenario.economics.yearly_costs or scenario.economics.entry_costs)
+    return _OF_DEATH | _OF_QUALITY | (_OF_COST if by_state else set())
+
+
 def available(study: Study, strategy: Strategy, exact: bool = False) -> list[str]:
     """The outcomes that the model and the strategy can speak to."""
     roles, scenario, names = study.roles, study.scenario, set(_DEFINITIONS)
@@ -112,8 +116,7 @@ def available(study: Study, strategy: Strategy, exact: bool = False) -> list[str
             | ({"clinical_cancers", "clinical_age"} if roles.clinical.any() else set())
         )
     if not roles.follows_symptoms or (strategy.screens_anyone and not roles.follows_detection):
-        by_state = scenario.economics and (scenario.economics.yearly_costs or scenario.economics.entry_costs)
-        names -= _OF_DEATH | _OF_QUALITY | (_OF_COST if by_state else set())
+        names -= of_mortality(scenario)
     if not study.knows_onsets:
         names -= _OF_SOJOURN
     if not roles.cancer_death.any():

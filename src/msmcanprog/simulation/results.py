@@ -51,6 +51,7 @@ class Simulation:
         }
         self.exact, self.seed, self.warnings = seed is None, seed, warnings
         self._lead_time_caveats = study.lead_time_caveats(self._names)
+        self._of_mortality = measures.of_mortality(study.scenario)
         self._columns = ["estimate", "se", *_WITH_DRAWS * bool(draws)]
 
     def _rows(self, measure: Measure, groups: Sequence[tuple[Any, ...]] = ((),)) -> Iterator[tuple[Any, ...]]:
@@ -73,9 +74,7 @@ class Simulation:
         self, of: Callable[[str], Measure], keys: list[str], groups: Sequence[tuple[Any, ...]] = ((),)
     ) -> pd.DataFrame:
         rows = [(strategy, *row) for strategy in self._sums for row in self._rows(of(strategy), groups)]
-        table = pd.DataFrame(rows, columns=["strategy", "outcome", *keys, *self._columns])
-        table.attrs["warnings"] = self.warnings
-        return table
+        return self._with_warnings(pd.DataFrame(rows, columns=["strategy", "outcome", *keys, *self._columns]))
 
     def _overall(self, strategy: str) -> Measure:
         if strategy not in self._sums:
@@ -84,14 +83,17 @@ class Simulation:
 
     def _caveat(self, strategy: str, outcome: str) -> str:
         """The warning that bears on this number in particular, if there is one."""
-        return self._lead_time_caveats.get(strategy, "") if outcome in measures.OF_MORTALITY else ""
+        return self._lead_time_caveats.get(strategy, "") if outcome in self._of_mortality else ""
 
     def _with_caveats(self, table: pd.DataFrame) -> pd.DataFrame:
         """For a file, which may be read apart from the warnings."""
-        marks = [
-            "lead time" if self._caveat(*key) else "" for key in zip(table["strategy"], table["outcome"], strict=True)
-        ]
+        keys = zip(table["strategy"], table.get("baseline", table["strategy"]), table["outcome"], strict=True)
+        marks = ["lead time" if self._caveat(a, name) or self._caveat(b, name) else "" for a, b, name in keys]
         return table.assign(caveat=marks) if any(marks) else table
+
+    def _with_warnings(self, table: pd.DataFrame) -> pd.DataFrame:
+        table.attrs["warnings"] = self.warnings
+        return table
 
     def summary(self) -> pd.DataFrame:
         """`strategy`, `outcome`, `estimate` and `se`."""
@@ -122,7 +124,7 @@ class Simulation:
             ours, theirs = first(sums), second(sums)
             return {name: ours[name] - theirs[name] for name in ours if name in theirs}
 
-        return pd.DataFrame(self._rows(measure), columns=["outcome", *self._columns])
+        return self._with_warnings(pd.DataFrame(self._rows(measure), columns=["outcome", *self._columns]))
 
     def differences(self) -> pd.DataFrame:
         """`difference` of each `strategy` from each `baseline` listed before it."""
@@ -131,7 +133,7 @@ class Simulation:
             for a, b in combinations(self._sums, 2)
             for row in self.difference(b, a).itertuples(index=False)
         ]
-        return pd.DataFrame(rows, columns=["strategy", "baseline", "outcome", *self._columns])
+        return self._with_warnings(pd.DataFrame(rows, columns=["strategy", "baseline", "outcome", *self._columns]))
 
     def _axes(self, cost: str | None = None, effect: str | None = None) -> tuple[str, str]:
         shared = [name for name in next(iter(self._names.values())) if all(name in own for own in self._names.values())]
@@ -166,7 +168,7 @@ class Simulation:
             table["chance"] = table["strategy"].map(
                 self._draws.chances(names, *(self._draws.raw(map(self._overall, names), axis) for axis in axes))
             )
-        return table
+        return self._with_warnings(table)
 
     def importance(self, strategy: str, outcome: str) -> pd.DataFrame:
         """The `share` of an outcome's variance between draws that each transition, or other `input`, explains alone."""
@@ -222,7 +224,7 @@ class Simulation:
                 "draws": self._draws and self._draws.content(),
                 "strategies": strategies,
                 **{
-                    name: getattr(self, name)().to_dict("records")
+                    name: self._with_caveats(getattr(self, name)()).to_dict("records")
                     for name in ("differences", "by_age", "excess_incidence")
                 },
                 "frontier": self._frontier_content(),

@@ -9,7 +9,7 @@ import numpy as np
 from msmcanprog.likelihood.grid import Flags, Floats, Integers
 from msmcanprog.simulation.cohort import Block
 from msmcanprog.simulation.invitations import invitations
-from msmcanprog.simulation.lives import Course, Lives, Reprieve, Stay, linear, logit_chances
+from msmcanprog.simulation.lives import Course, Lives, Move, Stay, linear, logit_chances
 from msmcanprog.simulation.randomness import Keys, branched, uniform
 from msmcanprog.simulation.scenario import Schedule, Strategy
 from msmcanprog.simulation.study import Study, schedule_of
@@ -128,11 +128,43 @@ class Screened:
             stays = [lives.continued(stay, targets[stay.state], age) for stay, age in found]
             return lives.run(crowd, stays, horizon, "natural")
         if self.strategy.no_death_in_lead_time:
-            # A death that the unscreened life would have met first must not count: this life may not meet it.
-            symptoms = lives.symptoms_but_for_death(crowd, self.detected_in, self.detection)
-            crowd = replace(crowd, reprieve=Reprieve(study.roles.cancer_death, symptoms))
+            return self._after_lead_time()
         stays = [lives.enter(crowd, targets[stay.state], stay.person, age, ("detected",), stay) for stay, age in found]
         return lives.run(crowd, stays, horizon, "detected")
+
+    def _after_lead_time(self) -> Course:
+        """The unscreened life holds, death from other causes included, for as long as the cancer would be silent.
+
+        The hazards of the detected state begin only then. Starting any sooner would let how the model writes other
+        deaths, remission or relapse decide what an earlier diagnosis seems to gain.
+        """
+        block, lives, roles = self.block, self.lives, self.block.study.roles
+        horizon, targets = block.study.cohort.horizon, block.study.model.space.detected
+        state = np.full(len(block), -1)
+        for stay in self.detected_in:
+            state[stay.person] = targets.get(stay.state, -1)
+        silent_until, leads_to = np.full(len(block), np.inf), np.full(len(block), -1)
+        for move in block.natural.moves:
+            if roles.with_cancer[move.source] and not roles.with_cancer[move.target]:
+                first = (self.detection[move.person] <= move.time) & (move.time < silent_until[move.person])
+                silent_until[move.person[first]], leads_to[move.person[first]] = move.time[first], move.target
+
+        course, other_deaths = Course([], [], []), roles.dead & ~roles.cancer_death
+        for detected, then in np.unique(np.column_stack([state, leads_to])[state >= 0], axis=0).tolist():
+            chosen = (state == detected) & (leads_to == then)
+            if then < 0 or other_deaths[then]:
+                person = np.flatnonzero(chosen)
+                stay, end = Stay(detected, person, self.detection[person], None, {}), silent_until[person]
+                course += Course([(stay, end)], [] if then < 0 else [Move(detected, then, person, end, None)], [])
+                continue
+            # A cancer that would have regressed kills nobody.
+            crowd = replace(block.crowd, barred=roles.cancer_death) if roles.undiagnosed[then] else block.crowd
+            for last, end in block.natural.stays:
+                left = last.take(np.flatnonzero(chosen[last.person] & (end == silent_until[last.person])))
+                if len(left.person):
+                    stay = lives.enter(crowd, detected, left.person, silent_until[left.person], ("detected",), left)
+                    course += lives.run(crowd, [replace(stay, start=self.detection[left.person])], horizon, "detected")
+        return course
 
 
 def visit_keys(block: Block, person: Integers, age: Floats) -> Keys:

@@ -86,6 +86,11 @@ class Study:
         for message in too_early_for_tables(self.model.spec, youngest, "cohort.age"):
             raise InputError(message)
         for name, strategy in self.scenario.strategies.items():
+            if strategy.no_death_in_lead_time and not self.roles.cancer_death.any() and self.roles.follows_detection:
+                raise InputError(
+                    f"strategies.{name}.no_death_in_lead_time: the model has no cancer_death state to put off. "
+                    "Give deaths from the cancer a state of their own, or remove the key."
+                )
             if strategy.screens_anyone and not visits and not self.roles.preclinical.any():
                 raise InputError(
                     f"strategies.{name}: the model has no preclinical state for a screen to find. "

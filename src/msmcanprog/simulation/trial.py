@@ -82,6 +82,8 @@ def _caveats(study: Study) -> list[str]:
     if entry and entry.at is not None and study.cohort.age[1] > entry.at and (admitted != roles.undiagnosed).any():
         names = listing(space.named(roles.undiagnosed))
         messages.append(f"The trial admits only {names}. To fit it, set entry.given to those.")
+    if study.model.spec.observation.untreated and not space.detected:
+        messages.append("Despite observation.untreated, a simulated history ends at its first positive screen.")
     if study.lesion_hazard is not None and any(test.for_lesion for test in study.scenario.tests.values()):
         messages.append("The visits do not record removed lesions, so a fit to them would be biased.")
     if (space.readable[space.detects] & roles.undiagnosed & ~roles.preclinical).any():

@@ -26,17 +26,35 @@ class Prices(NamedTuple):
     """(state)"""
 
 
+def _priced_as(model: Model, roles: Roles, amounts: dict[str, float]) -> list[str]:
+    """By state: the written state whose amount it has.
+
+    A hidden phase of a lead time has that of the state it copies, so that useless screening changes nothing by default.
+    Where the screen-detected have an amount of their own, it holds up to and including the first diagnosed state.
+    """
+    space, names = model.space, list(model.states)
+    up_to_diagnosis = roles.undiagnosed | roles.undiagnosed @ space.adjacent
+    for name, phase in model.spec.phases.items():
+        if phase.copy_of is None or (phase.detected in amounts and up_to_diagnosis[space.index[phase.copy_of]]):
+            names[space.index[name]] = phase.detected
+        else:
+            names[space.index[name]] = phase.copy_of
+    return names
+
+
 def prices_of(model: Model, roles: Roles, scenario: Scenario) -> Prices:
-    given, per_year = scenario.economics or Economics(), model.spec.columns.per_year
+    given, per_year, space = scenario.economics or Economics(), model.spec.columns.per_year, model.space
 
     def by_state(amounts: dict[str, float], default: float) -> Floats:
-        return np.array([amounts.get(name, default) for name in model.space.recorded_as], float)
+        return np.array([amounts.get(name, default) for name in _priced_as(model, roles, amounts)], float)
 
-    entry, only_costs = by_state(given.entry_costs, 0), np.array([1.0, 0, 0])
     # Moving between the hidden phases of one state is no new entry into it.
-    recorded = np.array(model.space.recorded_as)
-    of_move = entry * (recorded[:, None] != recorded) + given.symptom_cost * np.outer(roles.undiagnosed, roles.clinical)
-    on_detection = [entry[model.space.detected[s]] if s in model.space.detected else 0.0 for s in range(len(entry))]
+    priced, only_costs = np.array(_priced_as(model, roles, given.entry_costs)), np.array([1.0, 0, 0])
+    of_move = by_state(given.entry_costs, 0) * (priced[:, None] != priced)
+    of_move = of_move + given.symptom_cost * np.outer(roles.undiagnosed, roles.clinical)
+    on_detection = np.zeros(space.size)
+    for state, detected in space.detected.items():
+        on_detection[state] = given.entry_costs.get(space.recorded_as[detected], 0.0)
     of_costs = given.discount if given.discount_costs is None else given.discount_costs
     yearly = np.array([by_state(given.yearly_costs, 0), by_state(given.utilities, 1), by_state({}, 1)])
     return Prices(

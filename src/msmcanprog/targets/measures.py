@@ -92,7 +92,7 @@ class Ratios:
             try:
                 if since < first:
                     raise InputError(f"'age_from' is before the model begins, at {first:g}. Raise it.")
-                require_years_for_life_tables(study.model.spec, since)
+                require_years_for_life_tables(study.model.spec, until)
                 if outcome in PER_100_000:
                     require_years(study.model.spec, until, f"'{outcome}'")
                 if since == until and outcome not in (*_AT_AN_AGE, "life_expectancy") and group != FROM_ONSET:

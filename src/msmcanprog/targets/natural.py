@@ -131,7 +131,7 @@ class Natural:
             if self.from_onset and stay.onset is not None:
                 fresh, onset = stay.take(np.flatnonzero(stay.onset == stay.start)), np.zeros(len(block))
                 onset[fresh.person] = fresh.start
-                sojourn = block.lives.symptoms_but_for_death(block.crowd, [fresh], onset) - onset
+                sojourn = block.lives.symptoms_but_for_death(block.crowd, fresh) - onset
                 person = np.flatnonzero(np.isfinite(sojourn))
                 cell = cells(person, onset[person])[1]
                 sums[f.sojourns + 1 : f.sojourns + 3] += binned(cell), binned(cell, sojourn[person])

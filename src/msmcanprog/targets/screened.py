@@ -38,7 +38,7 @@ class UnderStrategies:
                 raise targets.error(position, f"the scenario follows its cohort from {span} only. Mend either.")
             first, last = (None if np.isnan(age) else edges.index(age) + 1 for age in ages)
             self.wanted.append((row["strategy"], name, slice(first, last)))
-        of_deaths = [strategy for strategy, name, _ in self.wanted if name in measures.OF_MORTALITY]
+        of_deaths = [strategy for strategy, name, _ in self.wanted if name in measures.of_mortality(study.scenario)]
         self.warnings = set(study.lead_time_caveats(of_deaths).values())
         if any(name.startswith("sojourn_time") for _, name, _ in self.wanted):
             self.warnings.update(study.onset_caveats())
