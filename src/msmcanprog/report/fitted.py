@@ -143,7 +143,8 @@ def _checks(page: Page, panel: Panel, visits: Any) -> None:
             caption += ": Aalen-Johansen with delayed entry and its 95% band, against the model (dashed)."
             section.draw(caption, partial(_curves, curves[rows], panel.design.model.spec.columns.time))
         if (roles := screening_roles(panel.design.model)) and (roles.dead & panel.design.model.space.exact).any():
-            _deaths_by_arm(page, panel.design.model, arm_counts(replayer, visits))
+            with section.attempt("The check of deaths by arm"):
+                _deaths_by_arm(page, panel.design.model, arm_counts(replayer, visits))
 
 
 def _deaths_by_arm(page: Page, model: Model, table: pd.DataFrame) -> None:
