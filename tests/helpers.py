@@ -9,7 +9,7 @@ from typer.testing import CliRunner
 
 import msmcanprog as mcp
 from msmcanprog.cli.main import app
-from msmcanprog.estimate.loglik import loglik_at_values
+from msmcanprog.fitting.loglik import loglik_at_values
 
 ROOT = Path(__file__).parents[1]
 SYNTHETIC = ROOT / "data_synthetic"

@@ -16,7 +16,7 @@ import pytest
 from helpers import SYNTHETIC, survival_model, survival_table
 
 import msmcanprog as mcp
-from msmcanprog.progress import Progress
+from msmcanprog.base.progress import Progress
 
 VERSION_1 = Path(__file__).parent / "checkpoints_v1"
 MODEL = survival_model(covariates="dose")
@@ -106,7 +106,7 @@ def stopped_at(words, times=3):
 
 
 if __name__ == "__main__":
-    from msmcanprog.tables.checkpoint import FORMAT_VERSION, Checkpoint
+    from msmcanprog.base.checkpoint import FORMAT_VERSION, Checkpoint
 
     assert FORMAT_VERSION == 1
     warnings.simplefilter("ignore", mcp.FitWarning)

@@ -8,9 +8,9 @@ from helpers import ILLNESS, survival_model, survival_table, trial, visits
 from oracle import Oracle
 
 import msmcanprog as mcp
-from msmcanprog.checking.replay import Replayer
-from msmcanprog.checking.resimulate import Resimulator
-from msmcanprog.estimate.panel import load_panel
+from msmcanprog.diagnostics.resimulate import Resimulator
+from msmcanprog.panel.panel import load_panel
+from msmcanprog.prediction.filtering import ForwardFilter
 
 
 def marginals(paths, row, size):
@@ -97,7 +97,7 @@ def test_counts_of_a_simulated_trial_scatter_as_their_variance_says():
 
 def test_a_study_simulated_again_is_like_the_real_one():
     _, table = trial("trial_six", 3000)
-    simulator = Resimulator(Replayer(load_panel(SIX, table), cells=24), seed=0)
+    simulator = Resimulator(ForwardFilter(load_panel(SIX, table), cells=24), seed=0)
     again = simulator.visits(np.random.default_rng(0))
     again["state"] = again["state"].astype(int)
     ours, theirs = (each.groupby("state")["id"].nunique() for each in (again, table))

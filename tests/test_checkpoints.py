@@ -11,9 +11,9 @@ from helpers import SYNTHETIC, run
 from long_runs import RUNS, SWAPPED, VERSION_1, VISITS, stopped_at
 
 import msmcanprog as mcp
-from msmcanprog.estimate.fingerprint import fingerprint
-from msmcanprog.estimate.panel import load_panel
-from msmcanprog.tables.checkpoint import Checkpoint, WatchedPath
+from msmcanprog.base.checkpoint import Checkpoint, WatchedPath
+from msmcanprog.panel.fingerprint import fingerprint
+from msmcanprog.panel.panel import load_panel
 
 pytestmark = pytest.mark.filterwarnings("ignore::msmcanprog.FitWarning")
 SAMPLERS = (runs.bayes, runs.joint)

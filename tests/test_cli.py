@@ -8,7 +8,7 @@ import pytest
 from helpers import ILLNESS, run, run_json, survival_model, survival_table, visits
 
 import msmcanprog as mcp
-from msmcanprog.progress import Progress
+from msmcanprog.base.progress import Progress
 
 
 @pytest.fixture

@@ -57,7 +57,7 @@ def test_equal_probabilities_are_pooled(tmp_path):
 
 
 def test_the_public_likelihood_and_the_exact_hessian_keep_to_it(x64, monkeypatch):
-    monkeypatch.setattr("msmcanprog.estimate.objective._CLEARLY_CURVED", np.inf)
+    monkeypatch.setattr("msmcanprog.fitting.objective._CLEARLY_CURVED", np.inf)
     table = TABLE.assign(n=TABLE["n"].replace({10: 35}))
     fit, function = mcp.fit(FIXED, table), mcp.log_likelihood(FIXED, table)
     names = list(function.names)

@@ -18,7 +18,7 @@ from helpers import SYNTHETIC, run, run_json
 import msmcanprog as mcp
 from msmcanprog import cluster
 from msmcanprog import uncertainty as ua
-from msmcanprog.progress import Progress
+from msmcanprog.base.progress import Progress
 
 distributed = pytest.importorskip("distributed")
 NORMAL = {"a": {"normal": [0, 1]}}

@@ -73,13 +73,6 @@ def test_links_lead_somewhere(page):
         assert (page.parent / target).exists()
 
 
-def test_imports_point_only_up_the_map():
-    layers = re.findall(r"^\| `(\w+)/` \|", (ROOT / "docs" / "code.md").read_text(), flags=re.MULTILINE)
-    for path in (ROOT / "src" / "msmcanprog").glob("*/*.py"):
-        imported = set(re.findall(r"from msmcanprog\.(\w+)", path.read_text())) & set(layers)
-        assert imported <= set(layers[: layers.index(path.parent.name) + 1]), path
-
-
 def test_the_interface_page_lists_every_public_name():
     listed = set(re.findall(r"`(\w+)`", (ROOT / "docs" / "api.md").read_text()))
     for module in (mcp, mcp.outcomes, mcp.plots, mcp.ttepe, mcp.uncertainty):

@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 from jax.test_util import check_grads
 
-from msmcanprog.likelihood.expm import expm
-from msmcanprog.likelihood.propagate import exponential
+from msmcanprog.dynamics.expm import expm
+from msmcanprog.dynamics.sparse import exponential
 
 
 def generator(rates):

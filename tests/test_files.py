@@ -16,10 +16,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import msmcanprog as mcp
-from msmcanprog.estimate.panel import load_panel
+from msmcanprog.base.files import write_text
+from msmcanprog.panel.panel import load_panel
+from msmcanprog.simulation.targets.table import read_targets
 from msmcanprog.tables import read
-from msmcanprog.tables.write import write_text
-from msmcanprog.targets.table import read_targets
 
 SIX, VISITS = trial("trial_six", 300)
 MODEL = SIX.updated(transitions={"symptoms": {"covariates": "arm"}})

@@ -304,9 +304,9 @@ class TestSavedFits:
 def test_the_way_of_large_trials_gives_the_usual_fit(monkeypatch):
     model, table = trial("trial_four", 4000)
     usual = mcp.fit(model, table)
-    monkeypatch.setattr("msmcanprog.estimate.fit._MANY_PEOPLE", 1000)
-    monkeypatch.setattr("msmcanprog.estimate.fit._PILOT_PEOPLE", 2000)
-    monkeypatch.setattr("msmcanprog.estimate.stepping._STEPS_IN_A_PART", 20_000)
+    monkeypatch.setattr("msmcanprog.fitting.fit._MANY_PEOPLE", 1000)
+    monkeypatch.setattr("msmcanprog.fitting.fit._PILOT_PEOPLE", 2000)
+    monkeypatch.setattr("msmcanprog.fitting.step_length._STEPS_IN_A_PART", 20_000)
     large = mcp.fit(model, table)
     ours, theirs = large.summary(), usual.summary()
     assert large.to_dict()["settings"]["corrected"]

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from oracle import Oracle
 
 import msmcanprog as mcp
-from msmcanprog.checking.expected import margin
+from msmcanprog.diagnostics.expected import margin
 
 NATURAL = {
     "onset": {"intercept": -9.2, "shape": 2.3},

@@ -12,7 +12,7 @@ from oracle import Oracle
 from scipy import stats
 
 import msmcanprog as mcp
-from msmcanprog.simulation import cohort
+from msmcanprog.simulation.micro import cohort
 
 SIX = trial("trial_six", 0)[0]
 LIFE_TABLE = pd.DataFrame(

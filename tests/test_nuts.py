@@ -5,10 +5,10 @@ import pytest
 from jax.tree_util import Partial
 
 import msmcanprog as mcp
-from msmcanprog.posterior.bending import FITS_WELL, bent
-from msmcanprog.posterior.nuts import Chains, Posterior
-from msmcanprog.progress import Progress
-from msmcanprog.tables.checkpoint import Checkpoint
+from msmcanprog.base.checkpoint import Checkpoint
+from msmcanprog.base.progress import Progress
+from msmcanprog.bayes.nuts import Chains, Posterior
+from msmcanprog.bayes.reparameterize import FITS_WELL, bent
 
 # The peak lies outside a's range, and b's upper bound cuts across the ridge.
 PRIORS = mcp.Priors({"a": {"uniform": [0, 3]}, "b": {"uniform": [-2, 0.8]}})

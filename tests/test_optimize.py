@@ -6,7 +6,7 @@ import numpy as np
 import optax
 import pytest
 
-from msmcanprog.errors import InputError
+from msmcanprog.base.errors import InputError
 from msmcanprog.optimize.minimize import Settings, minimize
 from msmcanprog.optimize.objective import Coordinates, Evaluation
 

@@ -11,9 +11,9 @@ import pytest
 from helpers import run, survival_model, survival_table
 
 import msmcanprog as mcp
+from msmcanprog.base import files as write
+from msmcanprog.bayes.nuts import require_numpyro
 from msmcanprog.cli import cache, display
-from msmcanprog.posterior.nuts import require_numpyro
-from msmcanprog.tables import write
 
 posix_only = pytest.mark.skipif(os.name != "posix", reason="It needs file modes.")
 

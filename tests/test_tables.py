@@ -6,7 +6,7 @@ import pytest
 from helpers import ILLNESS, loglik
 
 import msmcanprog as mcp
-from msmcanprog.tables.write import csv_text, write_text
+from msmcanprog.base.files import csv_text, write_text
 
 CLEAN = "id,age,state\n007,0,1\n007,1.5,2\n7,0,1\n7,2.25,3\n"
 

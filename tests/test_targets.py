@@ -8,7 +8,7 @@ from helpers import SYNTHETIC, run_json
 from scipy.linalg import expm
 
 import msmcanprog as mcp
-from msmcanprog.targets.table import read_targets
+from msmcanprog.simulation.targets.table import read_targets
 
 COLUMNS = ["outcome", "age_from", "age_to", "group"]
 CHAIN = mcp.Model(

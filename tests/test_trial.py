@@ -9,9 +9,9 @@ from helpers import ILLNESS, SYNTHETIC, run, run_json, trial
 from scipy import stats
 
 import msmcanprog as mcp
-from msmcanprog.estimate.panel import load_panel
-from msmcanprog.estimate.stepping import first_step, on_grid
-from msmcanprog.simulation.power import log_rank
+from msmcanprog.fitting.step_length import first_step, on_grid
+from msmcanprog.panel.panel import load_panel
+from msmcanprog.simulation.trials.power import log_rank
 
 SIX, FOUR = trial("trial_six", 0)[0], trial("trial_four", 0)[0]
 DESIGN = {

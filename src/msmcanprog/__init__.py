@@ -4,43 +4,43 @@ The names in `__all__` are the public interface. Each loads on first use, so imp
 """
 
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-from msmcanprog.errors import DataWarning, FitWarning, InputError
+from msmcanprog.base.errors import DataWarning, FitWarning, InputError
 
 if TYPE_CHECKING:
     from msmcanprog import outcomes, plots, ttepe, uncertainty
-    from msmcanprog.calibration.informed import informed_priors
-    from msmcanprog.calibration.preparing import cohort_size
+    from msmcanprog.bayes.fit import fit_bayes
+    from msmcanprog.bayes.priors import Priors
+    from msmcanprog.calibration.calibrate import calibrate, prior_coverage
+    from msmcanprog.calibration.informed_priors import informed_priors
+    from msmcanprog.calibration.prior_checks import cohort_size
     from msmcanprog.calibration.result import Calibration
-    from msmcanprog.calibration.run import calibrate, prior_coverage
-    from msmcanprog.checking.curves import incidence_curves
-    from msmcanprog.checking.expected import observed_expected
-    from msmcanprog.checking.goodness import GoodnessOfFit, goodness_of_fit
-    from msmcanprog.checking.people import HiddenStates, hidden_states, personal_risk
-    from msmcanprog.estimate.check import Check, check
-    from msmcanprog.estimate.fit import fit
-    from msmcanprog.estimate.loglik import LogLikelihood, log_likelihood
-    from msmcanprog.estimate.probabilities import transition_probabilities
-    from msmcanprog.estimate.result import Fit
-    from msmcanprog.estimate.wide import to_visits
-    from msmcanprog.inference.bootstrap import bootstrap
-    from msmcanprog.inference.compare import compare, likelihood_ratio_test
-    from msmcanprog.inference.influence import influence
-    from msmcanprog.inference.profile import Profile, profile
+    from msmcanprog.diagnostics.curves import incidence_curves
+    from msmcanprog.diagnostics.expected import observed_expected
+    from msmcanprog.diagnostics.goodness import GoodnessOfFit, goodness_of_fit
+    from msmcanprog.diagnostics.influence import influence
+    from msmcanprog.diagnostics.profile import Profile, profile
+    from msmcanprog.fitting.bootstrap import bootstrap
+    from msmcanprog.fitting.check import Check, check
+    from msmcanprog.fitting.compare import compare, likelihood_ratio_test
+    from msmcanprog.fitting.fit import fit
+    from msmcanprog.fitting.loglik import LogLikelihood, log_likelihood
+    from msmcanprog.fitting.result import Fit
     from msmcanprog.model.hazards import HazardFamily, register_hazard
     from msmcanprog.model.model import Model, preset
-    from msmcanprog.posterior.bayes import fit_bayes
-    from msmcanprog.posterior.priors import Priors
+    from msmcanprog.panel.wide import to_visits
+    from msmcanprog.prediction.hidden_states import HiddenStates, hidden_states, personal_risk
     from msmcanprog.prediction.predict import Predictions, predict
+    from msmcanprog.prediction.transition_probabilities import transition_probabilities
     from msmcanprog.report.write import write_report
-    from msmcanprog.simulation.exact import exact_outcomes
-    from msmcanprog.simulation.histories import LifeHistories, life_histories
-    from msmcanprog.simulation.power import trial_power
-    from msmcanprog.simulation.results import Simulation
-    from msmcanprog.simulation.trial import trial
-    from msmcanprog.targets.outcomes import target_function, target_outcomes
-    from msmcanprog.uncertainty.simulate import simulate
+    from msmcanprog.simulation.exact.outcomes import exact_outcomes
+    from msmcanprog.simulation.micro.histories import LifeHistories, life_histories
+    from msmcanprog.simulation.result import Simulation
+    from msmcanprog.simulation.simulate import simulate
+    from msmcanprog.simulation.targets.evaluate import target_function, target_outcomes
+    from msmcanprog.simulation.trials.power import trial_power
+    from msmcanprog.simulation.trials.trial import trial
 
 __version__ = "0.1.0"
 
@@ -100,41 +100,41 @@ __all__ = [
 
 _MODULES = ("outcomes", "plots", "ttepe", "uncertainty")
 _HOMES = {
-    "calibration.informed": ("informed_priors",),
-    "calibration.preparing": ("cohort_size",),
+    "bayes.fit": ("fit_bayes",),
+    "bayes.priors": ("Priors",),
+    "calibration.calibrate": ("calibrate", "prior_coverage"),
+    "calibration.informed_priors": ("informed_priors",),
+    "calibration.prior_checks": ("cohort_size",),
     "calibration.result": ("Calibration",),
-    "calibration.run": ("calibrate", "prior_coverage"),
-    "checking.curves": ("incidence_curves",),
-    "checking.expected": ("observed_expected",),
-    "checking.goodness": ("GoodnessOfFit", "goodness_of_fit"),
-    "checking.people": ("HiddenStates", "hidden_states", "personal_risk"),
-    "estimate.check": ("Check", "check"),
-    "estimate.fit": ("fit",),
-    "estimate.loglik": ("LogLikelihood", "log_likelihood"),
-    "estimate.probabilities": ("transition_probabilities",),
-    "estimate.result": ("Fit",),
-    "estimate.wide": ("to_visits",),
-    "inference.bootstrap": ("bootstrap",),
-    "inference.compare": ("compare", "likelihood_ratio_test"),
-    "inference.influence": ("influence",),
-    "inference.profile": ("Profile", "profile"),
+    "diagnostics.curves": ("incidence_curves",),
+    "diagnostics.expected": ("observed_expected",),
+    "diagnostics.goodness": ("GoodnessOfFit", "goodness_of_fit"),
+    "diagnostics.influence": ("influence",),
+    "diagnostics.profile": ("Profile", "profile"),
+    "fitting.bootstrap": ("bootstrap",),
+    "fitting.check": ("Check", "check"),
+    "fitting.compare": ("compare", "likelihood_ratio_test"),
+    "fitting.fit": ("fit",),
+    "fitting.loglik": ("LogLikelihood", "log_likelihood"),
+    "fitting.result": ("Fit",),
     "model.hazards": ("HazardFamily", "register_hazard"),
     "model.model": ("Model", "preset"),
-    "posterior.bayes": ("fit_bayes",),
-    "posterior.priors": ("Priors",),
+    "panel.wide": ("to_visits",),
+    "prediction.hidden_states": ("HiddenStates", "hidden_states", "personal_risk"),
     "prediction.predict": ("Predictions", "predict"),
+    "prediction.transition_probabilities": ("transition_probabilities",),
     "report.write": ("write_report",),
-    "simulation.exact": ("exact_outcomes",),
-    "simulation.histories": ("LifeHistories", "life_histories"),
-    "simulation.power": ("trial_power",),
-    "simulation.results": ("Simulation",),
-    "simulation.trial": ("trial",),
-    "targets.outcomes": ("target_function", "target_outcomes"),
-    "uncertainty.simulate": ("simulate",),
+    "simulation.exact.outcomes": ("exact_outcomes",),
+    "simulation.micro.histories": ("LifeHistories", "life_histories"),
+    "simulation.result": ("Simulation",),
+    "simulation.simulate": ("simulate",),
+    "simulation.targets.evaluate": ("target_function", "target_outcomes"),
+    "simulation.trials.power": ("trial_power",),
+    "simulation.trials.trial": ("trial",),
 }
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> object:
     if name in _MODULES:
         return import_module(f"{__name__}.{name}")
     for module, names in _HOMES.items():

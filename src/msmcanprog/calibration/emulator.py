@@ -11,17 +11,17 @@ import jax
 import numpy as np
 from jax.tree_util import Partial
 
+from msmcanprog.base.arrays import Floats
+from msmcanprog.base.errors import InputError, listing
+from msmcanprog.base.executor import Executor
+from msmcanprog.base.parallel import in_order
+from msmcanprog.bayes.convergence import Verdict, mixing
+from msmcanprog.bayes.coordinates import Frame
+from msmcanprog.bayes.nuts import Chains, Posterior
+from msmcanprog.bayes.reparameterize import FITS_WELL, bent
 from msmcanprog.calibration import network
 from msmcanprog.calibration.network import Shape, Weights
-from msmcanprog.calibration.problem import Problem
-from msmcanprog.errors import InputError, listing
-from msmcanprog.executor import Executor
-from msmcanprog.likelihood.grid import Floats
-from msmcanprog.parallel import in_order
-from msmcanprog.posterior.bending import FITS_WELL, bent
-from msmcanprog.posterior.frame import Frame
-from msmcanprog.posterior.nuts import Chains, Posterior
-from msmcanprog.posterior.verdict import Verdict, mixing
+from msmcanprog.calibration.problem import CalibrationProblem
 
 _SHAPES = [Shape(*each) for each in product((1, 2, 3, 4), (32, 64, 128), network.ACTIVATIONS)]
 _HELD_OUT = 0.2
@@ -30,7 +30,7 @@ _TOLERATED = 0.3
 """The emulator's error on the posterior, in each target's standard errors."""
 
 
-def _split(problem: Problem, inputs: Floats, outputs: Floats) -> tuple[tuple[Floats, Floats], ...]:
+def _split(problem: CalibrationProblem, inputs: Floats, outputs: Floats) -> tuple[tuple[Floats, Floats], ...]:
     """To train on, and to hold out. Runs are in random order."""
     usable = np.flatnonzero(np.isfinite(outputs).all(axis=1))
     if len(usable) < 20:
@@ -39,7 +39,7 @@ def _split(problem: Problem, inputs: Floats, outputs: Floats) -> tuple[tuple[Flo
 
 
 class _Emulator:
-    def __init__(self, problem: Problem, points: Floats, outputs: Floats, executor: Executor) -> None:
+    def __init__(self, problem: CalibrationProblem, points: Floats, outputs: Floats, executor: Executor) -> None:
         self.problem, self.priors, self.executor = problem, problem.priors, executor
         self.train, self.test = _split(problem, self.priors.working(points), outputs)
         self.heads = network.heads_for(problem.targets.keys, *self.train, problem.value, problem.se)
@@ -90,13 +90,13 @@ class _Emulator:
             return network.emulate(self.shape, weights or self.weights, self.heads, working)
 
 
-def _errors(problem: Problem, emulated: Floats, runs: Floats, again: Floats) -> Floats:
+def _errors(problem: CalibrationProblem, emulated: Floats, runs: Floats, again: Floats) -> Floats:
     """By target, in standard errors. Two runs of each point take the simulator's own noise out."""
     return np.sqrt(np.maximum(np.nanmean((emulated - runs) * (emulated - again), axis=0), 0)) / problem.se
 
 
 def by_emulator(
-    problem: Problem, points: Floats, outputs: Floats, plan: Chains, visits: Partial, executor: Executor
+    problem: CalibrationProblem, points: Floats, outputs: Floats, plan: Chains, visits: Partial, executor: Executor
 ) -> tuple[Floats, Verdict]:
     """`visits` is any further log-likelihood of the priors' values."""
     priors, emulator = problem.priors, _Emulator(problem, points, outputs, executor)

@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 from scipy.special import logsumexp
 
-from msmcanprog.calibration.problem import Problem
-from msmcanprog.errors import InputError, listing
-from msmcanprog.executor import Executor
-from msmcanprog.likelihood.grid import Floats
-from msmcanprog.posterior.verdict import Verdict
-from msmcanprog.quantities import Z_95
+from msmcanprog.base.arrays import Floats
+from msmcanprog.base.errors import InputError, listing
+from msmcanprog.base.executor import Executor
+from msmcanprog.base.intervals import Z_95
+from msmcanprog.bayes.convergence import Verdict
+from msmcanprog.calibration.problem import CalibrationProblem
 
 FIRST_RUNS_EACH = 1000
 _CENTRES, _POINTS_EACH = 10, 50
@@ -40,7 +40,7 @@ def _log_mixture(points: Floats, centres: Floats, roots: Floats) -> Floats:
 class _Search:
     """Only the accepted points are kept, on the priors' working scale."""
 
-    def __init__(self, problem: Problem, points: Floats, outputs: Floats) -> None:
+    def __init__(self, problem: CalibrationProblem, points: Floats, outputs: Floats) -> None:
         self.problem, self.priors, self.first_runs, size = problem, problem.priors, len(points), points.shape[1]
         self.neighbours = _NEIGHBOURS_EACH * size
         self.points, self.misses, self.mixture = (
@@ -134,7 +134,9 @@ class _Search:
         self._narrow()
 
 
-def imabc(problem: Problem, points: Floats, outputs: Floats, wanted: int, executor: Executor) -> tuple[Floats, Verdict]:
+def imabc(
+    problem: CalibrationProblem, points: Floats, outputs: Floats, wanted: int, executor: Executor
+) -> tuple[Floats, Verdict]:
     """From a first hypercube of runs, to (1, draw, parameter) draws of equal weight."""
     search, kept = _Search(problem, points, outputs), executor.kept
     if not len(search.points):

@@ -11,8 +11,8 @@ import optax
 import pandas as pd
 from jax import Array, lax
 
-from msmcanprog.likelihood.grid import Floats
-from msmcanprog.parallel import stop_if_abandoned
+from msmcanprog.base.arrays import Floats
+from msmcanprog.base.parallel import stop_if_abandoned
 
 ACTIVATIONS = {"tanh": jnp.tanh, "silu": jax.nn.silu, "sigmoid": jax.nn.sigmoid}
 _BATCH = 128

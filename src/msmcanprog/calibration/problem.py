@@ -8,21 +8,21 @@ import jax
 import numpy as np
 from jax import Array
 
-from msmcanprog.errors import InputError, listing
-from msmcanprog.estimate.panel import Panel, load_panel
-from msmcanprog.executor import Executor
-from msmcanprog.jobs import Fallible
-from msmcanprog.likelihood.grid import Floats
+from msmcanprog.base.arrays import Floats
+from msmcanprog.base.errors import InputError, listing
+from msmcanprog.base.executor import Executor
+from msmcanprog.base.jobs import Fallible
+from msmcanprog.bayes.priors import Priors, set_by, theta_function
 from msmcanprog.model.design import Design
 from msmcanprog.model.model import Model, as_model
 from msmcanprog.model.parameters import flattened
 from msmcanprog.optimize.compiling import compiled
-from msmcanprog.posterior.priors import Priors, set_by, theta_function
-from msmcanprog.targets.outcomes import Evaluator
-from msmcanprog.targets.table import Targets, read_targets
+from msmcanprog.panel.panel import Panel, load_panel
+from msmcanprog.simulation.targets.evaluate import Evaluator
+from msmcanprog.simulation.targets.table import Targets, read_targets
 
 
-class Problem(Fallible[tuple[int, Floats]]):
+class CalibrationProblem(Fallible[tuple[int, Floats]]):
     """Calling it with a run's number and the priors' values gives that run's value of each target."""
 
     def __init__(self, targets: Targets, priors: Priors, seed: int) -> None:
@@ -59,7 +59,7 @@ class Problem(Fallible[tuple[int, Floats]]):
         return -(((outputs - self.value) / self.se) ** 2 / 2 + np.log(self.se * np.sqrt(2 * np.pi))).sum(axis=-1)
 
 
-class BlackBox(Problem):
+class BlackBox(CalibrationProblem):
     def __init__(self, function: Callable[..., Any], targets: Any, priors: Priors, seed: int) -> None:
         super().__init__(read_targets(targets), priors, seed)
         self.function = function
@@ -84,7 +84,7 @@ class BlackBox(Problem):
         return outputs
 
 
-class ModelProblem(Problem):
+class ModelProblem(CalibrationProblem):
     tolerated = InputError
     """A hazard may overflow at some values."""
 

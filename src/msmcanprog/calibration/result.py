@@ -6,9 +6,9 @@ from typing import Any
 
 import pandas as pd
 
-from msmcanprog.estimate.sample import Sample
-from msmcanprog.tables.html import notebook_html
-from msmcanprog.tables.write import json_text, plain, write_text
+from msmcanprog.base.files import json_text, plain, write_text
+from msmcanprog.base.html import notebook_html
+from msmcanprog.fitting.posterior_draws import PosteriorDraws
 
 FORMAT_VERSION = 1
 
@@ -21,7 +21,7 @@ class Calibration:
     diagnostics: dict[str, Any]
     targets: pd.DataFrame
     warnings: tuple[str, ...]
-    _sample: Sample
+    _sample: PosteriorDraws
     _settings: dict[str, Any]
 
     @property

@@ -9,9 +9,9 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from msmcanprog.base.errors import counted
+from msmcanprog.base.html import titled
 from msmcanprog.cli.runtime import printable
-from msmcanprog.errors import counted
-from msmcanprog.tables.html import titled
 
 if TYPE_CHECKING:
     from msmcanprog import Check, Fit
@@ -51,7 +51,7 @@ def show_frame(frame: Any) -> None:
 
 
 def show_fit(fit: "Fit") -> None:
-    from msmcanprog.estimate.result import VERDICTS
+    from msmcanprog.fitting.result import VERDICTS
 
     grid = f" ({scheme(fit.rule, fit.step)})" if fit.n_rows else ""
     sizes = [*[_sizes(fit)] * bool(fit.n_rows), *([] if fit.targets is None else [counted(len(fit.targets), "target")])]
@@ -137,7 +137,7 @@ def show_tables(heading: str, tables: dict[str, Any]) -> None:
 
 
 def show_ttepe(content: dict[str, Any], tables: dict[str, Any]) -> None:
-    from msmcanprog.estimate.result import VERDICTS
+    from msmcanprog.fitting.result import VERDICTS
 
     heading = f"{VERDICTS[content['status']]}. Method: {content['method']}, on {content['n_cells']:,} cells. "
     heading += f"Levels are for births in {content['last_birth_year']} and diagnoses in {content['last_year']}."

@@ -45,7 +45,7 @@ def loglik(
 ) -> None:
     """Compute the log-likelihood at the model's parameter values."""
     with running(out):
-        from msmcanprog.estimate.loglik import loglik_at_values
+        from msmcanprog.fitting.loglik import loglik_at_values
 
         result = loglik_at_values(model, data, step, rule)
         line = f"Log-likelihood {result['loglik']:.4f} ({display.scheme(rule, result['step'])})."

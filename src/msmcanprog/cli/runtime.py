@@ -12,13 +12,13 @@ from typing import TYPE_CHECKING, Any
 
 import typer
 
+from msmcanprog.base.errors import DataWarning, FitWarning, InputError
+from msmcanprog.base.files import csv_text, json_text, write_text
 from msmcanprog.cli import cache
 from msmcanprog.cli.interrupting import INTERRUPTED
-from msmcanprog.errors import DataWarning, FitWarning, InputError
-from msmcanprog.tables.write import csv_text, json_text, write_text
 
 if TYPE_CHECKING:
-    from msmcanprog.tables.checkpoint import WatchedPath
+    from msmcanprog.base.checkpoint import WatchedPath
 
 BAD_INPUT = 2
 NOT_CONVERGED = 3
@@ -92,8 +92,8 @@ def checkpoint_in(out: Path | None) -> Iterator["WatchedPath | None"]:
 
     The folder may hold another run's checkpoint, so only one that this run has resumed or written is ever deleted.
     """
-    from msmcanprog.cluster import ClusterError
-    from msmcanprog.tables.checkpoint import WatchedPath
+    from msmcanprog.base.checkpoint import WatchedPath
+    from msmcanprog.base.cluster import ClusterError
 
     if out is None:
         yield None
@@ -175,8 +175,8 @@ def page_of(result: Any, visits: Any = None) -> Callable[[], Any]:
 
 
 def _page_of_tables(name: str, content: Any, tables: Mapping[str, Any]) -> Any:
+    from msmcanprog.base.html import titled
     from msmcanprog.report.page import Page
-    from msmcanprog.tables.html import titled
 
     facts = "; ".join(f"{key}: {value}" for key, value in content.items() if isinstance(value, int | float | str))
     page = Page(name.capitalize(), facts, list(dict.fromkeys(_warnings)))

@@ -60,7 +60,7 @@ def ttepe(
             content["scan"] = tables["scan"].to_dict("records")
 
         def page() -> Any:
-            from msmcanprog.report.diagnoses import ttepe_page
+            from msmcanprog.report.ttepe import ttepe_page
 
             return ttepe_page(result, tables.get("scan"))
 

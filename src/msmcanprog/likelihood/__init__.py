@@ -1,1 +1,1 @@
-"""Propagation over time and the forward pass, on arrays alone."""
+"""The forward pass over many histories at once. It sees arrays only, and no tables or files."""

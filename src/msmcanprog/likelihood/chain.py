@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from msmcanprog.likelihood.rates import Sparse
+from msmcanprog.dynamics.rates import Sparse
 
 Vector = dict[int, Array]
 

@@ -14,11 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from msmcanprog.base.arrays import Floats
+from msmcanprog.base.parallel import in_order
 from msmcanprog.likelihood.forward import Slots, slot_logliks
-from msmcanprog.likelihood.grid import Floats, Grid
+from msmcanprog.likelihood.packing import Grid
 from msmcanprog.model.layout import Layout
 from msmcanprog.optimize.compiling import compiled
-from msmcanprog.parallel import in_order
 
 _STEPS_WORTH_A_SLOW_COMPILE = 400_000
 

@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from msmcanprog.dynamics.rates import Sparse, accumulate, integrated_rates, rates_at, shares, starting_chances
+from msmcanprog.dynamics.sparse import exponential, product
 from msmcanprog.likelihood.chain import log_products
-from msmcanprog.likelihood.propagate import exponential, product
-from msmcanprog.likelihood.rates import Sparse, accumulate, integrated_rates, rates_at, shares, starting_chances
 from msmcanprog.model.layout import Layout
 
 

@@ -6,20 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from msmcanprog.dynamics.rates import integrated_rates
+from msmcanprog.dynamics.sparse import exponential, product
 from msmcanprog.likelihood.forward import Slots, slot_logliks
-from msmcanprog.likelihood.grid import cut_times
-from msmcanprog.likelihood.propagate import exponential, product
-from msmcanprog.likelihood.rates import integrated_rates
+from msmcanprog.likelihood.packing import cut_times
 from msmcanprog.model.layout import Layout
-
-
-def require_64_bit() -> None:
-    if jax.dtypes.canonicalize_dtype(float) != jnp.float64:
-        raise RuntimeError(
-            "This function needs 64-bit numbers: in 32-bit its results would be wrong. "
-            'Put jax.config.update("jax_enable_x64", True) at the top of your program, '
-            "or call it inside `with jax.enable_x64(True):`."
-        )
 
 
 @partial(jax.jit, static_argnums=(0, 1, 2))

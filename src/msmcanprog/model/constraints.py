@@ -11,12 +11,10 @@ from types import ModuleType
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from msmcanprog.base.arrays import Floats
 from msmcanprog.model.parameters import blocks, competitors, probability_groups, probability_of
 from msmcanprog.model.schema import Spec
-
-Floats = NDArray[np.float64]
 
 # The imaginary part of a function at so small an imaginary step is its derivative, exact to rounding.
 _COMPLEX_STEP = 1e-30

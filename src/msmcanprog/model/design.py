@@ -7,16 +7,16 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpy.typing import NDArray
 
-from msmcanprog.errors import InputError, listing, suggest
+from msmcanprog.base.arrays import Floats
+from msmcanprog.base.errors import InputError, listing, suggest
 from msmcanprog.model import parameters
 from msmcanprog.model.constraints import Constrained, HeldProbabilities
 from msmcanprog.model.formulas import Encoding
 from msmcanprog.model.hazards import fingerprint
 from msmcanprog.model.layout import Hazard, Layout, Misreading, Predictor, Start
 from msmcanprog.model.model import Model
-from msmcanprog.model.parameters import Block
+from msmcanprog.model.parameters import ParameterBlock
 from msmcanprog.model.schema import Continued, Transition
 from msmcanprog.model.sources import Source
 
@@ -54,7 +54,7 @@ class Design:
         self.free = [name for name in self.names if name not in bound and self.equal_to[name][0] == name]
         self.layout = self._layout()
 
-    def _place(self, block: Block) -> Predictor:
+    def _place(self, block: ParameterBlock) -> Predictor:
         terms = self.encodings[block.formula].terms if block.formula else []
         names = [f"{block.prefix}.{term}" for term in (*block.terms, *terms)]
         for name in names:
@@ -113,12 +113,12 @@ class Design:
         return Layout(codes, hazards, misreadings, exact, unseen, final, tuple(space.detected.items()), start)
 
     @property
-    def ties(self) -> NDArray[np.float64]:
+    def ties(self) -> Floats:
         """(parameter, free parameter): 1 where the first takes its value from the second."""
         ties = [[self.equal_to[name][0] == free for free in self.free] for name in self.names]
         return np.array(ties, float).reshape(len(self.names), len(self.free))
 
-    def constrained(self, theta: NDArray[np.float64]) -> Constrained:
+    def constrained(self, theta: Floats) -> Constrained:
         """With the fixed parameters at their values in `theta`."""
         return Constrained(self.ties, theta * ~self.ties.any(axis=1), self._probabilities)
 
@@ -152,7 +152,7 @@ class Design:
                     "Simulate this model, or use a hazard of the time itself, with hidden phases if need be."
                 )
 
-    def with_values(self, theta: NDArray[np.float64], names: Sequence[str] | None = None) -> Model:
+    def with_values(self, theta: Floats, names: Sequence[str] | None = None) -> Model:
         """The model at these values, remembering what its formulas learnt. `names` are all of them by default."""
         fitted = {
             "parameters": dict(zip(names or self.names, theta.tolist(), strict=True)),

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import special
 
-from msmcanprog.errors import InputError
+from msmcanprog.base.arrays import Floats
+from msmcanprog.base.errors import InputError
 from msmcanprog.model.schema import Distribution, parse
 
 KINDS = ("uniform", "normal", "lognormal", "beta", "gamma")
@@ -27,7 +27,7 @@ class Continuous:
             raise ValueError(f"give a distribution with some spread, from: {', '.join(KINDS)}.")
         return cls(kind, *given)
 
-    def quantile(self, shares: Any) -> NDArray[np.float64]:
+    def quantile(self, shares: Any) -> Floats:
         if self.kind == "uniform":
             return self.first + (self.second - self.first) * shares
         if self.kind == "gamma":
@@ -37,7 +37,7 @@ class Continuous:
         normal = self.first + self.second * special.ndtri(shares)
         return np.exp(normal) if self.kind == "lognormal" else normal
 
-    def share_below(self, values: Any) -> NDArray[np.float64]:
+    def share_below(self, values: Any) -> Floats:
         if self.kind == "uniform":
             return np.clip((values - self.first) / (self.second - self.first), 0, 1)
         if self.kind == "gamma":

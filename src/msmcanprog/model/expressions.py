@@ -12,7 +12,7 @@ from functools import reduce
 
 import numpy as np
 
-from msmcanprog.errors import InputError, suggest
+from msmcanprog.base.errors import InputError, suggest
 
 QUOTED = r"""`[^`]*`|'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*\""""
 """A name in backticks, or a text. One pattern finds both, because each may hold the other's marks."""

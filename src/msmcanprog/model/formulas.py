@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
-from msmcanprog.errors import InputError, listing, suggest
+from msmcanprog.base.arrays import Floats
+from msmcanprog.base.errors import InputError, listing, suggest
 from msmcanprog.model import expressions, transform_keys, transforms
 from msmcanprog.model.terms import parse
 
@@ -55,7 +55,7 @@ def _is_plain(formula: str, frame: People) -> bool:
     return numeric and _PLAIN_SUM.fullmatch(formula) is not None
 
 
-def learn(formula: str, frame: pd.DataFrame, weights: NDArray[np.float64] | None = None) -> Encoding:
+def learn(formula: str, frame: pd.DataFrame, weights: Floats | None = None) -> Encoding:
     """The formula's terms, and what they take from these rows. No value may be missing.
 
     A row with a whole weight counts as so many copies of itself. Of fractional weights, only the ratios matter.
@@ -81,7 +81,7 @@ def learn(formula: str, frame: pd.DataFrame, weights: NDArray[np.float64] | None
     return Encoding(list(matrix.columns[1:]), levels, {key: state for key, state in states.items() if state})
 
 
-def encode(formula: str, encoding: Encoding, frame: People) -> NDArray[np.float64]:
+def encode(formula: str, encoding: Encoding, frame: People) -> Floats:
     """(row, term), without the intercept. Nothing is learnt from these rows, so none affects another's values."""
     if _is_plain(formula, frame) and not encoding.levels and set(encoding.terms) <= set(variables(formula)):
         return np.stack([np.asarray(frame[term]) for term in encoding.terms]).T

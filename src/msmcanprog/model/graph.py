@@ -3,10 +3,11 @@
 from collections.abc import Iterable
 
 import numpy as np
-from numpy.typing import NDArray
+
+from msmcanprog.base.arrays import Flags
 
 
-def adjacency(n_states: int, pairs: Iterable[tuple[int, int]]) -> NDArray[np.bool_]:
+def adjacency(n_states: int, pairs: Iterable[tuple[int, int]]) -> Flags:
     """(from, to): whether one transition joins them."""
     joined = np.zeros((n_states, n_states), bool)
     for source, target in pairs:
@@ -14,7 +15,7 @@ def adjacency(n_states: int, pairs: Iterable[tuple[int, int]]) -> NDArray[np.boo
     return joined
 
 
-def reachability(n_states: int, pairs: Iterable[tuple[int, int]]) -> NDArray[np.bool_]:
+def reachability(n_states: int, pairs: Iterable[tuple[int, int]]) -> Flags:
     """(from, to): whether any number of transitions, or none, joins them."""
     reachable = adjacency(n_states, pairs) | np.eye(n_states, dtype=bool)
     for via in range(n_states):

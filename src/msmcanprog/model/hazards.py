@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from msmcanprog.errors import InputError, suggest
-from msmcanprog.tables.write import plain
+from msmcanprog.base.errors import InputError, suggest
+from msmcanprog.base.files import plain
 
 Values = Mapping[str, Array]
 

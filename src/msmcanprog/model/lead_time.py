@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from msmcanprog.errors import InputError, listing
+from msmcanprog.base.errors import InputError, listing
 from msmcanprog.model.graph import reachability
 from msmcanprog.model.hazards import fingerprint
 from msmcanprog.model.parameters import equal_groups

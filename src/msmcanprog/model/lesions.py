@@ -52,7 +52,7 @@ class _Since:
 
 
 @register_hazard
-class Lesions(HazardFamily):
+class LesionHazard(HazardFamily):
     name = "lesions"
     parameters = positive = ("first_shape", "first_scale", "extra_rate", "conversion_shape", "conversion_scale")
     needs_intercept = False

@@ -10,7 +10,8 @@ from pathlib import Path
 from types import MappingProxyType
 from typing import Any, Protocol
 
-from msmcanprog.errors import InputError, listing, suggest
+from msmcanprog.base.errors import InputError, listing, suggest
+from msmcanprog.base.files import json_text, plain, write_text
 from msmcanprog.model.formulas import Encoding
 from msmcanprog.model.hazards import option_names, options_of
 from msmcanprog.model.lead_time import with_lead_time
@@ -28,7 +29,6 @@ from msmcanprog.model.states import StateSpace
 from msmcanprog.model.units import with_life_tables_in_unit
 from msmcanprog.model.validate import validate
 from msmcanprog.tables.read import read_text
-from msmcanprog.tables.write import json_text, plain, write_text
 
 FIT_FORMAT_VERSION = 1
 _OF_THE_FIT = "The fit behind these values"

@@ -8,7 +8,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from msmcanprog.errors import InputError, listing, suggest
+from msmcanprog.base.errors import InputError, listing, suggest
 from msmcanprog.model.schema import Continued, Spec
 from msmcanprog.model.sources import Source
 from msmcanprog.model.tabulated import Tabulated
@@ -17,7 +17,7 @@ Kind = Literal["hazard", "share", "misclassification", "entry"]
 
 
 @dataclass(frozen=True)
-class Block:
+class ParameterBlock:
     """The parameters whose names begin with `prefix`: one linear predictor, and a hazard family's own."""
 
     prefix: str
@@ -63,7 +63,7 @@ class Block:
         return ("log_hazard_ratio" if self.is_ratio else "intercept", *self.own)
 
 
-def blocks(spec: Spec) -> Iterator[Block]:
+def blocks(spec: Spec) -> Iterator[ParameterBlock]:
     copies = [move for move in spec.transitions.values() if isinstance(move, Continued)]
     for name, move in spec.transitions.items():
         if isinstance(move, Continued):
@@ -74,20 +74,20 @@ def blocks(spec: Spec) -> Iterator[Block]:
         grouped = (
             Source(f"transitions.{name}.table", family) if isinstance(family, Tabulated) and family.matched else None
         )
-        yield Block(name, "hazard", move.covariates, states, own, positive, grouped)
+        yield ParameterBlock(name, "hazard", move.covariates, states, own, positive, grouped)
         for target in move.targets[1:]:
-            yield Block(f"{name}.{target}", "share", move.share_covariates, states)
+            yield ParameterBlock(f"{name}.{target}", "share", move.share_covariates, states)
     for detected in dict.fromkeys(copy.detected for copy in copies):
         its_own = [copy for copy in copies if copy.detected == detected]
         if states := tuple(state for copy in its_own if copy.scaled for state in copy.sources):
-            yield Block(detected, "hazard", None, states, is_ratio=True)
+            yield ParameterBlock(detected, "hazard", None, states, is_ratio=True)
         if states := tuple(state for copy in its_own if copy.curable for state in copy.sources):
-            yield Block(f"{detected}.cured", "share", None, states)
+            yield ParameterBlock(f"{detected}.cured", "share", None, states)
     for name, error in spec.misclassification.items():
-        yield Block(name, "misclassification", error.covariates, error.true)
+        yield ParameterBlock(name, "misclassification", error.covariates, error.true)
     if spec.entry and spec.entry.state:
         for state in spec.entry.state[1:]:
-            yield Block(f"entry.{state}", "entry", spec.entry.covariates, ())
+            yield ParameterBlock(f"entry.{state}", "entry", spec.entry.covariates, ())
 
 
 def flattened(nested: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
@@ -145,7 +145,7 @@ def _idle_intercepts(spec: Spec) -> list[str]:
     return [f"{name}.intercept" for name, move in written.items() if not move.hazard.needs_intercept]
 
 
-def _intercept(spec: Spec, block: Block, values: Mapping[str, float]) -> float:
+def _intercept(spec: Spec, block: ParameterBlock, values: Mapping[str, float]) -> float:
     value = values[block.alias]
     if value <= 0:
         raise InputError(f"parameters.{block.alias}: this must be above 0. For none at all, take it out of the model.")
@@ -164,12 +164,12 @@ def _intercept(spec: Spec, block: Block, values: Mapping[str, float]) -> float:
     return math.log(value / rest)
 
 
-def competitors(spec: Spec, block: Block) -> list[Block]:
+def competitors(spec: Spec, block: ParameterBlock) -> list[ParameterBlock]:
     """The block, with any other categories of its multinomial logit."""
     return [other for other in blocks(spec) if _compete(block, other)]
 
 
-def _compete(block: Block, other: Block) -> bool:
+def _compete(block: ParameterBlock, other: ParameterBlock) -> bool:
     """Whether they are categories of one multinomial logit."""
     if block.kind != other.kind:
         return False
@@ -206,7 +206,7 @@ def probability_groups(spec: Spec) -> list[list[str]]:
     return groups
 
 
-def probability_of(spec: Spec, block: Block, values: Mapping[str, float]) -> float:
+def probability_of(spec: Spec, block: ParameterBlock, values: Mapping[str, float]) -> float:
     """With every covariate at 0."""
     intercepts = [0.0, *(values[rival.intercept] for rival in competitors(spec, block))]
     return float(np.exp(values[block.intercept] - np.logaddexp.reduce(intercepts)))

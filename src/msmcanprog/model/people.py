@@ -5,29 +5,29 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
-from msmcanprog.errors import InputError, suggest
+from msmcanprog.base.arrays import Flags, Floats
+from msmcanprog.base.errors import InputError, suggest
 from msmcanprog.model import formulas
 from msmcanprog.model.design import Design
 from msmcanprog.model.formulas import Encoding
 from msmcanprog.model.model import Model
-from msmcanprog.model.parameters import Block, blocks, equal_groups
+from msmcanprog.model.parameters import ParameterBlock, blocks, equal_groups
 from msmcanprog.model.sources import Source
 from msmcanprog.tables import cells
 from msmcanprog.tables.read import Table
 
 
-def covariate_names(model: Model, kinds: Sequence[str] | None = None) -> dict[str, Block]:
+def covariate_names(model: Model, kinds: Sequence[str] | None = None) -> dict[str, ParameterBlock]:
     """Each covariate that these kinds of block use, with the first block that does."""
-    names: dict[str, Block] = {}
+    names: dict[str, ParameterBlock] = {}
     for block in blocks(model.spec):
         if kinds is None or block.kind in kinds:
             names = dict.fromkeys(block.variables, block) | names
     return names
 
 
-def parse_covariate(model: Model, table: Table, column: pd.Series, name: str) -> tuple[Any, NDArray[np.bool_]]:
+def parse_covariate(model: Model, table: Table, column: pd.Series, name: str) -> tuple[Any, Flags]:
     """A covariate as the model's formulas expect it, and which of its cells are unreadable."""
     factor = any(
         isinstance(levels[0], str) and (expression == name or formulas.makes_factor(expression, name))
@@ -78,9 +78,9 @@ def design_without_visits(model: Model, people: pd.DataFrame, kinds: Sequence[st
     return Design(model, encodings)
 
 
-def encode_people(design: Design, people: formulas.People, count: int, kinds: Sequence[str]) -> NDArray[np.float64]:
+def encode_people(design: Design, people: formulas.People, count: int, kinds: Sequence[str]) -> Floats:
     """(column, person). Columns that only other `kinds` of block use are zero."""
-    matrices: dict[Source, NDArray[np.float64]] = {}
+    matrices: dict[Source, Floats] = {}
     for block in design.blocks.values():
         for source in block.sources if block.kind in kinds else ():
             if source not in matrices:
@@ -109,7 +109,7 @@ def _learn(formula: str, people: pd.DataFrame, all_levels: bool) -> Encoding:
     return encoding
 
 
-def _from_names(model: Model, unused: list[Block]) -> Encoding:
+def _from_names(model: Model, unused: list[ParameterBlock]) -> Encoding:
     """The terms of a formula that will not be evaluated: those that the model names or plainly has."""
     terms = list(unused[0].variables)
     for name in [*model.parameters, *(name for group in equal_groups(model.spec) for name in group)]:

@@ -4,14 +4,12 @@ from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
-from numpy.typing import NDArray
 
-from msmcanprog.errors import InputError, listing
+from msmcanprog.base.arrays import Flags
+from msmcanprog.base.errors import InputError, listing
 from msmcanprog.model.graph import reachability
 from msmcanprog.model.schema import Spec
 from msmcanprog.model.states import StateSpace
-
-Flags = NDArray[np.bool_]
 
 
 class Described(Protocol):

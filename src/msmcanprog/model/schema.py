@@ -15,7 +15,7 @@ from pydantic import (
     model_validator,
 )
 
-from msmcanprog.errors import InputError, suggest
+from msmcanprog.base.errors import InputError, suggest
 from msmcanprog.model.hazards import HazardFamily, check_family, family_named, option_names, options_of
 from msmcanprog.model.tabulated import RelativeSurvival
 from msmcanprog.tables.dates import DAYS_IN_A_YEAR
@@ -207,13 +207,13 @@ class Continued(Transition):
     """If the last target is the cured phase: for each other target, whether the cured share is taken from it."""
 
 
-class Misclassification(Section):
+class MisclassificationKeys(Section):
     true: SomeNames
     observed: str
     covariates: str | None = None
 
 
-class Observation(Section):
+class ObservationKeys(Section):
     exact: Names = ()
     censored: Annotated[dict[str, SomeNames], BeforeValidator(_text_keys)] = {}
     detected: dict[str, str] = {}
@@ -282,7 +282,7 @@ class Distribution(Section):
 Population = dict[str, Annotated[Distribution, BeforeValidator(Distribution.from_value)]]
 
 
-class Roles(Section):
+class RoleKeys(Section):
     preclinical: Names | None = None
     clinical: Names | None = None
     cancer_death: Names | None = None
@@ -298,14 +298,14 @@ class Spec(Section):
     columns: Columns = Field(default_factory=Columns)
     states: Annotated[dict[str, Code], Field(min_length=2, max_length=MOST_STATES)]
     transitions: Annotated[dict[str, Transition], Field(min_length=1, max_length=MOST_TRANSITIONS)]
-    misclassification: dict[str, Misclassification] = {}
-    observation: Observation = Field(default_factory=Observation)
+    misclassification: dict[str, MisclassificationKeys] = {}
+    observation: ObservationKeys = Field(default_factory=ObservationKeys)
     lead_time: LeadTime | None = None
     entry: Entry | None = None
     constraints: Constraints = Field(default_factory=Constraints)
     parameters: dict[str, Any] = {}
     population: Population = {}
-    roles: Roles = Field(default_factory=Roles)
+    roles: RoleKeys = Field(default_factory=RoleKeys)
     encodings: dict[str, dict[str, Any]] = {}
     """What each formula learnt from the data of a fit: factor levels, centres, knots."""
     caveats: tuple[str, ...] | None = None

@@ -3,9 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-import numpy as np
-from numpy.typing import NDArray
-
+from msmcanprog.base.arrays import Floats
 from msmcanprog.model import formulas
 from msmcanprog.model.formulas import Encoding
 from msmcanprog.model.tabulated import Tabulated
@@ -21,7 +19,7 @@ class Source:
     def variables(self) -> tuple[str, ...]:
         return self.table.matched if self.table else formulas.variables(self.name)
 
-    def encode(self, encodings: Mapping[str, Encoding], frame: formulas.People) -> NDArray[np.float64]:
+    def encode(self, encodings: Mapping[str, Encoding], frame: formulas.People) -> Floats:
         """(row, term)"""
         if self.table:
             return self.table.group_of(frame)[:, None]

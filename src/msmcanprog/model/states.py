@@ -1,8 +1,8 @@
 """A model's states and codes as boolean tables, for reasoning about what is possible."""
 
 import numpy as np
-from numpy.typing import NDArray
 
+from msmcanprog.base.arrays import Flags
 from msmcanprog.model.graph import adjacency, reachability
 from msmcanprog.model.schema import Spec
 from msmcanprog.tables.cells import code_key
@@ -85,10 +85,10 @@ class StateSpace:
         self.given = None if given is None or given.all() else given
         """The states that someone must be in at their first row to be in the data, if not all."""
 
-    def mask(self, names: tuple[str, ...]) -> NDArray[np.bool_]:
+    def mask(self, names: tuple[str, ...]) -> Flags:
         return np.array([name in names for name in self.names])
 
-    def named(self, mask: NDArray[np.bool_]) -> list[str]:
+    def named(self, mask: Flags) -> list[str]:
         return [name for name, chosen in zip(self.names, mask, strict=True) if chosen]
 
     def describe(self, code: int) -> str:

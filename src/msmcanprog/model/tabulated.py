@@ -8,14 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
-from numpy.typing import NDArray
 
-from msmcanprog.errors import InputError, listing, suggest
+from msmcanprog.base.arrays import Floats, Integers
+from msmcanprog.base.errors import InputError, listing, suggest
 from msmcanprog.model.hazards import HazardFamily, Values, register_hazard
 from msmcanprog.tables import cells
 from msmcanprog.tables.read import Table, read_table
-
-Floats = NDArray[np.float64]
 
 # A chance of 1 would be an infinite hazard. This one is as good: a mean wait of under a month.
 _LEAST_SURVIVAL = 1e-6
@@ -103,7 +101,7 @@ class Tabulated(HazardFamily):
         return self.starts[1:].tolist()
 
 
-def _piece(starts: Floats, times: Floats) -> NDArray[np.intp]:
+def _piece(starts: Floats, times: Floats) -> Integers:
     return np.maximum(np.searchsorted(starts, times, side="right") - 1, 0)
 
 

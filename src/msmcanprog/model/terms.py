@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 from typing import TYPE_CHECKING
 
-from msmcanprog.errors import InputError
+from msmcanprog.base.errors import InputError
 from msmcanprog.model import expressions
 
 if TYPE_CHECKING:

@@ -8,7 +8,7 @@ import copy
 import re
 from collections.abc import Callable, Mapping, Sequence
 
-from msmcanprog.errors import InputError
+from msmcanprog.base.errors import InputError
 from msmcanprog.model.expressions import column_of
 
 # Release 0.1.0 put ten random letters after a respelt name that was already taken, as by its own first use.

@@ -8,12 +8,11 @@ import inspect
 from collections.abc import Callable, Mapping
 
 import numpy as np
-from numpy.typing import NDArray
 
-from msmcanprog.errors import InputError
-from msmcanprog.tables.write import plain
+from msmcanprog.base.arrays import Floats
+from msmcanprog.base.errors import InputError
+from msmcanprog.base.files import plain
 
-Floats = NDArray[np.float64]
 State = dict[str, object]
 
 # Beyond this a float cannot count one more person.

@@ -1,6 +1,6 @@
 """The unit of time, which matters only to things that are counted in years."""
 
-from msmcanprog.errors import InputError
+from msmcanprog.base.errors import InputError
 from msmcanprog.model.schema import Spec
 from msmcanprog.model.tabulated import LifeTable
 

@@ -2,10 +2,10 @@
 
 from collections.abc import Iterator
 
-from msmcanprog.errors import InputError, listing, suggest
+from msmcanprog.base.errors import InputError, listing, suggest
 from msmcanprog.model.formulas import variables
 from msmcanprog.model.hazards import Piecewise, Spline
-from msmcanprog.model.lesions import Lesions
+from msmcanprog.model.lesions import LesionHazard
 from msmcanprog.model.parameters import blocks
 from msmcanprog.model.schema import Spec
 from msmcanprog.model.states import StateSpace
@@ -192,7 +192,7 @@ def _bad_entry(spec: Spec, space: StateSpace) -> Iterator[str]:
 
 
 def _bad_lesions(spec: Spec, space: StateSpace) -> Iterator[str]:
-    found = [(name, move) for name, move in spec.transitions.items() if isinstance(move.hazard, Lesions)]
+    found = [(name, move) for name, move in spec.transitions.items() if isinstance(move.hazard, LesionHazard)]
     for index, (name, move) in enumerate(found):
         entry, source = spec.entry, space.index[move.sources[0]]
         if index:

@@ -3,16 +3,15 @@
 from collections.abc import Callable
 
 import numpy as np
-from numpy.typing import NDArray
 
-from msmcanprog.optimize.objective import Floats
+from msmcanprog.base.arrays import Flags, Floats
 
 _TOLERANCE = 1e-6
 
 
 def minimize_many(
     evaluate: Callable[[Floats], tuple[Floats, Floats, Floats]], start: Floats, units: Floats, most: int = 100
-) -> tuple[Floats, NDArray[np.bool_]]:
+) -> tuple[Floats, Flags]:
     """`evaluate` gives each (problem, parameter) point's value, gradient and information. No step is over 2 `units`.
 
     Gives the points, and whether each came within a thousandth of a standard error of a determined minimum.

@@ -11,8 +11,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from msmcanprog.base.arrays import Floats
 from msmcanprog.optimize.compiling import quick_jit
-from msmcanprog.optimize.objective import Floats
 
 STEP = 1e-30
 

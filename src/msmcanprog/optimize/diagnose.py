@@ -5,11 +5,11 @@ from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
-from numpy.typing import NDArray
 
-from msmcanprog.errors import listing
+from msmcanprog.base.arrays import Flags, Floats
+from msmcanprog.base.errors import listing
 from msmcanprog.optimize.newton import decrement, flat_below, lowest_within
-from msmcanprog.optimize.objective import Ending, Floats, Surface
+from msmcanprog.optimize.objective import Ending, Surface
 
 Status = Literal["converged", "boundary", "not_identified", "not_converged"]
 
@@ -27,7 +27,7 @@ class Optimum:
     status: Status
     covariance: Floats
     """The inverse Hessian over the directions that are not flat. Valid where `usable`."""
-    usable: NDArray[np.bool_]
+    usable: Flags
     flat: Floats
     """(parameter, direction): the ways in which the values can move with no effect on the objective."""
     notes: dict[str, str]
@@ -104,7 +104,7 @@ def diagnose(surface: Surface, ending: Ending, names: Sequence[str]) -> Optimum:
     )
 
 
-def _linked(loadings: Floats, involved: NDArray[np.bool_]) -> list[list[int]]:
+def _linked(loadings: Floats, involved: Flags) -> list[list[int]]:
     """The involved parameters, in groups that move together along the flat directions."""
     unit = loadings / np.maximum(np.linalg.norm(loadings, axis=1, keepdims=True), 1e-300)
     together = np.abs(unit @ unit.T) > 0.05
@@ -154,7 +154,7 @@ def _not_identified(names: list[str], surplus: int) -> str:
     )
 
 
-def _boundary(names: list[str], heading: Floats, positive: NDArray[np.bool_]) -> str:
+def _boundary(names: list[str], heading: Floats, positive: Flags) -> str:
     limits = np.where(heading > 0, "+infinity", np.where(positive, "0", "-infinity"))
     leading = np.abs(heading) > 0.2 * np.abs(heading).max()
     runaways = [f"{name} to {limit}" for name, limit, leads in zip(names, limits, leading, strict=True) if leads]

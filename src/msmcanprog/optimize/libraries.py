@@ -5,8 +5,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from msmcanprog.errors import InputError, missing_extra
-from msmcanprog.optimize.objective import Ending, Evaluation, Floats, Report, Surface
+from msmcanprog.base.arrays import Floats
+from msmcanprog.base.errors import InputError, missing_extra
+from msmcanprog.optimize.objective import Ending, Evaluation, Report, Surface
 
 _SMALL_GRADIENT = 1e-5
 

@@ -8,11 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from msmcanprog.errors import InputError, check_whole, suggest
+from msmcanprog.base.arrays import Floats
+from msmcanprog.base.errors import InputError, check_whole, suggest
 from msmcanprog.optimize.diagnose import Optimum, diagnose
 from msmcanprog.optimize.libraries import jaxopt_search, optax_search
 from msmcanprog.optimize.newton import newton
-from msmcanprog.optimize.objective import Coordinates, Ending, Floats, Objective, Report, Surface
+from msmcanprog.optimize.objective import Coordinates, Ending, Objective, Report, Surface
 
 _SEARCHES: dict[str, Callable[..., Ending]] = {
     "newton": newton,

@@ -8,7 +8,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from msmcanprog.optimize.objective import Ending, Evaluation, Floats, Report, Surface
+from msmcanprog.base.arrays import Floats
+from msmcanprog.optimize.objective import Ending, Evaluation, Report, Surface
 
 # On the decrement, which is the squared distance to the optimum in standard errors.
 _TOLERANCE = 1e-9

@@ -5,9 +5,8 @@ from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
 import numpy as np
-from numpy.typing import NDArray
 
-Floats = NDArray[np.float64]
+from msmcanprog.base.arrays import Flags, Floats
 
 
 class Evaluation(NamedTuple):
@@ -55,7 +54,7 @@ class Coordinates:
 
     centre: Floats
     scale: Floats
-    positive: NDArray[np.bool_]
+    positive: Flags
 
     @property
     def _knee(self) -> Floats:

@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from msmcanprog.errors import InputError, check_whole, suggest
-from msmcanprog.outcomes.events import Events, Floats, age_ranges, tidy
+from msmcanprog.base.arrays import Floats
+from msmcanprog.base.errors import InputError, check_whole, suggest
+from msmcanprog.outcomes.events import Events, age_ranges, tidy
 from msmcanprog.outcomes.frequency import study_ages
 from msmcanprog.outcomes.intervals import proportion, ratio
 from msmcanprog.tables import cells

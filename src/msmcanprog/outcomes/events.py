@@ -7,14 +7,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
-from msmcanprog.errors import InputError
+from msmcanprog.base.arrays import Flags, Floats
+from msmcanprog.base.errors import InputError
 from msmcanprog.tables import cells
 from msmcanprog.tables.read import read_table
-
-Floats = NDArray[np.float64]
-Flags = NDArray[np.bool_]
 
 
 class Events:

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from msmcanprog.errors import InputError, suggest
-from msmcanprog.outcomes.events import Events, Floats, age_ranges, tidy
+from msmcanprog.base.arrays import Floats
+from msmcanprog.base.errors import InputError, suggest
+from msmcanprog.outcomes.events import Events, age_ranges, tidy
 from msmcanprog.outcomes.intervals import proportion, rate, ratio
 
 _METHODS = ("longitudinal", "cross_sectional", "repeated")

@@ -3,10 +3,10 @@
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.special import gammaincinv
 
-from msmcanprog.quantities import Z_95
+from msmcanprog.base.arrays import Floats
+from msmcanprog.base.intervals import Z_95
 
 
 class Estimate(NamedTuple):
@@ -43,7 +43,7 @@ def rate(events: float, exposure: float) -> Estimate:
     return Estimate(*(np.array([events, np.sqrt(events), lower, gammaincinv(events + 1, 0.975)]) / exposure))
 
 
-def ratio(numerators: NDArray[np.float64], denominators: NDArray[np.float64], most: float = np.inf) -> Estimate:
+def ratio(numerators: Floats, denominators: Floats, most: float = np.inf) -> Estimate:
     """A ratio of sums over independent people, with the delta method's standard error."""
     total, people = denominators.sum(), np.count_nonzero(denominators)
     if total == 0:

@@ -5,9 +5,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from msmcanprog.errors import DataWarning, InputError, listing, warn_caller
-from msmcanprog.outcomes.events import Events, Floats
-from msmcanprog.quantities import Z_95
+from msmcanprog.base.arrays import Floats
+from msmcanprog.base.errors import DataWarning, InputError, listing, warn_caller
+from msmcanprog.base.intervals import Z_95
+from msmcanprog.outcomes.events import Events
 from msmcanprog.tables import cells
 
 _CENSORED = (0, False, "censored")

@@ -1,12 +1,12 @@
 """Plots of results. Each takes Matplotlib axes as `ax`, or makes them, and returns them."""
 
 from msmcanprog.plots.checks import incidence_curves, observed_expected, profile
-from msmcanprog.plots.diagnoses import ttepe_curve, ttepe_fit, ttepe_scan
 from msmcanprog.plots.diagram import state_diagram
 from msmcanprog.plots.posteriors import posterior, targets
 from msmcanprog.plots.predictions import hazards, sensitivity, state_probabilities
-from msmcanprog.plots.sensitivities import band, importance, tornado
 from msmcanprog.plots.strategies import by_age, frontier, strategies
+from msmcanprog.plots.ttepe import ttepe_curve, ttepe_fit, ttepe_scan
+from msmcanprog.plots.uncertainty import band, importance, tornado
 
 __all__ = [
     "band",

@@ -5,11 +5,11 @@ import pandas as pd
 from matplotlib.axes import Axes
 from scipy.special import chdtri
 
-from msmcanprog.checking.expected import margin
-from msmcanprog.errors import InputError
-from msmcanprog.inference.profile import Profile
+from msmcanprog.base.errors import InputError
+from msmcanprog.base.intervals import Z_95
+from msmcanprog.diagnostics.expected import margin
+from msmcanprog.diagnostics.profile import Profile
 from msmcanprog.plots.style import FAINT, INK, axes, chosen, colour, legend, require, text
-from msmcanprog.quantities import Z_95
 
 _BY = {"round": "round", "age": "age_from", "follow_up": "follow_up_from", "arm": "arm"}
 

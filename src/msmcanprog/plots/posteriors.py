@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from msmcanprog.errors import InputError, suggest
+from msmcanprog.base.errors import InputError, suggest
+from msmcanprog.base.intervals import Z_95
+from msmcanprog.bayes.priors import Priors
 from msmcanprog.plots.style import FAINT, INK, axes, chosen, colour, legend, text
-from msmcanprog.posterior.priors import Priors
-from msmcanprog.quantities import Z_95
 
 
 def posterior(fit: Any, parameter: str, *, ax: Axes | None = None) -> Axes:

@@ -3,7 +3,7 @@
 import pandas as pd
 from matplotlib.axes import Axes
 
-from msmcanprog.errors import InputError
+from msmcanprog.base.errors import InputError
 from msmcanprog.plots.style import axes, bands, colour, legend, require
 
 

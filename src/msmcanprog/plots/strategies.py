@@ -4,10 +4,10 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
+from msmcanprog.base.intervals import Z_95
 from msmcanprog.plots.style import INK, axes, bands, chosen, colour, legend, text
-from msmcanprog.quantities import Z_95
 from msmcanprog.simulation.measures import label_of
-from msmcanprog.simulation.results import Simulation
+from msmcanprog.simulation.result import Simulation
 
 
 def with_ends(table: pd.DataFrame) -> pd.DataFrame:

@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 from matplotlib.axes import Axes
 
-from msmcanprog.errors import InputError, listing, suggest
+from msmcanprog.base.errors import InputError, listing, suggest
 
 # Okabe and Ito's palette, which the colour-blind can tell apart, then more from Paul Tol's.
 _COLOURS = "#0072b2 #d55e00 #009e73 #cc79a7 #e69f00 #56b4e9 #555555 #882255 #999933 #332288 #44aa99 #bbbbbb"

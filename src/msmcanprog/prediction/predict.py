@@ -8,13 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from msmcanprog.errors import InputError, announced, check_whole, suggest
-from msmcanprog.estimate.result import with_uncertainty
+from msmcanprog.base.errors import InputError, announced, check_whole, suggest
+from msmcanprog.base.intervals import POSITIVE, UNBOUNDED, Bounds
+from msmcanprog.fitting.result import with_uncertainty
+from msmcanprog.fitting.uncertainty import intervals
 from msmcanprog.model.model import Model, ModelSource
 from msmcanprog.model.parameters import blocks
 from msmcanprog.optimize.derivatives import from_jax
-from msmcanprog.optimize.uncertainty import POSITIVE, UNBOUNDED, Bounds, intervals
-from msmcanprog.prediction.profiles import people_table, weights_of
+from msmcanprog.prediction.people import people_table, weights_of
 from msmcanprog.prediction.quantities import Quantities, Quantity, States, as_times, state_mask
 
 _USUAL_DRAWS = 1000

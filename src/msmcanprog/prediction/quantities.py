@@ -13,9 +13,10 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from msmcanprog.errors import InputError, listing, suggest
-from msmcanprog.likelihood.grid import Flags, Floats
-from msmcanprog.likelihood.rates import baseline_at, branch_rates, reading_chances
+from msmcanprog.base.arrays import Flags, Floats
+from msmcanprog.base.errors import InputError, listing, suggest
+from msmcanprog.base.intervals import POSITIVE, SHARE, UNBOUNDED, Bounds
+from msmcanprog.dynamics.rates import baseline_at, branch_rates, reading_chances
 from msmcanprog.model.layout import Layout
 from msmcanprog.model.model import Model
 from msmcanprog.model.roles import Roles, roles_of, start_states
@@ -23,9 +24,8 @@ from msmcanprog.model.schema import Continued
 from msmcanprog.model.units import require_years_for_life_tables
 from msmcanprog.model.validate import too_early_for_tables
 from msmcanprog.optimize.derivatives import carrying
-from msmcanprog.optimize.uncertainty import POSITIVE, SHARE, UNBOUNDED, Bounds
-from msmcanprog.prediction.course import NATURAL, Course
-from msmcanprog.prediction.profiles import Profiles
+from msmcanprog.prediction.people import Profiles
+from msmcanprog.prediction.unscreened import NATURAL, UnscreenedPeople
 from msmcanprog.tables.read import Table
 
 _RATES = ("hazard", "share")
@@ -107,7 +107,7 @@ class Quantities:
 
     def _begin(
         self, start: str | None, since: Any, times: Any = (), also: Sequence[str] = ()
-    ) -> tuple[Course, Any, float]:
+    ) -> tuple[UnscreenedPeople, Any, float]:
         """The course, the index of the starting state if one is named, and the starting time."""
         entry = self.model.spec.entry
         if since is None and (since := entry.at if entry else None) is None:
@@ -122,7 +122,11 @@ class Quantities:
         if start is None and entry is None and not self.space.reachable[0].all():
             raise InputError(f"The model has no [entry]. Give 'start': one of {listing(self.names)}.")
         state = None if start is None else int(state_mask(self.model, start).argmax())
-        return Course(self._profiles((*(NATURAL if start is None else _RATES), *also))), state, float(first[0])
+        return (
+            UnscreenedPeople(self._profiles((*(NATURAL if start is None else _RATES), *also))),
+            state,
+            float(first[0]),
+        )
 
     def hazards(self, times: Floats) -> Quantity:
         profiles = self._profiles(_RATES)

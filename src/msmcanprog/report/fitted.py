@@ -9,22 +9,22 @@ import numpy as np
 import pandas as pd
 
 from msmcanprog import plots
-from msmcanprog.checking.arms import STAND_INS, USUAL_ARM
-from msmcanprog.checking.curves import curve_times, curves_of
-from msmcanprog.checking.expected import age_edges, arm_counts, cell_counts, margin
-from msmcanprog.checking.replay import Replayer
-from msmcanprog.errors import DataWarning, FitWarning, InputError, counted
-from msmcanprog.estimate.panel import Panel, load_panel
-from msmcanprog.estimate.result import VERDICTS, Fit
+from msmcanprog.base.errors import DataWarning, FitWarning, InputError, counted
+from msmcanprog.base.html import titled
+from msmcanprog.diagnostics.arms import STAND_INS, USUAL_ARM
+from msmcanprog.diagnostics.curves import curve_times, curves_of
+from msmcanprog.diagnostics.expected import age_edges, arm_counts, cell_counts, margin
+from msmcanprog.fitting.result import VERDICTS, Fit
 from msmcanprog.model.distributions import Continuous
 from msmcanprog.model.lead_time import LEAD_TIME_BIAS, can_die_within_lead_time
 from msmcanprog.model.model import Model
 from msmcanprog.model.people import covariate_names
 from msmcanprog.model.roles import roles_of, screening_roles
+from msmcanprog.panel.panel import Panel, load_panel
+from msmcanprog.prediction.filtering import ForwardFilter
 from msmcanprog.prediction.predict import Predictions, predict
 from msmcanprog.report.page import Page, Section, card, toml_text
 from msmcanprog.report.posteriors import add_posterior
-from msmcanprog.tables.html import titled
 
 _DRAWS = 200
 _METHODS = {
@@ -126,7 +126,7 @@ def _checks(page: Page, panel: Panel, visits: Any) -> None:
     )
     with section.attempt("The check"):
         edges, times = age_edges(panel), curve_times(panel)
-        replayer = Replayer(panel, cuts=[*edges, *times], cells=8)
+        replayer = ForwardFilter(panel, cuts=[*edges, *times], cells=8)
         table = cell_counts(replayer, edges)
         outcomes = table["outcome"].unique()[:8].tolist()
         by_round = [name for name in outcomes if name.startswith(("screen_detected", "interval_cancers", "seen as "))]

@@ -16,8 +16,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from msmcanprog.errors import InputError
-from msmcanprog.tables.html import number_text, table_html
+from msmcanprog.base.errors import InputError
+from msmcanprog.base.html import number_text, table_html
 
 
 class Card(NamedTuple):

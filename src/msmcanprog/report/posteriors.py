@@ -4,10 +4,10 @@ from functools import partial
 from typing import Any
 
 from msmcanprog import plots
+from msmcanprog.base.html import number_text, titled
 from msmcanprog.calibration.result import Calibration
-from msmcanprog.estimate.result import VERDICTS
+from msmcanprog.fitting.result import VERDICTS
 from msmcanprog.report.page import Page, toml_text
-from msmcanprog.tables.html import number_text, titled
 
 _MOST_PANELS = 32
 

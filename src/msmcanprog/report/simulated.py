@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from msmcanprog import plots
+from msmcanprog.base.html import titled
 from msmcanprog.report.fitted import draw_model
 from msmcanprog.report.page import Card, Page, card, figure_text, toml_text
 from msmcanprog.simulation.measures import is_share, label_of
-from msmcanprog.simulation.results import Simulation
-from msmcanprog.tables.html import titled
+from msmcanprog.simulation.result import Simulation
 
 _LEADING = (
     *("overdiagnosis", "episode_sensitivity", "lead_time", "screens"),

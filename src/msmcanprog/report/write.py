@@ -4,16 +4,16 @@ import os
 from collections.abc import Mapping
 from typing import Any
 
+from msmcanprog.base.errors import InputError
+from msmcanprog.base.files import write_text
 from msmcanprog.calibration.result import Calibration
-from msmcanprog.errors import InputError
-from msmcanprog.estimate.result import Fit
-from msmcanprog.report.diagnoses import ttepe_page
+from msmcanprog.fitting.result import Fit
 from msmcanprog.report.fitted import fit_page
 from msmcanprog.report.page import Page
 from msmcanprog.report.posteriors import calibration_page
 from msmcanprog.report.simulated import simulation_page
-from msmcanprog.simulation.results import Simulation
-from msmcanprog.tables.write import write_text
+from msmcanprog.report.ttepe import ttepe_page
+from msmcanprog.simulation.result import Simulation
 from msmcanprog.ttepe.result import Result
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from msmcanprog.likelihood.grid import Floats
+from msmcanprog.base.arrays import Floats
 
 
 def efficient(cost: Floats, effect: Floats) -> tuple[list[int], list[int]]:

@@ -3,9 +3,9 @@
 from collections.abc import Mapping
 from typing import Any
 
-from msmcanprog.simulation.invitations import counts_interval_cancers
-from msmcanprog.simulation.scenario import Scenario, Strategy
-from msmcanprog.simulation.study import Study
+from msmcanprog.simulation.scenario.invitations import counts_interval_cancers
+from msmcanprog.simulation.scenario.schema import Scenario, Strategy
+from msmcanprog.simulation.scenario.study import Study
 
 NATURAL_SUMS = (
     *("onsets", "onset_ages", "clinical", "clinical_ages", "sojourns"),

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
-from msmcanprog.errors import DataWarning, InputError, warn_caller
+from msmcanprog.base.arrays import Flags, Floats, Integers
+from msmcanprog.base.errors import DataWarning, InputError, warn_caller
 from msmcanprog.tables.read import Table
 
 MISSING = frozenset({"", "na", "n/a", "#n/a", "nan", "null", ".", "<na>"})
@@ -37,7 +37,7 @@ def code_key(code: object) -> str:
     return str(int(number)) if number.is_integer() else text
 
 
-def labels(column: pd.Series, keep: frozenset[str] = frozenset()) -> tuple[NDArray[np.intp], list[str]]:
+def labels(column: pd.Series, keep: frozenset[str] = frozenset()) -> tuple[Integers, list[str]]:
     """Each cell's index into the distinct texts, or -1 if it is missing. `keep` are never missing."""
     indices, distinct = pd.factorize(column)
     position: dict[str, int] = {}
@@ -48,7 +48,7 @@ def labels(column: pd.Series, keep: frozenset[str] = frozenset()) -> tuple[NDArr
     return np.array([*merged, -1], np.intp)[indices], list(position)
 
 
-def numbers(table: Table, column: pd.Series) -> tuple[NDArray[np.float64], NDArray[np.bool_]]:
+def numbers(table: Table, column: pd.Series) -> tuple[Floats, Flags]:
     """The values, NaN where there is none, and which cells hold something other than a finite number."""
     column = table.codes.get(column.name, column)
     if pd.api.types.is_numeric_dtype(column.dtype):
@@ -68,7 +68,7 @@ def numbers(table: Table, column: pd.Series) -> tuple[NDArray[np.float64], NDArr
     return values, np.isnan(values) & (indices >= 0)
 
 
-def required_numbers(table: Table, column: pd.Series) -> NDArray[np.float64]:
+def required_numbers(table: Table, column: pd.Series) -> Floats:
     values, _ = numbers(table, column)
     if (bad := np.isnan(values)).any():
         row = int(bad.argmax())
@@ -93,7 +93,7 @@ def _with_decimal_points(table: Table, column: pd.Series, texts: list[str]) -> l
     return [text.replace(",", ".") if _COMMA_NUMBER.fullmatch(text) else text for text in texts]
 
 
-def covariate(table: Table, column: pd.Series, factor: bool, may_mix: bool) -> tuple[Any, NDArray[np.bool_]]:
+def covariate(table: Table, column: pd.Series, factor: bool, may_mix: bool) -> tuple[Any, Flags]:
     """Numbers, or a Categorical of text; and the cells of text among numbers, unless the two `may_mix`."""
     declared = isinstance(column.dtype, pd.CategoricalDtype)
     if not (factor or declared):

@@ -6,9 +6,9 @@ from datetime import date
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
-from msmcanprog.errors import InputError
+from msmcanprog.base.arrays import Floats, Integers
+from msmcanprog.base.errors import InputError
 from msmcanprog.tables import cells
 from msmcanprog.tables.read import Table
 
@@ -53,7 +53,7 @@ def _is_day_first(table: Table, texts: list[str]) -> bool:
     return bool(days)
 
 
-def _day_numbers(table: Table, columns: Sequence[pd.Series], day_first: bool | None) -> list[NDArray[np.float64]]:
+def _day_numbers(table: Table, columns: Sequence[pd.Series], day_first: bool | None) -> list[Floats]:
     parsed = [cells.labels(column) for column in columns]
     if day_first is None:
         day_first = _is_day_first(table, [text for _, texts in parsed for text in texts])
@@ -75,8 +75,8 @@ def _day_numbers(table: Table, columns: Sequence[pd.Series], day_first: bool | N
 
 
 def ages(
-    table: Table, dates: Sequence[pd.Series], birth: pd.Series, person: NDArray[np.intp], day_first: bool | None
-) -> list[NDArray[np.float64]]:
+    table: Table, dates: Sequence[pd.Series], birth: pd.Series, person: Integers, day_first: bool | None
+) -> list[Floats]:
     """In years, for each column of dates. A birth date need be on only one of a person's rows."""
     given, *days = _day_numbers(table, [birth, *dates], day_first)
     born = pd.Series(given).groupby(np.where(person < 0, -1 - np.arange(len(person)), person)).transform("first")

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from msmcanprog.errors import InputError, listing, missing_extra
+from msmcanprog.base.errors import InputError, listing, missing_extra
 from msmcanprog.tables.read import MOST_BYTES
 
 

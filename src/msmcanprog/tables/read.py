@@ -14,7 +14,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from msmcanprog.errors import InputError, listing, suggest
+from msmcanprog.base.errors import InputError, listing, suggest
 
 if TYPE_CHECKING:
     import pandas as pd

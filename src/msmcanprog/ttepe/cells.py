@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from msmcanprog.errors import InputError, counted, listing
-from msmcanprog.optimize.objective import Floats
+from msmcanprog.base.arrays import Floats
+from msmcanprog.base.errors import InputError, counted, listing
 from msmcanprog.tables import cells as parsing
 from msmcanprog.tables.read import Table, read_table
 

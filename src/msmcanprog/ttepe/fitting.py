@@ -9,13 +9,14 @@ import jax
 import numpy as np
 import pandas as pd
 
-from msmcanprog.errors import DataWarning, FitWarning, InputError, warn_caller
+from msmcanprog.base.arrays import Floats
+from msmcanprog.base.errors import DataWarning, FitWarning, InputError, warn_caller
+from msmcanprog.base.parallel import in_order
+from msmcanprog.fitting.uncertainty import Uncertainty
 from msmcanprog.model.schema import parse
 from msmcanprog.optimize.batch import minimize_many
 from msmcanprog.optimize.minimize import Settings, minimize
-from msmcanprog.optimize.objective import Coordinates, Evaluation, Floats
-from msmcanprog.optimize.uncertainty import Uncertainty
-from msmcanprog.parallel import in_order
+from msmcanprog.optimize.objective import Coordinates, Evaluation
 from msmcanprog.ttepe.cells import read_cells
 from msmcanprog.ttepe.layout import Layout
 from msmcanprog.ttepe.losses import curvature, scatter, scoring

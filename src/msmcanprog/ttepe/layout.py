@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import logit
 
-from msmcanprog.errors import InputError, counted, listing
-from msmcanprog.optimize.objective import Floats
+from msmcanprog.base.arrays import Floats
+from msmcanprog.base.errors import InputError, counted, listing
 from msmcanprog.ttepe.cells import Cells
 from msmcanprog.ttepe.equations import Curve, Maps, Observed
 from msmcanprog.ttepe.options import Options

@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
-from msmcanprog.errors import InputError, suggest
+from msmcanprog.base.arrays import Floats
+from msmcanprog.base.errors import InputError, suggest
+from msmcanprog.base.files import plain
+from msmcanprog.base.html import notebook_html
+from msmcanprog.base.intervals import INTERVAL, POSITIVE, SHARE, UNBOUNDED, Z_95, Bounds
+from msmcanprog.fitting.uncertainty import Uncertainty, intervals
 from msmcanprog.optimize.derivatives import value_and_slopes
 from msmcanprog.optimize.diagnose import Optimum
-from msmcanprog.optimize.objective import Floats
-from msmcanprog.optimize.uncertainty import INTERVAL, POSITIVE, SHARE, UNBOUNDED, Bounds, Uncertainty, intervals
-from msmcanprog.quantities import Z_95
-from msmcanprog.tables.html import notebook_html
-from msmcanprog.tables.write import plain
 from msmcanprog.ttepe import equations
 from msmcanprog.ttepe.layout import Layout
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from msmcanprog.errors import InputError, check_whole
+from msmcanprog.base.errors import InputError, check_whole
 
 
 def _by_year(name: str, curve: Any, years: Any) -> Any:

@@ -9,16 +9,16 @@ import pandas as pd
 from scipy.sparse.csgraph import connected_components
 from scipy.special import ndtr, ndtri
 
-from msmcanprog.errors import InputError, announced, check_whole, listing, suggest
-from msmcanprog.estimate.result import fit_behind
-from msmcanprog.likelihood.grid import Floats
+from msmcanprog.base.arrays import Floats
+from msmcanprog.base.errors import InputError, announced, check_whole, listing, suggest
+from msmcanprog.bayes.priors import named_tables
+from msmcanprog.fitting.result import fit_behind
+from msmcanprog.fitting.uncertainty import Uncertainty
 from msmcanprog.model.model import as_model
-from msmcanprog.optimize.uncertainty import Uncertainty
-from msmcanprog.posterior.priors import named_tables
 from msmcanprog.uncertainty.stated import Quantile, quantile_of
 
 
-class Block(Protocol):
+class InputGroup(Protocol):
     """Inputs that vary together, and apart from all others."""
 
     names: list[str]
@@ -146,7 +146,7 @@ class Inputs:
 
     def __init__(self, *sources: Any, correlations: Any = ()) -> None:
         quantiles: dict[str, Quantile] = {}
-        self._blocks: list[Block] = []
+        self._blocks: list[InputGroup] = []
         for source in sources:
             if not isinstance(source, Mapping):
                 self._blocks.append(_estimated(source))
@@ -168,7 +168,7 @@ class Inputs:
         """What every result of these inputs should warn of."""
 
     @staticmethod
-    def _varying(block: Block) -> list[str]:
+    def _varying(block: InputGroup) -> list[str]:
         spread = np.diag(block._uncertainty.matrix) if isinstance(block, _Estimated) else np.ones(len(block.names))
         return [name for name, variance in zip(block.names, spread, strict=True) if variance > 0]
 

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from msmcanprog.errors import InputError, check_whole
-from msmcanprog.executor import Executor
-from msmcanprog.likelihood.grid import Floats
+from msmcanprog.base.arrays import Floats
+from msmcanprog.base.errors import InputError, check_whole
+from msmcanprog.base.executor import Executor
 from msmcanprog.uncertainty.inputs import as_inputs
-from msmcanprog.uncertainty.running import Recalibrate, Runs
+from msmcanprog.uncertainty.runs import Recalibrate, Runs
 
 
 def tornado_table(

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from msmcanprog.likelihood.grid import Flags, Floats
+from msmcanprog.base.arrays import Flags, Floats
 
 
 class Spread(NamedTuple):

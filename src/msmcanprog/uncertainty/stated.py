@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from scipy.special import expit, logit, ndtri
 
-from msmcanprog.errors import DataWarning, InputError, suggest, warn_caller
-from msmcanprog.likelihood.grid import Floats
+from msmcanprog.base.arrays import Floats
+from msmcanprog.base.errors import DataWarning, InputError, suggest, warn_caller
+from msmcanprog.base.intervals import Z_95
 from msmcanprog.model.distributions import KINDS, continuous
-from msmcanprog.quantities import Z_95
 
 Quantile = Callable[[Floats], Floats]
 _SCALES: dict[str, tuple[Any, Any]] = {

@@ -1,0 +1,52 @@
+"""The types of arrays, and the few operations on them that several folders share."""
+
+from collections.abc import Iterator, Sequence
+from types import ModuleType
+from typing import TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy.typing import NDArray
+
+from msmcanprog.base.errors import InputError
+
+Floats: TypeAlias = NDArray[np.float64]
+Integers: TypeAlias = NDArray[np.intp]
+Flags: TypeAlias = NDArray[np.bool_]
+Numbers: TypeAlias = Floats | Array
+"""An array of either library, for code that serves both simulation in NumPy and likelihoods in JAX."""
+Scalar: TypeAlias = float | Array
+
+
+def library_of(*values: object) -> ModuleType:
+    """`jax.numpy` if any of the values is JAX's, and else NumPy, which needs no compiling and no 64-bit setting."""
+    return jnp if any(isinstance(value, Array) for value in values) else np
+
+
+def expand(counts: Integers) -> tuple[Integers, Integers]:
+    """For items that are each repeated so many times: the item of each copy, and its rank."""
+    item = np.repeat(np.arange(len(counts)), counts)
+    return item, np.arange(len(item)) - (np.cumsum(counts) - counts)[item]
+
+
+def by_rank(counts: Integers) -> Iterator[Integers]:
+    """For consecutive groups of these sizes: the first members of all, then the second members, and so on."""
+    rank = expand(counts)[1]
+    return iter(np.split(np.argsort(rank, kind="stable"), np.cumsum(np.bincount(rank))[:-1]))
+
+
+def as_vector(values: Sequence[Scalar]) -> Array:
+    if any(jnp.ndim(value) for value in values):
+        raise InputError("Each parameter must be one number. For many sets of values, use jax.vmap.")
+    return jnp.array(values, dtype=float)
+
+
+def require_64_bit() -> None:
+    if jax.dtypes.canonicalize_dtype(float) != jnp.float64:
+        raise RuntimeError(
+            "This function needs 64-bit numbers: in 32-bit its results would be wrong. "
+            'Put jax.config.update("jax_enable_x64", True) at the top of your program, '
+            "or call it inside `with jax.enable_x64(True):`."
+        )

@@ -1,0 +1,68 @@
+"""What the package raises and warns, and the wording that its messages share."""
+
+import difflib
+import sys
+import warnings
+from collections.abc import Iterable
+from numbers import Integral
+from pathlib import Path
+
+
+class InputError(ValueError):
+    """A model, a table or an option that cannot be used. The message says where, and the mend."""
+
+
+class DataWarning(UserWarning):
+    """Something in the data was dropped, filled in or looks unintended."""
+
+
+class FitWarning(UserWarning):
+    """A result that needs a caveat before it is used."""
+
+
+def listing(names: Iterable[object], most: int = 12) -> str:
+    """Join names with commas, cutting a long list short."""
+    texts = [str(name) for name in names]
+    more = f" and {len(texts) - most} more" if len(texts) > most else ""
+    return ", ".join(texts[:most]) + more
+
+
+def suggest(wrong: object, valid: Iterable[object]) -> str:
+    """A sentence that offers the nearest valid name, and lists them all."""
+    names = [str(name) for name in valid]
+    if not names:
+        return "There are none to choose from."
+    by_lower_case = {name.lower(): name for name in names}
+    nearest = difflib.get_close_matches(str(wrong).lower(), by_lower_case, n=1, cutoff=0.55)
+    guess = f"Did you mean '{by_lower_case[nearest[0]]}'? " if nearest else ""
+    return f"{guess}Choose from: {listing(names, most=30)}."
+
+
+def counted(number: int, noun: str) -> str:
+    """'1 row', '2 rows'."""
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def check_whole(name: str, value: object, least: int) -> None:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise InputError(f"'{name}' must be a whole number of at least {least}, not {value!r}.")
+
+
+def missing_extra(what: str, extra: str) -> InputError:
+    return InputError(f'{what} needs an extra. Run: pip install "msmcanprog[{extra}]"')
+
+
+def announced(messages: Iterable[str]) -> tuple[str, ...]:
+    """Issue each caveat once, and return them for the result to keep."""
+    distinct = tuple(dict.fromkeys(messages))
+    for message in distinct:
+        warn_caller(message, FitWarning)
+    return distinct
+
+
+def warn_caller(message: str, category: type[Warning]) -> None:
+    """Warn, pointing at the first line outside this package."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_code.co_filename.startswith(str(Path(__file__).parents[1])):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

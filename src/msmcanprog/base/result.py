@@ -1,0 +1,74 @@
+"""What every result shares: a summary, its warnings, plain data, a file, and a view for consoles and notebooks."""
+
+import os
+from abc import ABC, abstractmethod
+from typing import Any
+
+import pandas as pd
+
+from msmcanprog.base.files import json_text, plain, write_text
+from msmcanprog.base.html import notebook_html
+
+FORMAT_VERSION = 1
+
+
+class BaseResult(ABC):
+    """The base of every result. A subclass gives `warnings`, `summary`, `_heading` and `_content`.
+
+    Attributes
+    ----------
+    warnings : tuple of str
+        Every caveat that bears on the result.
+    """
+
+    warnings: tuple[str, ...]
+
+    @abstractmethod
+    def summary(self) -> pd.DataFrame:
+        """Give the main numbers.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A tidy table.
+        """
+
+    @property
+    @abstractmethod
+    def _heading(self) -> str:
+        """One line that says what the result is."""
+
+    def _content(self) -> dict[str, object]:
+        """The keys of `to_dict`, but for the format version and the warnings."""
+        return {"summary": self.summary().to_dict("records")}
+
+    def _shown(self) -> pd.DataFrame:
+        """The table of the console and notebook views."""
+        return self.summary()
+
+    def to_dict(self) -> dict[str, Any]:
+        """Give the result as plain data, as `save` writes it and as its command prints it with `--json`.
+
+        Returns
+        -------
+        dict
+            Only what JSON can hold, with the `format_version` and the `warnings`. A number that is not finite is None.
+        """
+        return plain({"format_version": FORMAT_VERSION, **self._content(), "warnings": self.warnings})
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write `to_dict` as JSON. An existing file is replaced whole or not at all.
+
+        Parameters
+        ----------
+        path : str or path
+            The file to write. Its folder is made if need be.
+        """
+        write_text(path, json_text(self.to_dict()))
+
+    def __repr__(self) -> str:
+        table = self._shown().to_string(index=False, max_rows=200)
+        return "\n".join([f"<{self._heading}>", table, *(f"Warning: {message}" for message in self.warnings)])
+
+    def _repr_html_(self) -> str:
+        return notebook_html(self._heading, self.warnings, self._shown())

@@ -1,0 +1,1 @@
+"""Priors and sampling, for any posterior, and the Bayesian fit to visits."""

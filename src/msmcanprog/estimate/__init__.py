@@ -1,1 +1,0 @@
-"""From a table of visits to a fitted model."""

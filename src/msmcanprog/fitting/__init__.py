@@ -1,0 +1,1 @@
+"""Maximum likelihood, its result, and what rests on fitting again."""

@@ -1,0 +1,58 @@
+"""Draws from a posterior."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from msmcanprog.base.arrays import Floats
+from msmcanprog.base.errors import missing_extra
+
+
+def summary_table(names: Any, estimate: Floats, se: Floats, ends: Floats, notes: dict[str, str]) -> pd.DataFrame:
+    columns = {"parameter": list(names), "estimate": estimate, "se": se, "lower": ends[0], "upper": ends[1]}
+    return pd.DataFrame(columns | {"note": [notes.get(name, "") for name in names]})
+
+
+@dataclass(frozen=True, eq=False)
+class PosteriorDraws:
+    """Of the parameters as the priors name them, which need not be as the model does."""
+
+    names: tuple[str, ...]
+    draws: Floats
+    """(chain, draw, parameter)"""
+    notes: dict[str, str]
+    mode: Floats | None = None
+    """The estimate, if the draws only approximate the posterior around it."""
+
+    @property
+    def pooled(self) -> Floats:
+        return self.draws.reshape(-1, len(self.names))
+
+    def frame(self) -> pd.DataFrame:
+        return pd.DataFrame(self.pooled, columns=self.names)
+
+    def summary(self) -> pd.DataFrame:
+        draws = self.pooled
+        estimate, ends = (
+            draws.mean(axis=0) if self.mode is None else self.mode,
+            np.quantile(draws, [0.025, 0.975], axis=0),
+        )
+        return summary_table(self.names, estimate, draws.std(axis=0, ddof=1), ends, self.notes)
+
+    def content(self) -> dict[str, Any]:
+        return {"names": self.names, "draws": self.draws, "mode": self.mode}
+
+    @classmethod
+    def from_content(cls, content: dict[str, Any], notes: dict[str, str]) -> "PosteriorDraws":
+        mode = None if content.get("mode") is None else np.array(content["mode"], float)
+        return cls(tuple(content["names"]), np.array(content["draws"], float), notes, mode)
+
+    def to_arviz(self) -> Any:
+        try:
+            import arviz
+        except ImportError:
+            raise missing_extra("ArviZ data", "bayes") from None
+        posterior = dict(zip(self.names, np.moveaxis(self.draws, -1, 0), strict=True))
+        return arviz.from_dict(posterior) if arviz.__version__ < "1" else arviz.from_dict({"posterior": posterior})

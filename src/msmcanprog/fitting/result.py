@@ -1,0 +1,225 @@
+"""A fitted model, and its file."""
+
+import os
+from dataclasses import dataclass, field
+from importlib.metadata import version
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from msmcanprog.base.errors import InputError
+from msmcanprog.base.files import json_text, plain, write_text
+from msmcanprog.base.html import notebook_html
+from msmcanprog.base.intervals import Z_95
+from msmcanprog.fitting.posterior_draws import PosteriorDraws, summary_table
+from msmcanprog.fitting.uncertainty import Uncertainty
+from msmcanprog.model.model import (
+    FIT_FORMAT_VERSION,
+    Model,
+    ModelSource,
+    as_model,
+    blamed,
+    fit_caveats,
+    is_saved_fit,
+    read_document,
+)
+from msmcanprog.model.parameters import blocks
+from msmcanprog.model.schema import refuse_newer
+
+VERDICTS = {
+    "converged": "Converged",
+    "boundary": "Converged on a boundary",
+    "not_identified": "NOT CONVERGED: some parameters are not identified",
+    "not_converged": "NOT CONVERGED",
+}
+_SAVED_AS_IS = ("loglik", "status", "n_subjects", "n_people", "n_rows", "n_parameters", "rule", "step")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit:
+    """What `fit` returns. It holds no data, and serves wherever a model does."""
+
+    model: Model
+    """The model, with the estimates as its parameters."""
+    loglik: float
+    status: str
+    """'converged', 'boundary', 'not_identified' or 'not_converged'. `warnings` name the parameters."""
+    n_subjects: int
+    n_people: float
+    n_rows: int
+    n_parameters: int
+    """The number that were estimated."""
+    rule: str
+    step: float | None
+    warnings: tuple[str, ...]
+    _uncertainty: Uncertainty
+    _notes: dict[str, str]
+    _settings: dict[str, Any]
+    _versions: dict[str, str] = field(default_factory=lambda: {name: version(name) for name in ("msmcanprog", "jax")})
+    _sample: PosteriorDraws | None = None
+    diagnostics: dict[str, Any] = field(default_factory=dict)
+    """Of a sampler: `ess_min`, `rhat_max` and more."""
+    targets: pd.DataFrame | None = None
+    """Of a calibration: each target beside what the priors and the posterior give."""
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "model", self.model.with_caveats(fit_caveats(self.status, self.warnings)))
+        self.model.fitted_to_visits = self.n_rows > 0
+
+    @property
+    def converged(self) -> bool:
+        """Whether one best fit was found, if only on a boundary; or whether the chains mixed."""
+        return self.status in ("converged", "boundary")
+
+    @property
+    def parameters(self) -> dict[str, float]:
+        return dict(self.model.parameters)
+
+    @property
+    def aic(self) -> float:
+        """NaN for a posterior, whose log-likelihood is not a maximum."""
+        return np.nan if self._sample else 2 * (self.n_parameters - self.loglik)
+
+    @property
+    def bic(self) -> float:
+        """With the number of people as the sample size."""
+        return np.nan if self._sample else float(self.n_parameters * np.log(self.n_people) - 2 * self.loglik)
+
+    @property
+    def covariance(self) -> pd.DataFrame:
+        """Zero for fixed parameters, and NaN for those without a usable standard error."""
+        usable, names = self._uncertainty.usable, list(self.model.parameters)
+        return pd.DataFrame(np.where(np.outer(usable, usable), self._uncertainty.matrix, np.nan), names, names)
+
+    @property
+    def draws(self) -> pd.DataFrame | None:
+        """From a posterior or a bootstrap: a row per draw, and a column for each row of `summary`."""
+        if self._sample:
+            return self._sample.frame()
+        draws = self._uncertainty.draws
+        return None if draws is None else pd.DataFrame(draws, columns=list(self.model.parameters))
+
+    def summary(self) -> pd.DataFrame:
+        """A row per parameter: `estimate`, `se`, a 95% interval from `lower` to `upper`, and a `note`."""
+        if self._sample:
+            return self._sample.summary()
+        names = list(self.model.parameters)
+        estimate, se = np.array(list(self.parameters.values())), np.sqrt(np.diag(self.covariance))
+        positive = {f"{block.prefix}.{name}" for block in blocks(self.model.spec) for name in block.positive}
+        floor = [0.0 if name in positive else -np.inf for name in names]
+        ends = np.array([np.maximum(estimate - Z_95 * se, floor), estimate + Z_95 * se])
+        if self._uncertainty.draws is not None:
+            ends = np.where(np.isnan(se), np.nan, np.quantile(self._uncertainty.draws, [0.025, 0.975], axis=0))
+        return summary_table(names, estimate, se, ends, self._notes)
+
+    def to_arviz(self) -> Any:
+        """The posterior, by chain and draw, as ArviZ data."""
+        if self._sample is None:
+            raise InputError("This fit has no posterior. Use `fit_bayes` or `calibrate`.")
+        return self._sample.to_arviz()
+
+    def to_dict(self) -> dict[str, Any]:
+        """The content of `fit.json`."""
+        uncertainty, sample = self._uncertainty, self._sample
+        content = {
+            "format_version": FIT_FORMAT_VERSION,
+            "converged": self.converged,
+            **{key: getattr(self, key) for key in (*_SAVED_AS_IS, "aic", "bic")},
+            "parameters": self.summary().set_index("parameter").to_dict("index"),
+            "warnings": self.warnings,
+            "diagnostics": self.diagnostics,
+            "covariance": {
+                "method": uncertainty.method,
+                "names": list(self.model.parameters),
+                "matrix": uncertainty.matrix,
+                "flat_directions": uncertainty.flat.T,
+            },
+            "model": self.model.identity,
+            "settings": self._settings,
+            "versions": self._versions,
+        }
+        if uncertainty.draws is not None:
+            content["covariance"]["draws"] = uncertainty.draws
+        if sample:
+            content["posterior"] = sample.content()
+        if self.targets is not None:
+            content["targets"] = self.targets.to_dict("records")
+        return plain(content)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        write_text(path, json_text(self.to_dict()))
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> "Fit":
+        """Read what `save`, or the command's `--out`, wrote."""
+        content = read_document(path)
+        with blamed(path):
+            refuse_newer(content, FIT_FORMAT_VERSION)
+            try:
+                return cls._from_dict(content)
+            except InputError:
+                raise
+            except (KeyError, TypeError, ValueError, AttributeError) as error:
+                raise InputError(f"not a saved fit, or a damaged one ({error!r}). Fit again, and save it.") from None
+
+    @classmethod
+    def _from_dict(cls, content: dict[str, Any]) -> "Fit":
+        saved, rows = content["covariance"], content["parameters"]
+        # By name, since other programs may reorder the keys of a JSON object.
+        names = saved["names"]
+        values = {name: content["model"]["parameters"][name] for name in names}
+        notes, sample = {name: row["note"] for name, row in rows.items()}, None
+        if posterior := content.get("posterior"):
+            sample = PosteriorDraws.from_content(posterior, notes)
+        return cls(
+            model=Model(**content["model"] | {"parameters": values}),
+            **{key: content[key] for key in _SAVED_AS_IS},
+            warnings=tuple(content["warnings"]),
+            _uncertainty=Uncertainty(
+                method=saved["method"],
+                matrix=np.array(saved["matrix"], float).reshape(len(names), len(names)),
+                usable=np.array([sample is not None or rows[name]["se"] is not None for name in names]),
+                flat=np.array(saved["flat_directions"], float).reshape(-1, len(names)).T,
+                draws=np.array(saved["draws"], float).reshape(-1, len(names)) if "draws" in saved else None,
+            ),
+            _notes={} if sample else notes,
+            _settings=content["settings"],
+            _versions=content["versions"],
+            _sample=sample,
+            diagnostics=content.get("diagnostics", {}),
+            targets=pd.DataFrame(content["targets"]).fillna(np.nan).infer_objects() if "targets" in content else None,
+        )
+
+    @property
+    def _heading(self) -> str:
+        return f"Fit: {self.status}, log-likelihood {self.loglik:.3f}, " + (
+            f"{self.n_subjects:,} subjects" if self.targets is None else f"{len(self.targets):,} targets"
+        )
+
+    def __repr__(self) -> str:
+        return f"<{self._heading}>\n{self.summary().to_string(index=False)}"
+
+    def _repr_html_(self) -> str:
+        return notebook_html(self._heading, self.warnings, self.summary())
+
+
+def fit_behind(source: ModelSource) -> Fit | None:
+    """The source as a fit, if it is one or the path of a saved one."""
+    if isinstance(source, str | os.PathLike) and is_saved_fit(read_document(source)):
+        return Fit.load(source)
+    return source if isinstance(source, Fit) else None
+
+
+def with_uncertainty(source: ModelSource) -> tuple[Model, Uncertainty | None]:
+    """The model and, if it comes from a fit or a saved one, how uncertain its values are."""
+    fit = fit_behind(source)
+    return (as_model(source), None) if fit is None else (fit.model, fit._uncertainty)
+
+
+def as_fit(source: Fit | str | os.PathLike[str]) -> Fit:
+    if isinstance(source, str | os.PathLike):
+        return Fit.load(source)
+    if not isinstance(source, Fit):
+        raise InputError(f"Expected a Fit or the path of a saved one, not {type(source).__name__}.")
+    return source

@@ -1,0 +1,158 @@
+"""Where a fit begins, and what counts as a large change in each direction."""
+
+from collections.abc import Mapping
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from msmcanprog.base.arrays import Floats
+from msmcanprog.dynamics.rates import baseline_at
+from msmcanprog.model.layout import Layout
+from msmcanprog.model.states import StateSpace
+from msmcanprog.optimize.objective import Coordinates
+from msmcanprog.panel.covariates import needed
+from msmcanprog.panel.panel import Panel
+
+_SAMPLE_TIMES = 256
+_LOG_ODDS = {"misclassification": -2.5, "share": -1.0, "entry": -1.0}
+
+
+@partial(jax.jit, static_argnums=0, compiler_options={"xla_backend_optimization_level": 0})
+def _log_baselines(layout: Layout, theta: Array, covariates: Array, times: Array) -> tuple[Array, Array]:
+    """(hazard, time, parameter) derivatives, and (hazard, time) values."""
+
+    def logs(at: Array) -> tuple[Array, Array]:
+        values = jnp.log(jnp.stack([baseline_at(hazard, list(at), covariates, times) for hazard in layout.hazards]))
+        return values, values
+
+    return jax.jacfwd(logs, has_aux=True)(theta)
+
+
+def _shortest_path(space: StateSpace, sources: list[int], targets: list[int]) -> list[int]:
+    """From the first source that leads to any target; if none does, that source alone."""
+    for source in sources:
+        paths = [[source]]
+        for path in paths:
+            if path[-1] in targets:
+                return path
+            reached = {known[-1] for known in paths}
+            paths += [[*path, int(state)] for state in np.flatnonzero(space.adjacent[path[-1]]) if state not in reached]
+    return sources[:1]
+
+
+def _crude_rates(panel: Panel) -> list[float]:
+    """Events over time at risk, as if every reading were right and everyone took the shortest path."""
+    model, rows = panel.design.model, panel.rows
+    space, entry = model.space, model.spec.entry
+    entering = len(space.codes)
+    n_codes = entering + 2
+    pairs = (np.where(rows.first, entering, np.roll(rows.code, 1)) % n_codes) * n_codes + rows.code % n_codes
+    people = np.bincount(pairs, rows.weight * (~rows.first | (entry is not None)))
+    durations = np.bincount(pairs, rows.weight * (rows.time - panel.path.since))
+
+    moves, exposure = np.zeros((space.size, space.size)), np.zeros(space.size)
+    for pair in np.flatnonzero(people).tolist():
+        earlier, later = (min(code, entering) for code in divmod(pair, n_codes))
+        sources = np.flatnonzero(space.correct[earlier]).tolist()
+        if entry is not None and pair // n_codes == entering:
+            sources = [space.index[name] for name in entry.states]
+        elif space.detects[earlier]:
+            sources = [space.detected.get(state, state) for state in sources]
+        path = _shortest_path(space, sources, np.flatnonzero(space.correct[later]).tolist())
+        moves[path[:-1], path[1:]] += people[pair]
+        visited = path[:-1] if space.timed[later] and len(path) > 1 else path
+        exposure[visited] += durations[pair] / len(visited)
+
+    # Half an event in one average gap keeps every rate finite.
+    unit = panel.weights.mean()
+    typical_gap = durations.sum() / people.sum() if durations.sum() else 1.0
+    return [
+        (moves[np.ix_(h.sources, h.targets)].sum() + unit / 2) / (exposure[list(h.sources)].sum() + unit * typical_gap)
+        for h in panel.design.layout.hazards
+    ]
+
+
+class Starter:
+    def __init__(self, panel: Panel) -> None:
+        self._design = design = panel.design
+        self._rates = _crude_rates(panel)
+        midpoints = (panel.path.since + panel.rows.time) / 2
+        self._times = np.quantile(np.append(midpoints, panel.rows.time), np.linspace(0.01, 0.99, _SAMPLE_TIMES))
+        self._covariates = {}
+        for prefix, block in design.blocks.items():
+            wanted = needed(design.model, block, panel.rows, panel.path)
+            columns = panel.covariates[list(design.predictors[prefix].columns)]
+            self._covariates[prefix] = (columns[:, wanted] if wanted.any() else columns).T
+
+    def _baselines(self, theta: Floats) -> dict[int, tuple[Floats, Floats]]:
+        """By the position of a hazard's intercept: its log baseline at sample times, and the derivatives."""
+        hazards, first_groups = self._design.layout.hazards, np.zeros((len(self._design.columns), 1))
+        with jax.enable_x64(True):
+            slopes, logs = map(np.asarray, _log_baselines(self._design.layout, theta, first_groups, self._times))
+        baselines = {}
+        for hazard, log, slope in zip(hazards, logs, slopes, strict=True):
+            slope = slope[:, list(hazard.family_parameters)]
+            finite = np.isfinite(log) & np.isfinite(slope).all(axis=1)
+            fallback = np.zeros(1), np.zeros((1, slope.shape[1]))
+            baselines[hazard.predictor.intercept] = (log[finite], slope[finite]) if finite.any() else fallback
+        return baselines
+
+    def values(self, given: Mapping[str, float]) -> Floats:
+        """Every parameter: the given ones, and intercepts that suit the data alongside them."""
+        design = self._design
+        theta = np.zeros(len(design.names))
+        for hazard in design.layout.hazards:
+            start = hazard.family.start(float(np.median(self._times)) - hazard.origin)
+            theta[list(hazard.family_parameters)] = [start[name] for name in hazard.family.parameters]
+        theta = np.array([given.get(name, value) for name, value in zip(design.names, theta, strict=True)])
+        baselines, rates = self._baselines(theta), iter(self._rates)
+        for order, (prefix, block) in enumerate(design.blocks.items()):
+            predictor = design.predictors[prefix]
+            if block.is_ratio:
+                level = 0.0
+            elif block.kind == "hazard":
+                level = np.log(next(rates)) - baselines[predictor.intercept][0].mean()
+            else:
+                level = _LOG_ODDS[block.kind]
+            # Hidden states that start out alike would stay alike, so no two intercepts do.
+            level += 0.1 * np.sin(order) - self._covariates[prefix].mean(axis=0) @ theta[list(predictor.effects)]
+            theta[predictor.intercept] = given.get(block.intercept, level)
+        shared = design.ties @ (theta @ design.ties / design.ties.sum(axis=0))
+        return np.where(design.ties.any(axis=1), shared, theta)
+
+    def first_points(self) -> tuple[Floats, Floats | None]:
+        """Where a fit begins if left to itself, and where the model's own values would have it begin, if it has any."""
+        given, fixed = self._design.model.parameters, self._design.fixed
+        centre = self.values({name: given[name] for name in fixed})
+        return centre, self.values(given) if given.keys() - fixed else None
+
+    def coordinates(self, theta: Floats) -> Coordinates:
+        """Around `theta`, with a unit step changing a log hazard or log odds by 1, as a root mean square.
+
+        That centres and scales time and covariates, and parts correlated ones, under any constraints.
+        """
+        design, baselines = self._design, self._baselines(theta)
+        effects = []
+        for prefix, predictor in design.predictors.items():
+            parts = [(list(predictor.effects), self._covariates[prefix])]
+            if predictor.intercept in baselines:
+                slopes = baselines[predictor.intercept][1]
+                parts.append(([predictor.intercept + 1 + own for own in range(slopes.shape[1])], slopes))
+            mean = np.eye(len(theta))[[predictor.intercept]]
+            for positions, columns in parts:
+                if positions:
+                    mean[0, positions] = columns.mean(axis=0)
+                    spread = np.linalg.qr(columns - columns.mean(axis=0), mode="r") / np.sqrt(len(columns))
+                    effects.append(spread @ np.eye(len(theta))[positions])
+            effects.append(mean)
+        metric = np.vstack([*effects, np.zeros((len(theta), len(theta)))]) @ design.ties
+        sizes = np.linalg.norm(metric, axis=0)
+        sizes[sizes == 0] = 1.0
+        _, strengths, axes = np.linalg.svd(metric / sizes, full_matrices=False)
+        # Collinear covariates leave directions of no effect. They keep a unit size, for the diagnosis to name.
+        scale = axes.T / np.where(strengths > 1e-9, strengths, 1.0) @ axes / sizes[:, None]
+        free = [design.names.index(name) for name in design.free]
+        return Coordinates(theta[free], scale, design.positive @ design.ties > 0)

@@ -1,0 +1,110 @@
+"""How uncertain a set of parameters is, and what that means for any function of them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from msmcanprog.base.arrays import Flags, Floats
+from msmcanprog.base.errors import FitWarning, counted, warn_caller
+from msmcanprog.base.intervals import INTERVAL, UNBOUNDED, Bounds, wald
+from msmcanprog.optimize.derivatives import value_and_slopes
+
+# A unit move in a flat direction may shift a quantity by this share of its standard error.
+_NEGLIGIBLE = 0.01
+
+
+@dataclass(frozen=True, eq=False)
+class Uncertainty:
+    """Over all parameters, in the model's order."""
+
+    method: str
+    matrix: Floats
+    usable: Flags
+    flat: Floats
+    """(parameter, direction): moves that the data cannot see. `matrix` leaves them out."""
+    draws: Floats | None = None
+    """(draw, parameter), from a posterior or a bootstrap."""
+
+    @classmethod
+    def from_draws(cls, method: str, draws: Floats) -> "Uncertainty":
+        size = draws.shape[1]
+        matrix = np.cov(draws - draws[0], rowvar=False).reshape(size, size)
+        return cls(method, matrix, np.ones(size, bool), np.zeros((size, 0)), draws)
+
+    @classmethod
+    def none(cls, size: int) -> "Uncertainty":
+        return cls("none", np.zeros((size, size)), np.ones(size, bool), np.zeros((size, 0)))
+
+    def at(self, values: Floats, scores: Floats) -> Floats:
+        """The normal approximation around `values`, at (draw, parameter) independent normal scores."""
+        sizes = np.sqrt(np.diag(self.matrix))
+        scale = np.where(sizes > 0, sizes, 1.0)
+        variances, axes = np.linalg.eigh(self.matrix / np.outer(scale, scale))
+        root = axes * np.sqrt(np.where(variances > 1e-14, variances, 0)) @ axes.T
+        return values + scores @ root * sizes
+
+    def sample(self, values: Floats, count: int, seed: int) -> Floats:
+        """Evenly spaced draws of its own if it has any, and else new normal ones."""
+        if self.draws is None:
+            return self.at(values, np.random.default_rng(seed).standard_normal((count, len(values))))
+        return self.draws[np.linspace(0, len(self.draws) - 1, min(count, len(self.draws))).round().astype(int)]
+
+    def determined(self, slopes: Floats, room: Any = 0.0) -> Flags:
+        """Whether quantities with these (..., parameter) derivatives stay put along the flat directions.
+
+        `room` is how far each is from its nearest bound, beside which rounding is judged.
+        """
+        drift = np.linalg.norm(slopes @ self.flat, axis=-1)
+        return drift <= _NEGLIGIBLE * self.standard_error(slopes) + 1e-9 * np.abs(room)
+
+    def standard_error(self, slopes: Floats) -> Floats:
+        return np.sqrt(np.maximum(np.sum(slopes @ self.matrix * slopes, axis=-1), 0))
+
+
+def intervals(
+    function: Callable[[Any], Any],
+    values: Floats,
+    uncertainty: Uncertainty | None,
+    bounds: Bounds = UNBOUNDED,
+    draws: Floats | None = None,
+) -> dict[str, Floats]:
+    """The columns of `INTERVAL` for a function to a vector: from `draws` if given, else by the delta method."""
+    with np.errstate(all="ignore"):
+        if uncertainty is None:
+            value = np.asarray(function(values))
+            return dict(zip(INTERVAL, (value, np.zeros_like(value), value * np.nan, value * np.nan), strict=True))
+        if draws is None or uncertainty.flat.size:
+            value, slopes = value_and_slopes(function, values)
+            room = np.minimum(np.minimum(value - bounds[0], bounds[1] - value), np.abs(value))
+            known = uncertainty.determined(slopes, room) & np.isfinite(value)
+        else:
+            value = np.asarray(function(values))
+            known = np.isfinite(value)
+        if draws is None:
+            se = uncertainty.standard_error(slopes)
+            lower, upper = wald(value, se, bounds)
+        else:
+            results = np.array([function(draw) for draw in draws])
+            mean, se, lower, upper = summarised(results, known)
+            value = np.where(known, mean, value) if uncertainty.method == "posterior" else value
+    return dict(zip(INTERVAL, (value, *(np.where(known, each, np.nan) for each in (se, lower, upper))), strict=True))
+
+
+def summarised(results: Floats, wanted: Flags) -> tuple[Floats, Floats, Floats, Floats]:
+    """The mean, spread and central 95% of (draw, quantity) results. Draws that failed are counted in a warning."""
+    finite = np.isfinite(results)
+    if failed := int((~finite & wanted).any(axis=1).sum()):
+        warn_caller(
+            f"{counted(failed, 'draw')} of {len(results):,} gave no finite result. The intervals rest on the others, "
+            "and may be too narrow.",
+            FitWarning,
+        )
+    if not results.size:
+        return (np.zeros(0),) * 4
+    enough = finite.sum(axis=0) > 1
+    kept = np.where(enough, np.where(finite, results, np.nan), 0.0)
+    found = np.nanmean(kept, axis=0), np.nanstd(kept, axis=0, ddof=1), *np.nanquantile(kept, [0.025, 0.975], axis=0)
+    mean, spread, lower, upper = np.where(enough, found, np.nan)
+    return mean, spread, lower, upper

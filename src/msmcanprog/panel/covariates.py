@@ -1,0 +1,95 @@
+"""Covariates of the rows: where each is needed, and its columns."""
+
+import numpy as np
+
+from msmcanprog.base.arrays import Flags, Floats, Integers
+from msmcanprog.base.errors import InputError
+from msmcanprog.model import formulas
+from msmcanprog.model.design import Design
+from msmcanprog.model.model import Model
+from msmcanprog.model.parameters import ParameterBlock, blocks
+from msmcanprog.model.people import covariate_names
+from msmcanprog.model.sources import Source
+from msmcanprog.panel.histories import Trace
+from msmcanprog.panel.problems import Problems
+from msmcanprog.panel.rows import Rows
+
+
+def holders(rows: Rows) -> Integers:
+    """For each row, the row whose covariates hold during the gap before it."""
+    return np.arange(len(rows)) - ~rows.first
+
+
+def needed(model: Model, block: ParameterBlock, rows: Rows, path: Trace, hindsight: bool = True) -> Flags:
+    """The rows whose covariates can reach the likelihood through this block.
+
+    Without `hindsight`, those that might, for all that was known before the row's outcome.
+    """
+    states = model.space.mask(block.states)
+    if block.kind == "entry":
+        return rows.first
+    if block.kind == "misclassification":
+        return ~path.as_read & ((path.at if hindsight else path.foreseen_at) & states).any(axis=1)
+    flags = np.zeros(len(rows), bool)
+    flags[holders(rows)[((path.during if hindsight else path.foreseen_during) & states).any(axis=1)]] = True
+    return flags
+
+
+def needs_by_source(model: Model, rows: Rows, path: Trace) -> dict[Source, Flags]:
+    needs: dict[Source, Flags] = {}
+    for block in blocks(model.spec):
+        for source in block.sources:
+            needs[source] = needs.get(source, False) | needed(model, block, rows, path)
+    return needs
+
+
+def _keeps_time(rows: Rows, name: str) -> bool:
+    """Whether a covariate rises in step with the time, as age does in a model of years since entry."""
+    if rows.covariates[name].dtype.kind != "f":
+        return False
+    rises, waits = (np.diff(each)[~rows.first[1:]] for each in (rows.covariates[name].to_numpy(), rows.time))
+    rises, waits = rises[np.isfinite(rises)], waits[np.isfinite(rises)]
+    return len(rises) >= 20 and rises @ waits > 0.95 * np.linalg.norm(rises) * np.linalg.norm(waits)
+
+
+def _warn_of_clocks(model: Model, rows: Rows, problems: Problems) -> None:
+    time, mend = model.spec.columns.time, 'For a rate that changes smoothly with time, use hazard = "gompertz"'
+    for name, block in covariate_names(model, ("hazard",)).items():
+        if name.casefold() == time.casefold():
+            problems.warn(
+                f"the formula of '{block.prefix}' uses the time column '{time}', which then stays at each row's "
+                f"value until the next. {mend}."
+            )
+        elif _keeps_time(rows, name):
+            problems.warn(
+                f"'{name}' rises with '{time}', but in the formula of '{block.prefix}' it stays at each row's value "
+                f"until the next, and in predictions for ever. {mend}, with the first row's '{name}' as the covariate."
+            )
+
+
+def encode_rows(model: Model, rows: Rows, path: Trace, problems: Problems) -> tuple[Design, Floats]:
+    """The design, and its covariates as (column, row). A row that is not needed borrows another's values."""
+    encodings, matrices = {}, {}
+    for source, wanted in needs_by_source(model, rows, path).items():
+        frame = rows.covariates[list(source.variables)]
+        used = np.flatnonzero(wanted if wanted.any() else frame.notna().all(axis=1))
+        try:
+            if not len(used):
+                raise InputError(f"no row has all the values that '{source.name}' needs. Remove it.")
+            if not source.table:
+                known = model.encodings.get(source.name)
+                encodings[source.name] = known or formulas.learn(source.name, frame.iloc[used], rows.weight[used])
+            values = source.encode(encodings, frame.iloc[used])
+        except InputError as error:
+            raise InputError(f"{problems.source}: {error}") from None
+        for row in used[~np.isfinite(values).all(axis=1)]:
+            rows.blame(problems, row, f"'{source.name}' is not a finite number here. Mend the row, or the formula.")
+        matrices[source] = np.repeat(values[:1], len(rows), axis=0)
+        matrices[source][used] = values
+
+    _warn_of_clocks(model, rows, problems)
+    design = Design(model, encodings)
+    with model.blamed():
+        design.require_markov()
+    columns = [matrices[column.source][:, column.term] for column in design.columns]
+    return design, np.array(columns).reshape(len(columns), len(rows))

@@ -1,0 +1,253 @@
+"""Which true states each history leaves possible, whatever the parameters."""
+
+import json
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from msmcanprog.base.arrays import Flags, Floats, Integers
+from msmcanprog.base.errors import listing
+from msmcanprog.model.graph import reachability
+from msmcanprog.model.model import Model
+from msmcanprog.model.states import StateSpace
+from msmcanprog.model.validate import earliest_times
+from msmcanprog.panel.positives import CODE_AS_NEGATIVE, screen_codes
+from msmcanprog.panel.problems import Problems
+from msmcanprog.panel.rows import UNREAD, Rows
+from msmcanprog.tables.cells import code_key
+
+
+@dataclass(frozen=True)
+class Trace:
+    """By row; tables are (row, state)."""
+
+    since: Floats
+    """When the gap before the row began."""
+    event: Flags
+    """Whether the row is the moment of entering an exact state."""
+    as_read: Flags
+    """Whether the row is free of misclassification."""
+    unrecorded: Flags
+    """The exact states that may have been entered during the gap, with no row to say so."""
+    before: Flags
+    """Possible when the gap began, given the earlier rows."""
+    after: Flags
+    """Possible once the row is over, given it and the earlier rows."""
+    during: Flags
+    """Possible at some point of the gap, given all rows."""
+    at: Flags
+    """Possible at the row, given all rows."""
+    foreseen_during: Flags
+    """Like `during`, but given the earlier rows alone."""
+    foreseen_at: Flags
+
+
+def _by_rank(rows: Rows) -> list[Integers]:
+    """Everyone's first rows, then their second rows, and so on."""
+    index = np.arange(len(rows))
+    rank = index - np.maximum.accumulate(np.where(rows.first, index, 0))
+    return np.split(np.argsort(rank, kind="stable"), np.cumsum(np.bincount(rank))[:-1])
+
+
+def _gap_codes(rows: Rows) -> Integers:
+    """Each row's code. A row with no state says nothing of the gap before it, so it takes that of the next one."""
+    if not (unread := rows.code == UNREAD).any():
+        return rows.code
+    return pd.Series(rows.code).mask(unread).groupby(rows.person).bfill().fillna(UNREAD).to_numpy(np.intp)
+
+
+def _spread(space: StateSpace, states: Flags, codes: Integers, backwards: bool = False) -> Flags:
+    """(row, state): where these states can lead, or be led to from, with no row between, in gaps with these codes."""
+    reached = states @ (space.reachable_unrecorded.T if backwards else space.reachable_unrecorded)
+    for code in np.flatnonzero(space.unrecorded.any(axis=1)).tolist():
+        barred = space.exact & ~space.unrecorded[code]
+        paths = reachability(space.size, [edge for edge in space.edges if not barred[edge[1]]])
+        reached[codes == code] = states[codes == code] @ (paths.T if backwards else paths)
+    return reached
+
+
+def trace(model: Model, rows: Rows) -> Trace:
+    space, entry = model.space, model.spec.entry
+    since = np.where(rows.first, rows.time if entry is None or entry.at is None else entry.at, np.roll(rows.time, 1))
+    moving = (rows.time > since)[:, None]
+    as_read = rows.known | space.censored[rows.code] | (rows.first & (entry is None))
+    agrees = np.where(as_read[:, None], space.correct[rows.code], space.readable[rows.code])
+    detects, into_exact = space.detects[rows.code][:, None], space.adjacent & space.exact
+    detection = np.eye(space.size, dtype=bool)[[space.detected.get(i, i) for i in range(space.size)]]
+
+    before, during, at, after = (np.zeros_like(agrees) for _ in range(4))
+    event = np.zeros(len(rows), bool)
+    ranks, gap_codes = _by_rank(rows), _gap_codes(rows)
+    # The first row of an exact state is the entry, even if an earlier censored code left open that it had happened.
+    on_record = np.zeros_like(agrees) if space.unrecorded.any() else after
+    for rank, these in enumerate(ranks):
+        before[these] = after[these - 1] if rank else space.mask(entry.states) if entry else agrees[these]
+        truncated = rank == 0 and space.given is not None
+        spread = before[these] @ space.reachable if truncated else _spread(space, before[these], gap_codes[these])
+        reached = during[these] = np.where(moving[these], spread, before[these])
+        recorded = on_record[these - 1] if rank else before[these]
+        if truncated:
+            reached = reached & space.given
+        else:
+            event[these] = space.timed[rows.code[these]] & ~(recorded & agrees[these]).any(axis=1)
+        at[these] = np.where(event[these, None], reached @ into_exact, reached) & agrees[these]
+        after[these] = np.where(detects[these], at[these] @ detection, at[these])
+        if on_record is not after:
+            hidden = space.unrecorded[gap_codes[these]] & ~(recorded @ space.reachable_unrecorded) & (not truncated)
+            still_hidden = before[these] & ~recorded & ~event[these, None]
+            on_record[these] = after[these] & ~hidden & ~still_hidden
+
+    foreseen_during = during & (moving | event[:, None])
+    foreseen_at = np.where(event[:, None], during @ into_exact, during)
+    onward = np.ones_like(agrees)
+    for rank, these in reversed(list(enumerate(ranks))):
+        at[these] &= np.where(detects[these], onward[these] @ detection.T, onward[these])
+        ends = np.where(event[these, None], at[these] @ into_exact.T, at[these])
+        leads = np.where(moving[these], _spread(space, ends, gap_codes[these], backwards=True), ends)
+        if rank:
+            onward[these - 1] = leads
+        elif space.given is not None:
+            # Truncation divides by every path into the study, whatever this person's own.
+            leads = space.reachable @ space.given
+        during[these] &= leads & (moving[these] | event[these, None])
+    unrecorded = space.unrecorded[gap_codes]
+    return Trace(since, event, as_read, unrecorded, before, after, during, at, foreseen_during, foreseen_at)
+
+
+def check_times(model: Model, rows: Rows, problems: Problems) -> Flags:
+    """Report each person's first row if it comes before an origin, and return the rows at fault."""
+    entry = model.spec.entry
+    origins = earliest_times(model.spec)
+    if entry is not None and entry.at is not None:
+        origins = {"entry.at": entry.at} | origins
+    if not origins:
+        return np.zeros(len(rows), bool)
+    key = max(origins, key=origins.__getitem__)
+    early = rows.first & (rows.time < origins[key])
+    for row in np.flatnonzero(early).tolist():
+        message = f"the time {rows.time[row]:g} is before the origin, {origins[key]:g}."
+        rows.blame(problems, row, f"{message} Mend the time, or lower {key}.")
+    return early
+
+
+def ambiguous_starts(model: Model, rows: Rows, path: Trace) -> Flags:
+    return rows.first & (path.after.sum(axis=1) > 1) & (model.spec.entry is None)
+
+
+def check_histories(model: Model, rows: Rows, path: Trace, problems: Problems) -> Flags:
+    """Report where each impossible history first goes wrong, and return the rows at fault."""
+    impossible = path.before.any(axis=1) & ~path.after.any(axis=1)
+    for row in np.flatnonzero(impossible).tolist():
+        explain = _why_not_first if rows.first[row] else _why_not_next
+        rows.blame(problems, row, explain(model, rows, path, row))
+    ambiguous = ambiguous_starts(model, rows, path) & ~rows.last
+    for row in np.flatnonzero(ambiguous).tolist():
+        message = f"the first row, {model.space.describe(rows.code[row])}, does not say which state to start from."
+        rows.blame(problems, row, f"{message} Add an [entry] table to the model.")
+    return impossible | ambiguous
+
+
+def _why_not_first(model: Model, rows: Rows, path: Trace, row: int) -> str:
+    space, seen = model.space, f"{model.space.describe(rows.code[row])} at time {rows.time[row]:g}"
+    if space.given is not None and not (space.readable[rows.code[row]] & space.given).any():
+        return (
+            f"the first row is {seen}, but entry.given admits only {listing(space.named(space.given))}. "
+            "Add the row at which they joined the study, or leave the subject out."
+        )
+    return (
+        f"impossible history: the first row is {seen}, but [entry] has everyone in "
+        f"{' or '.join(space.named(path.before[row]))} at time {path.since[row]:g}. Mend the row, or [entry]."
+    )
+
+
+def _why_not_next(model: Model, rows: Rows, path: Trace, row: int) -> str:
+    space, before, code = model.space, path.before[row], rows.code[row]
+    seen, states = space.describe(code), " or ".join(space.named(before))
+    earlier = f"{space.describe(rows.code[row - 1])} in row {rows.name(row - 1)}"
+    if not (before & ~space.absorbing).any():
+        return (
+            f"{seen} at time {rows.time[row]:g} comes after {earlier}, and nothing can follow {states}. "
+            "Remove the later row, or mend the times."
+        )
+    if rows.time[row] == path.since[row]:
+        mend = "Keep one, or mend the times."
+        if space.detects[rows.code[row - 1]]:
+            mend = "If the screen found the cancer, keep only the screen; if symptoms did, only the diagnosis."
+        return (
+            f"conflicting states at the same time, {rows.time[row]:g}: {seen} here, and {earlier}, "
+            f"which leaves the subject in {states}. {mend}"
+        )
+    mend = "Mend the row, or add the transition or misclassification that allows it."
+    if space.detects[rows.code[row - 1]] and screen_codes(model)[1][code]:
+        mend = f"A positive screen followed by more screens cannot have found a cancer. {CODE_AS_NEGATIVE}"
+    elif space.detects[rows.code[row - 1]] and not (before @ space.reachable & space.readable[code]).any():
+        detected = space.recorded_as[int(before.argmax())]
+        mend = f"The positive screen is the diagnosis. Remove this row, or give it the code of '{detected}'."
+        if space.censored[code]:
+            mend = f"If {space.codes[code]} only means alive, add '{detected}' to its list under observation.censored."
+    elif (before @ space.reachable & space.readable[code]).any() and not rows.known[row]:
+        mend = "It would take an entry into an exact state that no row records. Add that row."
+    return (
+        f"impossible history: {seen} at time {rows.time[row]:g} cannot follow {earlier}, "
+        f"which leaves the subject in {states}. {mend}"
+    )
+
+
+def idle_rows(model: Model, rows: Rows, path: Trace) -> Flags:
+    """Without an entry, the likelihood is conditional on the first row, so it needs a second that could differ."""
+    if model.spec.entry is not None:
+        return np.zeros(len(rows), bool)
+    return ~rows.anywhere(~rows.first & (path.before @ ~model.space.absorbing))
+
+
+def warn_of_idle_subjects(model: Model, rows: Rows, path: Trace, problems: Problems) -> None:
+    if not (idle := idle_rows(model, rows, path)).any() or idle.all():
+        return
+    message = f"left out {rows.count_people(idle)} with nothing to follow their first row, which is taken as given."
+    if (ended := idle & rows.first & ~(path.after @ ~model.space.absorbing)).any():
+        message += (
+            f" For {rows.count_people(ended)} that row is a final event, such as death, and leaving events out makes "
+            "rates too low. Add the row at which each joined, or an [entry] table."
+        )
+    problems.warn(message)
+
+
+def _warn_of_unsaid_entries(model: Model, rows: Rows, path: Trace, problems: Problems) -> None:
+    space, stated = model.space, set(map(code_key, model.spec.observation.unrecorded or ()))
+    for code in np.flatnonzero((space.censored & ~space.timed & ~space.lists_death)[:-1]).tolist():
+        listed, written = space.correct[code] & space.exact, space.codes[code]
+        if not listed.any() or code_key(written) in stated:
+            continue
+        doubtful = (rows.code == code) & (path.foreseen_during @ space.adjacent @ listed) & (rows.time > path.since)
+        if (doubtful := doubtful & ~(rows.first & (space.given is not None))).any():
+            names = space.named(listed & ~space.phases)
+            meaning = "a possible unrecorded entry" if space.unrecorded[code].any() else "no new entry"
+            problems.warn(
+                f"took the code {written} in {rows.count(doubtful)} to mean {meaning} into {listing(names)}. Say which "
+                f"is meant: observation.unrecorded = {{ {written} = [] }} if every entry has a row of its own, or "
+                f"else {{ {written} = {json.dumps(names)} }}."
+            )
+
+
+def warn_of_assumptions(model: Model, rows: Rows, path: Trace, problems: Problems) -> None:
+    """Valid input that seldom means what it says."""
+    space, entry = model.space, model.spec.entry
+    _warn_of_unsaid_entries(model, rows, path, problems)
+    final = ~(path.before & ~(space.absorbing & space.exact)).any(axis=1)
+    if (repeats := final & ~rows.first & (rows.code != UNREAD)).any():
+        problems.warn(f"{rows.count(repeats)} came after a final event, such as death. Only the first is the event.")
+    if entry is None:
+        fallible = (space.readable & ~space.correct)[rows.code].any(axis=1) & ~rows.known
+        if (trusted := rows.first & ~rows.last & fallible).any():
+            problems.warn(
+                f"took the first row of {rows.count_people(trusted)} as the true state, though it could be "
+                "misclassified. Confirm that with columns.known, or model it with an [entry] table."
+            )
+    elif entry.given is None and (rows.first & (rows.time > path.since)).any():
+        lost = space.mask(entry.states) @ space.reachable & space.absorbing
+        if lost.any() and not (rows.first & (path.event | (path.after & lost).any(axis=1))).any():
+            problems.warn(
+                f"the model follows everyone from entry.at, yet nobody's first row is {listing(space.named(lost))}. "
+                "If such people never joined the study, set entry.given, or the rates will be too low."
+            )

@@ -1,0 +1,91 @@
+"""Missing covariates.
+
+Whatever is dropped must be chosen without looking at what happened next. Dropping only those who went on to
+need a covariate would drop only those who progressed.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from msmcanprog.base.arrays import Flags
+from msmcanprog.base.errors import listing
+from msmcanprog.model.model import Model
+from msmcanprog.model.parameters import blocks
+from msmcanprog.panel.covariates import needed
+from msmcanprog.panel.histories import Trace, ambiguous_starts, trace
+from msmcanprog.panel.problems import Problems
+from msmcanprog.panel.rows import UNREAD, Rows
+
+
+def mend_missing(model: Model, rows: Rows, path: Trace, problems: Problems) -> tuple[Rows, Trace]:
+    """Fill what the person's other rows supply, and drop only what is then still lacking."""
+    absent, filled = rows.covariates.isna(), rows.covariates.copy()
+    unusable, unreadable, lacking = np.zeros(len(rows), bool), np.zeros(len(rows), bool), []
+    for name in absent.columns[absent.any()]:
+        users = [block for block in blocks(model.spec) if name in block.variables]
+        wanted = np.any([needed(model, block, rows, path) for block in users], axis=0)
+        if not (gaps := wanted & absent[name].to_numpy()).any():
+            continue
+        by_person = filled[name].groupby(rows.person)
+        baseline = by_person.nunique().max() <= 1
+        filled[name] = by_person.transform("first") if baseline else by_person.ffill()
+        still = filled[name].isna().to_numpy()
+        if (supplied := gaps & ~still).any():
+            origin = "one recorded value" if baseline else "last recorded value"
+            problems.warn(f"filled the missing '{name}' on {rows.count(supplied)} with the subject's {origin}.")
+        if (gaps & still).any():
+            lacking.append(f"'{name}'")
+            foreseen = [(block, needed(model, block, rows, path, hindsight=False)) for block in users]
+            for block, flags in foreseen:
+                unusable |= flags & still
+                unreadable |= flags & still & (block.kind == "misclassification")
+            _warn_if_telling(rows, name, wanted, np.any([flags for _, flags in foreseen], axis=0), still, problems)
+    rows = replace(rows, covariates=filled)
+    if not lacking:
+        return rows, path
+    rows = _cut(model, rows, unusable, unreadable, listing(lacking), problems)
+    return rows, trace(model, rows)
+
+
+def _warn_if_telling(rows: Rows, name: str, wanted: Flags, foreseen: Flags, still: Flags, problems: Problems) -> None:
+    """Such as a grade that is recorded only for those who get the cancer."""
+    exposed, users = rows.first & rows.anywhere(foreseen), rows.anywhere(wanted)
+    lacks = rows.anywhere(foreseen & still)
+    with_need, without = lacks[exposed & users], lacks[exposed & ~users]
+    if len(without):
+        pooled = lacks[exposed].mean()
+        error = np.sqrt(pooled * (1 - pooled) * (1 / len(with_need) + 1 / len(without)))
+        if abs(with_need.mean() - without.mean()) > 4 * error:
+            problems.warn(
+                f"'{name}' is missing for {with_need.mean():.0%} of those who reach the states that use it, but for "
+                f"{without.mean():.0%} of the rest, so dropping them biases the fit. Fill it in for the former."
+            )
+
+
+def _cut(model: Model, rows: Rows, unusable: Flags, unreadable: Flags, names: str, problems: Problems) -> Rows:
+    so_far = pd.Series(unusable).groupby(rows.person).cumsum().to_numpy()
+    from_start = rows.anywhere(unusable & rows.first)
+
+    # A history that runs into a missing value ends there, as if the person had been lost to follow-up.
+    later = ~from_start & (so_far > unusable)
+    unread = ~from_start & ~later & unreadable
+    if (later | unread).any():
+        problems.warn(
+            f"ended the history of {rows.count_people(later | unread)} at a missing {names}, "
+            f"which drops the states in {rows.count(later | unread)}."
+        )
+
+    leading = from_start & pd.Series(unusable[::-1]).groupby(rows.person[::-1]).cummax().to_numpy()[::-1]
+    lost = from_start.copy()
+    if model.spec.entry is None and not leading.all():
+        # The likelihood conditions on the first row, so any later row can take its place.
+        rest = rows.take(~leading)
+        viable = rest.first & ~rest.last & ~ambiguous_starts(model, rest, trace(model, rest))
+        lost &= ~np.isin(rows.person, rest.person[viable])
+    if lost.any():
+        problems.warn(f"dropped {rows.count_people(lost)}, with {lost.sum():,} rows, for a missing {names}.")
+    if (trimmed := leading & ~lost).any():
+        problems.warn(f"dropped {rows.count(trimmed)} from the start of a history, for a missing {names}.")
+    return replace(rows, code=np.where(unread, UNREAD, rows.code)).take(~lost & ~leading & ~later)

@@ -1,0 +1,149 @@
+"""A table of visits, checked against a model and ready for the likelihood."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from msmcanprog.base.arrays import Flags, Floats
+from msmcanprog.base.errors import InputError
+from msmcanprog.likelihood.packing import Gaps
+from msmcanprog.model.design import Design
+from msmcanprog.model.model import Model
+from msmcanprog.model.units import require_years_for_life_tables
+from msmcanprog.panel import histories
+from msmcanprog.panel.covariates import encode_rows, holders
+from msmcanprog.panel.dates import with_ages
+from msmcanprog.panel.missing import mend_missing
+from msmcanprog.panel.positives import end_at_positive_screens, refuse_false_positives_with_detection
+from msmcanprog.panel.problems import Problem, Problems
+from msmcanprog.panel.rows import Rows, read_rows
+from msmcanprog.panel.weights import with_weights_settled
+from msmcanprog.tables.cells import code_key
+from msmcanprog.tables.read import read_table
+
+
+@dataclass(frozen=True)
+class Panel:
+    design: Design
+    rows: Rows
+    path: histories.Trace
+    covariates: Floats
+    """(column, row)"""
+    warnings: tuple[str, ...]
+    index: Any
+    """The labels of all rows of the table as given, used or not."""
+
+    @cached_property
+    def subjects(self) -> tuple[str, ...]:
+        return tuple(self.rows.subjects[person] for person in self.rows.person[self.rows.first])
+
+    @cached_property
+    def weights(self) -> Floats:
+        return self.rows.weight[self.rows.first]
+
+    @cached_property
+    def variance_weights(self) -> Floats:
+        """By row: what a count's variance is multiplied by, where the count itself is multiplied by the weight."""
+        sampled = self.design.model.spec.columns.weight_kind == "sampling"
+        return self.rows.weight**2 if sampled else self.rows.weight
+
+    @cached_property
+    def digest(self) -> str:
+        """Tells whether two fits used the same histories, in whatever order, and however the states are numbered."""
+        rows, codes = self.rows, np.array([*map(code_key, self.design.model.space.codes), ""])
+        cells = pd.DataFrame({"time": rows.time.round(8), "code": codes[rows.code], "weight": rows.weight})
+        return f"{int(pd.util.hash_pandas_object(cells, index=False).to_numpy().sum()):016x}"
+
+    @cached_property
+    def idle(self) -> Flags:
+        """The rows of people who add nothing to the likelihood. Their states and risks can still be predicted."""
+        return histories.idle_rows(self.design.model, self.rows, self.path)
+
+    @property
+    def sizes(self) -> dict[str, Any]:
+        weights = self.weights[~self.idle[self.rows.first]]
+        return {"n_subjects": len(weights), "n_people": float(weights.sum()), "n_rows": int((~self.idle).sum())}
+
+    @property
+    def description(self) -> dict[str, Any]:
+        """What a fit remembers of its data: enough to know them again, and their first, median and last time."""
+        return {"data": self.digest, "times": np.quantile(self.rows.time, [0, 0.5, 1]).tolist()}
+
+    @cached_property
+    def gaps(self) -> Gaps:
+        rows, path, model = self.rows, self.path, self.design.model
+        space = model.space
+        own_row = np.array([column.own_row for column in self.design.columns], bool)
+        gaps = Gaps(
+            person=np.cumsum(rows.first) - 1,
+            start=path.since,
+            end=rows.time,
+            covariates=np.where(own_row[:, None], self.covariates, self.covariates[:, holders(rows)]),
+            allowed=space.correct[rows.code].T,
+            reading=np.where(path.as_read, -1, rows.code).astype(np.int16),
+            unseen=path.unrecorded.T[list(self.design.layout.entered_unseen)],
+            event=path.event,
+            detects=space.detects[rows.code],
+            counted=~rows.first | (model.spec.entry is not None),
+        )
+        informative = rows.first | (path.before & ~space.final).any(axis=1)
+        copies = np.repeat(np.arange(len(rows)), informative * (1 + rows.first * (space.given is not None)))
+        gaps = Gaps._make(array[..., copies] for array in gaps)
+        if space.given is None:
+            return gaps
+        # Left truncation: reaching the first row in one of `given` is a gap of its own, conditioned on.
+        entering = np.flatnonzero(np.diff(copies) == 0)
+        gaps.start[entering + 1] = gaps.end[entering]
+        gaps.allowed[:, entering] = space.given[:, None]
+        gaps.reading[entering], gaps.unseen[:, entering] = -1, True
+        gaps.detects[entering] = gaps.counted[entering] = False
+        return gaps
+
+
+def examine(
+    model: Model, visits: Any, cluster: str | None = None, fitting: bool = True
+) -> tuple[Problems, Rows | None, Panel | None]:
+    """Every problem, the rows as read, and the panel of the people who have no error.
+
+    Without `fitting`, the rows serve to describe each person, so what would only harm a fit goes unmentioned.
+    """
+    problems, as_read = Problems("the table"), None
+    try:
+        with model.blamed():
+            refuse_false_positives_with_detection(model)
+        columns = model.spec.columns
+        table = with_ages(read_table(visits, columns.names, model.space.codes), columns)
+        problems.source = table.name
+        rows = as_read = read_rows(model, table, problems, cluster)
+        require_years_for_life_tables(model.spec, rows.time.max(initial=0))
+        rows = end_at_positive_screens(model, rows, problems)
+        rows = rows.take(~rows.anywhere(histories.check_times(model, rows, problems)))
+        path = histories.trace(model, rows)
+        if (at_fault := histories.check_histories(model, rows, path, problems)).any():
+            rows = rows.take(~rows.anywhere(at_fault))
+            path = histories.trace(model, rows)
+        rows, path = mend_missing(model, rows, path, problems)
+        if len(rows):
+            histories.warn_of_assumptions(model, rows, path, problems)
+            if fitting:
+                histories.warn_of_idle_subjects(model, rows, path, problems)
+                rows = with_weights_settled(model, rows, problems)
+            design, covariates = encode_rows(model, rows, path, problems)
+            index = visits.index if isinstance(visits, pd.DataFrame) else pd.RangeIndex(len(table.cells))
+            return problems, as_read, Panel(design, rows, path, covariates, tuple(problems.messages("warning")), index)
+        if not problems.messages("error"):
+            raise InputError(f"{table.name}: no rows are left to use. Check the file, and any warnings above.")
+    except InputError as error:
+        problems.found.append(Problem("error", str(error)))
+    return problems, as_read, None
+
+
+def load_panel(model: Model, visits: Any, cluster: str | None = None, fitting: bool = True) -> Panel:
+    """Warn of whatever was dropped, and raise any error."""
+    problems, _, panel = examine(model, visits, cluster, fitting)
+    problems.announce()
+    assert panel is not None
+    return panel

@@ -1,0 +1,41 @@
+"""Everything found wrong with a table of visits, gathered so that it can all be mended in one go."""
+
+from dataclasses import dataclass, field
+from typing import Literal
+
+from msmcanprog.base.errors import DataWarning, InputError, counted, warn_caller
+
+_MOST_SHOWN = 10
+
+
+@dataclass(frozen=True)
+class Problem:
+    severity: Literal["error", "warning"]
+    message: str
+    subject: str | None = None
+    row: int | str | None = None
+
+
+@dataclass
+class Problems:
+    source: str
+    found: list[Problem] = field(default_factory=list)
+
+    def error(self, subject: str, row: int | str, message: str) -> None:
+        self.found.append(Problem("error", f"{self.source}, subject {subject}, row {row}: {message}", subject, row))
+
+    def warn(self, message: str) -> None:
+        self.found.append(Problem("warning", f"{self.source}: {message}"))
+
+    def messages(self, severity: str) -> list[str]:
+        return [problem.message for problem in self.found if problem.severity == severity]
+
+    def announce(self) -> None:
+        """Issue the warnings, then raise the errors."""
+        for message in self.messages("warning"):
+            warn_caller(message, DataWarning)
+        if errors := self.messages("error"):
+            if len(errors) > _MOST_SHOWN:
+                rest = counted(len(errors) - _MOST_SHOWN, "more error")
+                errors[_MOST_SHOWN:] = [f"... and {rest}. `check` lists them all."]
+            raise InputError("\n".join(errors))

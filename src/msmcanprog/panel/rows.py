@@ -1,0 +1,217 @@
+"""The rows of a table of visits: parsed, in order, and with one weight per person."""
+
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from msmcanprog.base.arrays import Flags, Floats, Integers
+from msmcanprog.base.errors import counted, listing, suggest
+from msmcanprog.model.model import Model
+from msmcanprog.model.parameters import blocks
+from msmcanprog.model.people import parse_covariate
+from msmcanprog.model.states import StateSpace
+from msmcanprog.panel.problems import Problems
+from msmcanprog.tables import cells
+from msmcanprog.tables.read import Table
+
+UNREAD = -1
+"""The code of a row that gives a time, but no state."""
+
+
+@dataclass(frozen=True)
+class Rows:
+    person: Integers
+    """An index into `subjects`."""
+    time: Floats
+    code: Integers
+    known: Flags
+    weight: Floats
+    cluster: Integers
+    label: Any
+    """How messages name the row: its line in the file, or its label in the DataFrame."""
+    position: Integers
+    """Its place in the table as given."""
+    covariates: pd.DataFrame
+    subjects: list[str]
+
+    def __len__(self) -> int:
+        return len(self.person)
+
+    def take(self, which: Any) -> "Rows":
+        arrays = {f.name: getattr(self, f.name)[which] for f in fields(self)[:-2]}
+        return Rows(**arrays, covariates=self.covariates.iloc[which].reset_index(drop=True), subjects=self.subjects)
+
+    @cached_property
+    def first(self) -> Flags:
+        return np.diff(self.person, prepend=-2) != 0
+
+    @cached_property
+    def last(self) -> Flags:
+        return np.diff(self.person, append=-2) != 0
+
+    def anywhere(self, flags: Flags) -> Flags:
+        """For each row, whether any row of the same person is flagged."""
+        return np.isin(self.person, self.person[flags])
+
+    def name(self, row: int) -> int | str:
+        label = self.label[row]
+        return int(label) if isinstance(label, int | np.integer) else str(label)
+
+    def blame(self, problems: Problems, row: int, message: str) -> None:
+        problems.error(self.subjects[self.person[row]], self.name(row), message)
+
+    def count(self, flags: Flags) -> str:
+        """'3 rows (12, 40, 41)'."""
+        return f"{counted(int(flags.sum()), 'row')} ({listing(self.label[flags], most=5)})"
+
+    def count_people(self, flags: Flags) -> str:
+        people = [self.subjects[person] for person in np.unique(self.person[flags])]
+        return f"{counted(len(people), 'subject')} ({listing(people, most=5)})"
+
+
+def read_rows(model: Model, table: Table, problems: Problems, cluster: str | None) -> Rows:
+    """People with an error are left out of the result, so that the later checks can go on without them."""
+    rows, errors = _parse(model, table, cluster)
+    if (nameless := rows.person < 0).any():
+        if (counts := nameless & (rows.weight != 0)).any():
+            problems.warn(f"dropped {rows.count(counts)} with no '{model.spec.columns.subject}'.")
+        rows = rows.take(~nameless)
+    rows = _one_per_person(rows, "weight", model.spec.columns.weight, problems)
+    rows = rows.take(rows.weight != 0)
+    at_fault = np.isin(rows.position, list(errors))
+    for row in np.flatnonzero(at_fault).tolist():
+        for message in errors[rows.position[row]]:
+            rows.blame(problems, row, message)
+    rows = _one_per_person(rows.take(~rows.anywhere(at_fault)), "cluster", cluster, problems)
+    if (timeless := np.isnan(rows.time)).any():
+        problems.warn(f"dropped {rows.count(timeless)} with no '{model.spec.columns.time}'.")
+        rows = rows.take(~timeless)
+    rows = rows.take(np.lexsort((same_time_order(model.space)[rows.code], rows.time, rows.person)))
+    return _settle_ties(_settle_unread(rows, model, problems), model, problems)
+
+
+def _parse(model: Model, table: Table, cluster: str | None) -> tuple[Rows, dict[int, list[str]]]:
+    columns, space, size = model.spec.columns, model.space, len(table.cells)
+    errors: dict[int, list[str]] = {}
+
+    def refuse(column: pd.Series, bad: Flags, why: str) -> None:
+        for row, cell in zip(np.flatnonzero(bad).tolist(), column[bad].tolist(), strict=True):
+            errors.setdefault(row, []).append(f"'{column.name}' is '{cells.text_of(cell)}'. {why}")
+
+    def numeric(key: str, default: float, why: str, valid: Any) -> Floats:
+        if (name := getattr(columns, key)) is None:
+            return np.full(size, default)
+        column = table.column(name, f"which the model names as columns.{key}")
+        values, bad = cells.numbers(table, column)
+        bad = bad | ~(np.isnan(values) | valid(values))
+        refuse(column, bad, why)
+        return np.where(bad, default, values)
+
+    person, subjects = cells.labels(table.column(columns.subject, "which the model names as columns.subject"))
+    time = numeric(
+        "time",
+        np.nan,
+        "It must be a number, such as an age in years. For dates, set columns.date and columns.birth.",
+        np.isfinite,
+    )
+    weight = numeric("weight", 1.0, "A weight must be a number, 0 or more.", lambda values: values >= 0)
+    known = numeric("known", 0.0, "It must be 1 (known) or 0.", lambda values: (values == 0) | (values == 1)) == 1
+
+    column = cells.in_codes(
+        table,
+        table.column(columns.state, "which the model names as columns.state"),
+        model.spec.states,
+        space.code_index,
+    )
+    indices, texts = cells.labels(column, keep=frozenset(space.code_index))
+    code = np.array([*(space.code_index.get(cells.code_key(text), -2) for text in texts), UNREAD])[indices]
+    for index, text in enumerate(texts):
+        if cells.code_key(text) not in space.code_index:
+            mend = "Mend the row, or add the code to [states] or to observation.censored."
+            refuse(column, indices == index, f"That is an unknown code. {suggest(text, space.codes)} {mend}")
+
+    covariates = {}
+    for block in blocks(model.spec):
+        for name in block.variables:
+            if name not in covariates:
+                column = table.column(name, block.reason_for(name))
+                covariates[name], bad = parse_covariate(model, table, column.where(weight != 0), name)
+                if name != columns.time:
+                    refuse(
+                        column,
+                        bad,
+                        f"Other rows hold numbers. Mend or empty the cell or, for a factor, write C({name}).",
+                    )
+    clusters = cells.labels(table.column(cluster, "which was named as the cluster"))[0] if cluster else person
+    frame = pd.DataFrame(covariates, index=pd.RangeIndex(size))
+    labels = table.cells.index.to_numpy()
+    return Rows(person, time, code, known, weight, clusters, labels, np.arange(size), frame, subjects), errors
+
+
+def _one_per_person(rows: Rows, field: str, column: str | None, problems: Problems) -> Rows:
+    """A person's weight or cluster may be given on any of their rows, and must be the same on all."""
+    if column is None:
+        return rows
+    values = pd.Series(getattr(rows, field), dtype=float).where(lambda value: value >= 0)
+    shared = values.groupby(rows.person).transform("first").to_numpy()
+    differs = values.notna().to_numpy() & (values.to_numpy() != shared)
+    for row in np.flatnonzero(differs)[np.unique(rows.person[differs], return_index=True)[1]]:
+        rows.blame(problems, row, f"'{column}' differs from an earlier row. Give each subject one {field}.")
+    if (absent := np.isnan(shared)).any():
+        problems.warn(f"dropped {rows.count_people(absent)} with no '{column}' on any row.")
+    filled: Any = np.nan_to_num(shared).astype(getattr(rows, field).dtype)
+    return replace(rows, **{field: filled}).take(~absent & ~rows.anywhere(differs))
+
+
+def same_time_order(space: StateSpace) -> Floats:
+    """By code. A screen comes before the diagnosis on its day, and a diagnosis before the death."""
+    onward = (space.correct @ space.reachable).sum(axis=1)
+    after_detection = np.isin(np.arange(len(onward)), space.state_codes[list(space.detected.values())])
+    order = np.where(space.censored, 1.0, np.where(after_detection & ~space.detects, 3.0, 2.0))
+    order = np.where(space.timed, 4.0 + space.size - onward, order)
+    order[UNREAD] = 0
+    return order
+
+
+def _changes(rows: Rows) -> Flags:
+    """Whether a row gives any covariate a value other than the row before."""
+    frame = rows.covariates
+    return (frame.notna() & frame.ne(frame.shift())).any(axis=1).to_numpy()
+
+
+def _settle_unread(rows: Rows, model: Model, problems: Problems) -> Rows:
+    """A row with no state is kept for what else it says: when someone entered, or that a covariate changed."""
+    unread = rows.code == UNREAD
+    if not unread.any():
+        return rows
+    read = pd.Series(~unread).groupby(rows.person)
+    seen_before, total = read.cumsum().to_numpy(), read.transform("sum").to_numpy()
+    held = any(block.variables for block in blocks(model.spec) if block.kind != "misclassification")
+    begun = (seen_before > 0) | (model.spec.entry is not None)
+    useful = begun & (seen_before < total) & (rows.first | (held & _changes(rows)))
+    column = model.spec.columns.state
+    if (dropped := unread & ~useful).any():
+        problems.warn(f"dropped {rows.count(dropped)} with no '{column}'.")
+    if (kept := unread & useful).any():
+        problems.warn(f"used {rows.count(kept)} with no '{column}' only for the time of entry or the covariates.")
+    return rows.take(~dropped)
+
+
+def _settle_ties(rows: Rows, model: Model, problems: Problems) -> Rows:
+    space, order = model.space, same_time_order(model.space)[rows.code]
+    tied = ~rows.first & (rows.time == np.roll(rows.time, 1)) & (order == np.roll(order, 1))
+    if not tied.any():
+        return rows
+    same_code = rows.code == np.roll(rows.code, 1)
+    conflicting = tied & (~same_code | _changes(rows) | (rows.known != np.roll(rows.known, 1)))
+    for row in np.flatnonzero(conflicting).tolist():
+        states = f"conflicting states, {space.describe(rows.code[row - 1])} and {space.describe(rows.code[row])},"
+        what = "the same state but conflicting covariates" if same_code[row] else states
+        message = f"this and row {rows.name(row - 1)} give {what} at the same time, {rows.time[row]:g}."
+        rows.blame(problems, row, f"{message} Keep one, or mend the times.")
+    if (repeated := tied & ~conflicting).any():
+        problems.warn(f"dropped {rows.count(repeated)} with the same subject, time and state as another.")
+    return rows.take(~tied & ~rows.anywhere(conflicting))

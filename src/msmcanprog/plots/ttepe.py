@@ -1,0 +1,63 @@
+"""Plots of a TTEPE fit."""
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from msmcanprog.base.errors import InputError, suggest
+from msmcanprog.plots.style import axes, bands, chosen, colour, legend, require
+from msmcanprog.ttepe.result import Result
+
+_CURVES = {
+    "prevalence": ("birth_year", "Birth year", "Birth prevalence"),
+    "pressure": ("year", "Diagnostic year", "Diagnostic pressure"),
+    "eligibility": ("age", "Age", "Eligible share of cases"),
+    "undiagnosed": ("birth_year", "Birth year", "Undiagnosed share of cases"),
+}
+
+
+def _whole_ticks(ax: Axes) -> Axes:
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
+    return ax
+
+
+def ttepe_curve(result: Result, curve: str = "prevalence", *, ax: Axes | None = None) -> Axes:
+    """'prevalence', 'pressure', 'eligibility' or 'undiagnosed', with its band."""
+    if curve not in _CURVES:
+        raise InputError(f"Unknown curve '{curve}'. {suggest(curve, _CURVES)}")
+    key, *labels = _CURVES[curve]
+    ax = bands(axes(ax, *labels), getattr(result, curve)(), key, ["stratum"])
+    ax.set_ylim(bottom=0)
+    return _whole_ticks(ax)
+
+
+def ttepe_fit(
+    result: Result, birth_years: list[int] | None = None, *, stratum: str | None = None, ax: Axes | None = None
+) -> Axes:
+    """Data as dots and the model as lines, for some cohorts: by default five. Hollow dots are taken as observed."""
+    cells = result.cells()
+    cells = chosen(cells, "stratum", cells["stratum"][0] if stratum is None else stratum)
+    born = np.unique(cells.dropna(subset="fitted")["birth_year"])
+    shown = (
+        np.unique(born[np.linspace(0, len(born) - 1, 5).round().astype(int)]) if birth_years is None else birth_years
+    )
+    ax, lines = axes(ax, "Age", "First diagnoses per 100,000"), []
+    for index, year in enumerate(shown):
+        own = chosen(cells, "birth_year", year).sort_values("age")
+        faces = np.where(own["fitted"].isna(), "white", colour(index))
+        ax.scatter(own["age"], 1e5 * own["rate"], 16, faces.tolist(), edgecolors=colour(index), zorder=3)
+        lines += ax.plot(own["age"], 1e5 * own["fitted"], color=colour(index))
+    legend(ax, lines, [f"born {year}" for year in shown])
+    return _whole_ticks(ax)
+
+
+def ttepe_scan(table: pd.DataFrame, parameter: str | None = None, *, ax: Axes | None = None) -> Axes:
+    """One parameter against the assumed eligible age: by default, the first trend."""
+    names = require(table, ("eligible_from", "parameter"), "ttepe.scan")["parameter"]
+    parameter = parameter or next((name for name in names if ".trend" in name), names.iloc[0])
+    own = chosen(table, "parameter", parameter)
+    ax = axes(ax, "Assumed age of full eligibility", parameter)
+    ax.vlines(own["eligible_from"], own["lower"], own["upper"], color=colour(0))
+    ax.plot(own["eligible_from"], own["estimate"], "o", color=colour(0))
+    return _whole_ticks(ax)

@@ -1,1 +1,0 @@
-"""Priors, and sampling from any posterior with gradients."""

@@ -1,0 +1,107 @@
+"""Stretches of time cut into steps, with the matrices that carry people through each. NumPy in and out."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from msmcanprog.base.arrays import Flags, Floats, Integers, by_rank
+from msmcanprog.dynamics.rates import rates_at
+from msmcanprog.dynamics.step import cross, dense, step_rates
+from msmcanprog.likelihood.packing import cut_at, cut_times, event_times
+from msmcanprog.model.design import Design
+from msmcanprog.model.layout import Layout
+from msmcanprog.optimize.compiling import quick_jit
+
+_BATCH = 1024
+_COARSE_CELLS = 24
+
+
+@quick_jit
+def _matrices(
+    layout: Layout,
+    theta: Array,
+    kept: Array,
+    covariates: Array,
+    start: Array,
+    length: Array,
+    end: Array,
+    arrives: Array,
+) -> tuple[Array, ...]:
+    rates = jnp.where(kept[:, :, None, None], step_rates(layout, list(theta), covariates, start, length), 0.0)
+    crossing = cross(rates, rates * arrives[None, :, None], length)
+    at_end = dense(layout.n_states, rates_at(layout, list(theta), covariates, end), end)
+    return crossing.chances, crossing.entries, rates, at_end
+
+
+def time_grid(layout: Layout, first: float, last: float, cells: int, also: Any = ()) -> Floats:
+    """One grid for everyone, so that people with the same covariates share most of their steps."""
+    return np.unique([*np.linspace(first, last, cells + 1), *cut_times(layout, (last - first) / cells), *also])
+
+
+class Steps:
+    """`covariates` are (column, stretch). Those who enter a state that is not in `arrives` (state, stretch) vanish."""
+
+    def __init__(
+        self,
+        design: Design,
+        theta: Floats,
+        stretches: tuple[Floats, Floats],
+        grid: Floats,
+        covariates: Floats,
+        arrives: Flags,
+        kept: Flags | None = None,
+        unobserved: Flags | None = None,
+    ) -> None:
+        """Nothing is counted during the `unobserved` stretches, so they take a coarser grid."""
+        self.stretch, self.start, self.length = cut_at(*stretches, grid)
+        if unobserved is not None and unobserved.any():
+            coarse = cut_at(*stretches, time_grid(design.layout, grid[0], grid[-1], _COARSE_CELLS))
+            fine, rough = ~unobserved[self.stretch], unobserved[coarse[0]]
+            both: list[Any] = [
+                np.append(a[fine], b[rough])
+                for a, b in zip((self.stretch, self.start, self.length), coarse, strict=True)
+            ]
+            self.stretch, self.start, self.length = (each[np.argsort(both[0], kind="stable")] for each in both)
+        self.counts = np.bincount(self.stretch)
+        self.last = np.cumsum(self.counts) - 1
+        end = self.start + self.length
+        end[self.last] = stretches[1]
+        end = event_times(design.layout, end)
+
+        used = [index for index, column in enumerate(design.columns) if not column.own_row]
+        profile = _distinct([*covariates[used], *arrives])[0][self.stretch]
+        self.kind, first = _distinct([profile, self.start, self.length])
+        """Each step's index into the matrices."""
+        kept = design.model.space.adjacent if kept is None else kept
+        results = []
+        for begin in range(0, len(first), _BATCH):
+            these = first[np.minimum(begin + np.arange(_BATCH), len(first) - 1)]
+            stretch = self.stretch[these]
+            inputs = covariates[:, stretch], self.start[these], self.length[these], end[these], arrives[:, stretch]
+            with jax.enable_x64(True):
+                results.append(_matrices(design.layout, theta, kept, *inputs))
+        self.chances, self.entries, self.rates, self.rates_at_end = (
+            np.concatenate([np.moveaxis(np.asarray(part), -1, 0) for part in parts])
+            for parts in zip(*results, strict=True)
+        )
+
+    def across(self) -> Floats:
+        """(stretch, from, to)"""
+        ranks = by_rank(self.counts)
+        product = self.chances[self.kind[next(ranks)]]
+        for these in ranks:
+            product[self.stretch[these]] = product[self.stretch[these]] @ self.chances[self.kind[these]]
+        return product
+
+
+def _distinct(columns: list[Any]) -> tuple[Integers, Integers]:
+    """Each row's number among the distinct rows, and the first row with each number."""
+    number = np.zeros(len(columns[0]), np.intp)
+    for column in columns:
+        codes, values = pd.factorize(column, use_na_sentinel=False)
+        number = pd.factorize(number * len(values) + codes)[0]
+    return number, np.flatnonzero(np.diff(np.maximum.accumulate(number), prepend=-1))

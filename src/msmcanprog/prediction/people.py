@@ -1,0 +1,89 @@
+"""The people whom a prediction is for, as their distinct covariate profiles."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from msmcanprog.base.arrays import Floats
+from msmcanprog.base.errors import InputError, suggest
+from msmcanprog.model.design import Design
+from msmcanprog.model.model import Model
+from msmcanprog.model.people import covariate_names, design_without_visits, encode_people, typed_column
+from msmcanprog.tables.cells import required_numbers
+from msmcanprog.tables.read import Table, read_table
+
+
+def people_table(model: Model, covariates: Any) -> Table:
+    """A dict may name only the model's covariates. A table may hold other columns too."""
+    known = covariate_names(model)
+    if covariates is not None and not isinstance(covariates, Mapping | pd.Series):
+        table = read_table(covariates, list(known))
+        if table.cells.empty:
+            raise InputError(f"{table.name} has no rows. Give one for each person.")
+        return table
+    given = {} if covariates is None else dict(covariates)
+    for name in given:
+        if name not in known:
+            raise InputError(f"The model has no covariate '{name}'. {suggest(name, known)}")
+    lists = {name: list(value) if np.ndim(value) else [value] for name, value in given.items()}
+    count = max(map(len, lists.values()), default=1)
+    if not count or any(len(values) not in (1, count) for values in lists.values()):
+        raise InputError("Give each covariate one value, or lists that are all of one length.")
+    columns = {name: values * (count // len(values)) for name, values in lists.items()}
+    return Table(pd.DataFrame(columns, index=pd.RangeIndex(count)), "the covariates")
+
+
+def weights_of(model: Model, table: Table) -> Floats:
+    columns = model.spec.columns
+    if table.has(columns.subject) and table.column(columns.subject, "").duplicated().any():
+        raise InputError(f"{table.name} repeats an '{columns.subject}'. To average, give one row per person.")
+    if not (columns.weight and table.has(columns.weight)):
+        return np.ones(len(table.cells))
+    weights = required_numbers(table, table.column(columns.weight, ""))
+    if weights.min() < 0 or not weights.any():
+        raise InputError(f"{table.name}: each '{columns.weight}' must be 0 or more, and some above 0.")
+    return weights
+
+
+class Profiles:
+    """Encoded for some kinds of parameter."""
+
+    def __init__(self, model: Model, table: Table, kinds: Sequence[str]) -> None:
+        self.model, self.kinds, time = model, kinds, model.spec.columns.time
+        needed = covariate_names(model, kinds)
+        # A reading takes the time at which it is made.
+        if time not in covariate_names(model, [kind for kind in kinds if kind != "misclassification"]):
+            needed.pop(time, None)
+        for name, block in needed.items():
+            if not table.has(name):
+                raise InputError(f"Give a value for the covariate '{name}', {block.reason_for(name)}.")
+        people = pd.DataFrame({name: typed_column(model, table, name) for name in needed}, table.cells.index)
+        self.of_row = np.zeros(len(people), np.intp)
+        if needed:
+            self.of_row = people.groupby(list(needed), observed=True, sort=False).ngroup().to_numpy()
+        first = np.unique(self.of_row, return_index=True)[1]
+        # Repeats up to one of a few sizes let compiled code be reused.
+        size = next(size for size in (1, 4, 16, 64, 256, -(-len(first) // 1024) * 1024) if size >= len(first))
+        self.frame = people.iloc[first[np.arange(size) % len(first)]].reset_index(drop=True)
+        examples = self.frame if time in self.frame else self.frame.assign(**{time: 1.0})
+        self.design: Design = design_without_visits(model, examples, kinds, all_levels=False)
+        self.design.ordered(None, kinds)
+        names = list(model.parameters)
+        self._positions = np.array([names.index(name) if name in names else 0 for name in self.design.names])
+
+    def __len__(self) -> int:
+        return len(self.frame)
+
+    def theta(self, values: Any) -> Any:
+        """From the model's order to the design's. Parameters of other kinds may be anything."""
+        return values[self._positions]
+
+    def columns(self, kinds: Sequence[str], times: Floats | None = None) -> Floats:
+        """(column, profile) or, for readings at `times`, (column, profile and time), with time varying fastest."""
+        frame = self.frame
+        if times is not None:
+            frame = frame.take(np.repeat(np.arange(len(frame)), len(times))).reset_index(drop=True)
+            frame[self.model.spec.columns.time] = np.tile(times, len(self))
+        return encode_people(self.design, frame, len(frame), kinds)

@@ -1,0 +1,45 @@
+"""Transition probabilities as a pure JAX function for research code."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from msmcanprog.base.arrays import as_vector, require_64_bit
+from msmcanprog.base.errors import announced, check_whole
+from msmcanprog.likelihood.functions import transition_matrix
+from msmcanprog.model.model import ModelSource, as_model
+from msmcanprog.model.people import design_without_visits, encode_people, people_frame
+from msmcanprog.model.validate import refuse_frozen_time
+
+
+def transition_probabilities(
+    model: ModelSource, covariates: Mapping[str, Any] | None = None, *, steps: int = 64
+) -> Callable[[Mapping[str, Any], Any, Any], Array]:
+    """A function `(parameters, start, end)` that gives the matrix of probabilities between true states.
+
+    Rows are the state at `start` and columns the state at `end`, in the order of `model.states`, for
+    someone with these `covariates` who is not screened. It works under `jit`, `grad`, `vmap` and `hessian`,
+    in the times too. Hazards that vary smoothly are integrated in `steps` fourth-order steps.
+    """
+    check_whole("steps", steps, 1)
+    one_person = {name: [value] for name, value in (covariates or {}).items()}
+    kinds = ("hazard", "share")
+    model = as_model(model)
+    person = people_frame(model, one_person, kinds)
+    design = design_without_visits(model, person, kinds, all_levels=False)
+    design.require_markov()
+    refuse_frozen_time(model.spec)
+    announced(model.caveats)
+    columns = encode_people(design, person, 1, kinds)
+
+    def probabilities(parameters: Mapping[str, Any], start: Any, end: Any) -> Array:
+        require_64_bit()
+        theta, times = (
+            as_vector(design.ordered(parameters, kinds)),
+            (jnp.asarray(t, float) for t in (start, end)),
+        )
+        return transition_matrix(design.layout, steps, theta, columns[:, 0], *times)
+
+    return probabilities

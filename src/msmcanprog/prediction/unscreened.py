@@ -1,0 +1,102 @@
+"""The course of unscreened lives from a given state and time, as functions of the parameters.
+
+They are NumPy around compiled pieces, so the end of an open-ended wait can depend on the values. Those may be
+complex, to carry a derivative.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from msmcanprog.base.arrays import Flags, Floats
+from msmcanprog.dynamics.rates import starting_chances
+from msmcanprog.dynamics.step import follow
+from msmcanprog.likelihood.packing import cut_times
+from msmcanprog.model.graph import reachability
+from msmcanprog.model.layout import Layout
+from msmcanprog.model.validate import refuse_frozen_time
+from msmcanprog.optimize.derivatives import carrying
+from msmcanprog.prediction.people import Profiles
+
+NATURAL = ("hazard", "share", "entry")
+_CELLS_AT_ONCE = 32
+_CELLS = 56
+# An open-ended wait is cut into cells that grow by 4.4% each, from half a unit of time to 16 million.
+_WAITS = np.append(0.0, 2 ** np.append(np.arange(-9, -1, 1 / 4), np.arange(-1, 24.01, 1 / 16)))
+_AFTER_ORIGIN = 2 ** np.arange(-12, -2, 1 / 3)
+_NOBODY = 1e-11
+
+
+@carrying()
+def _at_entry(layout: Layout, theta: Array, columns: Array) -> Array:
+    chances, ones = starting_chances(layout.start, list(theta), columns), jnp.ones(columns.shape[1])
+    return jnp.stack([chances.get(state, 0.0) * ones for state in range(layout.n_states)], axis=1)
+
+
+class UnscreenedPeople:
+    def __init__(self, profiles: Profiles) -> None:
+        with profiles.model.blamed():
+            profiles.design.require_markov()
+            refuse_frozen_time(profiles.model.spec)
+        self.profiles, self.layout = profiles, profiles.design.layout
+        self.columns = profiles.columns([kind for kind in profiles.kinds if kind in NATURAL])
+        self.everything = profiles.model.space.adjacent
+
+    def starting(self, values: Any, state: int | None) -> Any:
+        """(profile, state): all in one state, or as the model has people enter."""
+        if state is None and self.layout.start is not None and len(self.layout.start.states) > 1:
+            return _at_entry(self.layout, self.profiles.theta(values), self.columns)
+        state = (self.layout.start.states[0] if self.layout.start else 0) if state is None else state
+        return np.tile(np.eye(self.layout.n_states)[state], (len(self.profiles), 1))
+
+    def _pieces(self, values: Any, chances: Any, grid: Floats, kept: Flags) -> Iterator[tuple[float, Any, Any]]:
+        theta, now = self.profiles.theta(values), chances[:, None] * np.array([1.0, 0.0, 0.0])[:, None]
+        for first in range(0, max(len(grid) - 1, 1), _CELLS_AT_ONCE):
+            times = grid[first : first + _CELLS_AT_ONCE + 1]
+            times = np.pad(times, (0, _CELLS_AT_ONCE + 1 - len(times)), mode="edge")
+            now, each = follow(self.layout, theta, now, self.columns, times, kept)
+            yield times[-1], now, each
+
+    def _with_cuts(self, times: Floats, step: float) -> Floats:
+        return np.unique([*times, *(cut for cut in cut_times(self.layout, step) if times[0] < cut < times[-1])])
+
+    def until(self, values: Any, chances: Any, since: float, times: Floats, kept: Flags | None = None) -> Any:
+        """(profile, time, quantity, state): the quantities of `Occupancy`."""
+        end = times.max()
+        even = np.linspace(since, end, 2 if self.layout.stepwise else _CELLS + 1)
+        grid = np.append(since, self._with_cuts(np.unique([*even, *times]), (end - since) / _CELLS))
+        pieces = [each for _, _, each in self._pieces(values, chances, grid, self.everything if kept is None else kept)]
+        return np.concatenate(pieces, axis=1)[:, np.searchsorted(grid[1:], times)]
+
+    def for_ever(self, values: Any, chances: Any, since: float, kept: Flags, live: Flags) -> tuple[float, Any]:
+        """Follow people until nobody is left in the `live` states, or nobody ever moves again.
+
+        Gives the time that this took, and (profile, quantity, state) then. A lull proves nothing, since a hazard may
+        begin later, so while anyone is left they are followed to the end of the grid.
+        """
+        origins = [hazard.origin for hazard in self.layout.hazards if hazard.family.starts_at_origin]
+        # Just after a later origin the cells start small again, since a power of the time is not smooth there.
+        near_origins = [origin + (origin - since) * _AFTER_ORIGIN for origin in origins if origin > since]
+        grid = self._with_cuts(np.unique(np.concatenate([since + _WAITS, *near_origins])), 0.5)
+        stages: list[tuple[float, Floats]] = []
+        for end, now, _ in self._pieces(values, chances, grid, kept):
+            if stages and not np.isfinite(now).all():  # A rising hazard overflows long after its state has emptied.
+                break
+            stages.append((end - since, now))
+            if not (now[:, 0].real @ live > _NOBODY).any():
+                break
+        # Waits lose precision with the time followed, so the first stage after which nothing happens is given.
+        all_moves = stages[-1][1][:, 2].real.sum(axis=1)
+        settled = (stage for stage in stages if (all_moves - stage[1][:, 2].real.sum(axis=1) < _NOBODY / 100).all())
+        return next(settled, stages[-1])
+
+    def passage(self, values: Any, chances: Any, since: float, target: Flags, kept: Flags) -> tuple[Any, Any]:
+        """By profile: the chance of ever reaching `target`, and the mean wait for it times that chance."""
+        kept = kept & ~target[:, None]
+        live = reachability(len(target), zip(*kept.nonzero(), strict=True)) @ target & ~target
+        span, last = self.for_ever(values, chances, since, kept, live)
+        reached = last @ target.astype(float)
+        return reached[:, 0], span * reached[:, 0] - reached[:, 1]

@@ -1,0 +1,1 @@
+"""A scenario's outcomes at many draws of whatever is uncertain."""

@@ -1,0 +1,1 @@
+"""Outcomes from the forward equations, with no Monte Carlo error."""

@@ -1,0 +1,1 @@
+"""Microsimulation: each person's life, and screening laid over it."""

@@ -1,0 +1,68 @@
+"""Sums kept apart for a fixed number of batches of people.
+
+The spread between batches gives every outcome, and every difference between strategies, its Monte Carlo error, in
+memory that does not grow.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from msmcanprog.base.arrays import Floats, Integers
+from msmcanprog.simulation.micro.cohort import CohortBlock
+from msmcanprog.simulation.scenario.invitations import ROUNDING
+
+BATCHES = 512
+"""A power of two."""
+
+Sums = dict[str, Floats]
+"""Each is (batch, group)."""
+
+
+class Groups:
+    """Finds the cell, by batch and group, that each event is added to."""
+
+    def __init__(self, block: CohortBlock, edges: Sequence[float]) -> None:
+        self.edges, self.size, self._first = np.array(edges), len(edges) + 1, block.first
+        widths = np.diff(self.edges)
+        self._width = widths[0] if len(widths) and (widths == widths[0]).all() and widths[0] % 1 == 0 else None
+
+    def cells(self, person: Integers, time: Floats) -> Integers:
+        # A screen that is meant to fall on an edge must not be rounded to just below it.
+        edges = self.edges - ROUNDING
+        if self._width is None:
+            group = np.searchsorted(edges, time, side="right")
+        else:
+            # Several times faster than a search.
+            scaled = time - (edges[0] - self._width)
+            scaled *= 1 / self._width
+            group = scaled.clip(0, self.size - 1, out=scaled).astype(np.intp)
+        group *= BATCHES
+        group += _batches(self._first, person)
+        return group
+
+    def add(self, sums: Sums, name: str | list[str], cells: Integers, values: Any = None, sign: int = 1) -> None:
+        if len(cells):
+            total = np.bincount(cells, values, BATCHES * self.size).reshape(self.size, BATCHES).T
+            for each in [name] if isinstance(name, str) else name:
+                sums[each] = sums[each] + total if sign > 0 else sums[each] - total
+
+
+def _batches(first: int, person: Integers) -> Integers:
+    return (person + first if first % BATCHES else person) & (BATCHES - 1)
+
+
+def by_batch(block: CohortBlock, person: Integers, values: Any = None) -> Floats:
+    return np.bincount(_batches(block.first, person), values, BATCHES).astype(float)[:, None]
+
+
+def with_each_left_out(batches: Floats) -> Floats:
+    """The total, and then the total without each batch."""
+    total = batches.sum(axis=0, keepdims=True)
+    return np.concatenate([total, total - batches]) if len(batches) > 1 else total
+
+
+def jackknife(values: Floats) -> Floats:
+    """The standard error of a function of `with_each_left_out`, along the first axis."""
+    return np.sqrt((len(values) - 2) * values[1:].var(axis=0)) if len(values) > 1 else np.full(values.shape[1:], np.nan)

@@ -1,0 +1,164 @@
+"""A block of people who are alive and undiagnosed when they enter, with their lives if never screened."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from msmcanprog.base.arrays import Flags, Floats, Integers
+from msmcanprog.base.errors import InputError
+from msmcanprog.base.randomness import Keys, branched, person_keys, uniform
+from msmcanprog.model.model import blamed
+from msmcanprog.simulation.micro.lesions import Lesions
+from msmcanprog.simulation.micro.lives import Course, Crowd, Lives, Stay, joined
+from msmcanprog.simulation.scenario.study import Study
+
+BLOCK_SIZE = 262_144
+_LEAST_ACCEPTED = 1e-3
+_FEWEST_CANDIDATES = 4096
+
+
+@dataclass(frozen=True)
+class CohortBlock:
+    study: Study
+    first: int
+    """The number of the first person in the whole cohort."""
+    crowd: Crowd
+    identities: Keys
+    """Unlike the crowd's keys, these do not depend on how many attempts it took to reach entry."""
+    entry: Any
+    """Ages, or one for everyone."""
+    birth: Any
+    natural: Course
+    lives: Lives
+    relived: tuple[Flags, Course] | None = None
+    """Whose lives were changed by removing lesions, and their part of `natural`."""
+
+    def __len__(self) -> int:
+        return len(self.crowd.keys)
+
+    def covariates_of(self, person: Any) -> dict[str, Any]:
+        """Drawn again, which is cheaper than keeping everyone's for the few who need them."""
+        return self.study.population.draw(self.identities[person], self.crowd.keys[person])
+
+    @cached_property
+    def covariates(self) -> pd.DataFrame:
+        return pd.DataFrame(self.covariates_of(slice(None)), index=pd.RangeIndex(len(self)))
+
+    def first_move(self, sources: Any, targets: Any) -> Floats:
+        """When each person moves from one set of states to another, or infinity."""
+        times = np.full(len(self), np.inf)
+        for move in reversed(self.natural.moves):
+            if sources[move.source] and targets[move.target]:
+                times[move.person] = move.time
+        return times
+
+    @cached_property
+    def symptoms(self) -> Floats:
+        return self.first_move(self.study.roles.undiagnosed, self.study.roles.clinical)
+
+    @cached_property
+    def last_onset(self) -> Floats:
+        """Of the cancer that gives symptoms. An earlier one may have regressed."""
+        onsets = np.full(len(self), np.nan)
+        for move in self.natural.moves:
+            if move.onset is not None and self.study.roles.clinical[move.target]:
+                onsets[move.person] = move.onset
+        return onsets
+
+    @cached_property
+    def _last_regression(self) -> Floats:
+        roles, times = self.study.roles, np.full(len(self), -np.inf)
+        for move in self.natural.moves:
+            if roles.with_cancer[move.source] and roles.undiagnosed[move.target] and not roles.with_cancer[move.target]:
+                times[move.person] = np.maximum(times[move.person], move.time)
+        return times
+
+    def symptoms_of_cancer_at(self, person: Integers, age: Floats) -> Floats:
+        """When the cancer that these people have at this age would give symptoms: never, if it would regress first."""
+        return np.where(self._last_regression[person] > age, np.inf, self.symptoms[person])
+
+    @cached_property
+    def death(self) -> Floats:
+        return self.first_move(~self.study.roles.dead, self.study.roles.dead)
+
+    @cached_property
+    def precursors(self) -> tuple[Stay, Floats, Lesions, Integers]:
+        """The stay before any cancer; when it would end without one; the lesions until then; and each row's count."""
+        index = self.study.lesion_hazard or 0
+        source = self.lives.layout.hazards[index].sources[0]
+        stay = joined([stay for stay, _ in self.natural.stays if stay.state == source])
+        others = [due for hazard, due in stay.due.items() if hazard != index]
+        otherwise = np.minimum.reduce([np.full(len(stay.person), np.inf), *others])
+        until = np.minimum(otherwise, self.study.cohort.horizon)
+        lesions = self.lives.lesions.all_before(*self.lives.lesion_risks(self.crowd, stay.person), until)
+        return stay, otherwise, lesions, np.bincount(lesions.owner, minlength=len(stay.person))
+
+
+def blocks_of(size: int) -> Iterator[tuple[int, int]]:
+    """Each block's first person and size. A middling cohort is cut in two, to keep two cores busy."""
+    length = min(BLOCK_SIZE, 16_384 * (1 + size // 32_768))
+    return ((first, min(length, size - first)) for first in range(0, size, length))
+
+
+def _between(ends: tuple[float, float], keys: Keys, purpose: str) -> Any:
+    return ends[0] if ends[0] == ends[1] else ends[0] + (ends[1] - ends[0]) * uniform(keys, purpose)
+
+
+def draw_block(study: Study, lives: Lives, stream: tuple[int, ...], first: int, count: int) -> CohortBlock:
+    cohort, keys = study.cohort, person_keys(stream, first, count)
+    entry = _between(cohort.age, keys, "age")
+    birth = None if cohort.year is None else cohort.year - entry
+    if cohort.birth_years is not None:
+        birth = _between((cohort.birth_years[0], cohort.birth_years[1] + 1), keys, "birth")
+    with blamed(study.path):
+        crowd, stays = _survivors(study, lives, keys, np.broadcast_to(entry, count))
+    return CohortBlock(
+        study, first, crowd, keys, entry, birth, lives.run(crowd, stays, cohort.horizon, "natural"), lives
+    )
+
+
+def _survivors(study: Study, lives: Lives, keys: Keys, entry: Floats) -> tuple[Crowd, list[Stay]]:
+    """Live each life up to entry, and try again for those who die or are diagnosed first.
+
+    Survivors differ from people at the origin in their covariates and hidden states, and this gets both right.
+    """
+    count = len(keys)
+    crowd, stays, accepted = _attempt(study, lives, keys, keys.copy(), entry)
+    wanting, attempts, tried = np.flatnonzero(~accepted), 1, count
+    while len(wanting):
+        if tried > 50 / _LEAST_ACCEPTED and count - len(wanting) < tried * _LEAST_ACCEPTED:
+            raise InputError(
+                f"cohort.age: under {_LEAST_ACCEPTED:.1%} of people are alive and undiagnosed at "
+                f"{entry[wanting].max():g}. Lower it, or check the model's parameters."
+            )
+        # The last few get many attempts at once, of which the first success counts.
+        each = max(1, _FEWEST_CANDIDATES // len(wanting))
+        owner, numbers = np.repeat(wanting, each), np.tile(attempts + np.arange(each), len(wanting))
+        candidates, found, accepted = _attempt(study, lives, keys[owner], branched(keys[owner], numbers), entry[owner])
+        succeeded = accepted.reshape(-1, each).any(axis=1)
+        if each > 1:
+            accepted &= (np.cumsum(accepted.reshape(-1, each), axis=1) == 1).ravel()
+            found = [stay.take(np.flatnonzero(accepted[stay.person])) for stay in found]
+        stays += [replace(stay, person=owner[stay.person]) for stay in found]
+        rows = np.flatnonzero(accepted)
+        crowd.keys[owner[rows]], crowd.columns[:, owner[rows]] = candidates.keys[rows], candidates.columns[:, rows]
+        wanting, attempts, tried = wanting[~succeeded], attempts + each, tried + len(owner)
+    return crowd, stays
+
+
+def _attempt(
+    study: Study, lives: Lives, identities: Keys, keys: Keys, entry: Floats
+) -> tuple[Crowd, list[Stay], Flags]:
+    """The candidates, the stays of those who reach entry, and which those are."""
+    eligible = study.roles.undiagnosed
+    crowd = Crowd(keys, study.columns(study.population.draw(identities, keys), len(keys)))
+    begun = lives.begin(crowd, entry if study.origin is None else study.origin)
+    found = lives.run(crowd, [stay for stay in begun if eligible[stay.state]], entry, "before", eligible).unfinished
+    accepted = np.zeros(len(keys), bool)
+    for stay in found:
+        accepted[stay.person] = True
+    return crowd, found, accepted

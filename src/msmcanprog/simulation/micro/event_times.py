@@ -1,0 +1,65 @@
+"""Event times from baseline hazards, by inverting their cumulative hazards."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from msmcanprog.base.arrays import Floats
+from msmcanprog.base.errors import InputError
+from msmcanprog.dynamics.rates import baseline_integral
+from msmcanprog.model.hazards import HazardFamily
+from msmcanprog.model.layout import Hazard
+
+_CELLS = 2**16
+
+Inverse = Callable[[Any, Floats, Any], Floats]
+"""From a time, an amount of baseline hazard and each person's group, to the time when it is used up."""
+
+
+@partial(jax.jit, static_argnums=0)
+def _increments(hazard: Hazard, theta: Array, covariates: Array, times: Array) -> Array:
+    return baseline_integral(hazard, list(theta), covariates, times[:-1], times[1:] - times[:-1])
+
+
+def inverse_of(name: str, hazard: Hazard, theta: Floats, earliest: float, latest: float) -> Inverse:
+    """Good between `earliest` and `latest`. A time beyond may come back as infinite."""
+    family = hazard.family
+    values = {key: float(theta[i]) for key, i in zip(family.parameters, hazard.family_parameters, strict=True)}
+    if type(family).inverse is not HazardFamily.inverse:
+        if not hazard.origin:
+            return lambda time, amount, group: family.inverse(time, amount, values)
+        return lambda time, amount, group: hazard.origin + family.inverse(time - hazard.origin, amount, values)
+
+    # Linear interpolation is exact for a stepwise hazard, and otherwise good to about a billionth of the span.
+    times = [np.linspace(earliest, latest, 2 if family.stepwise else _CELLS), hazard.origin + np.array(family.cuts())]
+    if family.starts_at_origin:
+        times.append(hazard.origin + np.append(0, np.geomspace(1e-12, 1e-2, _CELLS // 8)) * (latest - earliest))
+    grid = np.unique(np.clip(np.concatenate(times), earliest, latest))
+    tables = []
+    for group in range(len(getattr(family, "groups", [0]))):
+        with jax.enable_x64(True):
+            covariates = np.full((1 + (hazard.group_column or 0), 1), float(group))
+            increments = np.asarray(_increments(hazard, theta, covariates, grid))
+        if not (np.isfinite(increments).all() and increments.min() >= -1e-12 * increments.max()):
+            raise InputError(
+                f"The hazard of '{name}' is negative or overflows before {latest:g}. Check its parameters."
+            )
+        tables.append(np.append(0.0, np.cumsum(np.maximum(increments, 0))))
+
+    def from_table(table: Floats, time: Any, amount: Floats) -> Floats:
+        return np.interp(np.interp(time, grid, table) + amount, table, grid, right=np.inf)
+
+    def inverse(time: Any, amount: Floats, group: Any) -> Floats:
+        if len(tables) == 1:
+            return from_table(tables[0], time, amount)
+        result, times = np.empty_like(amount), np.broadcast_to(time, amount.shape)
+        for index, table in enumerate(tables):
+            members = np.flatnonzero(group == index)
+            result[members] = from_table(table, times[members], amount[members])
+        return result
+
+    return inverse

@@ -1,0 +1,62 @@
+"""Each person's lesions, drawn from their own random numbers whenever they are needed."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from msmcanprog.base.arrays import Floats, Integers
+from msmcanprog.base.errors import InputError
+from msmcanprog.base.randomness import Keys, uniform
+from msmcanprog.model.layout import Hazard
+
+MOST_LESIONS = 1000
+
+
+@dataclass(frozen=True)
+class Lesions:
+    """In order by owner, and then by age."""
+
+    owner: Integers
+    number: Integers
+    onset: Floats
+    conversion: Floats
+
+
+class LesionProcess:
+    def __init__(self, hazard: Hazard, theta: Floats) -> None:
+        self.origin = hazard.origin
+        self.values = dict(zip(hazard.family.parameters, theta[list(hazard.family_parameters)].tolist(), strict=True))
+
+    def _weibull(self, name: str, amount: Floats) -> Floats:
+        return self.values[f"{name}_scale"] * amount ** (1 / self.values[f"{name}_shape"])
+
+    def first(self, keys: Keys, log_ratio: Floats | float) -> Floats:
+        return self.origin + self._weibull("first", -np.log(uniform(keys, "lesion", 0)) * np.exp(-log_ratio))
+
+    def _each(self, keys: Keys, log_ratio: Floats | float, until: Floats) -> Iterator[tuple[Integers, Floats, Floats]]:
+        """Everyone's first lesions, then their second, and so on. The caller may lower `until` as it goes."""
+        owner, onset = np.arange(len(keys)), self.first(keys, log_ratio)
+        for number in range(MOST_LESIONS):
+            kept = np.flatnonzero(onset < until[owner])
+            owner, onset, keys = owner[kept], onset[kept], keys[kept]
+            yield owner, onset, onset + self._weibull("conversion", -np.log(uniform(keys, "conversion", number)))
+            if not len(owner):
+                return
+            onset = onset - np.log(uniform(keys, "lesion", number + 1)) / self.values["extra_rate"]
+        raise InputError(f"Some people get over {MOST_LESIONS:,} lesions. Check extra_rate, and the unit of time.")
+
+    def first_conversion(self, keys: Keys, log_ratio: Floats | float, horizon: float) -> Floats:
+        earliest = np.full(len(keys), horizon)
+        for owner, _, conversion in self._each(keys, log_ratio, earliest):
+            earliest[owner] = np.minimum(earliest[owner], conversion)
+        return np.where(earliest < horizon, earliest, np.inf)
+
+    def all_before(self, keys: Keys, log_ratio: Floats | float, until: Floats) -> Lesions:
+        parts = [
+            (owner, np.full(len(owner), i), *rest)
+            for i, (owner, *rest) in enumerate(self._each(keys, log_ratio, until))
+        ]
+        columns = [np.concatenate(column) for column in zip(*parts, strict=True)]
+        order = np.argsort(columns[0], kind="stable")
+        return Lesions(*(column[order] for column in columns))

@@ -1,0 +1,1 @@
+"""The scenario file, and the study that it makes together with a model."""

@@ -1,0 +1,169 @@
+"""The covariates of a cohort: drawn for simulation, or as quadrature nodes for the exact outcomes."""
+
+from collections.abc import Mapping, Sequence
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+from scipy.linalg import eigh_tridiagonal
+
+from msmcanprog.base.arrays import Floats
+from msmcanprog.base.errors import InputError, listing
+from msmcanprog.base.randomness import Keys, category, uniform
+from msmcanprog.model.distributions import Continuous
+from msmcanprog.model.model import Model
+from msmcanprog.model.people import typed_column
+from msmcanprog.model.schema import Distribution
+from msmcanprog.simulation.scenario.schema import Scenario
+from msmcanprog.tables.cells import required_numbers
+from msmcanprog.tables.read import Table, read_table
+
+_NODES = 16
+_WIDEST_SCORE = 8.0
+
+
+class _Discrete:
+    def __init__(self, model: Model, name: str, chances: Mapping[Any, float]) -> None:
+        table = Table(pd.DataFrame({name: list(chances)}, dtype=object), f"population.{name}")
+        self.values, self.chances = typed_column(model, table, name), np.array(list(chances.values()))
+
+    def quantile(self, draws: Floats) -> Any:
+        return self.values[category(draws, self.chances)]
+
+    def nodes(self, thresholds: Sequence[float]) -> tuple[Any, Floats]:
+        return self.values[self.chances > 0], self.chances[self.chances > 0]
+
+
+class _Continuous(Continuous):
+    def _score(self, value: float) -> float:
+        if self.kind == "uniform" and self.first == self.second:
+            return _WIDEST_SCORE
+        return round(float(np.clip(special.ndtri(self.share_below(value)), -_WIDEST_SCORE, _WIDEST_SCORE)), 12)
+
+    def nodes(self, thresholds: Sequence[float]) -> tuple[Floats, Floats]:
+        """A Gauss rule in the normal score, on each stretch between thresholds."""
+        edges = np.unique([-_WIDEST_SCORE, *map(self._score, thresholds), _WIDEST_SCORE])
+        rules = [_gauss_rule(low, high) for low, high in pairwise(edges)]
+        scores, weights = (np.concatenate(parts) for parts in zip(*rules, strict=True))
+        return self.quantile(special.ndtr(scores)), weights / weights.sum()
+
+
+def _gauss_rule(low: float, high: float) -> tuple[Floats, Floats]:
+    """For the normal density between two scores, by Stieltjes' recurrence on a fine rule."""
+    points, weights = np.polynomial.legendre.leggauss(96)
+    scores = low + (high - low) * (points + 1) / 2
+    weights = weights * (high - low) * np.exp(-(scores**2) / 2)
+    earlier, current = np.zeros_like(scores), np.sqrt(weights / weights.sum())
+    diagonal, beside = [], [0.0]
+    for _ in range(_NODES):
+        diagonal.append(current**2 @ scores)
+        following = (scores - diagonal[-1]) * current - beside[-1] * earlier
+        beside.append(float(np.linalg.norm(following)))
+        earlier, current = current, following / beside[-1]
+    nodes, vectors = eigh_tridiagonal(np.array(diagonal), np.array(beside[1:-1]))
+    return nodes, vectors[0] ** 2 * weights.sum()
+
+
+def _variable(model: Model, name: str, distribution: Distribution) -> _Discrete | _Continuous:
+    ((kind, given),) = distribution.model_dump(exclude_none=True).items()
+    if kind == "constant":
+        return _Discrete(model, name, {given: 1.0})
+    if kind == "bernoulli":
+        return _Discrete(model, name, {0: 1 - given, 1: given})
+    return _Discrete(model, name, given) if kind == "categories" else _Continuous(kind, *given)
+
+
+class Population:
+    """Distributions describe people at the model's origin. A table describes the cohort as it enters."""
+
+    def __init__(self, model: Model, scenario: Scenario, needed: Mapping[str, str]) -> None:
+        """`needed` gives the reason for each covariate that must be there."""
+        distributions = model.spec.population | scenario.population
+        self.table, self._weights = pd.DataFrame(index=pd.RangeIndex(1)), np.ones(1)
+        self.warnings: list[str] = []
+        if scenario.cohort.covariates is not None:
+            self._read_people(model, read_table(scenario.cohort.covariates, list(needed)), [*needed, *distributions])
+        self._shares = np.cumsum(self._weights) / self._weights.sum()
+        self.variables = {
+            name: _variable(model, name, distribution)
+            for name, distribution in distributions.items()
+            if name not in self.table
+        }
+        for name, reason in needed.items():
+            if name not in self.variables and name not in self.table:
+                raise InputError(
+                    f"population.{name}: there is no distribution for '{name}', {reason}. Add one under "
+                    f"[population], such as {name} = {{ normal = [0, 1] }}, or a column to cohort.covariates."
+                )
+
+    def _read_people(self, model: Model, table: Table, wanted: list[str]) -> None:
+        columns, names = model.spec.columns, [name for name in dict.fromkeys(wanted) if table.has(name)]
+        if table.cells.empty or not names:
+            raise InputError(f"cohort.covariates: {table.name} has no rows, or none of the model's covariates.")
+        if table.has(columns.subject) and table.column(columns.subject, "").duplicated().any():
+            raise InputError(
+                f"cohort.covariates: {table.name} repeats an '{columns.subject}'. Give one row per person."
+            )
+        self.table = pd.DataFrame({name: typed_column(model, table, name) for name in names})
+        self._weights = np.ones(len(self.table))
+        if columns.weight and table.has(columns.weight):
+            self._weights = required_numbers(table, table.column(columns.weight, ""))
+            if self._weights.min() < 0 or not self._weights.any():
+                raise InputError(f"cohort.covariates: each '{columns.weight}' must be 0 or more, and some above 0.")
+        if table.has(columns.time):
+            self.warnings.append(f"'{columns.time}' in {table.name} is not used: ages come from cohort.age.")
+        if absent := [name for name in dict.fromkeys(wanted) if name not in names]:
+            unused = [name for name in map(str, table.cells) if name not in (*names, *columns.names)]
+            if unused:
+                self.warnings.append(
+                    f"{listing(absent)} will come from [population], since {table.name} has no such column, "
+                    f"while {listing(unused)} there goes unused. Rename or drop that."
+                )
+
+    @property
+    def digest(self) -> int:
+        return int(pd.util.hash_pandas_object(self.table.assign(**{" ": self._weights})).to_numpy().sum())
+
+    def is_continuous(self, name: str) -> bool:
+        return isinstance(self.variables.get(name), _Continuous)
+
+    def draw(self, person: Keys, attempt: Keys) -> dict[str, Any]:
+        """A person keeps their row of the table, while what is drawn at the origin changes with each attempt."""
+        columns = {name: each.quantile(uniform(attempt, "covariate", name)) for name, each in self.variables.items()}
+        if len(self.table.columns):
+            rows = np.searchsorted(self._shares, uniform(person, "row") * self._shares[-1])
+            columns |= {name: self.table[name].values[rows] for name in self.table}
+        return columns
+
+    def examples(self) -> pd.DataFrame:
+        """Rows in which every level of every covariate appears."""
+        columns = {name: variable.nodes(())[0] for name, variable in self.variables.items()}
+        columns |= {name: self.table[name].unique() for name in self.table}
+        length = max([1, *map(len, columns.values())])
+        cycled = {name: values[np.arange(length) % len(values)] for name, values in columns.items()}
+        return pd.DataFrame(cycled, index=pd.RangeIndex(length))
+
+    def profiles(
+        self, thresholds: Mapping[str, Sequence[float]], most: int
+    ) -> tuple[pd.DataFrame, Floats, Floats] | None:
+        """Every combination of the covariates in `thresholds`, or None if there are over `most`.
+
+        Also the weights of the table's distinct rows, and of the nodes, which vary fastest.
+        """
+        rows = self.table[[name for name in self.table if name in thresholds]]
+        counts = pd.Series([1.0])
+        if len(rows.columns):
+            counts = pd.Series(self._weights).groupby([rows[name] for name in rows], observed=True).sum()
+        counts = counts[counts > 0]
+        frame = counts.index.to_frame(index=False) if len(rows.columns) else pd.DataFrame(index=pd.RangeIndex(1))
+        node_weights = np.ones(1)
+        for name, variable in self.variables.items():
+            if name in thresholds:
+                values, weights = variable.nodes(thresholds[name])
+                if len(frame) * len(values) > most:
+                    return None
+                frame = frame.merge(pd.DataFrame({name: values}), how="cross")
+                node_weights = np.outer(node_weights, weights).ravel()
+        return None if len(frame) > most else (frame, counts.to_numpy(float) / counts.sum(), node_weights)

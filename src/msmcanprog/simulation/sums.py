@@ -1,0 +1,58 @@
+"""Running a scenario, by simulation or exactly."""
+
+from typing import Any
+
+from msmcanprog.base.errors import listing
+from msmcanprog.base.parallel import in_order
+from msmcanprog.base.progress import Progress
+from msmcanprog.simulation.exact.outcomes import ExactStudy
+from msmcanprog.simulation.micro.batches import Sums
+from msmcanprog.simulation.micro.cohort import blocks_of, draw_block
+from msmcanprog.simulation.micro.lives import Lives
+from msmcanprog.simulation.micro.tally import Tally
+from msmcanprog.simulation.scenario.study import Study
+
+_NOTABLE_AT_HORIZON = 1e-3
+
+
+def exact_sums(study: Study) -> dict[str, Sums]:
+    return ExactStudy(study).sums_at(None)
+
+
+def simulated_sums(
+    study: Study, values: Any, size: int, stream: tuple[int, ...], workers: int | None, report: Progress
+) -> dict[str, Sums]:
+    lives = Lives(study, values)
+
+    def one_block(span: tuple[int, int]) -> dict[str, Sums]:
+        tally = Tally(draw_block(study, lives, stream, *span))
+        return {name: tally.under(strategy) for name, strategy in study.scenario.strategies.items()}
+
+    totals: dict[str, Sums] = {name: {} for name in study.scenario.strategies}
+    for (first, count), sums in zip(blocks_of(size), in_order(one_block, blocks_of(size), workers), strict=True):
+        for strategy, own in sums.items():
+            for name, value in own.items():
+                totals[strategy][name] = totals[strategy].get(name, 0.0) + value
+        report(f"{first + count:,} of {size:,} people")
+    return totals
+
+
+def caveats(study: Study, sums: dict[str, Sums]) -> list[str]:
+    roles, strategies, first = study.roles, study.scenario.strategies, next(iter(sums.values()))
+    messages = [*study.lead_time_caveats(strategies).values(), *study.unit_caveats(), *study.onset_caveats()]
+    if (going := first["at_horizon"].sum() / first["people"].sum()) > _NOTABLE_AT_HORIZON:
+        messages.append(
+            f"{going:.1%} of the cohort is still being followed at cohort.horizon = {study.cohort.horizon:g}. "
+            "The outcomes count events up to then only, so a cancer without symptoms by then counts as overdiagnosed."
+        )
+    if roles.follows_symptoms and not roles.follows_detection and any(s.screens_anyone for s in strategies.values()):
+        messages.append(
+            "The model does not say what follows screen detection, so deaths and life years are left out for "
+            "strategies that screen. Give each preclinical state a successor in observation.detected."
+        )
+    if final := study.model.space.named(roles.unexplained):
+        messages.append(
+            f"Nothing follows {listing(final)} and it has no role, so deaths and life years are left out. If it is a "
+            "death, list it in roles.cancer_death or roles.other_death; if not, add it to a hazard of death."
+        )
+    return list(dict.fromkeys(messages))

@@ -1,0 +1,214 @@
+"""The features of an unscreened cohort, from the forward equations. Arrays only.
+
+A sampler calls this tens of thousands of times, so it avoids matrix exponentials where it can. Without cycles,
+each state in turn is a scalar equation fed by the earlier ones, which an exponential integrator solves for any rate.
+
+Arrays end in (profile, cell). Before that may come the `point` (the start, middle and end of a cell) or the `part`
+of a cell. States and edges are stacked, not looped over, which keeps the compiled code small.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from numpy.polynomial.chebyshev import chebpts1, chebvander
+
+from msmcanprog.base.arrays import Floats
+from msmcanprog.dynamics.expm import expm, matmul
+from msmcanprog.dynamics.rates import baseline_increments, branch_rates, on_shared_times, starting_chances
+from msmcanprog.dynamics.steady_state import SteadyState, time_since_onset
+from msmcanprog.model.layout import Hazard, Layout
+from msmcanprog.model.lesions import LesionHazard
+from msmcanprog.simulation.targets.from_onset import Sojourns, prospects
+from msmcanprog.simulation.targets.ratios import Features
+
+_INTERPOLATED = 36
+_SIMPSON = np.array([1, 4, 1])[:, None, None] / 6
+# From a rate's integrals over the two halves, to its line's values times the cell's length.
+_AT_POINTS = np.array([[3.0, -1], [1, 1], [-1, 3]])
+
+_fixed_increments = jax.jit(
+    baseline_increments, static_argnums=0, compiler_options={"xla_backend_optimization_level": 0}
+)
+
+
+class Plan(NamedTuple):
+    """What the compiled code depends on."""
+
+    layout: Layout
+    features: Features
+    alive: tuple[int, ...]
+    """With each state after those that lead to it, unless there are cycles."""
+    cyclic: bool
+    preclinical: tuple[int, ...]
+    """Empty if no sojourn time is wanted."""
+    clinical: tuple[int, ...]
+    lesion_hazard: int | None
+    """None if nothing is wanted of lesions."""
+    steady_state: SteadyState | None
+    from_onset: Sojourns | None
+    """None if no sojourn time is wanted from onset."""
+
+    @property
+    def places(self) -> list[tuple[int, bool]]:
+        """The equations: each state's chance, then that times the time since onset, which obeys a linear one too."""
+        return [(state, False) for state in self.alive] + [(state, True) for state in self.preclinical]
+
+    def feeds(self) -> Floats:
+        """(from place, to place, edge): 1 where the one feeds the other. The last edge is the passing of time."""
+        edges = self.features.edges
+        feeds = np.zeros((len(self.places), len(self.places), len(edges) + 1))
+        for i, (source, ageing) in enumerate(self.places):
+            for j, (target, also) in enumerate(self.places):
+                feeds[i, j] = [
+                    *((source, target) == edge and ageing == also for edge in edges),
+                    source == target and also > ageing,
+                ]
+        return feeds
+
+
+def _phis(z: Array) -> tuple[Array, Array, Array, Array]:
+    """exp(-z), and the integrals of exp(-z (1 - s)) times 1, s and s^2 / 2 over s from 0 to 1."""
+    small = z < 0.05
+    near, far = jnp.where(small, z, 0.0), jnp.where(small, 1.0, z)
+    third = 1 / 6 - near * (1 / 24 - near * (1 / 120 - near * (1 / 720 - near * (1 / 5040))))
+    second, decay, inverse = 1 / 2 - near * third, jnp.exp(-z), 1 / far
+    first = jnp.where(small, 1 - near * second, (1 - decay) * inverse)
+    second = jnp.where(small, second, (1 - first) * inverse)
+    return decay, first, second, jnp.where(small, third, (1 / 2 - second) * inverse)
+
+
+def _solve(outflow: Array, first: Array, inflow: Array) -> Array:
+    """One equation at each point, from its outflow in each half and its inflow at each point."""
+    (early, late), (start, middle, end) = jnp.unstack(outflow), jnp.unstack(inflow)
+    # The outflow's change within the cell is taken out as a factor. Where that is huge, nobody is left anyway.
+    tilt = jnp.exp(jnp.clip((late - early) / 2, -1, 1))
+    slope, bend = 4 * middle / tilt - 3 * start - end, 4 * (start + end) - 8 * middle / tilt
+    (decay, a, b, c), (half, d, e, f) = _phis(early + late), _phis((early + late) / 2)
+    fed = a * start + b * slope + c * bend
+    before = lax.scan(lambda now, cell: (cell[0] * now + cell[1], now), first, (decay.T, fed.T))[1].T
+    return jnp.stack(
+        [before, tilt * (half * before + d * start / 2 + e * slope / 4 + f * bend / 8), decay * before + fed]
+    )
+
+
+def _place_by_place(feeds: Floats, rates: Array, outflows: Array, first: Array) -> Array:
+    most = max(1, int(feeds.sum(axis=(0, 2)).max()))
+    sources, incoming = np.zeros((len(feeds), most), int), np.zeros((len(feeds), most, feeds.shape[2]))
+    for place in range(len(feeds)):
+        for rank, (source, edge) in enumerate(np.argwhere(feeds[:, place])):
+            sources[place, rank], incoming[place, rank, edge] = source, 1
+
+    def one_place(known: Array, own: Any) -> tuple[Array, None]:
+        place, feeding, fed_at, outflow, start = own
+        inflow = sum(fed_at[rank] * known[feeding[rank]] for rank in range(most))
+        return known.at[place].set(_solve(outflow, start, jnp.asarray(inflow))), None
+
+    fed_at = jnp.tensordot(np.einsum("pre,qh->prqeh", incoming, _AT_POINTS), rates, 2)
+    inputs = np.arange(len(feeds)), sources, fed_at, outflows, first
+    return lax.scan(one_place, jnp.zeros((len(feeds), 3, *rates.shape[2:])), inputs)[0]
+
+
+def _by_matrices(feeds: Floats, rates: Array, outflows: Array, first: Array) -> Array:
+    """By the likelihood's fourth-order step over each half, from rates by quarter."""
+    generator = jnp.tensordot(feeds, rates, 1) - np.eye(len(feeds))[..., None, None, None] * outflows
+    tilt = (generator[:, :, 1::2] - generator[:, :, ::2]) / 6
+    moves = matmul(expm(generator[:, :, ::2] - tilt), expm(generator[:, :, 1::2] + tilt))
+
+    def advance(now: Array, cell: Array) -> tuple[Array, Array]:
+        middle = (now[:, None] * cell[:, :, 0]).sum(axis=0)
+        end = (middle[:, None] * cell[:, :, 1]).sum(axis=0)
+        return end, jnp.stack([now, middle, end], axis=1)
+
+    return jnp.moveaxis(lax.scan(advance, first, jnp.moveaxis(moves, -1, 0))[1], 0, -1)
+
+
+def _cut(edges: Floats, parts: int) -> Floats:
+    """(part and one more, cell): the times at which each part starts, and the last ends."""
+    return edges[:-1] + np.outer(np.arange(parts + 1) / parts, np.diff(edges))
+
+
+def _interpolation(hazard: Hazard, edges: Floats, parts: int) -> tuple[Array, Floats]:
+    """Lesion curves are costly but smooth in the root of age. So: a few ages, and the map from those to `_cut`."""
+    nodes, span = chebpts1(_INTERPOLATED), edges[-1] - hazard.origin
+    places = 2 * np.sqrt((_cut(edges, parts) - hazard.origin) / span) - 1
+    matrix = chebvander(places, _INTERPOLATED - 1) @ np.linalg.inv(chebvander(nodes, _INTERPOLATED - 1))
+    return jnp.asarray(span * ((nodes + 1) / 2) ** 2), np.moveaxis(matrix, -1, 0)
+
+
+def _by_part(hazard: Hazard, theta: Sequence[Array], columns: Floats, edges: Floats, parts: int) -> list[Array]:
+    """For each of the hazard's targets."""
+    times, covariates = np.append(_cut(edges, parts)[:-1].T, edges[-1]), jnp.asarray(columns)
+    if isinstance(hazard.family, LesionHazard):
+        ages, matrix = _interpolation(hazard, edges, parts)
+        totals = on_shared_times(hazard.family.cumulative, hazard, theta, covariates, ages)
+        found = jnp.swapaxes(jnp.tensordot(totals, np.diff(matrix, axis=1), 1), 0, 1)
+    elif hazard.family_parameters:
+        found = jnp.moveaxis(
+            baseline_increments(hazard, theta, covariates, times).reshape(-1, len(edges) - 1, parts), 2, 0
+        )
+    else:
+        with jax.ensure_compile_time_eval():
+            fixed = np.asarray(_fixed_increments(hazard, (), columns, times))
+        found = jnp.asarray(np.moveaxis(fixed.reshape(-1, len(edges) - 1, parts), 2, 0))
+    size = parts, columns.shape[1], len(edges) - 1
+    return [jnp.broadcast_to(rate, size) for rate in branch_rates(hazard, theta, covariates[..., None], found)]
+
+
+def _burden(plan: Plan, hazard: Any, theta: Sequence[Array], columns: Floats, edges: Floats) -> Array:
+    """(quantity, point, profile, cell)"""
+    (ages, matrix), counts = _interpolation(hazard, edges, 2), range(1, plan.features.counts + 1)
+    found = on_shared_times(lambda t, p: hazard.family.burden(t, p, counts), hazard, theta, jnp.asarray(columns), ages)
+    return jnp.einsum("paq,atc->qtpc", found, matrix)
+
+
+def cell_features(plan: Plan, theta: Array, columns: Floats, edges: Floats) -> Array:
+    """Each feature, per person of each profile at the first edge."""
+    layout, pairs, places = plan.layout, plan.features.edges, plan.places
+    values, length, parts = jnp.unstack(theta), np.diff(edges), 4 if plan.cyclic else 2
+    by_hazard = [_by_part(hazard, values, columns, edges, parts) for hazard in layout.hazards]
+    branches = jnp.stack([rate for own in by_hazard for rate in own])
+    joins = [
+        [i in hazard.sources and j == target for hazard in layout.hazards for target in hazard.targets]
+        for i, j in pairs
+    ]
+    rates = jnp.tensordot(np.array(joins, float), branches, 1)
+
+    leaving = np.array([[state == i for i, _ in pairs] for state, _ in places], float)
+    start = starting_chances(layout.start, values, jnp.asarray(columns))
+    ones, since = jnp.ones(columns.shape[1]), {}
+    if plan.steady_state is not None and plan.preclinical:
+        since = time_since_onset(layout, plan.steady_state, values, jnp.asarray(columns), edges[0] * ones)
+    first = jnp.stack([start.get(i, 0.0) * (since.get(i, 0 * ones) if ageing else ones) for i, ageing in places])
+    with_time = jnp.concatenate([rates, np.broadcast_to(length / parts, (1, *rates.shape[1:]))])
+    solver = _by_matrices if plan.cyclic else _place_by_place
+    found = _SIMPSON * solver(plan.feeds(), with_time, jnp.tensordot(leaving @ joins, branches, 1), first)
+
+    def flows(by_part: Array, there: Array) -> Array:
+        return (jnp.einsum("qh,ehpc->eqpc", np.repeat(_AT_POINTS, parts // 2, axis=1), by_part) * there).sum(axis=1)
+
+    def at(wanted: list[tuple[int, bool]]) -> Array:
+        return jnp.tensordot(np.array([[each == place for place in places] for each in wanted], float), found, 1)
+
+    times = length * at([(state, False) for state in range(layout.n_states)]).sum(axis=1)
+    rest = jnp.zeros((plan.features.counts + 6, *times.shape[1:]))
+    if plan.preclinical:
+        diagnoses = np.array([j in plan.clinical for _, j in pairs], float)
+        rest = rest.at[0].set(jnp.tensordot(diagnoses, flows(rates, at([(i, True) for i, _ in pairs])), 1))
+    moves = flows(rates, at([(i, False) for i, _ in pairs]))
+    if plan.from_onset is not None:
+        states = plan.from_onset.with_cancer
+        begun = jnp.tensordot(
+            np.array([[j == k and i not in states for i, j in pairs] for k in states], float), moves, 1
+        )
+        rest = rest.at[1:3].set((prospects(layout, plan.from_onset, values, columns, edges) * begun).sum(axis=1))
+    if plan.lesion_hazard is not None:
+        hazard = layout.hazards[plan.lesion_hazard]
+        there = at([(hazard.sources[0], False)])
+        burden = length * (_burden(plan, hazard, values, columns, edges) * there).sum(axis=1)
+        onsets = flows(jnp.stack(by_hazard[plan.lesion_hazard]), there).sum(axis=0, keepdims=True)
+        rest = jnp.concatenate([rest[:3], burden[:-1], onsets, burden[-1:]])
+    return jnp.concatenate([times, moves, rest])

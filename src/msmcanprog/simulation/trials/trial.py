@@ -1,0 +1,217 @@
+"""Randomised trials: who is in which arm, for how long, and what the trial sees of them."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from msmcanprog.base.arrays import Floats, Integers
+from msmcanprog.base.errors import InputError, announced, check_whole, listing
+from msmcanprog.base.parallel import in_order
+from msmcanprog.base.randomness import category, uniform
+from msmcanprog.model.model import ModelSource
+from msmcanprog.model.roles import unexamined_code
+from msmcanprog.simulation.micro.cohort import CohortBlock, blocks_of, draw_block
+from msmcanprog.simulation.micro.histories import Path, path_of, require_table_size, with_covariates
+from msmcanprog.simulation.micro.lives import Lives
+from msmcanprog.simulation.micro.screening import Screened, Screens, readings, visit_keys
+from msmcanprog.simulation.micro.surveillance import screening
+from msmcanprog.simulation.scenario.schema import ScenarioSource
+from msmcanprog.simulation.scenario.study import Study
+
+_Rows = tuple[Integers, Floats, Integers]
+"""Person, time and code."""
+
+
+@dataclass(frozen=True)
+class Participants:
+    block: CohortBlock
+    arm: Integers
+    exit: Floats
+    """The age at which the study ends for them, or loses them."""
+    screenings: list[Screened]
+    """One for each strategy, over those who follow it."""
+
+
+def arms_of(study: Study) -> dict[str, float]:
+    strategies = study.scenario.strategies
+    return study.scenario.trial.arms or dict.fromkeys(strategies, 1 / len(strategies))
+
+
+def randomise(study: Study, lives: Lives, stream: tuple[int, ...], span: tuple[int, int]) -> Participants:
+    block, plan, arms = draw_block(study, lives, stream, *span), study.scenario.trial, arms_of(study)
+    keys, names = block.crowd.keys, list(study.scenario.strategies)
+    delay = plan.recruitment * uniform(keys, "recruited")
+    if study.cohort.year is not None:
+        block = replace(block, birth=block.birth + delay)
+    follow_up = (plan.duration or np.inf) - delay
+    if plan.loss_rate:
+        follow_up = np.minimum(follow_up, -np.log(uniform(keys, "lost")) / plan.loss_rate)
+    exits = np.minimum(block.entry + follow_up, study.cohort.horizon)
+
+    arm, followed = category(uniform(keys, "arm"), arms.values()), np.empty(len(block), np.intp)
+    for index, name in enumerate(arms):
+        strays, members = plan.contamination.get(name, {}), np.flatnonzero(arm == index)
+        choice = category(uniform(keys[members], "contaminated"), [*strays.values(), 1.0])
+        followed[members] = np.array([names.index(each) for each in (*strays, name)])[choice]
+    strategies = enumerate(study.scenario.strategies.values())
+    return Participants(block, arm, exits, [screening(block, lives, s, followed == i, exits) for i, s in strategies])
+
+
+def trial(model: ModelSource, scenario: ScenarioSource, *, seed: int = 0) -> pd.DataFrame:
+    """One simulated trial, as the table of visits that `fit` reads with this model, plus a column `arm`."""
+    check_whole("seed", seed, 0)
+    study = Study(model, scenario, visits=True)
+    require_table_size(study)
+    lives = Lives(study)
+    announced([*study.warnings, *_caveats(study)])
+    tables = in_order(lambda span: _visits(randomise(study, lives, (seed,), span), lives), blocks_of(study.cohort.size))
+    return pd.concat(tables, ignore_index=True)
+
+
+def _caveats(study: Study) -> list[str]:
+    space, roles, entry = study.model.space, study.roles, study.model.spec.entry
+    if roles.preclinical.any() and unexamined_code(study.model, study.roles) is None:
+        raise InputError(
+            "A trial needs a code for 'alive and undiagnosed, but not screened'. Add one to the model, as in "
+            f"observation.censored = {{ 99 = {space.named(roles.undiagnosed)} }}."
+        )
+    messages = []
+    admitted = np.ones(space.size, bool) if space.given is None else space.given
+    if entry and entry.at is not None and study.cohort.age[1] > entry.at and (admitted != roles.undiagnosed).any():
+        names = listing(space.named(roles.undiagnosed))
+        messages.append(f"The trial admits only {names}. To fit it, set entry.given to those.")
+    if study.model.spec.observation.untreated and not space.detected:
+        messages.append("Despite observation.untreated, a simulated history ends at its first positive screen.")
+    if study.lesion_hazard is not None and any(test.for_lesion for test in study.scenario.tests.values()):
+        messages.append("The visits do not record removed lesions, so a fit to them would be biased.")
+    if (space.readable[space.detects] & roles.undiagnosed & ~roles.preclinical).any():
+        messages.append(
+            "The model has both false positives and observation.detected, so whether screening goes on tells which "
+            "a positive row was. A fit would be biased, so `fit` refuses. Use the strategy's specificity instead."
+        )
+    return messages
+
+
+def _visits(people: Participants, lives: Lives) -> pd.DataFrame:
+    block, study = people.block, people.block.study
+    space, columns, everyone = study.model.space, study.model.spec.columns, np.arange(len(block))
+    entry = np.broadcast_to(block.entry, len(block))
+    parts = [_screen_rows(block, lives, screens) for each in people.screenings for screens in each.rounds()]
+    path, stopped = path_of(block, people.screenings), np.full(len(block), np.inf)
+    # Where the model has nothing after a positive screen, any ends the history: stopping only at the true
+    # ones would tell which they were.
+    final = study.roles.positive_codes & ~space.detects[:-1]
+    for person, time, code in parts:
+        np.minimum.at(stopped, person[final[code]], time[final[code]])
+    exits = np.minimum(people.exit, stopped)
+    for screened in people.screenings:
+        parts += _untimed_sightings(screened, path, lives)
+
+    # Detection is recorded by its screen. Every other entry into an exact state gets a row of its own.
+    detection = np.minimum.reduce([each.detection for each in people.screenings])
+    timed = space.exact[path.state] & (path.time > entry[path.person]) & (path.time != detection[path.person])
+    parts.append(_sightings(block, lives, path.person[timed], path.time[timed], path.state[timed]))
+    last = _state_at(path, everyone, exits)
+    seen = np.flatnonzero(~(space.exact & space.absorbing)[last] & (exits != stopped))
+    extra = [
+        _administrative_rows(block, lives, everyone, entry, _state_at(path, everyone, entry), at_entry=True),
+        _administrative_rows(block, lives, seen, exits[seen], last[seen], at_entry=False),
+    ]
+    # The entry row gives way to a screen at the same time, unless it must give the true state.
+    ordered = [*parts, *extra] if study.model.spec.entry else [extra[0], *parts, extra[1]]
+    person, time, code = (np.concatenate(arrays) for arrays in zip(*ordered, strict=True))
+    order = np.lexsort((time, person))
+    person, time, code = person[order], time[order], code[order]
+    first = np.diff(person, prepend=-1) != 0
+    kept = (time <= exits[person]) & (
+        first | (time != np.roll(time, 1)) | (space.timed[code] & (code != np.roll(code, 1)))
+    )
+    # A row that shows a final state for certain is the last, whether or not that state has the role of a death.
+    ends = pd.Series(kept & ~(space.readable @ ~space.absorbing)[code] & ~study.roles.positive_codes[code])
+    kept &= (ends.groupby(person).cumsum() == ends).to_numpy()
+    person, time, code, first = person[kept], time[kept], code[kept], first[kept]
+
+    labels = np.array(space.codes)
+    table = {
+        columns.subject: block.first + 1 + person,
+        columns.time: time,
+        columns.state: labels.astype(int)[code] if all(c.isdecimal() for c in space.codes) else labels[code],
+        "arm": pd.Categorical.from_codes(people.arm[person], list(arms_of(study))),
+    }
+    if columns.weight:
+        table[columns.weight] = np.ones(len(person), int)
+    if columns.known:
+        table[columns.known] = (first & (study.model.spec.entry is None)).astype(int)
+    return with_covariates(table, block.covariates.take(person))
+
+
+def _state_at(path: Path, person: Integers, time: Any) -> Integers:
+    """For distinct people."""
+    moment = np.full(path.person[-1] + 1, -np.inf)
+    moment[person] = time
+    passed = np.bincount(path.person, path.time <= moment[path.person]).astype(np.intp)
+    return path.state[(np.searchsorted(path.person, person) + passed[person] - 1)]
+
+
+def _read(block: CohortBlock, lives: Lives, state: int, person: Integers, age: Floats, allowed: Any = None) -> Integers:
+    """A code for each person, by the model's misclassification, among the `allowed` ones."""
+    codes, chances = readings(block, lives, state, person, age)
+    if allowed is not None:
+        chances = chances * allowed[codes, None]
+        chances = chances / np.maximum(chances.sum(axis=0), 1e-300)
+    return np.array(codes)[category(uniform(visit_keys(block, person, age), "reading"), chances)]
+
+
+def _screen_rows(block: CohortBlock, lives: Lives, screens: Screens) -> _Rows:
+    """A row gives the result of the whole episode. It is a false positive only if the model has those."""
+    study, person, age = block.study, screens.person, screens.age
+    positive, space = study.roles.positive_codes, study.model.space
+    code = _read(block, lives, screens.state, person, age, ~positive)
+    code[positive[code]] = space.state_codes[(study.roles.undiagnosed & ~study.roles.preclinical).argmax()]
+    if space.readable[:-1][positive, screens.state].any():
+        code[screens.found] = _read(block, lives, screens.state, person[screens.found], age[screens.found], positive)
+    return person, age, code
+
+
+def _sightings(block: CohortBlock, lives: Lives, person: Integers, age: Floats, state: Integers) -> _Rows:
+    code = np.empty(len(person), np.intp)
+    for each in np.unique(state).tolist():
+        rows = np.flatnonzero(state == each)
+        code[rows] = _read(block, lives, each, person[rows], age[rows])
+    return person, age, code
+
+
+def _administrative_rows(
+    block: CohortBlock, lives: Lives, person: Integers, age: Floats, state: Integers, at_entry: bool
+) -> _Rows:
+    """At entry and at the end, people are not screened. Without a code for that, they are examined."""
+    study, unexamined = block.study, unexamined_code(block.study.model, block.study.roles)
+    if at_entry and study.model.spec.entry is None:
+        return person, age, study.model.space.state_codes[state]
+    code = _sightings(block, lives, person, age, state)[2]
+    if unexamined is not None:
+        code[study.roles.undiagnosed[state]] = unexamined
+    return person, age, code
+
+
+def _untimed_sightings(screened: Screened, path: Path, lives: Lives) -> list[_Rows]:
+    """A diagnosis or death that is not timed exactly comes to light at the next invitation.
+
+    Leaving it until the end would hide that it is the reason why the screens stopped.
+    """
+    block, study = screened.block, screened.block.study
+    untimed = ~study.roles.undiagnosed & ~study.model.space.exact & ~study.model.space.phases
+    untimed[list(study.model.space.detected.values())] = False
+    rows: list[_Rows] = []
+    if untimed.any():
+        undetected = np.isinf(screened.detection)
+        for schedule, invited, _ in screened.invited():
+            age = np.broadcast_to(invited, len(block))
+            person = np.flatnonzero(undetected & np.isfinite(age))
+            person = person[uniform(visit_keys(block, person, age[person]), "attends") < schedule.uptake]
+            state = _state_at(path, person, age[person])
+            person, state = person[untimed[state]], state[untimed[state]]
+            rows.append(_sightings(block, lives, person, age[person], state))
+    return rows
