@@ -117,12 +117,15 @@ def test_ctrl_c_keeps_what_is_done_and_does_not_wait_for_a_slow_run(tmp_path):
             slow_run_ended.set()
         return line(values)
 
+    # A shell starts its background jobs deaf to Ctrl-C, and the tests may be one of those.
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         with pytest.raises(KeyboardInterrupt):
             ua.propagate(function, WIDE, draws=4000, workers=2, checkpoint=tmp_path / "kept")
         assert not slow_run_ended.is_set()
     finally:
         release.set()
+        signal.signal(signal.SIGINT, inherited)
     with np.load(tmp_path / "kept") as file:
         assert len(file["draws"]) == 7
 
