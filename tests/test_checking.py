@@ -8,9 +8,13 @@ from helpers import ILLNESS, survival_model, survival_table, trial, visits
 from oracle import Oracle
 
 import msmcanprog as mcp
+from msmcanprog.base.randomness import person_keys
 from msmcanprog.diagnostics.resimulate import Resimulator
 from msmcanprog.panel.panel import load_panel
 from msmcanprog.prediction.filtering import ForwardFilter
+from msmcanprog.simulation.micro.cohort import lives_of
+from msmcanprog.simulation.micro.lives import Crowd
+from msmcanprog.simulation.scenario.study import Study
 
 
 def marginals(paths, row, size):
@@ -98,12 +102,32 @@ def test_counts_of_a_simulated_trial_scatter_as_their_variance_says():
 def test_a_study_simulated_again_is_like_the_real_one():
     _, table = trial("trial_six", 3000)
     simulator = Resimulator(ForwardFilter(load_panel(SIX, table), cells=24), seed=0)
-    again = simulator.visits(np.random.default_rng(0))
+    again = simulator.visits(0)
     again["state"] = again["state"].astype(int)
     ours, theirs = (each.groupby("state")["id"].nunique() for each in (again, table))
     assert (np.abs(ours - theirs) < 4 * np.sqrt(2 * theirs)).all()
     assert (again["state"] == 1).sum() == pytest.approx((table["state"] == 1).sum(), rel=0.04)
     assert np.abs(mcp.observed_expected(SIX, again, by="round").query("expected > 5")["z"]).max() < 3.5
+
+
+def test_a_study_simulated_again_follows_covariates_that_change():
+    model = survival_model(covariates="exposed").updated(parameters={"death.rate": 0.05, "death.exposed": np.log(8)})
+    table = visits(*[[(0, 1, 0), (2, 1, 1), (3, 1, 0), (5, 1, 0)]] * 4000, columns=("age", "state", "exposed"))
+    again = Resimulator(ForwardFilter(load_panel(model, table)), seed=0).visits(0)
+    deaths = again.loc[again["state"] == "2", "age"]
+    expected = 4000 * -np.diff(np.exp(-np.cumsum([0, 0.1, 0.4, 0.1])))
+    assert (np.abs(np.histogram(deaths, [0, 2, 3, 5])[0] - expected) < 4 * np.sqrt(expected)).all()
+
+
+def test_lives_taken_up_in_old_age_have_the_lesions_of_people_without_cancer():
+    model = mcp.preset("lesions").updated(parameters={"onset.first_scale": 30, "onset.conversion_scale": 40})
+    lives = lives_of(Study(model, {"cohort": {"age": 0}}))
+    crowd = Crowd(person_keys((1,), 0, 20_000), np.zeros((0, 20_000)))
+    (stay,) = lives.place(crowd, np.zeros(20_000, int), np.full(20_000, 60.0))
+    onsets = next(due for hazard, due in stay.due.items() if hazard not in lives.inverses)
+    hazard = mcp.predict(model).hazards(np.arange(60.25, 70, 0.5)).query("transition == 'onset'")["estimate"]
+    assert onsets.min() > 60
+    assert np.mean(onsets < 70) == pytest.approx(-np.expm1(-hazard.sum() / 2), abs=0.015)
 
 
 def test_the_test_of_fit_rejects_only_the_wrong_hazard():

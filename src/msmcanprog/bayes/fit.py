@@ -24,7 +24,7 @@ from msmcanprog.fitting.result import Fit
 from msmcanprog.fitting.starting_values import Starter
 from msmcanprog.fitting.step_length import change_on_halving, first_step, on_grid
 from msmcanprog.fitting.uncertainty import Uncertainty
-from msmcanprog.likelihood.functions import person_logliks
+from msmcanprog.likelihood.forward import person_logliks
 from msmcanprog.likelihood.packing import build_grid
 from msmcanprog.model.model import Model, ModelSource, as_model
 from msmcanprog.panel.fingerprint import fingerprint

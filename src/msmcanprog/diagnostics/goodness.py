@@ -53,10 +53,9 @@ class _Replicate:
     refit: Refit
     simulator: Resimulator
     edges: Floats
-    seed: int
 
     def __call__(self, number: int) -> float:
-        refit, visits = self.refit, self.simulator.visits(np.random.default_rng([self.seed, number + 1]))
+        refit, visits = self.refit, self.simulator.visits(number)
         problems, _, panel = examine(refit.panel.design.model, visits)
         if panel is None or problems.messages("error"):
             return np.nan
@@ -100,7 +99,7 @@ def goodness_of_fit(
     replayer = ForwardFilter(panel, cuts=edges, cells=_CELLS)
     replayer.warn_if_unsure(BORROWED)
     table = cell_counts(replayer, edges)
-    job = _Replicate(Refit(fit, panel), Resimulator(replayer, seed), edges, seed)
+    job = _Replicate(Refit(fit, panel), Resimulator(replayer, seed), edges)
     executor = Executor(scheduler, None, progress, refits_checkpoint(checkpoint, "goodness", fit, panel, edges, seed))
     statistic, simulated = _statistic(table), executor.run(job, range(replicates), "replicates")
     simulated = simulated[np.isfinite(simulated)]

@@ -1,27 +1,24 @@
 """New visits from a model, for the people and the schedule of a real study."""
 
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
 
 from msmcanprog.base.arrays import Flags, Floats, Integers, by_rank, expand
 from msmcanprog.base.errors import InputError
+from msmcanprog.base.randomness import Keys, branched, category, person_keys, uniform
 from msmcanprog.diagnostics.expected import followed_from
 from msmcanprog.model.people import encode_people
-from msmcanprog.model.roles import screening_roles
+from msmcanprog.model.roles import no_roles, screening_roles
 from msmcanprog.panel.panel import Panel
-from msmcanprog.panel.rows import UNREAD
 from msmcanprog.panel.weights import refuse_sampling_weights
-from msmcanprog.prediction.filtering import ForwardFilter, reading_table
+from msmcanprog.prediction.filtering import ForwardFilter
 from msmcanprog.prediction.forecast_covariates import filled_covariates
-from msmcanprog.prediction.gaps import Steps
+from msmcanprog.simulation.micro.lives import Crowd, Lives
 
 MOST_PEOPLE = 2_000_000
 _KINDS = ("hazard", "share", "entry", "misclassification")
-
-
-def _choose(random: np.random.Generator, chances: Floats) -> Integers:
-    below = np.cumsum(chances, axis=1)
-    return (below < random.random((len(below), 1)) * below[:, -1:]).sum(axis=1)
 
 
 def _ending_codes(panel: Panel) -> Flags:
@@ -80,10 +77,22 @@ def _schedules(
     return owner[order], time[order], row[order], np.where(person[row] == own, row, lasts[own])[order]
 
 
+class _Records(NamedTuple):
+    """Rows of a simulated study."""
+
+    visit: Integers
+    """The planned visit, at or before which it falls."""
+    time: Floats
+    state: Integers
+    is_event: bool
+
+
 class Resimulator:
+    """Covariates can change at any visit, so lives are followed from one planned visit to the next."""
+
     def __init__(self, replayer: ForwardFilter, seed: int) -> None:
-        panel, theta = replayer.panel, replayer.theta
-        rows, design, self.model = panel.rows, panel.design, panel.design.model
+        panel, rows, design = replayer.panel, replayer.panel.rows, replayer.panel.design
+        self.design, self.model, self.theta, self.seed = design, design.model, replayer.theta, seed
         refuse_sampling_weights(self.model, "The test of fit")
         if (panel.weights % 1).any() or panel.weights.sum() > MOST_PEOPLE:
             raise InputError(f"Simulating this study needs whole weights, for up to {MOST_PEOPLE:,} people in all.")
@@ -92,67 +101,60 @@ class Resimulator:
         self.code = np.where(panel.path.event[like], self.model.space.state_codes[0], rows.code[like])
         self.first, self.ending = np.diff(self.person, prepend=-1) != 0, _ending_codes(panel)
         self.known = np.where(self.first & (self.model.spec.entry is None), True, rows.known[like])
-
+        self.measured = [~np.isnan(values[like]) for values in panel.readings[1:]]
+        """For each marker, the planned visits at which it is measured."""
         self.covariates = filled_covariates(panel).ffill().bfill().take(own).reset_index(drop=True)
         self.covariates[self.model.spec.columns.time] = self.time
-        columns = encode_people(design, self.covariates, len(own), _KINDS)
-        self.readings = reading_table(design, theta, columns, self.known)
+        self.columns = encode_people(design, self.covariates, len(own), _KINDS)
         self.holder = np.arange(len(own)) - ~self.first
-        since = np.where(self.first, followed_from(panel)[rows.first][people[self.person]], self.time[self.holder])
-        everywhere = np.ones((self.model.space.size, len(own)), bool)
-        self.steps = Steps(design, theta, (since, self.time), replayer.grid, columns[:, self.holder], everywhere)
+        self.since = np.where(self.first, followed_from(panel)[rows.first][people[self.person]], self.time[self.holder])
         starts = replayer.each(lambda each: np.where(each.truncated[:, None], each.prior, each.before)[each.first])
         self.initial = np.concatenate(starts)[people]
 
-    def visits(self, random: np.random.Generator) -> pd.DataFrame:
-        space, steps = self.model.space, self.steps
-        state, going = _choose(random, self.initial), np.ones(len(self.initial), bool)
-        closes = np.zeros(len(steps.stretch), bool)
-        closes[steps.last] = True
-        records: list[tuple[Integers, Floats, Integers, Integers]] = []
-        for these in by_rank(np.bincount(self.person[steps.stretch])):
-            these = these[going[self.person[steps.stretch[these]]]]
-            for part in range(steps.rates.shape[-1]):
-                records += self._move(random, these, part, state)
-            row = steps.stretch[these[closes[these]]]
-            who = self.person[row]
-            going[who[(space.exact & space.absorbing)[state[who]] & ~self.first[row]]] = False
-            row = row[going[who] & ~((space.exact & space.absorbing)[state[who]] & (steps.length[steps.last[row]] > 0))]
-            who, planned = self.person[row], self.code[row]
-            code = _choose(random, self.readings[row, :-1, state[who]])
-            code = np.where(space.censored[planned] & space.correct[planned, state[who]], planned, code)
-            records.append((row, self.time[row], code, row))
+    def visits(self, replicate: int) -> pd.DataFrame:
+        """One simulated study, as a table of visits."""
+        space, leads_to = self.model.space, np.array(self.design.layout.detection.leads_to)
+        lives = Lives(self.design, self.theta, no_roles(self.model), (self.since.min(), self.time.max()))
+        keys = person_keys((self.seed, replicate), 0, len(self.time))
+        state, going = category(uniform(keys[self.first], "start"), self.initial.T), np.ones(len(self.initial), bool)
+        records, codes = [], []
+        for planned in by_rank(np.bincount(self.person)):
+            visit = planned[going[self.person[planned]]]
+            who, crowd = self.person[visit], Crowd(keys[visit], self.columns[:, self.holder[visit]])
+            stays = lives.place(crowd, state[who], self.since[visit])
+            for move in lives.run(crowd, stays, self.time[visit], "gap").moves:
+                state[who[move.person]] = move.target
+                if space.exact[move.target]:
+                    records.append(_Records(visit[move.person], move.time, state[who[move.person]], True))
+                    codes.append(self._read(records[-1], keys))
+            # A final event has its own row, and no visit follows it.
+            ended = (space.exact & space.absorbing)[state[who]] & (self.time[visit] > self.since[visit])
+            going[who[ended]], visit, who = False, visit[~ended], who[~ended]
+            records.append(_Records(visit, self.time[visit], state[who], False))
+            codes.append(code := self._read(records[-1], keys))
             going[who[self.ending[code] | space.absorbing[state[who]]]] = False
-            moved = np.array([space.detected.get(each, each) for each in range(space.size)])
-            state[who] = np.where(space.detects[code], moved[state[who]], state[who])
-        return self._table(*map(np.concatenate, zip(*records, strict=True)))
+            state[who] = np.where(space.detects[code], leads_to[state[who]], state[who])
+        return self._table(records, np.concatenate(codes), keys)
 
-    def _move(
-        self, random: np.random.Generator, these: Integers, part: int, state: Integers
-    ) -> list[tuple[Integers, Floats, Integers, Integers]]:
-        """Through one part of each step, within which the rates are constant. Gives the exactly timed events."""
-        steps, done, records = self.steps, np.zeros(len(these)), []
-        while len(these):
-            who = self.person[steps.stretch[these]]
-            rates = steps.rates[steps.kind[these], state[who], :, part]
-            with np.errstate(divide="ignore"):
-                done = done + random.exponential(size=len(these)) / rates.sum(axis=1)
-            moves = done < 1
-            these, who, done = these[moves], who[moves], done[moves]
-            state[who] = _choose(random, rates[moves])
-            timed = self.model.space.exact[state[who]]
-            time = steps.start[these] + steps.length[these] * (part + done) / steps.rates.shape[-1]
-            row = steps.stretch[these[timed]]
-            records.append(
-                (row, time[timed], _choose(random, self.readings[row, :-1, state[who[timed]]]), self.holder[row])
-            )
-        return records
+    def _read(self, records: _Records, keys: Keys) -> Integers:
+        """The code of each row. A visit that was planned with a censored code keeps that if the state allows."""
+        space, (visit, time, state, is_event) = self.model.space, records
+        draws = uniform(branched(keys[visit], time.view(np.int64)), "reading")
+        read = self.design.layout.misclassification.draw_in_states(state, draws, self.theta, self.columns[:, visit])
+        code, planned = np.where(self.known[visit], space.state_codes[state], read), self.code[visit]
+        return code if is_event else np.where(space.censored[planned] & space.correct[planned, state], planned, code)
 
-    def _table(self, row: Integers, time: Floats, code: Integers, described_by: Integers) -> pd.DataFrame:
+    def _table(self, records: list[_Records], code: Integers, keys: Keys) -> pd.DataFrame:
+        row, time, state, is_event = map(
+            np.concatenate, zip(*(np.broadcast_arrays(*each) for each in records), strict=True)
+        )
         columns, codes = self.model.spec.columns, self.model.space.codes
-        table = self.covariates.take(described_by).reset_index(drop=True)
+        table = self.covariates.take(np.where(is_event, self.holder[row], row)).reset_index(drop=True)
         table[columns.subject], table[columns.time] = self.person[row], time
-        table[columns.state] = pd.Categorical.from_codes(np.where(code == len(codes), UNREAD, code), codes)
+        table[columns.state] = pd.Categorical.from_codes(code, codes)
+        for marker, measured in zip(self.design.layout.markers, self.measured, strict=True):
+            states, draws = np.where(measured[row] & ~is_event, state, -1), uniform(keys[row], marker.column)
+            table[marker.column] = marker.draw_in_states(states, draws, self.theta, self.columns[:, row])
         if columns.known:
             table[columns.known] = self.known[row].astype(float)
         if columns.weight:

@@ -5,15 +5,16 @@ by person. `covariates` is (column, step).
 """
 
 from collections.abc import Callable, Sequence
-from functools import partial, reduce
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from msmcanprog.model.hazards import HazardFamily
 from msmcanprog.model.layout import Hazard, Layout, Start
+from msmcanprog.model.predictor import shares
 
 Sparse = dict[tuple[int, int], Array]
 """One small matrix per step, as its non-zero entries: (from, to) to an array over steps."""
@@ -23,29 +24,12 @@ def accumulate(matrix: Sparse, key: tuple[int, int], value: Array) -> None:
     matrix[key] = matrix[key] + value if key in matrix else value
 
 
-def shares(log_odds: Sequence[Array]) -> list[Array]:
-    """Multinomial-logit probabilities: the reference category first, then one for each log odds."""
-    if len(log_odds) == 1:
-        return [jax.nn.sigmoid(-log_odds[0]), jax.nn.sigmoid(log_odds[0])]
-    largest = lax.stop_gradient(reduce(jnp.maximum, log_odds, jnp.zeros(())))
-    odds = [jnp.exp(-largest), *(jnp.exp(value - largest) for value in log_odds)]
-    scale = 1 / sum(odds[1:], odds[0])
-    return [value * scale for value in odds]
-
-
 def starting_chances(start: Start | None, theta: Sequence[Array], covariates: Array) -> dict[int, Any]:
     """By state. Without an entry, lives begin in the first state."""
     if start is None:
         return {0: 1.0}
     chances = start.probabilities or shares([odds(theta, covariates) for odds in start.odds])
     return dict(zip(start.states, chances, strict=True))
-
-
-def reading_chances(layout: Layout, theta: Sequence[Array], covariates: Array, state: int) -> dict[int, Array]:
-    """By code: how someone in `state` is read."""
-    errors = [error for error in layout.misreadings if state in error.states]
-    codes = [layout.state_codes[state], *(error.code for error in errors)]
-    return dict(zip(codes, shares([error.predictor(theta, covariates) for error in errors]), strict=True))
 
 
 def each_step(

@@ -9,7 +9,7 @@ from jax import Array
 from msmcanprog.base.arrays import Floats, as_vector, require_64_bit
 from msmcanprog.base.errors import FitWarning, InputError, warn_caller
 from msmcanprog.fitting.step_length import MOST_REFINEMENTS, change_on_halving, first_step, on_grid, shorter_step
-from msmcanprog.likelihood.functions import person_logliks
+from msmcanprog.likelihood.forward import person_logliks
 from msmcanprog.likelihood.packing import Grid, build_grid, needs_grid
 from msmcanprog.model.model import ModelSource, as_model
 from msmcanprog.panel.panel import Panel, load_panel

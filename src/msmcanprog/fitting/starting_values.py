@@ -60,7 +60,7 @@ def _crude_rates(panel: Panel) -> list[float]:
         if entry is not None and pair // n_codes == entering:
             sources = [space.index[name] for name in entry.states]
         elif space.detects[earlier]:
-            sources = [space.detected.get(state, state) for state in sources]
+            sources = [space.detection.leads_to[state] for state in sources]
         path = _shortest_path(space, sources, np.flatnonzero(space.correct[later]).tolist())
         moves[path[:-1], path[1:]] += people[pair]
         visited = path[:-1] if space.timed[later] and len(path) > 1 else path
@@ -75,10 +75,21 @@ def _crude_rates(panel: Panel) -> list[float]:
     ]
 
 
+def _marker_values(panel: Panel) -> dict[str, float]:
+    """Each family's guess for each state, as if every row were read correctly."""
+    starts, space = {}, panel.design.model.space
+    for marker in panel.design.layout.markers:
+        values = panel.rows.covariates[marker.column].to_numpy(float)
+        for state, read_so in zip(space.names, space.correct[panel.rows.code].T & ~np.isnan(values), strict=True):
+            guess = marker.start(values[read_so if read_so.sum() > 1 else ~np.isnan(values)])
+            starts |= {f"{marker.column}.{state}.{name}": value for name, value in guess.items()}
+    return starts
+
+
 class Starter:
     def __init__(self, panel: Panel) -> None:
         self._design = design = panel.design
-        self._rates = _crude_rates(panel)
+        self._rates, self._of_markers = _crude_rates(panel), _marker_values(panel)
         midpoints = (panel.path.since + panel.rows.time) / 2
         self._times = np.quantile(np.append(midpoints, panel.rows.time), np.linspace(0.01, 0.99, _SAMPLE_TIMES))
         self._covariates = {}
@@ -102,7 +113,7 @@ class Starter:
 
     def values(self, given: Mapping[str, float]) -> Floats:
         """Every parameter: the given ones, and intercepts that suit the data alongside them."""
-        design = self._design
+        design, given = self._design, {**self._of_markers, **given}
         theta = np.zeros(len(design.names))
         for hazard in design.layout.hazards:
             start = hazard.family.start(float(np.median(self._times)) - hazard.origin)
@@ -111,7 +122,7 @@ class Starter:
         baselines, rates = self._baselines(theta), iter(self._rates)
         for order, (prefix, block) in enumerate(design.blocks.items()):
             predictor = design.predictors[prefix]
-            if block.is_ratio:
+            if block.is_ratio or block.kind == "marker":
                 level = 0.0
             elif block.kind == "hazard":
                 level = np.log(next(rates)) - baselines[predictor.intercept][0].mean()

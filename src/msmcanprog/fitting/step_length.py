@@ -6,7 +6,7 @@ import numpy as np
 
 from msmcanprog.base.arrays import Flags, Floats
 from msmcanprog.likelihood.chunked import ChunkedLikelihood
-from msmcanprog.likelihood.packing import Gaps, build_grid, check_scheme
+from msmcanprog.likelihood.packing import build_grid, check_scheme
 from msmcanprog.panel.panel import Panel
 
 PUBLISHED_STEP = 1.0
@@ -30,8 +30,7 @@ def on_grid(panel: Panel, rule: str, step: float, like: ChunkedLikelihood | None
 
 def of_people(panel: Panel, chosen: Flags, like: ChunkedLikelihood, splits: int = 1) -> ChunkedLikelihood:
     """For some people only, with each of their steps cut into so many."""
-    grid, kept = like.grid, np.flatnonzero(chosen[panel.gaps.person])
-    gaps = Gaps._make(array[..., kept] for array in panel.gaps)
+    grid, gaps = like.grid, panel.gaps.take(np.flatnonzero(chosen[panel.gaps.person]))
     gaps = gaps._replace(person=(np.cumsum(chosen) - 1)[gaps.person])
     own = build_grid(gaps, like.layout, grid.rule, grid.step or 1.0, splits, grid)
     return ChunkedLikelihood(like.layout, own, panel.weights[chosen], like)

@@ -7,6 +7,7 @@ fixed order, so the result does not depend on the number of cores.
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from functools import lru_cache
+from operator import itemgetter
 from typing import Any
 
 import jax
@@ -57,7 +58,7 @@ class ChunkedLikelihood:
     def __init__(self, layout: Layout, grid: Grid, weights: Floats, like: "ChunkedLikelihood | None" = None) -> None:
         self.layout, self.grid, self.weights = layout, grid, weights
         self._quick: bool = like._quick if like else grid.n_steps < _STEPS_WORTH_A_SLOW_COMPILE
-        self._chunks = [Slots(*arrays) for arrays in zip(*grid.slots, strict=True)]
+        self._chunks = [jax.tree.map(itemgetter(chunk), grid.slots) for chunk in range(len(grid.person))]
         found = (np.unique(person.ravel(), return_inverse=True) for person in grid.person)
         self._owners = [(people, index.astype(np.min_scalar_type(len(people)))) for people, index in found]
         self._last: tuple[bytes, Floats] | None = None

@@ -5,47 +5,64 @@ Histories lie end to end in the lanes of a chunk, so that short ones are not pad
 """
 
 from collections.abc import Sequence
-from functools import reduce
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from msmcanprog.dynamics.rates import Sparse, accumulate, integrated_rates, rates_at, shares, starting_chances
-from msmcanprog.dynamics.sparse import exponential, product
+from msmcanprog.dynamics.rates import Sparse, accumulate, rates_at, starting_chances
+from msmcanprog.dynamics.sparse import product
+from msmcanprog.dynamics.step import Step
 from msmcanprog.likelihood.chain import log_products
 from msmcanprog.model.layout import Layout
+from msmcanprog.model.observations import row_likelihoods
 
 
 class Slots(NamedTuple):
     """Arrays whose last two axes are (position, lane)."""
 
-    start: Any
-    length: Any
-    event_time: Any
+    start: Array
+    length: Array
+    event_time: Array
     """Where the hazard of an exactly timed event is taken."""
-    covariates: Any
+    covariates: Array
     """(column, position, lane)"""
-    allowed: Any
-    """(state, position, lane): the states that agree with the observation, if it was read correctly."""
-    reading: Any
-    """The code that was read, or -1 where misclassification does not apply."""
-    unseen: Any
+    possible: Array
+    """(state, position, lane): what the row says for certain, as a censored code or a known state does."""
+    readings: tuple[Array, ...]
+    """One for each of the layout's `observations`."""
+    unseen: Array
     """(state, position, lane): whether each of the layout's `entered_unseen` states can be entered in this step."""
-    event: Any
+    event: Array
     """Whether the observation is the moment of entering an exact state."""
-    detects: Any
-    first: Any
+    detects: Array
+    """Whether it is a positive screen."""
+    first: Array
     """Whether a history begins here."""
-    counted: Any
+    counted: Array
     """False where the slot is conditioned on: it updates the state probabilities, and adds nothing."""
+
+
+@partial(jax.jit, static_argnums=(0, 1, 2))
+def person_logliks(layout: Layout, rule: str, n_people: int, theta: Array, slots: Slots, person: Array) -> Array:
+    # Recomputing a chunk for its gradient keeps the memory of a large trial to that of one chunk.
+    @jax.checkpoint
+    def one_chunk(chunk: Slots) -> Array:
+        return slot_logliks(layout, rule, list(theta), chunk)
+
+    return jax.ops.segment_sum(lax.map(one_chunk, slots).ravel(), person.ravel(), n_people + 1)[:n_people]
 
 
 def slot_logliks(layout: Layout, rule: str, theta: Sequence[Array], chunk: Slots) -> Array:
     """(position, lane): the log probability of each slot, given the earlier ones of the same person."""
     shape = chunk.start.shape
-    slots = Slots(*(array.reshape(*array.shape[:-2], chunk.start.size) for array in chunk))
-    moves = _observe(layout, theta, slots, _step(layout, rule, theta, slots))
+    slots = jax.tree.map(lambda array: array.reshape(*array.shape[:-2], chunk.start.size), chunk)
+    # Every entry into an exact state has a row of its own, so nobody arrives in one between rows.
+    arrives = dict.fromkeys(layout.exact, False) | dict(zip(layout.entered_unseen, slots.unseen, strict=True))
+    step = Step(layout, theta, slots.covariates, slots.start, slots.length, rule=rule, arrives=arrives)
+    moves = _observe(layout, theta, slots, step.chances())
     if layout.start is not None:
         initial = starting_chances(layout.start, theta, slots.covariates)
         moves = {
@@ -60,17 +77,6 @@ def slot_logliks(layout: Layout, rule: str, theta: Sequence[Array], chunk: Slots
     return log_products(tracked, chunk.first, chunk.counted)
 
 
-def _step(layout: Layout, rule: str, theta: Sequence[Array], slots: Slots) -> Sparse:
-    factors = []
-    for rates in integrated_rates(layout, rule, theta, slots.covariates, slots.start, slots.length):
-        flows = {pair: rate for pair, rate in rates.items() if pair[1] not in layout.exact}
-        for pair, rate in rates.items():
-            if pair[1] in layout.entered_unseen:
-                flows[pair] = jnp.where(slots.unseen[layout.entered_unseen.index(pair[1])], rate, 0.0)
-        factors.append(exponential(layout.n_states, rates, flows))
-    return reduce(product, factors)
-
-
 def _observe(layout: Layout, theta: Sequence[Array], slots: Slots, step: Sparse) -> Sparse:
     """Follow each step by its exact event, its reading and its detection."""
     if layout.exact:
@@ -81,26 +87,12 @@ def _observe(layout: Layout, theta: Sequence[Array], slots: Slots, step: Sparse)
         for pair, density in jumped.items():
             accumulate(step, pair, density)
 
-    emissions = [_emission(layout, theta, slots, state) for state in range(layout.n_states)]
-    detected = dict(layout.detected)
+    likelihoods = row_likelihoods(layout.observations, slots.readings, slots.possible, theta, slots.covariates)
     moves: Sparse = {}
     for (source, target), chance in step.items():
-        seen = chance * emissions[target]
-        if target in detected:
-            accumulate(moves, (source, detected[target]), jnp.where(slots.detects, seen, 0.0))
+        seen = chance * likelihoods[target]
+        if (detected := layout.detection.leads_to[target]) != target:
+            accumulate(moves, (source, detected), jnp.where(slots.detects, seen, 0.0))
             seen = jnp.where(slots.detects, 0.0, seen)
         accumulate(moves, (source, target), seen)
     return moves
-
-
-def _emission(layout: Layout, theta: Sequence[Array], slots: Slots, state: int) -> Array:
-    """The chance of each slot's observation for someone truly in `state`."""
-    allowed = slots.allowed[state].astype(float)
-    errors = [misreading for misreading in layout.misreadings if state in misreading.states]
-    if not errors:
-        return allowed
-    correct, *wrong = shares([error.predictor(theta, slots.covariates) for error in errors])
-    chance = allowed * correct
-    for error, share in zip(errors, wrong, strict=True):
-        chance = jnp.where(slots.reading == error.code, share, chance)
-    return jnp.where(slots.reading < 0, allowed, chance)

@@ -2,13 +2,15 @@
 
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import jax
 import numpy as np
 from numpy.typing import NDArray
 
 from msmcanprog.base.arrays import Flags, Floats, Integers, expand
 from msmcanprog.base.errors import InputError, suggest
+from msmcanprog.dynamics.grid import cut_at, cut_times, event_times, split_evenly
 from msmcanprog.likelihood.forward import Slots
 from msmcanprog.model.layout import Layout
 
@@ -24,8 +26,8 @@ class Gaps(NamedTuple):
     start: Floats
     end: Floats
     covariates: Floats
-    allowed: Flags
-    reading: NDArray[np.int16]
+    possible: Flags
+    readings: tuple[Floats | NDArray[np.int16], ...]
     unseen: Flags
     event: Flags
     detects: Flags
@@ -34,6 +36,9 @@ class Gaps(NamedTuple):
     @property
     def span(self) -> float:
         return float(self.end.max() - self.start.min())
+
+    def take(self, which: Integers) -> "Gaps":
+        return jax.tree.map(lambda array: array[..., which], self)
 
 
 @dataclass(frozen=True)
@@ -61,33 +66,6 @@ def needs_grid(layout: Layout, rule: str) -> bool:
     return not layout.stepwise or (rule == "left" and any(h.family.cuts() for h in layout.hazards))
 
 
-def cut_times(layout: Layout, step: Any) -> list[Any]:
-    """The times that no step may straddle."""
-    times = []
-    for hazard in layout.hazards:
-        times += [hazard.origin + cut for cut in hazard.family.cuts()]
-        if hazard.family.starts_at_origin:
-            # A power of t is not smooth at 0, so the steps shrink towards it.
-            times += [hazard.origin + step * part for part in (0, 1 / 16, 1 / 4)]
-    return times
-
-
-def cut_at(starts: Floats, ends: Floats, times: Any) -> tuple[Integers, Floats, Floats]:
-    """Stretches cut at these times: each piece's stretch, start and length."""
-    cuts = np.unique(times)
-    before = np.searchsorted(cuts, starts, side="right")
-    stretch, rank = expand(np.maximum(np.searchsorted(cuts, ends, side="left") - before, 0) + 1)
-    edges = np.concatenate([[-np.inf], cuts, [np.inf]])
-    start = np.maximum(starts[stretch], edges[before[stretch] + rank])
-    return stretch, start, np.minimum(ends[stretch], edges[before[stretch] + rank + 1]) - start
-
-
-def event_times(layout: Layout, times: Floats) -> Floats:
-    """An event on a break belongs to the piece that ends there, in which the person was at risk."""
-    breaks = [hazard.origin + cut for hazard in layout.hazards for cut in hazard.family.cuts()]
-    return np.where(np.isin(times, breaks), np.nextafter(times, -np.inf), times)
-
-
 def _steps(gaps: Gaps, layout: Layout, rule: str, step: float | None, splits: int) -> tuple[Integers, Floats, Floats]:
     """Each step's gap, start and length."""
     gap, start, length = cut_at(gaps.start, gaps.end, cut_times(layout, step or 0.0) if rule == "accurate" else [])
@@ -102,10 +80,10 @@ def _steps(gaps: Gaps, layout: Layout, rule: str, step: float | None, splits: in
             f"A step of {step:g} gives {counts.sum():,.0f} steps, up to {longest:,.0f} for one person. The limits "
             f"are {MOST_STEPS:,} and {MOST_STEPS_PER_PERSON:,}. Use a longer step, in the unit of the time column."
         )
-    piece, rank = expand(counts.astype(np.intp))
     if rule == "accurate":
-        size = (length / counts)[piece]
-        return gap[piece], start[piece] + rank * size, size
+        piece, start, length = split_evenly(start, length, counts)
+        return gap[piece], start, length
+    piece, rank = expand(counts.astype(np.intp))
     whole = rank // splits
     size = np.where(whole == counts[piece] // splits - 1, length[piece] - whole * step, step) / splits
     return gap[piece], start[piece] + whole * step + rank % splits * size, size
@@ -168,8 +146,11 @@ def build_grid(gaps: Gaps, layout: Layout, rule: str, step: float, splits: int =
         # Hazards are evaluated in every slot. Where they go unused, the last time keeps them finite.
         event_time=np.where(event, event_time, gaps.end.max()),
         covariates=np.moveaxis(gaps.covariates[:, of_gap], 0, 1),
-        allowed=np.moveaxis(gaps.allowed[:, of_gap] | ~observed, 0, 1),
-        reading=np.where(observed, gaps.reading[of_gap], np.int16(-1)),
+        possible=np.moveaxis(gaps.possible[:, of_gap] | ~observed, 0, 1),
+        readings=tuple(
+            np.where(observed, readings[of_gap], family.missing)
+            for family, readings in zip(layout.observations, gaps.readings, strict=True)
+        ),
         unseen=np.moveaxis(gaps.unseen[:, of_gap], 0, 1),
         event=event,
         detects=observed & gaps.detects[of_gap],

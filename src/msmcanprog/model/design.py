@@ -14,9 +14,11 @@ from msmcanprog.model import parameters
 from msmcanprog.model.constraints import Constrained, HeldProbabilities
 from msmcanprog.model.formulas import Encoding
 from msmcanprog.model.hazards import fingerprint
-from msmcanprog.model.layout import Hazard, Layout, Misreading, Predictor, Start
+from msmcanprog.model.layout import Hazard, Layout, Start
 from msmcanprog.model.model import Model
+from msmcanprog.model.observations import Misclassification, Misreading, marker_family
 from msmcanprog.model.parameters import ParameterBlock
+from msmcanprog.model.predictor import Predictor
 from msmcanprog.model.schema import Continued, Transition
 from msmcanprog.model.sources import Source
 
@@ -102,6 +104,10 @@ class Design:
             Misreading(indices(error.true), codes[space.index[error.observed]], self.predictors[name])
             for name, error in spec.misclassification.items()
         )
+        markers = tuple(
+            marker_family(marker.family)(name, tuple(self.predictors.get(f"{name}.{state}") for state in space.names))
+            for name, marker in (spec.markers or {}).items()
+        )
         start = None
         if entry := spec.entry:
             fixed = tuple(entry.probabilities[name] for name in entry.states) if entry.probabilities else None
@@ -110,7 +116,9 @@ class Design:
         passed = space.exact & (False if space.given is None else space.reachable @ space.given)
         unseen = tuple(np.flatnonzero(passed | space.unrecorded.any(axis=0)).tolist())
         exact, final = (frozenset(np.flatnonzero(mask).tolist()) for mask in (space.exact, space.final))
-        return Layout(codes, hazards, misreadings, exact, unseen, final, tuple(space.detected.items()), start)
+        return Layout(
+            hazards, Misclassification(codes, misreadings), markers, exact, unseen, final, space.detection, start
+        )
 
     @property
     def ties(self) -> Floats:

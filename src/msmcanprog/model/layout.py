@@ -3,30 +3,11 @@
 States, codes, parameters and covariate columns are all indices here.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 from msmcanprog.model.hazards import HazardFamily
-
-
-@dataclass(frozen=True)
-class Predictor:
-    """An intercept plus covariate effects."""
-
-    intercept: int
-    effects: tuple[int, ...] = ()
-    columns: tuple[int, ...] = ()
-    offsets: tuple[int, ...] = ()
-    """Further parameters that are added as they are, such as a log hazard ratio."""
-
-    def __call__(self, theta: Sequence[Any], covariates: Any) -> Any:
-        total = theta[self.intercept]
-        for offset in self.offsets:
-            total = total + theta[offset]
-        for effect, column in zip(self.effects, self.columns, strict=True):
-            total = total + theta[effect] * covariates[column]
-        return total
+from msmcanprog.model.observations import Detection, Marker, Misclassification, ObservationFamily
+from msmcanprog.model.predictor import Predictor
 
 
 @dataclass(frozen=True)
@@ -50,15 +31,6 @@ class Hazard:
 
 
 @dataclass(frozen=True)
-class Misreading:
-    """The log odds that one of `states` is read as `code` rather than correctly."""
-
-    states: tuple[int, ...]
-    code: int
-    predictor: Predictor
-
-
-@dataclass(frozen=True)
 class Start:
     """Where people are at the entry time: with fixed probabilities, or log odds against the first state."""
 
@@ -69,20 +41,25 @@ class Start:
 
 @dataclass(frozen=True)
 class Layout:
-    state_codes: tuple[int, ...]
     hazards: tuple[Hazard, ...]
-    misreadings: tuple[Misreading, ...]
+    misclassification: Misclassification
+    markers: tuple[Marker, ...]
     exact: frozenset[int]
     entered_unseen: tuple[int, ...]
     """Exact states that may be entered with no row to say so: before joining the study, or behind a censored code."""
     final: frozenset[int]
     """Exact states that end a history."""
-    detected: tuple[tuple[int, int], ...]
+    detection: Detection
     start: Start | None
 
     @property
     def n_states(self) -> int:
-        return len(self.state_codes)
+        return len(self.detection.leads_to)
+
+    @property
+    def observations(self) -> tuple[ObservationFamily, ...]:
+        """All that a row can record, in the order of its readings."""
+        return (self.misclassification, *self.markers)
 
     @property
     def stepwise(self) -> bool:

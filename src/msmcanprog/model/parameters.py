@@ -9,11 +9,12 @@ from typing import Any, Literal
 import numpy as np
 
 from msmcanprog.base.errors import InputError, listing, suggest
+from msmcanprog.model.observations import marker_family
 from msmcanprog.model.schema import Continued, Spec
 from msmcanprog.model.sources import Source
 from msmcanprog.model.tabulated import Tabulated
 
-Kind = Literal["hazard", "share", "misclassification", "entry"]
+Kind = Literal["hazard", "share", "misclassification", "marker", "entry"]
 
 
 @dataclass(frozen=True)
@@ -48,7 +49,9 @@ class ParameterBlock:
 
     @property
     def alias(self) -> str:
-        """What may stand for the intercept, on a scale that is easier to read."""
+        """What may stand for the intercept, on a scale that is easier to read. Nothing does for a marker's."""
+        if self.kind == "marker":
+            return ""
         if self.is_ratio:
             return f"{self.prefix}.hazard_ratio"
         return f"{self.prefix}.{'rate' if self.kind == 'hazard' else 'probability'}"
@@ -85,6 +88,10 @@ def blocks(spec: Spec) -> Iterator[ParameterBlock]:
             yield ParameterBlock(f"{detected}.cured", "share", None, states)
     for name, error in spec.misclassification.items():
         yield ParameterBlock(name, "misclassification", error.covariates, error.true)
+    for name, marker in (spec.markers or {}).items():
+        form = marker_family(marker.family)
+        for state in marker.states:
+            yield ParameterBlock(f"{name}.{state}", "marker", None, (state,), form.parameters, form.positive)
     if spec.entry and spec.entry.state:
         for state in spec.entry.state[1:]:
             yield ParameterBlock(f"entry.{state}", "entry", spec.entry.covariates, ())

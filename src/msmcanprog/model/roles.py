@@ -110,6 +110,12 @@ def roles_of(model: Described) -> Roles:
     )
 
 
+def no_roles(model: Described) -> Roles:
+    """For following lives through a model whose states need not mean anything for screening."""
+    nobody, no_code = np.zeros(model.space.size, bool), np.zeros(len(model.space.codes), bool)
+    return Roles(nobody, nobody, ~nobody, nobody, nobody, nobody, nobody, False, False, no_code)
+
+
 def screening_roles(model: Described) -> Roles | None:
     """None for a model that is not about screening."""
     try:

@@ -17,6 +17,7 @@ from pydantic import (
 
 from msmcanprog.base.errors import InputError, suggest
 from msmcanprog.model.hazards import HazardFamily, check_family, family_named, option_names, options_of
+from msmcanprog.model.observations import marker_family
 from msmcanprog.model.tabulated import RelativeSurvival
 from msmcanprog.tables.dates import DAYS_IN_A_YEAR
 
@@ -213,6 +214,11 @@ class MisclassificationKeys(Section):
     covariates: str | None = None
 
 
+class MarkerKeys(Section):
+    family: Annotated[str, AfterValidator(lambda name: marker_family(name).name)]
+    states: SomeNames
+
+
 class ObservationKeys(Section):
     exact: Names = ()
     censored: Annotated[dict[str, SomeNames], BeforeValidator(_text_keys)] = {}
@@ -299,6 +305,7 @@ class Spec(Section):
     states: Annotated[dict[str, Code], Field(min_length=2, max_length=MOST_STATES)]
     transitions: Annotated[dict[str, Transition], Field(min_length=1, max_length=MOST_TRANSITIONS)]
     misclassification: dict[str, MisclassificationKeys] = {}
+    markers: dict[str, MarkerKeys] | None = None
     observation: ObservationKeys = Field(default_factory=ObservationKeys)
     lead_time: LeadTime | None = None
     entry: Entry | None = None

@@ -4,6 +4,7 @@ import numpy as np
 
 from msmcanprog.base.arrays import Flags
 from msmcanprog.model.graph import adjacency, reachability
+from msmcanprog.model.observations import Detection
 from msmcanprog.model.schema import Spec
 from msmcanprog.tables.cells import code_key
 
@@ -37,6 +38,7 @@ class StateSpace:
             for target in transition.targets
         ]
         self.detected = {self.index[a]: self.index[b] for a, b in spec.observation.detected.items()}
+        self.detection = Detection(tuple(self.detected.get(state, state) for state in range(self.size)))
         self.exact = self.mask(spec.observation.exact)
         self.adjacent = adjacency(self.size, self.edges)
         self.reachable = reachability(self.size, self.edges)

@@ -84,6 +84,7 @@ def _unknown_states(spec: Spec) -> Iterator[str]:
         }
     for name, error in spec.misclassification.items():
         mentions |= {f"misclassification.{name}": (*error.true, error.observed)}
+    mentions |= {f"markers.{name}.states": marker.states for name, marker in (spec.markers or {}).items()}
     if entry := spec.entry:
         mentions |= {"entry": (*(entry.state or ()), *(entry.probabilities or ()), *(entry.given or ()))}
     for key, states in mentions.items():
@@ -93,7 +94,7 @@ def _unknown_states(spec: Spec) -> Iterator[str]:
 
 
 def _clashing_names(spec: Spec) -> Iterator[str]:
-    for name in [*spec.transitions, *spec.misclassification]:
+    for name in [*spec.transitions, *spec.misclassification, *(spec.markers or ())]:
         if "." in name or not name:
             yield f"'{name}' begins the names of parameters, so it cannot be empty or hold a dot. Rename it."
     for name in spec.transitions.keys() & spec.misclassification.keys():

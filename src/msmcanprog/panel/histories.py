@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from msmcanprog.base.arrays import Flags, Floats, Integers
+from msmcanprog.base.arrays import Flags, Floats, Integers, by_rank
 from msmcanprog.base.errors import listing
 from msmcanprog.model.graph import reachability
 from msmcanprog.model.model import Model
@@ -43,13 +43,6 @@ class Trace:
     foreseen_at: Flags
 
 
-def _by_rank(rows: Rows) -> list[Integers]:
-    """Everyone's first rows, then their second rows, and so on."""
-    index = np.arange(len(rows))
-    rank = index - np.maximum.accumulate(np.where(rows.first, index, 0))
-    return np.split(np.argsort(rank, kind="stable"), np.cumsum(np.bincount(rank))[:-1])
-
-
 def _gap_codes(rows: Rows) -> Integers:
     """Each row's code. A row with no state says nothing of the gap before it, so it takes that of the next one."""
     if not (unread := rows.code == UNREAD).any():
@@ -73,12 +66,11 @@ def trace(model: Model, rows: Rows) -> Trace:
     moving = (rows.time > since)[:, None]
     as_read = rows.known | space.censored[rows.code] | (rows.first & (entry is None))
     agrees = np.where(as_read[:, None], space.correct[rows.code], space.readable[rows.code])
-    detects, into_exact = space.detects[rows.code][:, None], space.adjacent & space.exact
-    detection = np.eye(space.size, dtype=bool)[[space.detected.get(i, i) for i in range(space.size)]]
+    detects, into_exact = space.detects[rows.code], space.adjacent & space.exact
 
     before, during, at, after = (np.zeros_like(agrees) for _ in range(4))
     event = np.zeros(len(rows), bool)
-    ranks, gap_codes = _by_rank(rows), _gap_codes(rows)
+    ranks, gap_codes = list(by_rank(rows.counts)), _gap_codes(rows)
     # The first row of an exact state is the entry, even if an earlier censored code left open that it had happened.
     on_record = np.zeros_like(agrees) if space.unrecorded.any() else after
     for rank, these in enumerate(ranks):
@@ -92,7 +84,7 @@ def trace(model: Model, rows: Rows) -> Trace:
         else:
             event[these] = space.timed[rows.code[these]] & ~(recorded & agrees[these]).any(axis=1)
         at[these] = np.where(event[these, None], reached @ into_exact, reached) & agrees[these]
-        after[these] = np.where(detects[these], at[these] @ detection, at[these])
+        after[these] = space.detection.after(at[these], detects[these])
         if on_record is not after:
             hidden = space.unrecorded[gap_codes[these]] & ~(recorded @ space.reachable_unrecorded) & (not truncated)
             still_hidden = before[these] & ~recorded & ~event[these, None]
@@ -102,7 +94,7 @@ def trace(model: Model, rows: Rows) -> Trace:
     foreseen_at = np.where(event[:, None], during @ into_exact, during)
     onward = np.ones_like(agrees)
     for rank, these in reversed(list(enumerate(ranks))):
-        at[these] &= np.where(detects[these], onward[these] @ detection.T, onward[these])
+        at[these] &= np.where(detects[these, None], onward[these] @ space.detection.matrix.T, onward[these])
         ends = np.where(event[these, None], at[these] @ into_exact.T, at[these])
         leads = np.where(moving[these], _spread(space, ends, gap_codes[these], backwards=True), ends)
         if rank:

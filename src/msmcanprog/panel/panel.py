@@ -6,12 +6,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from msmcanprog.base.arrays import Flags, Floats
 from msmcanprog.base.errors import InputError
 from msmcanprog.likelihood.packing import Gaps
 from msmcanprog.model.design import Design
 from msmcanprog.model.model import Model
+from msmcanprog.model.observations import Misclassification
 from msmcanprog.model.units import require_years_for_life_tables
 from msmcanprog.panel import histories
 from msmcanprog.panel.covariates import encode_rows, holders
@@ -73,6 +75,17 @@ class Panel:
         return {"data": self.digest, "times": np.quantile(self.rows.time, [0, 0.5, 1]).tolist()}
 
     @cached_property
+    def possible(self) -> Flags:
+        """(state, row): what each row says for certain. The code of an examination says nothing for certain."""
+        return self.design.model.space.correct[self.rows.code].T | ~self.path.as_read
+
+    @cached_property
+    def readings(self) -> tuple[Floats | NDArray[np.int16], ...]:
+        """By row, for each of the layout's `observations`."""
+        codes = np.where(self.path.as_read, Misclassification.missing, self.rows.code).astype(np.int16)
+        return (codes, *(self.rows.covariates[each.column].to_numpy(float) for each in self.design.layout.markers))
+
+    @cached_property
     def gaps(self) -> Gaps:
         rows, path, model = self.rows, self.path, self.design.model
         space = model.space
@@ -82,8 +95,8 @@ class Panel:
             start=path.since,
             end=rows.time,
             covariates=np.where(own_row[:, None], self.covariates, self.covariates[:, holders(rows)]),
-            allowed=space.correct[rows.code].T,
-            reading=np.where(path.as_read, -1, rows.code).astype(np.int16),
+            possible=self.possible,
+            readings=self.readings,
             unseen=path.unrecorded.T[list(self.design.layout.entered_unseen)],
             event=path.event,
             detects=space.detects[rows.code],
@@ -91,14 +104,15 @@ class Panel:
         )
         informative = rows.first | (path.before & ~space.final).any(axis=1)
         copies = np.repeat(np.arange(len(rows)), informative * (1 + rows.first * (space.given is not None)))
-        gaps = Gaps._make(array[..., copies] for array in gaps)
+        gaps = gaps.take(copies)
         if space.given is None:
             return gaps
         # Left truncation: reaching the first row in one of `given` is a gap of its own, conditioned on.
         entering = np.flatnonzero(np.diff(copies) == 0)
         gaps.start[entering + 1] = gaps.end[entering]
-        gaps.allowed[:, entering] = space.given[:, None]
-        gaps.reading[entering], gaps.unseen[:, entering] = -1, True
+        gaps.possible[:, entering], gaps.unseen[:, entering] = space.given[:, None], True
+        for family, readings in zip(self.design.layout.observations, gaps.readings, strict=True):
+            readings[entering] = family.missing
         gaps.detects[entering] = gaps.counted[entering] = False
         return gaps
 

@@ -35,6 +35,7 @@ class Rows:
     position: Integers
     """Its place in the table as given."""
     covariates: pd.DataFrame
+    """It holds the values of the markers too."""
     subjects: list[str]
 
     def __len__(self) -> int:
@@ -51,6 +52,11 @@ class Rows:
     @cached_property
     def last(self) -> Flags:
         return np.diff(self.person, append=-2) != 0
+
+    @property
+    def counts(self) -> Integers:
+        """How many rows each person has."""
+        return np.diff(np.flatnonzero(self.first), append=len(self))
 
     def anywhere(self, flags: Flags) -> Flags:
         """For each row, whether any row of the same person is flagged."""
@@ -145,6 +151,9 @@ def _parse(model: Model, table: Table, cluster: str | None) -> tuple[Rows, dict[
                         bad,
                         f"Other rows hold numbers. Mend or empty the cell or, for a factor, write C({name}).",
                     )
+    for name in model.spec.markers or ():
+        covariates[name], bad = cells.numbers(table, column := table.column(name, "which the model names as a marker"))
+        refuse(column, bad, "A marker's value must be a number. Mend or empty the cell.")
     clusters = cells.labels(table.column(cluster, "which was named as the cluster"))[0] if cluster else person
     frame = pd.DataFrame(covariates, index=pd.RangeIndex(size))
     labels = table.cells.index.to_numpy()

@@ -5,40 +5,23 @@ from functools import cached_property
 from itertools import pairwise
 from typing import Any, TypeVar
 
+import jax
 import numpy as np
-from scipy.special import softmax
 
 from msmcanprog.base.arrays import Floats, by_rank
 from msmcanprog.base.errors import DataWarning, InputError, warn_caller
 from msmcanprog.base.parallel import in_order
-from msmcanprog.model.design import Design
-from msmcanprog.model.layout import Predictor
+from msmcanprog.dynamics.grid import time_grid
+from msmcanprog.dynamics.rates import starting_chances
+from msmcanprog.model.observations import row_likelihoods
 from msmcanprog.panel.covariates import holders
 from msmcanprog.panel.panel import Panel
 from msmcanprog.prediction.forecast_covariates import foreseen_covariates
-from msmcanprog.prediction.gaps import Steps, time_grid
+from msmcanprog.prediction.gaps import Steps
 
 Result = TypeVar("Result")
 _ROWS_AT_ONCE = 16_000
 _PARTS_KEPT = 3
-
-
-def _logit(predictors: list[Predictor], theta: Floats, covariates: Floats) -> Floats:
-    zero = np.zeros(covariates.shape[1])
-    return softmax([zero, *(zero + predictor(theta.tolist(), covariates) for predictor in predictors)], axis=0)
-
-
-def reading_table(design: Design, theta: Floats, covariates: Floats, faultless: Any) -> Floats:
-    """(row, code, state): the chance of each reading at an examination."""
-    layout, space = design.layout, design.model.space
-    correct = space.correct & ~space.censored[:, None]
-    table = np.tile(correct.astype(float), (covariates.shape[1], 1, 1))
-    for state, code in enumerate(layout.state_codes):
-        if errors := [error for error in layout.misreadings if state in error.states]:
-            codes = [code, *(error.code for error in errors)]
-            table[:, codes, state] = _logit([error.predictor for error in errors], theta, covariates).T
-    table[faultless] = correct
-    return table
 
 
 def normalised(vectors: Floats) -> Floats:
@@ -69,22 +52,24 @@ class FilteredHistories:
         if space.given is not None:
             self.links[self.truncated] *= space.given
 
-        self.readings = reading_table(design, theta, columns, path.as_read[part])
-        read = self.readings[np.arange(len(self.code)), self.code]
-        self.emission = np.where(space.censored[self.code, None], space.correct[self.code], read)
-        self.detection = np.eye(space.size)[[space.detected.get(state, state) for state in range(space.size)]]
-        self.detects = space.detects[self.code, None]
+        self._theta, self._columns, self._as_read = theta.tolist(), columns, path.as_read[part]
+        readings = [each[part] for each in panel.readings]
+        with jax.enable_x64(True):
+            likelihoods = row_likelihoods(
+                design.layout.observations, readings, panel.possible[:, part], self._theta, columns
+            )
+        self.emission, self.detects = np.stack(likelihoods, axis=1), space.detects[self.code]
 
         self.before, self.prior, self.filtered, self.after = (np.zeros_like(self.emission) for _ in range(4))
         """Given the past: as the gap begins, at the row but for its reading, with its reading, and once it is over."""
-        self.before[self.first] = self._initial(theta, columns[:, self.first])
+        self.before[self.first] = self._initial()
         self.ranks = list(by_rank(np.diff(np.flatnonzero(np.append(self.first, True)))))
         for rank, these in enumerate(self.ranks):
             if rank:
                 self.before[these] = self.after[these - 1]
             self.prior[these] = normalised(np.einsum("ri,rij->rj", self.before[these], self.links[these]))
             at = self.filtered[these] = normalised(self.prior[these] * self.emission[these])
-            self.after[these] = np.where(self.detects[these], at @ self.detection, at)
+            self.after[these] = space.detection.after(at, self.detects[these])
         if (failed := np.isnan(self.filtered).any(axis=1)).any():
             row = part.start + int(failed.argmax())
             raise InputError(
@@ -92,20 +77,31 @@ class FilteredHistories:
                 "chance at all, or a hazard overflows. Check the values, and the unit of time."
             )
 
-    def _initial(self, theta: Floats, columns: Floats) -> Floats:
-        start = self.panel.design.layout.start
+    def _initial(self) -> Floats:
+        start, chances = self.panel.design.layout.start, np.zeros_like(self.emission[self.first])
         if start is None:
             return normalised(self.emission[self.first])
-        chances = np.zeros((columns.shape[1], self.emission.shape[1]))
-        chances[:, list(start.states)] = start.probabilities or _logit(list(start.odds), theta, columns).T
+        for state, chance in starting_chances(start, self._theta, self._columns[:, self.first]).items():
+            chances[:, state] = chance
         return chances
+
+    @cached_property
+    def readings(self) -> Floats:
+        """(row, code, state): the chance of each code, had the row been an examination."""
+        design, space = self.panel.design, self.panel.design.model.space
+        table = np.zeros((len(self.code), *space.correct.shape))
+        for state in range(space.size):
+            for code, chance in design.layout.misclassification.chances(state, self._theta, self._columns).items():
+                table[:, code, state] = chance
+        table[self._as_read] = space.correct & ~space.censored[:, None]
+        return table
 
     @cached_property
     def onward(self) -> Floats:
         """(row, from, to): from the state at the row before to the state at this one, with this one's reading."""
         links = self.links * self.emission[:, None]
-        moved = np.roll(self.detects[:, 0], 1) & ~self.first
-        links[moved] = self.detection @ links[moved]
+        moved = np.roll(self.detects, 1) & ~self.first
+        links[moved] = self.panel.design.layout.detection.matrix @ links[moved]
         return links
 
     @cached_property

@@ -3,15 +3,14 @@
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
 
 from msmcanprog.base.arrays import Flags, Floats, Integers, by_rank
+from msmcanprog.dynamics.grid import cut_at, event_times, time_grid
 from msmcanprog.dynamics.rates import rates_at
-from msmcanprog.dynamics.step import cross, dense, step_rates
-from msmcanprog.likelihood.packing import cut_at, cut_times, event_times
+from msmcanprog.dynamics.step import Step, dense
 from msmcanprog.model.design import Design
 from msmcanprog.model.layout import Layout
 from msmcanprog.optimize.compiling import quick_jit
@@ -30,16 +29,11 @@ def _matrices(
     length: Array,
     end: Array,
     arrives: Array,
-) -> tuple[Array, ...]:
-    rates = jnp.where(kept[:, :, None, None], step_rates(layout, list(theta), covariates, start, length), 0.0)
-    crossing = cross(rates, rates * arrives[None, :, None], length)
-    at_end = dense(layout.n_states, rates_at(layout, list(theta), covariates, end), end)
-    return crossing.chances, crossing.entries, rates, at_end
-
-
-def time_grid(layout: Layout, first: float, last: float, cells: int, also: Any = ()) -> Floats:
-    """One grid for everyone, so that people with the same covariates share most of their steps."""
-    return np.unique([*np.linspace(first, last, cells + 1), *cut_times(layout, (last - first) / cells), *also])
+) -> tuple[Array, Array, Array]:
+    """Each is (from, to, step): the chances, the entries, and the rates at the step's end."""
+    step = Step(layout, list(theta), covariates, start, length, kept=kept, arrives=dict(enumerate(arrives)))
+    chances, _, entries = step.occupancy()
+    return chances, entries, dense(rates_at(layout, list(theta), covariates, end), range(layout.n_states), end)
 
 
 class Steps:
@@ -84,7 +78,7 @@ class Steps:
             inputs = covariates[:, stretch], self.start[these], self.length[these], end[these], arrives[:, stretch]
             with jax.enable_x64(True):
                 results.append(_matrices(design.layout, theta, kept, *inputs))
-        self.chances, self.entries, self.rates, self.rates_at_end = (
+        self.chances, self.entries, self.rates_at_end = (
             np.concatenate([np.moveaxis(np.asarray(part), -1, 0) for part in parts])
             for parts in zip(*results, strict=True)
         )

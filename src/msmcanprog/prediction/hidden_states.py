@@ -11,6 +11,7 @@ import pandas as pd
 from msmcanprog.base.arrays import Flags, Floats, Integers
 from msmcanprog.base.errors import DataWarning, InputError, announced, warn_caller
 from msmcanprog.base.html import notebook_html
+from msmcanprog.dynamics.grid import time_grid
 from msmcanprog.model.model import ModelSource, as_model
 from msmcanprog.model.roles import roles_of
 from msmcanprog.model.validate import refuse_frozen_time
@@ -18,7 +19,7 @@ from msmcanprog.panel.histories import ambiguous_starts
 from msmcanprog.panel.panel import Panel, load_panel
 from msmcanprog.prediction.filtering import FilteredHistories, ForwardFilter, normalised
 from msmcanprog.prediction.forecast_covariates import foreseen_covariates
-from msmcanprog.prediction.gaps import Steps, time_grid
+from msmcanprog.prediction.gaps import Steps
 from msmcanprog.prediction.quantities import state_mask
 
 

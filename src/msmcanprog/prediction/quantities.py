@@ -16,7 +16,7 @@ from jax import Array
 from msmcanprog.base.arrays import Flags, Floats
 from msmcanprog.base.errors import InputError, listing, suggest
 from msmcanprog.base.intervals import POSITIVE, SHARE, UNBOUNDED, Bounds
-from msmcanprog.dynamics.rates import baseline_at, branch_rates, reading_chances
+from msmcanprog.dynamics.rates import baseline_at, branch_rates
 from msmcanprog.model.layout import Layout
 from msmcanprog.model.model import Model
 from msmcanprog.model.roles import Roles, roles_of, start_states
@@ -81,8 +81,8 @@ def _hazards(layout: Layout, theta: Array, columns: Array, times: Array) -> Arra
 def _readings(layout: Layout, theta: Array, columns: Array) -> Array:
     """(profile, state, code, time), from (column, profile, time)."""
     ones = jnp.ones(columns.shape[1:])
-    by_state = [reading_chances(layout, list(theta), columns, state) for state in range(layout.n_states)]
-    codes = range(max(layout.state_codes) + 1)
+    by_state = [layout.misclassification.chances(state, list(theta), columns) for state in range(layout.n_states)]
+    codes = range(max(layout.misclassification.state_codes) + 1)
     return jnp.stack([jnp.stack([own.get(code, 0.0) * ones for code in codes], 1) for own in by_state], 1)
 
 

@@ -1,17 +1,31 @@
 """Transition probabilities as a pure JAX function for research code."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from msmcanprog.base.arrays import as_vector, require_64_bit
 from msmcanprog.base.errors import announced, check_whole
-from msmcanprog.likelihood.functions import transition_matrix
+from msmcanprog.dynamics.grid import padded_time_grid
+from msmcanprog.dynamics.step import Step, dense
+from msmcanprog.model.layout import Layout
 from msmcanprog.model.model import ModelSource, as_model
 from msmcanprog.model.people import design_without_visits, encode_people, people_frame
 from msmcanprog.model.validate import refuse_frozen_time
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _matrix(layout: Layout, steps: int, theta: Array, covariates: Array, start: Array, end: Array) -> Array:
+    """(from, to): the chance of being in each state at `end`, given the state at `start`."""
+    times = padded_time_grid(layout, start, end, 1 if layout.stepwise else steps, step=(end - start) / steps)
+    chances = Step(layout, list(theta), covariates[:, None], times[:-1], jnp.diff(times)).chances()
+    by_step = jnp.moveaxis(dense(chances, range(layout.n_states), times[1:]), -1, 0)
+    matrix, _ = lax.scan(lambda so_far, step: (so_far @ step, None), jnp.eye(layout.n_states), by_step)
+    return jnp.where(end >= start, matrix, jnp.nan)
 
 
 def transition_probabilities(
@@ -40,6 +54,6 @@ def transition_probabilities(
             as_vector(design.ordered(parameters, kinds)),
             (jnp.asarray(t, float) for t in (start, end)),
         )
-        return transition_matrix(design.layout, steps, theta, columns[:, 0], *times)
+        return _matrix(design.layout, steps, theta, columns[:, 0], *times)
 
     return probabilities

@@ -9,12 +9,12 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from msmcanprog.base.arrays import Flags, Floats
+from msmcanprog.dynamics.grid import time_grid
 from msmcanprog.dynamics.rates import starting_chances
-from msmcanprog.dynamics.step import follow
-from msmcanprog.likelihood.packing import cut_times
+from msmcanprog.dynamics.step import Step
 from msmcanprog.model.graph import reachability
 from msmcanprog.model.layout import Layout
 from msmcanprog.model.validate import refuse_frozen_time
@@ -34,6 +34,29 @@ _NOBODY = 1e-11
 def _at_entry(layout: Layout, theta: Array, columns: Array) -> Array:
     chances, ones = starting_chances(layout.start, list(theta), columns), jnp.ones(columns.shape[1])
     return jnp.stack([chances.get(state, 0.0) * ones for state in range(layout.n_states)], axis=1)
+
+
+@carrying(2)
+def _follow(
+    layout: Layout, theta: Array, now: Array, covariates: Array, times: Array, kept: Array
+) -> tuple[Array, Array]:
+    """Carry people from the first of `times` to each later one, by the `kept` (from, to) transitions.
+
+    `now` is (profile, quantity, state), with the quantities of `Occupancy` so far. So is the first result, at the
+    last time. The second has every time: (profile, time, quantity, state).
+    """
+
+    def one_profile(inputs: tuple[Array, Array]) -> tuple[Array, Array]:
+        columns, first = inputs
+        occupancy = Step(layout, list(theta), columns[:, None], times[:-1], jnp.diff(times), kept=kept).occupancy()
+
+        def advance(so_far: Array, step: Array) -> tuple[Array, Array]:
+            so_far = so_far.at[0].set(0.0) + (so_far[0][:, None] * step).sum(axis=1)
+            return so_far, so_far
+
+        return lax.scan(advance, first, jnp.moveaxis(jnp.stack(occupancy), -1, 0))
+
+    return lax.map(one_profile, (covariates.T, now))
 
 
 class UnscreenedPeople:
@@ -57,17 +80,14 @@ class UnscreenedPeople:
         for first in range(0, max(len(grid) - 1, 1), _CELLS_AT_ONCE):
             times = grid[first : first + _CELLS_AT_ONCE + 1]
             times = np.pad(times, (0, _CELLS_AT_ONCE + 1 - len(times)), mode="edge")
-            now, each = follow(self.layout, theta, now, self.columns, times, kept)
+            now, each = _follow(self.layout, theta, now, self.columns, times, kept)
             yield times[-1], now, each
-
-    def _with_cuts(self, times: Floats, step: float) -> Floats:
-        return np.unique([*times, *(cut for cut in cut_times(self.layout, step) if times[0] < cut < times[-1])])
 
     def until(self, values: Any, chances: Any, since: float, times: Floats, kept: Flags | None = None) -> Any:
         """(profile, time, quantity, state): the quantities of `Occupancy`."""
         end = times.max()
-        even = np.linspace(since, end, 2 if self.layout.stepwise else _CELLS + 1)
-        grid = np.append(since, self._with_cuts(np.unique([*even, *times]), (end - since) / _CELLS))
+        cells = 1 if self.layout.stepwise else _CELLS
+        grid = np.append(since, time_grid(self.layout, since, end, cells, times, (end - since) / _CELLS))
         pieces = [each for _, _, each in self._pieces(values, chances, grid, self.everything if kept is None else kept)]
         return np.concatenate(pieces, axis=1)[:, np.searchsorted(grid[1:], times)]
 
@@ -80,7 +100,9 @@ class UnscreenedPeople:
         origins = [hazard.origin for hazard in self.layout.hazards if hazard.family.starts_at_origin]
         # Just after a later origin the cells start small again, since a power of the time is not smooth there.
         near_origins = [origin + (origin - since) * _AFTER_ORIGIN for origin in origins if origin > since]
-        grid = self._with_cuts(np.unique(np.concatenate([since + _WAITS, *near_origins])), 0.5)
+        grid = time_grid(
+            self.layout, since, since + _WAITS[-1], 1, np.concatenate([since + _WAITS, *near_origins]), 0.5
+        )
         stages: list[tuple[float, Floats]] = []
         for end, now, _ in self._pieces(values, chances, grid, kept):
             if stages and not np.isfinite(now).all():  # A rising hazard overflows long after its state has emptied.

@@ -7,8 +7,7 @@ from msmcanprog.base.parallel import in_order
 from msmcanprog.base.progress import Progress
 from msmcanprog.simulation.exact.outcomes import ExactStudy
 from msmcanprog.simulation.micro.batches import Sums
-from msmcanprog.simulation.micro.cohort import blocks_of, draw_block
-from msmcanprog.simulation.micro.lives import Lives
+from msmcanprog.simulation.micro.cohort import blocks_of, draw_block, lives_of
 from msmcanprog.simulation.micro.tally import Tally
 from msmcanprog.simulation.scenario.study import Study
 
@@ -22,7 +21,7 @@ def exact_sums(study: Study) -> dict[str, Sums]:
 def simulated_sums(
     study: Study, values: Any, size: int, stream: tuple[int, ...], workers: int | None, report: Progress
 ) -> dict[str, Sums]:
-    lives = Lives(study, values)
+    lives = lives_of(study, values)
 
     def one_block(span: tuple[int, int]) -> dict[str, Sums]:
         tally = Tally(draw_block(study, lives, stream, *span))

@@ -4,16 +4,16 @@ Time is cut into cells, with screens at their starts. Each cell is crossed in tw
 probabilities are known at three points, and events are integrated by Simpson's rule.
 """
 
-from functools import reduce
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from msmcanprog.dynamics.rates import Sparse, integrated_rates, reading_chances, starting_chances
-from msmcanprog.dynamics.sparse import exponential, product
+from msmcanprog.dynamics.rates import Sparse, starting_chances
 from msmcanprog.dynamics.steady_state import SteadyState, time_since_onset
+from msmcanprog.dynamics.step import Step, dense
 from msmcanprog.model.layout import Layout
 from msmcanprog.simulation.scenario.economics import VALUES, Prices
 
@@ -90,22 +90,15 @@ class _Cells(NamedTuple):
     """Like a flow, with each event weighted by its cost."""
 
 
-def _dense(shape: Structure, sparse: Sparse, zero: Array) -> Array:
-    return jnp.stack([jnp.stack([sparse.get((i, j), zero) for j in shape.alive]) for i in shape.alive])
-
-
 def _cells(shape: Structure, theta: Array, people: People, line: Timeline) -> _Cells:
     layout, alive = shape.layout, shape.alive
     size = (2, len(line.start), people.columns.shape[1])
     starts = jnp.stack([line.start, line.start + line.length / 2])
     start, length = (jnp.broadcast_to(times[..., None], size).ravel() for times in (starts, line.length / 2))
     covariates = jnp.tile(people.columns, 2 * len(line.start))
-    factors = integrated_rates(layout, "accurate", list(theta), covariates, start, length)
-    steps = [
-        exponential(layout.n_states, rates, {k: v for k, v in rates.items() if k[1] in alive}) for rates in factors
-    ]
-    zero = jnp.zeros_like(start)
-    moves = _dense(shape, reduce(product, steps), zero).reshape(len(alive), len(alive), *size)
+    never_entered = {state: False for state in range(layout.n_states) if state not in alive}
+    step = Step(layout, list(theta), covariates, start, length, arrives=never_entered)
+    moves = dense(step.chances(), alive, start).reshape(len(alive), len(alive), *size)
 
     def kind(source: int, target: int) -> str | None:
         if target not in alive:
@@ -115,17 +108,17 @@ def _cells(shape: Structure, theta: Array, people: People, line: Timeline) -> _C
             return "clinical"
         return "onsets" if shape.preclinical[j] and not shape.preclinical[i] else None
 
-    flows = {}
-    for name in ("onsets", "clinical", "cancer_deaths", "other_deaths"):
-        rates = [
-            [r for f in factors for (i, j), r in f.items() if i == state and kind(i, j) == name] for state in alive
-        ]
-        flows[name] = jnp.stack([sum(each, zero).reshape(size) for each in rates], axis=2)
-    worth = None
+    def flow(rates: Sparse) -> Array:
+        leaving = [[rate for (source, _), rate in rates.items() if source == state] for state in alive]
+        return jnp.stack([sum(each, jnp.zeros_like(start)).reshape(size) for each in leaving], axis=2)
+
+    rates, worth = step.rates, None
+    flows = {
+        name: flow({pair: rate for pair, rate in rates.items() if pair[0] in alive and kind(*pair) == name})
+        for name in ("onsets", "clinical", "cancer_deaths", "other_deaths")
+    }
     if people.prices is not None:
-        costs = people.prices.of_move[0]
-        rates = [[r * costs[i, j] for f in factors for (i, j), r in f.items() if i == state] for state in alive]
-        worth = jnp.stack([sum(each, zero).reshape(size) for each in rates], axis=2)
+        worth = flow({pair: rate * people.prices.of_move[0][pair] for pair, rate in rates.items()})
     return _Cells(jnp.transpose(moves, (2, 3, 0, 1, 4)), flows, worth)
 
 
@@ -168,7 +161,7 @@ def _chance_positive(shape: Structure, theta: Array, line: Timeline) -> Array:
     """(strategy, cell, state, profile)"""
     ones, by_state = jnp.ones(line.reading_columns.shape[1:]), []
     for state in shape.alive:
-        chances = reading_chances(shape.layout, list(theta), line.reading_columns, state)
+        chances = shape.layout.misclassification.chances(state, list(theta), line.reading_columns)
         by_state.append(ones * sum(chance for code, chance in chances.items() if code in shape.positive_codes))
     stated = line.offers.stated_positive[:, None]
     return jnp.where(jnp.isnan(stated), jnp.stack(by_state, axis=1), stated)
@@ -192,8 +185,8 @@ def _follow(shape: Structure, cells: _Cells, line: Timeline, initial: Array, pos
     that has never attended.
     """
     undiagnosed, preclinical = (jnp.array(mask)[:, None] for mask in (shape.undiagnosed, shape.preclinical))
-    targets = {shape.alive.index(i): shape.alive.index(j) for i, j in shape.layout.detected}
-    arrivals = jnp.array([[targets.get(i) == j for j in range(len(shape.alive))] for i in range(len(shape.alive))])
+    # Where the model gives the detected no state of their own, they are followed no further.
+    arrivals = jnp.array(shape.layout.detection.matrix[np.ix_(shape.alive, shape.alive)] > np.eye(len(shape.alive)))
 
     def advance(vectors: Array, cell: tuple[Array, ...]) -> tuple[Array, Array]:
         first, second, length, entering, uptake, in_interval, found = cell

@@ -13,15 +13,14 @@ from jax import Array, lax
 
 from msmcanprog.base.arrays import Floats, as_vector, require_64_bit
 from msmcanprog.base.errors import InputError, announced
+from msmcanprog.dynamics.grid import subdivided, time_grid
 from msmcanprog.dynamics.rates import baseline_increments, branch_rates
-from msmcanprog.likelihood.packing import cut_times
 from msmcanprog.model.layout import Layout
 from msmcanprog.model.model import ModelSource
 from msmcanprog.model.people import covariate_names
 from msmcanprog.optimize.compiling import quick_jit
 from msmcanprog.simulation import measures
 from msmcanprog.simulation.exact.equations import Offers, People, Structure, Timeline, sums_for_one_entry_age
-from msmcanprog.simulation.micro.screening import stated_chance_positive
 from msmcanprog.simulation.scenario.economics import prices_of, test_prices
 from msmcanprog.simulation.scenario.invitations import invitations
 from msmcanprog.simulation.scenario.schema import ScenarioSource, Schedule, Strategy
@@ -122,8 +121,7 @@ def _base_times(study: Study, people: People, extremes: Sequence[Mapping[str, fl
     """Cells short enough for the rates at the model's values, wherever anyone may still be there."""
     layout, horizon = study.design.layout, study.cohort.horizon
     first = study.cohort.age[0] if study.origin is None else study.origin
-    cuts = [cut for cut in cut_times(layout, (horizon - first) / _CELLS) if first < cut < horizon]
-    times = np.unique([*np.linspace(first, horizon, _CELLS + 1), *cuts])
+    times = time_grid(layout, first, horizon, _CELLS)
     weights = np.outer(people.row_weights, people.node_weights).ravel()
     outflows = outflows_of(study, people.columns, times) @ weights
     lowest = np.where(times[:-1] >= study.cohort.age[1], outflows.min(axis=0, initial=np.inf), 0)
@@ -135,11 +133,6 @@ def _base_times(study: Study, people: People, extremes: Sequence[Mapping[str, fl
     if not parts.sum() <= _MOST_CELLS:
         raise NeedsSimulationError("some rates are too fast for a grid, at least at extreme values of the covariates")
     return subdivided(times, parts)
-
-
-def subdivided(edges: Floats, parts: Floats) -> Floats:
-    pieces = [np.linspace(a, b, int(n), endpoint=False) for a, b, n in zip(edges[:-1], edges[1:], parts, strict=True)]
-    return np.concatenate([*pieces, edges[-1:]])
 
 
 class ExactStudy:
@@ -237,7 +230,10 @@ class ExactStudy:
                 for age, end in rounds:
                     uptake[cell_at(age), index] = schedules[index].uptake
                     in_interval[cell_at(age) : cell_at(end), index] = 1
-            stated = [[stated_chance_positive(study, each, state) for each in schedules] for state in self.shape.alive]
+            stated = [
+                [study.stated_chance_positive(each, each.test, state) for each in schedules]
+                for state in self.shape.alive
+            ]
             willing, biopsy = np.array([(1 - each.never_attend, each.biopsy_uptake) for each in schedules]).T
             followed = schedule_of(strategy, profiles)
             confirmed, counts = (np.stack(each, axis=-1) for each in zip(*map(self._episode, schedules), strict=True))

@@ -1,6 +1,6 @@
 """A block of people who are alive and undiagnosed when they enter, with their lives if never screened."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -47,6 +47,16 @@ class CohortBlock:
     @cached_property
     def covariates(self) -> pd.DataFrame:
         return pd.DataFrame(self.covariates_of(slice(None)), index=pd.RangeIndex(len(self)))
+
+    def visit_keys(self, person: Integers, age: Floats) -> Keys:
+        """They depend on the age, so that strategies which screen someone at the same age get the same result."""
+        return branched(self.crowd.keys[person], np.rint(age * 1e6).astype(np.int64))
+
+    def reading_columns(self, state: int, person: Integers, age: Floats) -> Floats:
+        """(column, person), for examining these people in this state. Nothing is drawn if it cannot be misread."""
+        if len(person) and len(self.lives.layout.misclassification.codes(state)) > 1:
+            return self.study.reading_columns(self.covariates_of(person), age)
+        return np.empty((len(self.study.design.columns), 0))
 
     def first_move(self, sources: Any, targets: Any) -> Floats:
         """When each person moves from one set of states to another, or infinity."""
@@ -96,6 +106,12 @@ class CohortBlock:
         until = np.minimum(otherwise, self.study.cohort.horizon)
         lesions = self.lives.lesions.all_before(*self.lives.lesion_risks(self.crowd, stay.person), until)
         return stay, otherwise, lesions, np.bincount(lesions.owner, minlength=len(stay.person))
+
+
+def lives_of(study: Study, values: Mapping[str, float] | None = None, horizon: float | None = None) -> Lives:
+    """At the model's own values, or at these. `horizon` is for following people beyond the cohort's own."""
+    span = study.cohort.age[0] if study.origin is None else study.origin, horizon or study.cohort.horizon
+    return Lives(study.design, np.array(study.theta(values)), study.roles, span, study.steady_state)
 
 
 def blocks_of(size: int) -> Iterator[tuple[int, int]]:

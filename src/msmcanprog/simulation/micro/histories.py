@@ -10,10 +10,10 @@ from msmcanprog.base.arrays import Floats, Integers
 from msmcanprog.base.errors import InputError, announced, check_whole, suggest
 from msmcanprog.base.parallel import in_order
 from msmcanprog.model.model import ModelSource
-from msmcanprog.simulation.micro.cohort import CohortBlock, blocks_of, draw_block
-from msmcanprog.simulation.micro.lives import Course, Lives
-from msmcanprog.simulation.micro.screening import Screened
-from msmcanprog.simulation.micro.surveillance import Tested, screening
+from msmcanprog.simulation.micro.after_detection import after_detection
+from msmcanprog.simulation.micro.cohort import CohortBlock, blocks_of, draw_block, lives_of
+from msmcanprog.simulation.micro.lives import Course
+from msmcanprog.simulation.micro.screening import Screening
 from msmcanprog.simulation.scenario.schema import ScenarioSource, Strategy
 from msmcanprog.simulation.scenario.study import Study
 
@@ -49,7 +49,7 @@ class Path:
         return found
 
 
-def path_of(block: CohortBlock, screenings: list[Screened]) -> Path:
+def path_of(block: CohortBlock, screenings: list[Screening]) -> Path:
     """The natural course up to any detection, and from there the course that follows it."""
     detection = np.minimum.reduce([np.full(len(block), np.inf), *(each.detection for each in screenings)])
 
@@ -67,7 +67,7 @@ def path_of(block: CohortBlock, screenings: list[Screened]) -> Path:
                 else course.without(each.members) + each.block.natural.without(~each.members)
             )
     parts = [tuple(a[part[1] <= detection[part[0]]] for a in part) for part in entries(course)]
-    parts += [part for screened in screenings for part in entries(screened.afterwards())]
+    parts += [part for screened in screenings for part in entries(after_detection(screened))]
     person, time, state = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
     order = np.lexsort((time, person))
     return Path(person[order], time[order], state[order])
@@ -94,11 +94,11 @@ def life_histories(
     require_table_size(study)
     if strategy is not None and strategy not in study.scenario.strategies:
         raise InputError(f"Unknown strategy '{strategy}'. {suggest(strategy, study.scenario.strategies)}")
-    lives, followed = Lives(study), Strategy() if strategy is None else study.scenario.strategies[strategy]
+    lives, followed = lives_of(study), Strategy() if strategy is None else study.scenario.strategies[strategy]
     announced([*study.warnings, *study.lead_time_caveats([strategy] if strategy else []).values()])
 
     def one_block(span: tuple[int, int]) -> tuple[pd.DataFrame, ...]:
-        screened = screening(draw_block(study, lives, (seed,), *span), lives, followed)
+        screened = Screening(draw_block(study, lives, (seed,), *span), followed)
         screened.finish()
         people, stays = _tables(screened)
         return people, stays, _lesions(screened, people["end"].to_numpy())
@@ -107,13 +107,13 @@ def life_histories(
     return LifeHistories(*(pd.concat(tables, ignore_index=True) for tables in parts))
 
 
-def _lesions(screened: Screened, end: Floats) -> pd.DataFrame:
-    block, lives = screened.block, screened.lives
+def _lesions(screened: Screening, end: Floats) -> pd.DataFrame:
+    block, lives = screened.block, screened.block.lives
     if block.study.lesion_hazard is None:
         return pd.DataFrame(columns=["id", "onset", "conversion", "removal"], dtype=float)
     found = lives.lesions.all_before(*lives.lesion_risks(block.crowd, slice(None)), end)
     removal = np.full(len(found.owner), np.nan)
-    if isinstance(screened, Tested) and (removals := screened.removals):
+    if removals := screened.removals:
         gone = np.flatnonzero(np.isfinite(removals.removal))
         first = np.searchsorted(found.owner, removals.stay.person[removals.lesions.owner[gone]])
         removal[first + removals.lesions.number[gone]] = removals.removal[gone]
@@ -122,7 +122,7 @@ def _lesions(screened: Screened, end: Floats) -> pd.DataFrame:
     )
 
 
-def _tables(screened: Screened) -> tuple[pd.DataFrame, pd.DataFrame]:
+def _tables(screened: Screening) -> tuple[pd.DataFrame, pd.DataFrame]:
     block, detection = screened.block, screened.detection
     study, path, count = block.study, path_of(block, [screened]), len(block)
     roles, names = study.roles, study.model.states
@@ -159,7 +159,7 @@ def _tables(screened: Screened) -> tuple[pd.DataFrame, pd.DataFrame]:
         "end": end,
     }
     if study.lesion_hazard is not None:
-        first = screened.lives.lesions.first(*screened.lives.lesion_risks(block.crowd, slice(None)))
+        first = screened.block.lives.lesions.first(*screened.block.lives.lesion_risks(block.crowd, slice(None)))
         ages["first_lesion"] = np.where(first < end, first, np.nan)
     columns = {"id": block.first + 1 + np.arange(count)} | {
         k: np.where(np.isinf(v), np.nan, v) for k, v in ages.items()

@@ -7,10 +7,11 @@ import numpy as np
 
 from msmcanprog.base.arrays import Floats, Integers
 from msmcanprog.base.errors import InputError
-from msmcanprog.base.randomness import Keys, uniform
+from msmcanprog.base.randomness import Keys, branched, uniform
 from msmcanprog.model.layout import Hazard
 
 MOST_LESIONS = 1000
+_MOST_ATTEMPTS = 10_000
 
 
 @dataclass(frozen=True)
@@ -46,11 +47,22 @@ class LesionProcess:
             onset = onset - np.log(uniform(keys, "lesion", number + 1)) / self.values["extra_rate"]
         raise InputError(f"Some people get over {MOST_LESIONS:,} lesions. Check extra_rate, and the unit of time.")
 
-    def first_conversion(self, keys: Keys, log_ratio: Floats | float, horizon: float) -> Floats:
-        earliest = np.full(len(keys), horizon)
-        for owner, _, conversion in self._each(keys, log_ratio, earliest):
-            earliest[owner] = np.minimum(earliest[owner], conversion)
-        return np.where(earliest < horizon, earliest, np.inf)
+    def first_conversion(
+        self, keys: Keys, log_ratio: Floats | float, horizon: float, since: Floats | float = -np.inf
+    ) -> Floats:
+        """When each person's first cancer begins, or infinity. Anyone who has none at `since` tries until so."""
+        earliest, wanting = np.full(len(keys), np.inf), np.arange(len(keys))
+        log_ratios, since = np.broadcast_to(log_ratio, len(keys)), np.broadcast_to(since, len(keys))
+        for attempt in range(1, _MOST_ATTEMPTS):
+            found = np.full(len(keys), horizon)
+            for owner, _, conversion in self._each(keys, log_ratio, found):
+                found[owner] = np.minimum(found[owner], conversion)
+            earliest[wanting] = np.where(found < horizon, found, np.inf)
+            if not (early := found < since).any():
+                return earliest
+            wanting, keys, since = wanting[early], branched(keys[early], attempt), since[early]
+            log_ratio = log_ratios[wanting]
+        raise InputError(f"Almost nobody is free of cancer at {since.max():g}. Check the parameters of the lesions.")
 
     def all_before(self, keys: Keys, log_ratio: Floats | float, until: Floats) -> Lesions:
         parts = [

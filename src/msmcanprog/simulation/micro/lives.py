@@ -5,23 +5,25 @@ the next state shares keeps its time. So someone's death from other causes stays
 the rest of their life.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any
 
 import numpy as np
-from scipy.special import expit, softmax
+from scipy.special import expit
 
 from msmcanprog.base.arrays import Flags, Floats, Integers
 from msmcanprog.base.errors import InputError
 from msmcanprog.base.randomness import Keys, category, uniform
-from msmcanprog.dynamics.steady_state import means_of_people
-from msmcanprog.model.layout import Predictor
+from msmcanprog.dynamics.steady_state import SteadyState, means_of_people
+from msmcanprog.model.design import Design
+from msmcanprog.model.lesions import LesionHazard
+from msmcanprog.model.predictor import Predictor, shares
+from msmcanprog.model.roles import Roles
 from msmcanprog.model.schema import Continued
 from msmcanprog.simulation.micro.event_times import inverse_of
 from msmcanprog.simulation.micro.lesions import LesionProcess
-from msmcanprog.simulation.scenario.study import Study
 
 MOST_CYCLES = 10_000
 
@@ -106,39 +108,37 @@ def linear(predictor: Predictor, theta: Floats, columns: Floats, person: Any) ->
     return predictor(theta.tolist(), {column: columns[column][person] for column in predictor.columns})
 
 
-def logit_chances(log_odds: Sequence[Any]) -> Any:
-    """The reference category first."""
-    return softmax(np.array(np.broadcast_arrays(0.0, *log_odds)), axis=0)
-
-
 class Lives:
-    def __init__(self, study: Study, values: Mapping[str, float] | None = None, horizon: float | None = None) -> None:
-        """`horizon` is for following people beyond the cohort's own."""
-        self.layout, self.roles, self.theta = study.design.layout, study.roles, np.array(study.theta(values))
-        self.moves, self.horizon = list(study.model.spec.transitions.items()), horizon or study.cohort.horizon
-        self._steady_state = study.steady_state
-        earliest = study.cohort.age[0] if study.origin is None else study.origin
-        self.inverses = {
-            index: inverse_of(
-                name, hazard, self.theta, *np.array([earliest, self.horizon]) - earliest * move.state_clock
-            )
-            for index, ((name, move), hazard) in enumerate(zip(self.moves, self.layout.hazards, strict=True))
-            if index != study.lesion_hazard
-        }
-        if study.lesion_hazard is not None:
-            self._lesion_predictor = self.layout.hazards[study.lesion_hazard].predictor
-            self.lesions = LesionProcess(self.layout.hazards[study.lesion_hazard], self.theta)
+    """Follows people through a model at the values `theta`, between the two times of `span`."""
+
+    def __init__(
+        self,
+        design: Design,
+        theta: Floats,
+        roles: Roles,
+        span: tuple[float, float],
+        steady_state: SteadyState | None = None,
+    ) -> None:
+        self.layout, self.theta, self.roles, self.horizon = design.layout, theta, roles, span[1]
+        model, self._steady_state = design.model, steady_state
+        self.moves, self.inverses = list(model.spec.transitions.items()), {}
+        for index, ((name, move), hazard) in enumerate(zip(self.moves, self.layout.hazards, strict=True)):
+            if isinstance(hazard.family, LesionHazard):
+                self._lesion_predictor, self.lesions = hazard.predictor, LesionProcess(hazard, theta)
+            else:
+                earliest, latest = (0.0, span[1] - span[0]) if move.state_clock else span
+                self.inverses[index] = inverse_of(name, hazard, theta, earliest, latest)
         states = range(self.layout.n_states)
         self.exits = [
             [h for h, hazard in enumerate(self.layout.hazards) if state in hazard.sources] for state in states
         ]
         # States that lead to more come first, so that a model without cycles needs one sweep.
-        self.order = np.argsort(-study.model.space.reachable.sum(axis=1), kind="stable").tolist()
+        self.order = np.argsort(-model.space.reachable.sum(axis=1), kind="stable").tolist()
         # The phases of a lead time take the random numbers of what they copy. So a screen-detected person meets the
         # very events of their unscreened life, and with no benefit dies on the same day.
-        spec, names = study.model.spec, [name for name, _ in self.moves]
+        spec, names = model.spec, [name for name, _ in self.moves]
         copied = {name: phase.copy_of or name for name, phase in spec.phases.items()}
-        self._original_state = [study.model.space.index[copied.get(name, name)] for name in study.model.states]
+        self._original_state = [model.space.index[copied.get(name, name)] for name in model.states]
         self._original_hazard = [
             names.index(move.original if isinstance(move, Continued) else name) for name, move in self.moves
         ]
@@ -159,13 +159,14 @@ class Lives:
             stay = self.enter(crowd, start.states[0] if start else 0, slice(None), time, ("begin",))
             return [self._with_earlier_onset(crowd, stay)]
         odds = [linear(each, self.theta, crowd.columns, slice(None)) for each in start.odds]
-        chosen = category(uniform(crowd.keys, "start"), start.probabilities or logit_chances(odds))
-        members, time = (
-            [np.flatnonzero(chosen == i) for i in range(len(start.states))],
-            np.broadcast_to(time, len(chosen)),
-        )
-        stays = [self.enter(crowd, s, m, time[m], ("begin",)) for s, m in zip(start.states, members, strict=True)]
+        chosen = category(uniform(crowd.keys, "start"), start.probabilities or shares(odds))
+        stays = self.place(crowd, np.array(start.states)[chosen], np.broadcast_to(time, len(chosen)))
         return [self._with_earlier_onset(crowd, stay) for stay in stays]
+
+    def place(self, crowd: Crowd, states: Integers, time: Floats) -> list[Stay]:
+        """Each person in a given state at a given time, with all their hazards drawn afresh."""
+        members = {state: np.flatnonzero(states == state) for state in range(self.layout.n_states)}
+        return [self.enter(crowd, state, own, time[own], ("begin",)) for state, own in members.items() if len(own)]
 
     def _with_earlier_onset(self, crowd: Crowd, stay: Stay) -> Stay:
         """For people who begin with a cancer. An exponential draw is exact for one stage, and right in mean."""
@@ -186,7 +187,7 @@ class Lives:
             elif left is not None and index in left.due and not self.moves[index][1].state_clock:
                 due[index] = left.due[index]
             elif index not in self.inverses:
-                due[index] = self.lesions.first_conversion(*self.lesion_risks(crowd, person), self.horizon)
+                due[index] = self.lesions.first_conversion(*self.lesion_risks(crowd, person), self.horizon, time)
             else:
                 draws = self._luck(keys, "due", index, state, occasion)
                 due[index] = self._when_due(index, crowd.columns, person, time, draws)
@@ -286,8 +287,8 @@ class Lives:
         """(branch, person), with 0 for a branch to a barred death."""
         hazard = self.layout.hazards[index]
         odds = [linear(each, self.theta, crowd.columns, person) for each in hazard.shares]
-        shares = np.broadcast_to(logit_chances(odds).reshape(len(odds) + 1, -1), (len(odds) + 1, len(person)))
-        return shares if crowd.barred is None else shares * ~crowd.barred[list(hazard.targets[: len(shares)]), None]
+        chances = np.array([np.broadcast_to(share, len(person)) for share in shares(odds)])
+        return chances if crowd.barred is None else chances * ~crowd.barred[list(hazard.targets[: len(chances)]), None]
 
     def _branches(
         self, crowd: Crowd, stay: Stay, index: int, rows: Integers, occasion: tuple[Any, ...]

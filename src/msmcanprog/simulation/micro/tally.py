@@ -4,11 +4,11 @@ import numpy as np
 
 from msmcanprog.base.arrays import Flags, Floats, Integers
 from msmcanprog.simulation.measures import sums_by_age
+from msmcanprog.simulation.micro.after_detection import after_detection
 from msmcanprog.simulation.micro.batches import BATCHES, Groups, Sums, by_batch
 from msmcanprog.simulation.micro.cohort import CohortBlock
 from msmcanprog.simulation.micro.lives import Course, Crowd, Lives, Move
-from msmcanprog.simulation.micro.screening import Screened, Screens
-from msmcanprog.simulation.micro.surveillance import screening
+from msmcanprog.simulation.micro.screening import Screening, Screens
 from msmcanprog.simulation.scenario.economics import VALUES, prices_of, test_prices
 from msmcanprog.simulation.scenario.schema import Strategy
 
@@ -94,16 +94,16 @@ class Tally:
         sums = dict(self.natural)
         if not strategy.screens_anyone:
             return sums
-        screened, seen = screening(self.block, self.lives, strategy), np.zeros(len(self.block), bool)
+        screened, seen = Screening(self.block, strategy), np.zeros(len(self.block), bool)
         for screens in screened.rounds():
             if len(screens.person):
                 self._add_screens(sums, screened.block, screens, ~seen[screens.person])
                 seen[screens.person] = True
         if screened.block is not self.block:
             self._add_removals(sums, screened.block)
-        if screened.interval_ends is not None:
-            person = np.flatnonzero((screened.block.symptoms < screened.interval_ends) & np.isinf(screened.detection))
-            self.ages.add(sums, "interval", self.ages.cells(person, screened.block.symptoms[person]))
+        person = np.flatnonzero(screened.block.symptoms < screened.interval_ends)
+        person = person[np.isinf(screened.detection[person])]
+        self.ages.add(sums, "interval", self.ages.cells(person, screened.block.symptoms[person]))
         self._add_detections(sums, screened)
         sums["deaths_averted"] = self.natural["cancer_deaths"] - sums["cancer_deaths"]
         return sums | {f"{name}_gained": sums[name] - self.natural[name] for name in VALUES if self.prices}
@@ -118,8 +118,7 @@ class Tally:
         add(sums, "screened", cells if first_time.all() else cells[first_time])
         second = screens.test and self.study.scenario.tests[screens.test].confirm_with
         add(sums, ["biopsies", *[f"tests.{second}"] * bool(second)], cells[screens.biopsy])
-        mistaken = screens.positive if screens.mistaken is None else screens.mistaken
-        add(sums, "false_positives" if screens.onset is None else "true_positives", cells[mistaken])
+        add(sums, "false_positives" if screens.onset is None else "true_positives", cells[screens.unexplained])
         if screens.removed is not None:
             add(sums, "removed", cells[screens.removed > 0], screens.removed[screens.removed > 0])
         if self.prices:
@@ -132,10 +131,6 @@ class Tally:
             add(sums, "exposed", cells)
             add(sums, "caught", cells[caught])
             add(sums, "caught_sojourns", cells[caught], (symptoms - screens.onset)[caught])
-        if screens.interval_ends is not None:
-            in_interval = (block.symptoms < screens.interval_ends)[screens.person]
-            person = screens.person[in_interval if screens.onset is None else in_interval & ~screens.found]
-            add(sums, "interval", self.ages.cells(person, block.symptoms[person]))
 
     def _add_since_entry(self, sums: Sums, name: str, person: Integers, time: Floats, sign: int = 1) -> None:
         person, time = person[np.isfinite(time)], time[np.isfinite(time)]
@@ -155,7 +150,7 @@ class Tally:
             only = np.isfinite(times) & np.isinf(other)
             self.ages.add(sums, "prevented", self.ages.cells(person[only], times[only]), sign=sign)
 
-    def _add_detections(self, sums: Sums, screened: Screened) -> None:
+    def _add_detections(self, sums: Sums, screened: Screening) -> None:
         block, add = screened.block, self.ages.add
         person = np.flatnonzero(np.isfinite(screened.detection))
         age = screened.detection[person]
@@ -176,7 +171,7 @@ class Tally:
                     sums, self.prices.of_detection[:, stay.state], stay.person, screened.detection[stay.person]
                 )
 
-        afterwards, ends = screened.afterwards(), np.minimum(block.death, self.horizon)
+        afterwards, ends = after_detection(screened), np.minimum(block.death, self.horizon)
         self._add_course(sums, block.natural, screened.detection, sign=-1)
         self._add_course(sums, afterwards)
         ends[person] = self.horizon

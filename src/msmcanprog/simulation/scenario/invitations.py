@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from msmcanprog.base.arrays import Floats
 from msmcanprog.simulation.scenario.schema import Schedule
 
 # So that 50 + 200 * 0.1 is not past a stop of 70.
@@ -49,7 +50,7 @@ def invitations(schedule: Schedule, entry: Any, birth: Any, horizon: float) -> I
     number, age = 0, age_at(0)
     while np.isfinite(age).any():
         following = age_at(number + 1)
-        yield age, np.minimum(age + _window(schedule, age), following)
+        yield age, np.minimum(age + interval_window(schedule, age), following)
         number, age = number + 1, following
 
 
@@ -58,8 +59,9 @@ def counts_interval_cancers(schedule: Schedule) -> bool:
     return not schedule.screens or bool(schedule.interval_window or schedule.every or len(schedule.ages or ()) > 1)
 
 
-def _window(schedule: Schedule, age: Any) -> Any:
+def interval_window(schedule: Schedule, age: Floats) -> Floats | float:
+    """For how long after a test at this age symptoms count as an interval cancer, unless another test comes first."""
     if schedule.interval_window or len(schedule.ages or ()) < 2:
         return schedule.interval_window or schedule.every or 0.0
     gaps = np.diff(schedule.ages or ())
-    return gaps[np.minimum(np.searchsorted(schedule.ages or (), age - ROUNDING), len(gaps) - 1)]
+    return gaps[np.searchsorted((schedule.ages or ())[1:-1], age + ROUNDING)]

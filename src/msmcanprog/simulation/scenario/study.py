@@ -27,7 +27,7 @@ from msmcanprog.model.units import (
 from msmcanprog.model.validate import refuse_frozen_time, too_early_for_tables
 from msmcanprog.simulation.scenario.invitations import invitations
 from msmcanprog.simulation.scenario.population import Population
-from msmcanprog.simulation.scenario.schema import ScenarioSource, Strategy, scenario_content, with_inputs
+from msmcanprog.simulation.scenario.schema import ScenarioSource, Schedule, Strategy, scenario_content, with_inputs
 from msmcanprog.tables.cells import code_key
 
 NATURAL = ("hazard", "share", "entry")
@@ -61,7 +61,9 @@ class Study:
             for error in model.spec.misclassification.values()
             for state in error.true
         )
-        self.kinds = (*NATURAL, "misclassification") if reads else NATURAL
+        self.kinds: tuple[str, ...] = (*NATURAL, "misclassification") if reads else NATURAL
+        if visits:
+            self.kinds += ("marker",)
         self.origin = model.spec.entry.at if model.spec.entry else None
         with blamed(self.path):
             self._check_cohort(visits)
@@ -227,6 +229,19 @@ class Study:
     def reading_columns(self, people: People, ages: Floats) -> Floats:
         """(column, person), for the misclassification of a test at these ages."""
         return encode_people(self.design, {**people, self.time_column: ages}, len(ages), ("misclassification",))
+
+    def stated_chance_positive(self, schedule: Schedule, test: str | None, state: int) -> float | None:
+        """The chance of a positive test in this state, or None where the model's misclassification decides it."""
+        ill = self.roles.preclinical[state]
+        if test:
+            named = self.scenario.tests[test]
+            return named.for_cancer(self.model.states[state]) if ill else 1 - named.specificity
+        if ill and schedule.sensitivity is not None:
+            return schedule.sensitivity
+        if not ill and schedule.specificity is not None:
+            return 1 - schedule.specificity
+        positive = self.roles.positive_codes[self.design.layout.misclassification.codes(state)]
+        return float(positive[0]) if (positive == positive[0]).all() else None
 
     def theta(self, values: Mapping[str, Any] | None = None) -> list[Any]:
         return self.design.ordered(values, self.kinds)

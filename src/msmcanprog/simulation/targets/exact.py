@@ -1,9 +1,6 @@
 """The features of an unscreened cohort, from the forward equations. Arrays only.
 
-A sampler calls this tens of thousands of times, so it avoids matrix exponentials where it can. Without cycles,
-each state in turn is a scalar equation fed by the earlier ones, which an exponential integrator solves for any rate.
-
-Arrays end in (profile, cell). Before that may come the `point` (the start, middle and end of a cell) or the `part`
+Arrays end in (profile, cell). Before that may come the `point` (the start, middle and end of a cell) or the `half`
 of a cell. States and edges are stacked, not looped over, which keeps the compiled code small.
 """
 
@@ -17,9 +14,10 @@ from jax import Array, lax
 from numpy.polynomial.chebyshev import chebpts1, chebvander
 
 from msmcanprog.base.arrays import Floats
-from msmcanprog.dynamics.expm import expm, matmul
+from msmcanprog.dynamics.progressive import AT_POINTS, solve_in_turn
 from msmcanprog.dynamics.rates import baseline_increments, branch_rates, on_shared_times, starting_chances
 from msmcanprog.dynamics.steady_state import SteadyState, time_since_onset
+from msmcanprog.dynamics.step import Step, Stopwatch, dense
 from msmcanprog.model.layout import Hazard, Layout
 from msmcanprog.model.lesions import LesionHazard
 from msmcanprog.simulation.targets.from_onset import Sojourns, prospects
@@ -27,8 +25,6 @@ from msmcanprog.simulation.targets.ratios import Features
 
 _INTERPOLATED = 36
 _SIMPSON = np.array([1, 4, 1])[:, None, None] / 6
-# From a rate's integrals over the two halves, to its line's values times the cell's length.
-_AT_POINTS = np.array([[3.0, -1], [1, 1], [-1, 3]])
 
 _fixed_increments = jax.jit(
     baseline_increments, static_argnums=0, compiler_options={"xla_backend_optimization_level": 0}
@@ -70,53 +66,20 @@ class Plan(NamedTuple):
         return feeds
 
 
-def _phis(z: Array) -> tuple[Array, Array, Array, Array]:
-    """exp(-z), and the integrals of exp(-z (1 - s)) times 1, s and s^2 / 2 over s from 0 to 1."""
-    small = z < 0.05
-    near, far = jnp.where(small, z, 0.0), jnp.where(small, 1.0, z)
-    third = 1 / 6 - near * (1 / 24 - near * (1 / 120 - near * (1 / 720 - near * (1 / 5040))))
-    second, decay, inverse = 1 / 2 - near * third, jnp.exp(-z), 1 / far
-    first = jnp.where(small, 1 - near * second, (1 - decay) * inverse)
-    second = jnp.where(small, second, (1 - first) * inverse)
-    return decay, first, second, jnp.where(small, third, (1 / 2 - second) * inverse)
+def _points(edges: Floats) -> Floats:
+    """(point, cell): the times at which each cell starts, is half over, and ends."""
+    return edges[:-1] + np.outer([0, 0.5, 1], np.diff(edges))
 
 
-def _solve(outflow: Array, first: Array, inflow: Array) -> Array:
-    """One equation at each point, from its outflow in each half and its inflow at each point."""
-    (early, late), (start, middle, end) = jnp.unstack(outflow), jnp.unstack(inflow)
-    # The outflow's change within the cell is taken out as a factor. Where that is huge, nobody is left anyway.
-    tilt = jnp.exp(jnp.clip((late - early) / 2, -1, 1))
-    slope, bend = 4 * middle / tilt - 3 * start - end, 4 * (start + end) - 8 * middle / tilt
-    (decay, a, b, c), (half, d, e, f) = _phis(early + late), _phis((early + late) / 2)
-    fed = a * start + b * slope + c * bend
-    before = lax.scan(lambda now, cell: (cell[0] * now + cell[1], now), first, (decay.T, fed.T))[1].T
-    return jnp.stack(
-        [before, tilt * (half * before + d * start / 2 + e * slope / 4 + f * bend / 8), decay * before + fed]
-    )
-
-
-def _place_by_place(feeds: Floats, rates: Array, outflows: Array, first: Array) -> Array:
-    most = max(1, int(feeds.sum(axis=(0, 2)).max()))
-    sources, incoming = np.zeros((len(feeds), most), int), np.zeros((len(feeds), most, feeds.shape[2]))
-    for place in range(len(feeds)):
-        for rank, (source, edge) in enumerate(np.argwhere(feeds[:, place])):
-            sources[place, rank], incoming[place, rank, edge] = source, 1
-
-    def one_place(known: Array, own: Any) -> tuple[Array, None]:
-        place, feeding, fed_at, outflow, start = own
-        inflow = sum(fed_at[rank] * known[feeding[rank]] for rank in range(most))
-        return known.at[place].set(_solve(outflow, start, jnp.asarray(inflow))), None
-
-    fed_at = jnp.tensordot(np.einsum("pre,qh->prqeh", incoming, _AT_POINTS), rates, 2)
-    inputs = np.arange(len(feeds)), sources, fed_at, outflows, first
-    return lax.scan(one_place, jnp.zeros((len(feeds), 3, *rates.shape[2:])), inputs)[0]
-
-
-def _by_matrices(feeds: Floats, rates: Array, outflows: Array, first: Array) -> Array:
-    """By the likelihood's fourth-order step over each half, from rates by quarter."""
-    generator = jnp.tensordot(feeds, rates, 1) - np.eye(len(feeds))[..., None, None, None] * outflows
-    tilt = (generator[:, :, 1::2] - generator[:, :, ::2]) / 6
-    moves = matmul(expm(generator[:, :, ::2] - tilt), expm(generator[:, :, 1::2] + tilt))
+def _with_cycles(plan: Plan, theta: Sequence[Array], columns: Floats, edges: Floats, first: Array) -> Array:
+    """(place, point, profile, cell), by the general step over each half of each cell."""
+    layout, size = plan.layout, (2, columns.shape[1], len(edges) - 1)
+    start, length = (jnp.broadcast_to(each, size).ravel() for each in (_points(edges)[:2, None], np.diff(edges) / 2))
+    covariates = jnp.tile(jnp.repeat(columns, size[2], axis=1), 2)
+    never_entered = {state: False for state in range(layout.n_states) if state not in plan.alive}
+    chances = Step(layout, theta, covariates, start, length, arrives=never_entered).chances(Stopwatch(plan.preclinical))
+    places = [state + layout.n_states * timed for state, timed in plan.places]
+    moves = dense(chances, places, start).reshape(len(places), len(places), *size)
 
     def advance(now: Array, cell: Array) -> tuple[Array, Array]:
         middle = (now[:, None] * cell[:, :, 0]).sum(axis=0)
@@ -126,41 +89,34 @@ def _by_matrices(feeds: Floats, rates: Array, outflows: Array, first: Array) -> 
     return jnp.moveaxis(lax.scan(advance, first, jnp.moveaxis(moves, -1, 0))[1], 0, -1)
 
 
-def _cut(edges: Floats, parts: int) -> Floats:
-    """(part and one more, cell): the times at which each part starts, and the last ends."""
-    return edges[:-1] + np.outer(np.arange(parts + 1) / parts, np.diff(edges))
-
-
-def _interpolation(hazard: Hazard, edges: Floats, parts: int) -> tuple[Array, Floats]:
-    """Lesion curves are costly but smooth in the root of age. So: a few ages, and the map from those to `_cut`."""
+def _interpolation(hazard: Hazard, edges: Floats) -> tuple[Array, Floats]:
+    """Lesion curves are costly but smooth in the root of age. So: a few ages, and the map from those to `_points`."""
     nodes, span = chebpts1(_INTERPOLATED), edges[-1] - hazard.origin
-    places = 2 * np.sqrt((_cut(edges, parts) - hazard.origin) / span) - 1
+    places = 2 * np.sqrt((_points(edges) - hazard.origin) / span) - 1
     matrix = chebvander(places, _INTERPOLATED - 1) @ np.linalg.inv(chebvander(nodes, _INTERPOLATED - 1))
     return jnp.asarray(span * ((nodes + 1) / 2) ** 2), np.moveaxis(matrix, -1, 0)
 
 
-def _by_part(hazard: Hazard, theta: Sequence[Array], columns: Floats, edges: Floats, parts: int) -> list[Array]:
+def _by_half(hazard: Hazard, theta: Sequence[Array], columns: Floats, edges: Floats) -> list[Array]:
     """For each of the hazard's targets."""
-    times, covariates = np.append(_cut(edges, parts)[:-1].T, edges[-1]), jnp.asarray(columns)
+    times, covariates = np.append(_points(edges)[:-1].T, edges[-1]), jnp.asarray(columns)
     if isinstance(hazard.family, LesionHazard):
-        ages, matrix = _interpolation(hazard, edges, parts)
+        ages, matrix = _interpolation(hazard, edges)
         totals = on_shared_times(hazard.family.cumulative, hazard, theta, covariates, ages)
         found = jnp.swapaxes(jnp.tensordot(totals, np.diff(matrix, axis=1), 1), 0, 1)
     elif hazard.family_parameters:
-        found = jnp.moveaxis(
-            baseline_increments(hazard, theta, covariates, times).reshape(-1, len(edges) - 1, parts), 2, 0
-        )
+        found = jnp.moveaxis(baseline_increments(hazard, theta, covariates, times).reshape(-1, len(edges) - 1, 2), 2, 0)
     else:
         with jax.ensure_compile_time_eval():
             fixed = np.asarray(_fixed_increments(hazard, (), columns, times))
-        found = jnp.asarray(np.moveaxis(fixed.reshape(-1, len(edges) - 1, parts), 2, 0))
-    size = parts, columns.shape[1], len(edges) - 1
+        found = jnp.asarray(np.moveaxis(fixed.reshape(-1, len(edges) - 1, 2), 2, 0))
+    size = 2, columns.shape[1], len(edges) - 1
     return [jnp.broadcast_to(rate, size) for rate in branch_rates(hazard, theta, covariates[..., None], found)]
 
 
 def _burden(plan: Plan, hazard: Any, theta: Sequence[Array], columns: Floats, edges: Floats) -> Array:
     """(quantity, point, profile, cell)"""
-    (ages, matrix), counts = _interpolation(hazard, edges, 2), range(1, plan.features.counts + 1)
+    (ages, matrix), counts = _interpolation(hazard, edges), range(1, plan.features.counts + 1)
     found = on_shared_times(lambda t, p: hazard.family.burden(t, p, counts), hazard, theta, jnp.asarray(columns), ages)
     return jnp.einsum("paq,atc->qtpc", found, matrix)
 
@@ -168,8 +124,8 @@ def _burden(plan: Plan, hazard: Any, theta: Sequence[Array], columns: Floats, ed
 def cell_features(plan: Plan, theta: Array, columns: Floats, edges: Floats) -> Array:
     """Each feature, per person of each profile at the first edge."""
     layout, pairs, places = plan.layout, plan.features.edges, plan.places
-    values, length, parts = jnp.unstack(theta), np.diff(edges), 4 if plan.cyclic else 2
-    by_hazard = [_by_part(hazard, values, columns, edges, parts) for hazard in layout.hazards]
+    values, length = jnp.unstack(theta), np.diff(edges)
+    by_hazard = [_by_half(hazard, values, columns, edges) for hazard in layout.hazards]
     branches = jnp.stack([rate for own in by_hazard for rate in own])
     joins = [
         [i in hazard.sources and j == target for hazard in layout.hazards for target in hazard.targets]
@@ -183,12 +139,14 @@ def cell_features(plan: Plan, theta: Array, columns: Floats, edges: Floats) -> A
     if plan.steady_state is not None and plan.preclinical:
         since = time_since_onset(layout, plan.steady_state, values, jnp.asarray(columns), edges[0] * ones)
     first = jnp.stack([start.get(i, 0.0) * (since.get(i, 0 * ones) if ageing else ones) for i, ageing in places])
-    with_time = jnp.concatenate([rates, np.broadcast_to(length / parts, (1, *rates.shape[1:]))])
-    solver = _by_matrices if plan.cyclic else _place_by_place
-    found = _SIMPSON * solver(plan.feeds(), with_time, jnp.tensordot(leaving @ joins, branches, 1), first)
+    if plan.cyclic:
+        found = _SIMPSON * _with_cycles(plan, values, columns, edges, first)
+    else:
+        with_time = jnp.concatenate([rates, np.broadcast_to(length / 2, (1, *rates.shape[1:]))])
+        found = _SIMPSON * solve_in_turn(plan.feeds(), with_time, jnp.tensordot(leaving @ joins, branches, 1), first)
 
-    def flows(by_part: Array, there: Array) -> Array:
-        return (jnp.einsum("qh,ehpc->eqpc", np.repeat(_AT_POINTS, parts // 2, axis=1), by_part) * there).sum(axis=1)
+    def flows(by_half: Array, there: Array) -> Array:
+        return (jnp.einsum("qh,ehpc->eqpc", AT_POINTS, by_half) * there).sum(axis=1)
 
     def at(wanted: list[tuple[int, bool]]) -> Array:
         return jnp.tensordot(np.array([[each == place for place in places] for each in wanted], float), found, 1)

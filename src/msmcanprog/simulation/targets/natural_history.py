@@ -9,17 +9,11 @@ from jax import Array
 
 from msmcanprog.base.arrays import Floats, Integers, as_vector
 from msmcanprog.base.parallel import in_order
-from msmcanprog.likelihood.packing import cut_times
+from msmcanprog.dynamics.grid import subdivided, time_grid
 from msmcanprog.model.people import covariate_names
-from msmcanprog.simulation.exact.outcomes import (
-    NeedsSimulationError,
-    outflows_of,
-    refuse_rough_or_non_markov,
-    subdivided,
-)
+from msmcanprog.simulation.exact.outcomes import NeedsSimulationError, outflows_of, refuse_rough_or_non_markov
 from msmcanprog.simulation.micro.batches import BATCHES, with_each_left_out
-from msmcanprog.simulation.micro.cohort import CohortBlock, blocks_of, draw_block
-from msmcanprog.simulation.micro.lives import Lives
+from msmcanprog.simulation.micro.cohort import CohortBlock, blocks_of, draw_block, lives_of
 from msmcanprog.simulation.micro.tally import dwell_times
 from msmcanprog.simulation.scenario.schema import LIFESPAN
 from msmcanprog.simulation.scenario.study import Study
@@ -70,8 +64,7 @@ class Natural:
         first, last = segments[0], segments[-1]
         step = (last - first) / _CELLS
         # People all start in one state, and the rush out of it needs shorter cells.
-        marks = [*cut_times(layout, step), *(first + step / 2.0 ** np.arange(2, 7, 2))]
-        edges = np.unique([*segments, *(mark for mark in marks if first < mark < last)])
+        edges = time_grid(layout, first, last, 1, [*segments, *(first + step / 2.0 ** np.arange(2, 7, 2))], step)
         edges = subdivided(edges, np.ceil(np.diff(edges) / step))
         outflows = outflows_of(study, columns, edges) @ weights
         occupied = np.cumsum(outflows.min(axis=0)) - outflows.min(axis=0) < 10
@@ -102,7 +95,7 @@ class Natural:
     ) -> Floats:
         """(the whole and then without each batch, target)"""
         horizon = self.study.cohort.horizon
-        lives = Lives(self.study, values, self.from_onset.followed_until(horizon) if self.from_onset else horizon)
+        lives = lives_of(self.study, values, self.from_onset.followed_until(horizon) if self.from_onset else horizon)
         blocks = in_order(
             lambda span: self._count(draw_block(self.study, lives, stream, *span)), blocks_of(size), workers
         )

@@ -14,7 +14,7 @@ from msmcanprog.base.errors import InputError, announced, check_whole
 from msmcanprog.base.executor import Executor
 from msmcanprog.model.model import ModelSource
 from msmcanprog.outcomes.intervals import proportion
-from msmcanprog.simulation.micro.cohort import blocks_of
+from msmcanprog.simulation.micro.cohort import blocks_of, lives_of
 from msmcanprog.simulation.micro.histories import path_of, require_table_size
 from msmcanprog.simulation.micro.lives import Lives
 from msmcanprog.simulation.scenario.schema import ScenarioSource
@@ -69,7 +69,7 @@ def trial_power(
         raise InputError(f"'alpha' must be between 0 and 1, not {alpha}.")
     study = Study(model, scenario)
     require_table_size(study)
-    lives, arms, strategies = Lives(study), list(arms_of(study)), study.scenario.strategies
+    lives, arms, strategies = lives_of(study), list(arms_of(study)), study.scenario.strategies
     if not (study.roles.cancer_death.any() and study.roles.follows_symptoms and study.roles.follows_detection):
         raise InputError("Power needs a model with a cancer_death state, and with survival after screen detection.")
     if len(arms) < 2:

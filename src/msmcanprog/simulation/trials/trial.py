@@ -1,27 +1,34 @@
 """Randomised trials: who is in which arm, for how long, and what the trial sees of them."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from msmcanprog.base.arrays import Floats, Integers
+from msmcanprog.base.arrays import Flags, Floats, Integers
 from msmcanprog.base.errors import InputError, announced, check_whole, listing
 from msmcanprog.base.parallel import in_order
 from msmcanprog.base.randomness import category, uniform
 from msmcanprog.model.model import ModelSource
 from msmcanprog.model.roles import unexamined_code
-from msmcanprog.simulation.micro.cohort import CohortBlock, blocks_of, draw_block
+from msmcanprog.simulation.micro.cohort import CohortBlock, blocks_of, draw_block, lives_of
 from msmcanprog.simulation.micro.histories import Path, path_of, require_table_size, with_covariates
 from msmcanprog.simulation.micro.lives import Lives
-from msmcanprog.simulation.micro.screening import Screened, Screens, readings, visit_keys
-from msmcanprog.simulation.micro.surveillance import screening
+from msmcanprog.simulation.micro.screening import Screening, Screens
+from msmcanprog.simulation.scenario.invitations import invitations
 from msmcanprog.simulation.scenario.schema import ScenarioSource
 from msmcanprog.simulation.scenario.study import Study
 
-_Rows = tuple[Integers, Floats, Integers]
-"""Person, time and code."""
+_NOT_SCREENED = -1
+
+
+class _Rows(NamedTuple):
+    person: Integers
+    time: Floats
+    code: Integers
+    screened_in: int = _NOT_SCREENED
+    """For screens, the true state."""
 
 
 @dataclass(frozen=True)
@@ -30,7 +37,7 @@ class Participants:
     arm: Integers
     exit: Floats
     """The age at which the study ends for them, or loses them."""
-    screenings: list[Screened]
+    screenings: list[Screening]
     """One for each strategy, over those who follow it."""
 
 
@@ -56,7 +63,7 @@ def randomise(study: Study, lives: Lives, stream: tuple[int, ...], span: tuple[i
         choice = category(uniform(keys[members], "contaminated"), [*strays.values(), 1.0])
         followed[members] = np.array([names.index(each) for each in (*strays, name)])[choice]
     strategies = enumerate(study.scenario.strategies.values())
-    return Participants(block, arm, exits, [screening(block, lives, s, followed == i, exits) for i, s in strategies])
+    return Participants(block, arm, exits, [Screening(block, s, followed == i, exits) for i, s in strategies])
 
 
 def trial(model: ModelSource, scenario: ScenarioSource, *, seed: int = 0) -> pd.DataFrame:
@@ -64,9 +71,9 @@ def trial(model: ModelSource, scenario: ScenarioSource, *, seed: int = 0) -> pd.
     check_whole("seed", seed, 0)
     study = Study(model, scenario, visits=True)
     require_table_size(study)
-    lives = Lives(study)
+    lives = lives_of(study)
     announced([*study.warnings, *_caveats(study)])
-    tables = in_order(lambda span: _visits(randomise(study, lives, (seed,), span), lives), blocks_of(study.cohort.size))
+    tables = in_order(lambda span: _visits(randomise(study, lives, (seed,), span)), blocks_of(study.cohort.size))
     return pd.concat(tables, ignore_index=True)
 
 
@@ -94,34 +101,36 @@ def _caveats(study: Study) -> list[str]:
     return messages
 
 
-def _visits(people: Participants, lives: Lives) -> pd.DataFrame:
+def _visits(people: Participants) -> pd.DataFrame:
     block, study = people.block, people.block.study
     space, columns, everyone = study.model.space, study.model.spec.columns, np.arange(len(block))
     entry = np.broadcast_to(block.entry, len(block))
-    parts = [_screen_rows(block, lives, screens) for each in people.screenings for screens in each.rounds()]
+    parts = [_screen_rows(block, screens) for each in people.screenings for screens in each.rounds()]
     path, stopped = path_of(block, people.screenings), np.full(len(block), np.inf)
     # Where the model has nothing after a positive screen, any ends the history: stopping only at the true
     # ones would tell which they were.
     final = study.roles.positive_codes & ~space.detects[:-1]
-    for person, time, code in parts:
+    for person, time, code, _ in parts:
         np.minimum.at(stopped, person[final[code]], time[final[code]])
     exits = np.minimum(people.exit, stopped)
     for screened in people.screenings:
-        parts += _untimed_sightings(screened, path, lives)
+        parts += _untimed_sightings(screened, path)
 
     # Detection is recorded by its screen. Every other entry into an exact state gets a row of its own.
     detection = np.minimum.reduce([each.detection for each in people.screenings])
     timed = space.exact[path.state] & (path.time > entry[path.person]) & (path.time != detection[path.person])
-    parts.append(_sightings(block, lives, path.person[timed], path.time[timed], path.state[timed]))
+    parts.append(_sightings(block, path.person[timed], path.time[timed], path.state[timed]))
     last = _state_at(path, everyone, exits)
     seen = np.flatnonzero(~(space.exact & space.absorbing)[last] & (exits != stopped))
     extra = [
-        _administrative_rows(block, lives, everyone, entry, _state_at(path, everyone, entry), at_entry=True),
-        _administrative_rows(block, lives, seen, exits[seen], last[seen], at_entry=False),
+        _administrative_rows(block, everyone, entry, _state_at(path, everyone, entry), at_entry=True),
+        _administrative_rows(block, seen, exits[seen], last[seen], at_entry=False),
     ]
     # The entry row gives way to a screen at the same time, unless it must give the true state.
     ordered = [*parts, *extra] if study.model.spec.entry else [extra[0], *parts, extra[1]]
-    person, time, code = (np.concatenate(arrays) for arrays in zip(*ordered, strict=True))
+    person, time, code, screened_in = map(
+        np.concatenate, zip(*(np.broadcast_arrays(*each) for each in ordered), strict=True)
+    )
     order = np.lexsort((time, person))
     person, time, code = person[order], time[order], code[order]
     first = np.diff(person, prepend=-1) != 0
@@ -144,6 +153,10 @@ def _visits(people: Participants, lives: Lives) -> pd.DataFrame:
         table[columns.weight] = np.ones(len(person), int)
     if columns.known:
         table[columns.known] = (first & (study.model.spec.entry is None)).astype(int)
+    for marker in block.lives.layout.markers:
+        draws = uniform(block.visit_keys(person, time), "marker", marker.column)
+        covariates = block.crowd.columns[:, person]
+        table[marker.column] = marker.draw_in_states(screened_in[order][kept], draws, block.lives.theta, covariates)
     return with_covariates(table, block.covariates.take(person))
 
 
@@ -155,48 +168,43 @@ def _state_at(path: Path, person: Integers, time: Any) -> Integers:
     return path.state[(np.searchsorted(path.person, person) + passed[person] - 1)]
 
 
-def _read(block: CohortBlock, lives: Lives, state: int, person: Integers, age: Floats, allowed: Any = None) -> Integers:
-    """A code for each person, by the model's misclassification, among the `allowed` ones."""
-    codes, chances = readings(block, lives, state, person, age)
-    if allowed is not None:
-        chances = chances * allowed[codes, None]
-        chances = chances / np.maximum(chances.sum(axis=0), 1e-300)
-    return np.array(codes)[category(uniform(visit_keys(block, person, age), "reading"), chances)]
+def _read(block: CohortBlock, state: int, person: Integers, age: Floats, among: Flags | None = None) -> Integers:
+    """A code for each person, by the model's misclassification."""
+    draws, columns = uniform(block.visit_keys(person, age), "reading"), block.reading_columns(state, person, age)
+    return block.lives.layout.misclassification.draw(state, draws, block.lives.theta, columns, among)
 
 
-def _screen_rows(block: CohortBlock, lives: Lives, screens: Screens) -> _Rows:
+def _screen_rows(block: CohortBlock, screens: Screens) -> _Rows:
     """A row gives the result of the whole episode. It is a false positive only if the model has those."""
     study, person, age = block.study, screens.person, screens.age
     positive, space = study.roles.positive_codes, study.model.space
-    code = _read(block, lives, screens.state, person, age, ~positive)
+    code = _read(block, screens.state, person, age, ~positive)
     code[positive[code]] = space.state_codes[(study.roles.undiagnosed & ~study.roles.preclinical).argmax()]
     if space.readable[:-1][positive, screens.state].any():
-        code[screens.found] = _read(block, lives, screens.state, person[screens.found], age[screens.found], positive)
-    return person, age, code
+        code[screens.found] = _read(block, screens.state, person[screens.found], age[screens.found], positive)
+    return _Rows(person, age, code, screens.state)
 
 
-def _sightings(block: CohortBlock, lives: Lives, person: Integers, age: Floats, state: Integers) -> _Rows:
+def _sightings(block: CohortBlock, person: Integers, age: Floats, state: Integers) -> _Rows:
     code = np.empty(len(person), np.intp)
     for each in np.unique(state).tolist():
         rows = np.flatnonzero(state == each)
-        code[rows] = _read(block, lives, each, person[rows], age[rows])
-    return person, age, code
+        code[rows] = _read(block, each, person[rows], age[rows])
+    return _Rows(person, age, code)
 
 
-def _administrative_rows(
-    block: CohortBlock, lives: Lives, person: Integers, age: Floats, state: Integers, at_entry: bool
-) -> _Rows:
+def _administrative_rows(block: CohortBlock, person: Integers, age: Floats, state: Integers, at_entry: bool) -> _Rows:
     """At entry and at the end, people are not screened. Without a code for that, they are examined."""
     study, unexamined = block.study, unexamined_code(block.study.model, block.study.roles)
     if at_entry and study.model.spec.entry is None:
-        return person, age, study.model.space.state_codes[state]
-    code = _sightings(block, lives, person, age, state)[2]
+        return _Rows(person, age, study.model.space.state_codes[state])
+    code = _sightings(block, person, age, state).code
     if unexamined is not None:
         code[study.roles.undiagnosed[state]] = unexamined
-    return person, age, code
+    return _Rows(person, age, code)
 
 
-def _untimed_sightings(screened: Screened, path: Path, lives: Lives) -> list[_Rows]:
+def _untimed_sightings(screened: Screening, path: Path) -> list[_Rows]:
     """A diagnosis or death that is not timed exactly comes to light at the next invitation.
 
     Leaving it until the end would hide that it is the reason why the screens stopped.
@@ -207,11 +215,12 @@ def _untimed_sightings(screened: Screened, path: Path, lives: Lives) -> list[_Ro
     rows: list[_Rows] = []
     if untimed.any():
         undetected = np.isinf(screened.detection)
-        for schedule, invited, _ in screened.invited():
-            age = np.broadcast_to(invited, len(block))
-            person = np.flatnonzero(undetected & np.isfinite(age))
-            person = person[uniform(visit_keys(block, person, age[person]), "attends") < schedule.uptake]
-            state = _state_at(path, person, age[person])
-            person, state = person[untimed[state]], state[untimed[state]]
-            rows.append(_sightings(block, lives, person, age[person], state))
+        for schedule, willing in screened.schedules():
+            for invited, _ in invitations(schedule, block.entry, block.birth, study.cohort.horizon):
+                age = np.broadcast_to(invited, len(block))
+                person = np.flatnonzero(undetected & willing & (age < screened.until))
+                person = person[uniform(block.visit_keys(person, age[person]), "attends") < schedule.uptake]
+                state = _state_at(path, person, age[person])
+                person, state = person[untimed[state]], state[untimed[state]]
+                rows.append(_sightings(block, person, age[person], state))
     return rows

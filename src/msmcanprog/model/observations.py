@@ -1,0 +1,188 @@
+"""Observation families: how what a row records depends on the person's true state.
+
+The likelihood, hidden states, the checks and simulation know an observation only through `ObservationFamily`.
+States, codes, parameters and covariate columns are all indices here.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+
+from msmcanprog.base.arrays import Flags, Floats, Integers, Numbers, library_of
+from msmcanprog.base.errors import InputError, suggest
+from msmcanprog.base.randomness import category
+from msmcanprog.model.predictor import Covariates, Predictor, Theta, log_shares
+
+Readings = Numbers | Integers
+"""What one family recorded, by row."""
+
+
+class ObservationFamily(ABC):
+    """One thing that a row can record. Given the true state, the families of a model are independent."""
+
+    missing: ClassVar[np.generic]
+    """The reading of a row at which this was not recorded."""
+
+    @abstractmethod
+    def log_likelihood(self, state: int, readings: Readings, theta: Theta, covariates: Covariates) -> Numbers:
+        """By row: the log chance or density of its reading for someone truly in `state`, and 0 if it is missing."""
+
+    @abstractmethod
+    def draw(self, state: int, uniforms: Floats, theta: Theta, covariates: Covariates) -> Floats | Integers:
+        """A reading for each of these uniform random numbers, for people truly in `state`."""
+
+    def draw_in_states(self, states: Integers, uniforms: Floats, theta: Theta, covariates: Floats) -> Floats | Integers:
+        """A reading for each row, given its true state. A negative state gives a missing reading."""
+        readings = np.full(len(states), self.missing)
+        for state in np.unique(states[states >= 0]).tolist():
+            rows = np.flatnonzero(states == state)
+            readings[rows] = self.draw(state, uniforms[rows], theta, covariates[:, rows])
+        return readings
+
+
+def row_likelihoods(
+    families: Sequence[ObservationFamily],
+    readings: Sequence[Readings],
+    possible: Numbers | Flags,
+    theta: Theta,
+    covariates: Covariates,
+) -> list[Numbers]:
+    """By state: the chance of all that each row records. `possible` (state, row) is what a row says for certain."""
+    likelihoods = []
+    for state, allowed in enumerate(possible):
+        logs = [
+            each.log_likelihood(state, own, theta, covariates) for each, own in zip(families, readings, strict=True)
+        ]
+        xp = library_of(allowed, *logs)
+        likelihoods.append(xp.where(allowed, xp.exp(sum(logs[1:], logs[0])), 0.0))
+    return likelihoods
+
+
+class Misreading(NamedTuple):
+    """The log odds that one of `states` is read as `code` rather than correctly."""
+
+    states: tuple[int, ...]
+    code: int
+    predictor: Predictor
+
+
+@dataclass(frozen=True)
+class Misclassification(ObservationFamily):
+    """The code that an examination gives: the state's own, or a wrong one by a multinomial logit."""
+
+    missing = np.int16(-1)
+    state_codes: tuple[int, ...]
+    misreadings: tuple[Misreading, ...]
+
+    def codes(self, state: int) -> list[int]:
+        """The codes that `state` can be read as, with the correct one first."""
+        return [self.state_codes[state], *(each.code for each in self.misreadings if state in each.states)]
+
+    def _log_chances(self, state: int, theta: Theta, covariates: Covariates) -> dict[int, Numbers]:
+        log_odds = [each.predictor(theta, covariates) for each in self.misreadings if state in each.states]
+        return dict(zip(self.codes(state), log_shares(log_odds), strict=True))
+
+    def chances(self, state: int, theta: Theta, covariates: Covariates) -> dict[int, Numbers]:
+        """By code: the chance that someone in `state` is read so."""
+        return {code: library_of(log).exp(log) for code, log in self._log_chances(state, theta, covariates).items()}
+
+    def log_likelihood(self, state: int, readings: Readings, theta: Theta, covariates: Covariates) -> Numbers:
+        log_chances = self._log_chances(state, theta, covariates)
+        xp = library_of(readings, *log_chances.values())
+        result = xp.where(readings == self.missing, 0.0, -np.inf)
+        for code, log_chance in log_chances.items():
+            result = xp.where(readings == code, log_chance, result)
+        return result
+
+    def draw(
+        self, state: int, uniforms: Floats, theta: Theta, covariates: Covariates, among: Flags | None = None
+    ) -> Integers:
+        """With `among`, a mask over the codes, the reading is known to be one of those."""
+        chances = self.chances(state, theta, covariates)
+        if among is not None:
+            total = np.maximum(sum(chance * among[code] for code, chance in chances.items()), 1e-300)
+            chances = {code: chance * among[code] / total for code, chance in chances.items()}
+        return np.array(list(chances))[category(uniforms, chances.values())]
+
+
+_MARKER_FAMILIES: dict[str, type["Marker"]] = {}
+
+
+@dataclass(frozen=True)
+class Marker(ObservationFamily):
+    """A value that is measured in a column of its own, with a distribution in each state.
+
+    A subclass is a family that `[markers.COLUMN]` can name. It sets `name` and the `parameters` that it has beside its
+    `intercept`, and defines `log_density`, `quantile` and `start`. Their `p` holds one state's parameters by name.
+    """
+
+    missing = np.float64(np.nan)
+    name: ClassVar[str]
+    parameters: ClassVar[tuple[str, ...]] = ()
+    positive: ClassVar[tuple[str, ...]] = ()
+    """The parameters that must be above zero."""
+
+    column: str
+    predictors: tuple[Predictor | None, ...]
+    """By state. It is None where the marker is never measured."""
+
+    def __init_subclass__(cls) -> None:
+        _MARKER_FAMILIES[cls.name] = cls
+
+    @abstractmethod
+    def log_density(self, values: Numbers, p: Mapping[str, Numbers]) -> Numbers:
+        """Of each value. It must be written with `jax.numpy`."""
+
+    @abstractmethod
+    def quantile(self, shares: Floats, p: Mapping[str, Numbers]) -> Floats:
+        """The values below which these shares of the distribution lie. It is for NumPy arrays."""
+
+    @abstractmethod
+    def start(self, values: Floats) -> dict[str, float]:
+        """Starting values for a fit, from the values on rows that were read as the state."""
+
+    def _parameters(self, predictor: Predictor, theta: Theta, covariates: Covariates) -> dict[str, Numbers]:
+        """A family's own parameters follow its intercept."""
+        own = (Predictor(predictor.intercept + 1 + rank)(theta, covariates) for rank in range(len(self.parameters)))
+        return {"intercept": predictor(theta, covariates), **dict(zip(self.parameters, own, strict=True))}
+
+    def log_likelihood(self, state: int, readings: Readings, theta: Theta, covariates: Covariates) -> Numbers:
+        xp, predictor = library_of(readings, *theta), self.predictors[state]
+        absent = xp.isnan(readings)
+        if predictor is None:
+            return xp.where(absent, 0.0, -np.inf)
+        # A stand-in for the missing values keeps NaN out of the derivatives.
+        log_density = self.log_density(xp.where(absent, 1.0, readings), self._parameters(predictor, theta, covariates))
+        return xp.where(absent, 0.0, log_density)
+
+    def draw(self, state: int, uniforms: Floats, theta: Theta, covariates: Covariates) -> Floats:
+        if (predictor := self.predictors[state]) is None:
+            return np.full(len(uniforms), np.nan)
+        return self.quantile(uniforms, self._parameters(predictor, theta, covariates))
+
+
+def marker_family(name: str) -> type[Marker]:
+    """The subclass of `Marker` that has this name."""
+    if name not in _MARKER_FAMILIES:
+        raise InputError(f"unknown family '{name}'. {suggest(name, _MARKER_FAMILIES)}")
+    return _MARKER_FAMILIES[name]
+
+
+@dataclass(frozen=True)
+class Detection:
+    """A positive screen ends the hidden course of a cancer: it moves the person to another state at once."""
+
+    leads_to: tuple[int, ...]
+    """By state. A state in which nothing is detected leads to itself."""
+
+    @property
+    def matrix(self) -> Flags:
+        """(from, to)"""
+        return np.eye(len(self.leads_to), dtype=bool)[list(self.leads_to)]
+
+    def after(self, states: Floats | Flags, positive: Flags) -> Floats | Flags:
+        """(row, state) chances, or possibilities, once the rows that are `positive` screens have had their effect."""
+        return np.where(positive[:, None], states @ self.matrix, states)

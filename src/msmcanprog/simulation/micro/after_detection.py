@@ -1,0 +1,57 @@
+"""The lives of people whose cancer a screen has found."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from msmcanprog.simulation.micro.lives import Course, Move, Stay
+from msmcanprog.simulation.micro.screening import Screening
+
+
+def after_detection(screening: Screening) -> Course:
+    """The lives of the screen-detected, from their detection on."""
+    study, crowd, lives = screening.block.study, screening.block.crowd, screening.block.lives
+    targets, horizon = study.model.space.detected, study.cohort.horizon
+    found = [(stay, screening.detection[stay.person]) for stay in screening.detected_in if stay.state in targets]
+    if study.model.spec.lead_time:
+        stays = [lives.continued(stay, targets[stay.state], age) for stay, age in found]
+        return lives.run(crowd, stays, horizon, "natural")
+    if screening.strategy.no_death_in_lead_time:
+        return _after_lead_time(screening)
+    stays = [lives.enter(crowd, targets[stay.state], stay.person, age, ("detected",), stay) for stay, age in found]
+    return lives.run(crowd, stays, horizon, "detected")
+
+
+def _after_lead_time(screening: Screening) -> Course:
+    """The unscreened life holds, death from other causes included, for as long as the cancer would be silent.
+
+    The hazards of the detected state begin only then. Starting any sooner would let how the model writes other
+    deaths, remission or relapse decide what an earlier diagnosis seems to gain.
+    """
+    block, lives, roles = screening.block, screening.block.lives, screening.block.study.roles
+    horizon, targets = block.study.cohort.horizon, block.study.model.space.detected
+    state = np.full(len(block), -1)
+    for stay in screening.detected_in:
+        state[stay.person] = targets.get(stay.state, -1)
+    silent_until, leads_to = np.full(len(block), np.inf), np.full(len(block), -1)
+    for move in block.natural.moves:
+        if roles.with_cancer[move.source] and not roles.with_cancer[move.target]:
+            first = (screening.detection[move.person] <= move.time) & (move.time < silent_until[move.person])
+            silent_until[move.person[first]], leads_to[move.person[first]] = move.time[first], move.target
+
+    course, other_deaths = Course([], [], []), roles.dead & ~roles.cancer_death
+    for detected, then in np.unique(np.column_stack([state, leads_to])[state >= 0], axis=0).tolist():
+        chosen = (state == detected) & (leads_to == then)
+        if then < 0 or other_deaths[then]:
+            person = np.flatnonzero(chosen)
+            stay, end = Stay(detected, person, screening.detection[person], None, {}), silent_until[person]
+            course += Course([(stay, end)], [] if then < 0 else [Move(detected, then, person, end, None)], [])
+            continue
+        # A cancer that would have regressed kills nobody.
+        crowd = replace(block.crowd, barred=roles.cancer_death) if roles.undiagnosed[then] else block.crowd
+        for last, end in block.natural.stays:
+            left = last.take(np.flatnonzero(chosen[last.person] & (end == silent_until[last.person])))
+            if len(left.person):
+                stay = lives.enter(crowd, detected, left.person, silent_until[left.person], ("detected",), left)
+                course += lives.run(crowd, [replace(stay, start=screening.detection[left.person])], horizon, "detected")
+    return course

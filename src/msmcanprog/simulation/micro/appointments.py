@@ -1,0 +1,84 @@
+"""When each person's next test is due: by the routine schedule, or by surveillance after a lesion was removed."""
+
+import numpy as np
+
+from msmcanprog.base.arrays import Flags, Floats, Integers
+from msmcanprog.simulation.micro.cohort import CohortBlock
+from msmcanprog.simulation.scenario.invitations import ROUNDING, invitations, open_between
+from msmcanprog.simulation.scenario.schema import Schedule
+
+
+def _of(limit: Floats, person: Integers) -> Floats:
+    """A limit is often one number for everyone, which is much quicker to compare with."""
+    return limit[person] if limit.ndim else limit
+
+
+class Appointments:
+    """For the people of a block who are `willing` to follow one schedule, each `until` their follow-up ends."""
+
+    def __init__(self, block: CohortBlock, schedule: Schedule, willing: Flags, until: Floats | float) -> None:
+        self.schedule, self.surveillance = schedule, block.study.scenario.surveillance
+        calendar = block.entry, block.birth, block.study.cohort.horizon
+        self._closes = np.minimum(open_between(schedule, *calendar)[1], until - ROUNDING)
+        first = next(invitations(schedule, *calendar), (np.inf,))[0]
+        self.due: Floats = np.where(willing & (first <= self._closes), first, np.full(len(block), np.inf))
+        """The age at each person's next test, or infinity."""
+        self.surveillance_interval = np.zeros(len(block))
+        """It is 0 for people in routine screening."""
+        self._invited, self._clear_tests = np.zeros((2, len(block)), np.int32)
+        if self.surveillance:
+            last = self.surveillance.stop or (schedule.ages[-1] if schedule.ages else schedule.stop)
+            closes = open_between(schedule.model_copy(update={"stop": last}), *calendar)[1]
+            if schedule.rounds and not self.surveillance.stop and schedule.stop is None:
+                ages = [np.where(np.isfinite(age), age, -np.inf) for age, _ in invitations(schedule, *calendar)]
+                closes = np.minimum(closes, np.max(ages, axis=0, initial=-np.inf) + ROUNDING)
+            self._surveillance_closes = np.minimum(closes, until - ROUNDING)
+
+    def book_next(self, person: Integers, age: Floats, under_surveillance: bool) -> None:
+        """For people who are invited now. It stands if they stay away, or if the result changes nothing."""
+        if under_surveillance:
+            self._book_surveillance(person, age, self.surveillance_interval[person])
+            return
+        if self.schedule.rounds:
+            self._invited[person] += 1
+        self._book_routine(person, age)
+
+    def rebook(self, person: Integers, age: Floats, removed: Integers, under_surveillance: bool) -> None:
+        """For people who had a confirmation or surveillance, or lost a lesion. `removed` counts their lesions."""
+        plan, wait = self.surveillance, np.zeros(len(person))
+        if plan and self.schedule.surveillance:
+            least, years = np.array([(0, 0.0), *sorted(plan.years_after_removing.items())]).T
+            wait = years[np.searchsorted(least, removed, side="right") - 1]
+        if plan and under_surveillance:
+            clear_tests = self._clear_tests[person] = np.where(wait > 0, 0, self._clear_tests[person] + 1)
+            wait = np.where((wait == 0) & (clear_tests < plan.clear_tests), self.surveillance_interval[person], wait)
+        else:
+            self._clear_tests[person] = 0
+        routine, clear = wait == 0, removed == 0
+        self.surveillance_interval[person[routine]] = 0
+        self._book_routine(person[routine & clear], age[routine & clear], self.schedule.after_clear_confirmation)
+        self._book_routine(person[routine & ~clear], age[routine & ~clear])
+        if plan:
+            self._book_surveillance(person[~routine], age[~routine], wait[~routine])
+
+    def _book_routine(self, person: Integers, age: Floats, wait: float | None = None) -> None:
+        schedule = self.schedule
+        if schedule.ages is None:
+            due = age + (wait or schedule.every or np.inf)
+        else:
+            earliest = age + (wait - ROUNDING if wait else ROUNDING)
+            due = np.append(schedule.ages, np.inf)[np.searchsorted(schedule.ages, earliest)]
+        over = due > _of(self._closes, person)
+        if schedule.rounds:
+            over |= self._invited[person] >= schedule.rounds
+        due[over] = np.inf
+        self.due[person] = due
+
+    def _book_surveillance(self, person: Integers, age: Floats, wait: Floats) -> None:
+        closes = _of(self._surveillance_closes, person)
+        over = age + wait > closes
+        self.due[person], self.surveillance_interval[person] = np.where(over, np.inf, age + wait), wait
+        # Where routine screening goes on for longer than surveillance, people return to it.
+        if (back := over & (closes < _of(self._closes, person) - 2 * ROUNDING)).any():
+            self.surveillance_interval[person[back]] = 0
+            self._book_routine(person[back], age[back])
