@@ -1,5 +1,6 @@
 """Small models and tables that several test files use."""
 
+import html
 import json
 from pathlib import Path
 
@@ -63,3 +64,17 @@ ILLNESS = mcp.Model(
     observation={"exact": ["dead"]},
     parameters={"onset.rate": 0.2, "death.rate": 0.1},
 )
+
+
+def assert_is_a_whole_result(result, folder):
+    """What every result promises: a summary, plain data that it saves as it is, and warnings that are always shown."""
+    assert len(result.summary())
+    result.save(folder / "result.json")
+    saved = json.loads((folder / "result.json").read_text())
+    assert saved == result.to_dict()
+    assert saved["format_version"] >= 1
+    assert saved["warnings"] == list(result.warnings)
+    assert "<table" in result._repr_html_()
+    for message in result.warnings:
+        assert message in repr(result)
+        assert html.escape(message) in result._repr_html_()

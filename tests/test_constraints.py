@@ -4,8 +4,7 @@ import jax
 import numpy as np
 import pytest
 from helpers import visits
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 from scipy.special import softmax
 
 import msmcanprog as mcp

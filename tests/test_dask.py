@@ -16,8 +16,7 @@ import pytest
 from helpers import SYNTHETIC, run, run_json
 
 import msmcanprog as mcp
-from msmcanprog import cluster
-from msmcanprog import uncertainty as ua
+from msmcanprog import cluster, uncertainty as ua
 from msmcanprog.base.progress import Progress
 
 distributed = pytest.importorskip("distributed")

@@ -12,8 +12,7 @@ import pyreadstat
 import pytest
 import rdata
 from helpers import ILLNESS, trial
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 
 import msmcanprog as mcp
 from msmcanprog.base.files import write_text

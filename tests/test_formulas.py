@@ -9,8 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import run, survival_model, survival_table
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 
 import msmcanprog as mcp
 from msmcanprog.model.formulas import Encoding, encode, learn, variables

@@ -4,8 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import SYNTHETIC, loglik, run, run_json, visits
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 from oracle import Oracle
 
 import msmcanprog as mcp

@@ -7,8 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import SYNTHETIC, run, run_json
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 
 import msmcanprog as mcp
 from msmcanprog.simulation.frontier import frontier_status, frontier_table

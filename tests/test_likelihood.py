@@ -8,8 +8,7 @@ import pytest
 import scipy.linalg
 from cases import CASES, CYCLE, CYCLE_VISITS, HOSPITAL, PHASES, SIX, SIX_VISITS
 from helpers import ILLNESS, loglik, survival_model, survival_table, trial, visits
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 from oracle import Oracle
 
 import msmcanprog as mcp

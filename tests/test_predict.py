@@ -6,8 +6,7 @@ import pandas as pd
 import pytest
 from cases import CYCLE, INDOLENT
 from helpers import ILLNESS, run, run_json, survival_model, survival_table
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 from oracle import Oracle
 from scipy import integrate
 

@@ -4,8 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import run, run_json
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 from scipy.optimize import curve_fit
 
 import msmcanprog as mcp

@@ -4,8 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import SYNTHETIC, run_json, survival_model, survival_table
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 from scipy import stats
 
 import msmcanprog as mcp

@@ -15,8 +15,7 @@ from helpers import run
 from long_runs import LINE, WIDE, line
 
 import msmcanprog as mcp
-from msmcanprog import parallel
-from msmcanprog import uncertainty as ua
+from msmcanprog import parallel, uncertainty as ua
 
 CALLERS = {
     "propagate": lambda function, **options: ua.propagate(function, WIDE, draws=20, **options),

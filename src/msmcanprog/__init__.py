@@ -6,97 +6,51 @@ The names in `__all__` are the public interface. Each loads on first use, so imp
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-from msmcanprog.base.errors import DataWarning, FitWarning, InputError
+from msmcanprog.base.errors import DataWarning as DataWarning, FitWarning as FitWarning, InputError as InputError
 
+# Editors and type checkers read these imports, and Python reads the tables below. A test compares the two.
 if TYPE_CHECKING:
-    from msmcanprog import outcomes, plots, ttepe, uncertainty
-    from msmcanprog.bayes.fit import fit_bayes
-    from msmcanprog.bayes.priors import Priors
-    from msmcanprog.calibration.calibrate import calibrate, prior_coverage
-    from msmcanprog.calibration.informed_priors import informed_priors
-    from msmcanprog.calibration.prior_checks import cohort_size
-    from msmcanprog.calibration.result import Calibration
-    from msmcanprog.diagnostics.curves import incidence_curves
-    from msmcanprog.diagnostics.expected import observed_expected
-    from msmcanprog.diagnostics.goodness import GoodnessOfFit, goodness_of_fit
-    from msmcanprog.diagnostics.influence import influence
-    from msmcanprog.diagnostics.profile import Profile, profile
-    from msmcanprog.fitting.bootstrap import bootstrap
-    from msmcanprog.fitting.check import Check, check
-    from msmcanprog.fitting.compare import compare, likelihood_ratio_test
-    from msmcanprog.fitting.fit import fit
-    from msmcanprog.fitting.loglik import LogLikelihood, log_likelihood
-    from msmcanprog.fitting.result import Fit
-    from msmcanprog.model.hazards import HazardFamily, register_hazard
-    from msmcanprog.model.model import Model, preset
-    from msmcanprog.panel.wide import to_visits
-    from msmcanprog.prediction.hidden_states import HiddenStates, hidden_states, personal_risk
-    from msmcanprog.prediction.predict import Predictions, predict
-    from msmcanprog.prediction.transition_probabilities import transition_probabilities
-    from msmcanprog.report.write import write_report
-    from msmcanprog.simulation.exact.outcomes import exact_outcomes
-    from msmcanprog.simulation.micro.histories import LifeHistories, life_histories
-    from msmcanprog.simulation.result import Simulation
-    from msmcanprog.simulation.simulate import simulate
-    from msmcanprog.simulation.targets.evaluate import target_function, target_outcomes
-    from msmcanprog.simulation.trials.power import trial_power
-    from msmcanprog.simulation.trials.trial import trial
+    from msmcanprog import outcomes as outcomes, plots as plots, ttepe as ttepe, uncertainty as uncertainty
+    from msmcanprog.bayes.fit import fit_bayes as fit_bayes
+    from msmcanprog.bayes.priors import Priors as Priors
+    from msmcanprog.calibration.calibrate import calibrate as calibrate, prior_coverage as prior_coverage
+    from msmcanprog.calibration.informed_priors import informed_priors as informed_priors
+    from msmcanprog.calibration.prior_checks import cohort_size as cohort_size
+    from msmcanprog.calibration.result import Calibration as Calibration
+    from msmcanprog.diagnostics.curves import incidence_curves as incidence_curves
+    from msmcanprog.diagnostics.expected import observed_expected as observed_expected
+    from msmcanprog.diagnostics.goodness import GoodnessOfFit as GoodnessOfFit, goodness_of_fit as goodness_of_fit
+    from msmcanprog.diagnostics.influence import influence as influence
+    from msmcanprog.diagnostics.profile import Profile as Profile, profile as profile
+    from msmcanprog.fitting.bootstrap import bootstrap as bootstrap
+    from msmcanprog.fitting.check import Check as Check, check as check
+    from msmcanprog.fitting.compare import compare as compare, likelihood_ratio_test as likelihood_ratio_test
+    from msmcanprog.fitting.fit import fit as fit
+    from msmcanprog.fitting.loglik import LogLikelihood as LogLikelihood, log_likelihood as log_likelihood
+    from msmcanprog.fitting.result import Fit as Fit
+    from msmcanprog.model.hazards import HazardFamily as HazardFamily, register_hazard as register_hazard
+    from msmcanprog.model.model import Model as Model, preset as preset
+    from msmcanprog.panel.wide import to_visits as to_visits
+    from msmcanprog.prediction.hidden_states import (
+        HiddenStates as HiddenStates,
+        hidden_states as hidden_states,
+        personal_risk as personal_risk,
+    )
+    from msmcanprog.prediction.predict import Predictions as Predictions, predict as predict
+    from msmcanprog.prediction.transition_probabilities import transition_probabilities as transition_probabilities
+    from msmcanprog.report.write import write_report as write_report
+    from msmcanprog.simulation.exact.outcomes import exact_outcomes as exact_outcomes
+    from msmcanprog.simulation.micro.histories import LifeHistories as LifeHistories, life_histories as life_histories
+    from msmcanprog.simulation.result import Simulation as Simulation
+    from msmcanprog.simulation.simulate import simulate as simulate
+    from msmcanprog.simulation.targets.evaluate import (
+        target_function as target_function,
+        target_outcomes as target_outcomes,
+    )
+    from msmcanprog.simulation.trials.power import trial_power as trial_power
+    from msmcanprog.simulation.trials.trial import trial as trial
 
 __version__ = "0.1.0"
-
-__all__ = [
-    "Calibration",
-    "Check",
-    "DataWarning",
-    "Fit",
-    "FitWarning",
-    "GoodnessOfFit",
-    "HazardFamily",
-    "HiddenStates",
-    "InputError",
-    "LifeHistories",
-    "LogLikelihood",
-    "Model",
-    "Predictions",
-    "Priors",
-    "Profile",
-    "Simulation",
-    "bootstrap",
-    "calibrate",
-    "check",
-    "cohort_size",
-    "compare",
-    "exact_outcomes",
-    "fit",
-    "fit_bayes",
-    "goodness_of_fit",
-    "hidden_states",
-    "incidence_curves",
-    "influence",
-    "informed_priors",
-    "life_histories",
-    "likelihood_ratio_test",
-    "log_likelihood",
-    "observed_expected",
-    "outcomes",
-    "personal_risk",
-    "plots",
-    "predict",
-    "preset",
-    "prior_coverage",
-    "profile",
-    "register_hazard",
-    "simulate",
-    "target_function",
-    "target_outcomes",
-    "to_visits",
-    "transition_probabilities",
-    "trial",
-    "trial_power",
-    "ttepe",
-    "uncertainty",
-    "write_report",
-]
 
 _MODULES = ("outcomes", "plots", "ttepe", "uncertainty")
 _HOMES = {
@@ -132,6 +86,8 @@ _HOMES = {
     "simulation.trials.power": ("trial_power",),
     "simulation.trials.trial": ("trial",),
 }
+
+__all__ = ["DataWarning", "FitWarning", "InputError", *_MODULES, *(name for names in _HOMES.values() for name in names)]
 
 
 def __getattr__(name: str) -> object:

@@ -21,7 +21,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from msmcanprog.base.arrays import Floats
 from msmcanprog.base.errors import InputError
-from msmcanprog.base.files import plain, write_bytes
+from msmcanprog.base.files import FilePath, plain, write_bytes
 
 FORMAT_VERSION = 2
 _ROUNDING = 1e-5
@@ -75,7 +75,7 @@ class Checkpoint:
 
     def __init__(
         self,
-        path: str | os.PathLike[str] | None,
+        path: FilePath | None,
         *identity: object,
         version_1: Sequence[object] | None = None,
         by_results: str | None = None,

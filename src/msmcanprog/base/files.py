@@ -8,11 +8,13 @@ import stat
 import sys
 from contextlib import suppress
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 if TYPE_CHECKING:
     import pandas as pd
 
+
+FilePath: TypeAlias = str | os.PathLike[str]
 
 _ACCESS_LIST = "system.posix_acl_access"
 

@@ -1,12 +1,11 @@
 """What every result shares: a summary, its warnings, plain data, a file, and a view for consoles and notebooks."""
 
-import os
 from abc import ABC, abstractmethod
 from typing import Any
 
 import pandas as pd
 
-from msmcanprog.base.files import json_text, plain, write_text
+from msmcanprog.base.files import FilePath, json_text, plain, write_text
 from msmcanprog.base.html import notebook_html
 
 FORMAT_VERSION = 1
@@ -56,7 +55,7 @@ class BaseResult(ABC):
         """
         return plain({"format_version": FORMAT_VERSION, **self._content(), "warnings": self.warnings})
 
-    def save(self, path: str | os.PathLike[str]) -> None:
+    def save(self, path: FilePath) -> None:
         """Write `to_dict` as JSON. An existing file is replaced whole or not at all.
 
         Parameters

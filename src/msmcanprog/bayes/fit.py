@@ -1,6 +1,5 @@
 """A Bayesian fit to visits."""
 
-import os
 from collections.abc import Callable
 from dataclasses import asdict
 from functools import partial
@@ -15,6 +14,7 @@ from scipy.special import expit
 from msmcanprog.base.arrays import Floats
 from msmcanprog.base.checkpoint import Checkpoint
 from msmcanprog.base.errors import FitWarning, InputError, warn_caller
+from msmcanprog.base.files import FilePath
 from msmcanprog.base.progress import Progress
 from msmcanprog.bayes.convergence import Verdict, against_priors, mixing
 from msmcanprog.bayes.nuts import Chains, Posterior, require_numpyro, stored_frame
@@ -131,7 +131,7 @@ def fit_bayes(
     warmup: int = 300,
     step: float | None = None,
     seed: int = 0,
-    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint: FilePath | None = None,
     progress: bool = True,
 ) -> Fit:
     """Sample the posterior by NUTS. The result serves wherever a fit does, and `to_arviz` gives its chains.

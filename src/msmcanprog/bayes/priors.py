@@ -13,6 +13,7 @@ from scipy import special
 
 from msmcanprog.base.arrays import Floats
 from msmcanprog.base.errors import InputError, listing, suggest
+from msmcanprog.base.files import FilePath
 from msmcanprog.model.design import Design
 from msmcanprog.model.distributions import continuous
 from msmcanprog.model.model import blamed, read_document
@@ -62,7 +63,7 @@ class Priors:
         self.centre, self.spread = spread.mean(axis=0), spread.std(axis=0)
 
     @classmethod
-    def from_file(cls, path: str | os.PathLike[str], transform: Transform | None = None) -> "Priors":
+    def from_file(cls, path: FilePath, transform: Transform | None = None) -> "Priors":
         content = read_document(path)
         with blamed(path):
             priors = cls(content, transform)

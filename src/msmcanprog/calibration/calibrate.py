@@ -1,6 +1,5 @@
 """`calibrate`: the four methods, with what comes before and after each."""
 
-import os
 from collections.abc import Callable
 from dataclasses import asdict
 from typing import Any
@@ -15,6 +14,7 @@ from msmcanprog.base.arrays import Floats
 from msmcanprog.base.checkpoint import Checkpoint
 from msmcanprog.base.errors import FitWarning, InputError, check_whole, listing, suggest, warn_caller
 from msmcanprog.base.executor import Executor
+from msmcanprog.base.files import FilePath
 from msmcanprog.base.jobs import attempt
 from msmcanprog.bayes.convergence import Verdict, against_priors, mixing
 from msmcanprog.bayes.fit import PanelTerm, posterior_fit, working_mean
@@ -191,7 +191,7 @@ def calibrate(
     runs: int | None = None,
     size: int | None = None,
     seed: int = 0,
-    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint: FilePath | None = None,
     scheduler: Any = None,
     workers: int | None = None,
     progress: bool = True,

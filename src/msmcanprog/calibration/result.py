@@ -1,12 +1,11 @@
 """The posterior of a simulator that is not one of our models."""
 
-import os
 from dataclasses import dataclass
 from typing import Any
 
 import pandas as pd
 
-from msmcanprog.base.files import json_text, plain, write_text
+from msmcanprog.base.files import FilePath, json_text, plain, write_text
 from msmcanprog.base.html import notebook_html
 from msmcanprog.fitting.posterior_draws import PosteriorDraws
 
@@ -53,7 +52,7 @@ class Calibration:
             }
         )
 
-    def save(self, path: str | os.PathLike[str]) -> None:
+    def save(self, path: FilePath) -> None:
         write_text(path, json_text(self.to_dict()))
 
     def __repr__(self) -> str:

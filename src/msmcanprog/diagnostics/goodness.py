@@ -1,6 +1,5 @@
 """A test of fit, with its p-value from a parametric bootstrap."""
 
-import os
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +9,7 @@ import pandas as pd
 from msmcanprog.base.arrays import Floats
 from msmcanprog.base.errors import FitWarning, InputError, check_whole, counted, warn_caller
 from msmcanprog.base.executor import Executor
+from msmcanprog.base.files import FilePath
 from msmcanprog.base.html import notebook_html
 from msmcanprog.diagnostics.expected import BORROWED, age_edges, cell_counts, margin
 from msmcanprog.diagnostics.resimulate import Resimulator
@@ -72,7 +72,7 @@ def goodness_of_fit(
     replicates: int = 199,
     ages: Any = None,
     seed: int = 0,
-    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint: FilePath | None = None,
     scheduler: Any = None,
     progress: bool = True,
 ) -> GoodnessOfFit:

@@ -1,7 +1,6 @@
 """Uncertainty from resampling people or clusters."""
 
 import copy
-import os
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,6 +9,7 @@ import numpy as np
 from msmcanprog.base.arrays import Floats
 from msmcanprog.base.errors import FitWarning, InputError, check_whole, counted, listing, warn_caller
 from msmcanprog.base.executor import Executor
+from msmcanprog.base.files import FilePath
 from msmcanprog.fitting.refit import Refit, panel_of, refits_checkpoint
 from msmcanprog.fitting.result import Fit, as_fit
 from msmcanprog.fitting.uncertainty import Uncertainty
@@ -48,7 +48,7 @@ def bootstrap(
     replicates: int = 1000,
     cluster: str | None = None,
     seed: int = 0,
-    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint: FilePath | None = None,
     scheduler: Any = None,
     progress: bool = True,
 ) -> Fit:

@@ -1,6 +1,5 @@
 """Fitting again, to changed data or under a constraint, from where a fit ended."""
 
-import os
 from functools import cached_property
 from typing import Any
 
@@ -10,6 +9,7 @@ from msmcanprog.base.arrays import Floats
 from msmcanprog.base.checkpoint import Checkpoint
 from msmcanprog.base.errors import InputError
 from msmcanprog.base.executor import Portable
+from msmcanprog.base.files import FilePath
 from msmcanprog.fitting.objective import PanelObjective
 from msmcanprog.fitting.result import Fit
 from msmcanprog.fitting.starting_values import Starter
@@ -80,9 +80,7 @@ class Refit(Portable):
         return found, at.value, reached
 
 
-def refits_checkpoint(
-    path: str | os.PathLike[str] | None, kind: str, fit: Fit, panel: Panel, *settings: object
-) -> Checkpoint:
+def refits_checkpoint(path: FilePath | None, kind: str, fit: Fit, panel: Panel, *settings: object) -> Checkpoint:
     """The model and the data stand for the estimates, which a new fit gives again only roughly where they are flat."""
     if path is None:
         return Checkpoint(None)

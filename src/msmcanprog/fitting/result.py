@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from msmcanprog.base.errors import InputError
-from msmcanprog.base.files import json_text, plain, write_text
+from msmcanprog.base.files import FilePath, json_text, plain, write_text
 from msmcanprog.base.html import notebook_html
 from msmcanprog.base.intervals import Z_95
 from msmcanprog.fitting.posterior_draws import PosteriorDraws, summary_table
@@ -147,11 +147,11 @@ class Fit:
             content["targets"] = self.targets.to_dict("records")
         return plain(content)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
+    def save(self, path: FilePath) -> None:
         write_text(path, json_text(self.to_dict()))
 
     @classmethod
-    def load(cls, path: str | os.PathLike[str]) -> "Fit":
+    def load(cls, path: FilePath) -> "Fit":
         """Read what `save`, or the command's `--out`, wrote."""
         content = read_document(path)
         with blamed(path):
@@ -217,7 +217,7 @@ def with_uncertainty(source: ModelSource) -> tuple[Model, Uncertainty | None]:
     return (as_model(source), None) if fit is None else (fit.model, fit._uncertainty)
 
 
-def as_fit(source: Fit | str | os.PathLike[str]) -> Fit:
+def as_fit(source: Fit | FilePath) -> Fit:
     if isinstance(source, str | os.PathLike):
         return Fit.load(source)
     if not isinstance(source, Fit):

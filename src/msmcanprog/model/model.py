@@ -11,7 +11,7 @@ from types import MappingProxyType
 from typing import Any, Protocol
 
 from msmcanprog.base.errors import InputError, listing, suggest
-from msmcanprog.base.files import json_text, plain, write_text
+from msmcanprog.base.files import FilePath, json_text, plain, write_text
 from msmcanprog.model.formulas import Encoding
 from msmcanprog.model.hazards import option_names, options_of
 from msmcanprog.model.lead_time import with_lead_time
@@ -53,7 +53,7 @@ class Model:
         """Not public: whether any of the values were estimated from visits."""
 
     @classmethod
-    def from_file(cls, path: str | os.PathLike[str]) -> "Model":
+    def from_file(cls, path: FilePath) -> "Model":
         """Read a model file, or take the fitted model from a saved fit."""
         content = read_document(path)
         fitted_to_visits = is_saved_fit(content) and bool(content.get("n_rows"))
@@ -109,7 +109,7 @@ class Model:
         """The tables of the model as plain data: `Model(**model.to_dict())` is the same model."""
         return plain(self._written.content(portable=True))
 
-    def save(self, path: str | os.PathLike[str]) -> None:
+    def save(self, path: FilePath) -> None:
         """Write the model as JSON, which serves wherever a model file does."""
         write_text(path, json_text(self.to_dict()))
 
@@ -178,7 +178,7 @@ class HasModel(Protocol):
     def model(self) -> Model: ...
 
 
-ModelSource = Model | HasModel | str | os.PathLike[str]
+ModelSource = Model | HasModel | FilePath
 
 
 def as_model(source: ModelSource) -> Model:
@@ -214,7 +214,7 @@ def blamed(path: object) -> Iterator[None]:
         raise InputError("\n".join(f"{path}: {line}" for line in str(error).splitlines())) from None
 
 
-def read_document(path: str | os.PathLike[str]) -> dict[str, Any]:
+def read_document(path: FilePath) -> dict[str, Any]:
     """A TOML or JSON file as plain data."""
     text = read_text(path)
     is_json = text.lstrip().startswith("{")

@@ -1,11 +1,10 @@
 """Writing the report of any result."""
 
-import os
 from collections.abc import Mapping
 from typing import Any
 
 from msmcanprog.base.errors import InputError
-from msmcanprog.base.files import write_text
+from msmcanprog.base.files import FilePath, write_text
 from msmcanprog.calibration.result import Calibration
 from msmcanprog.fitting.result import Fit
 from msmcanprog.report.fitted import fit_page
@@ -30,7 +29,7 @@ def page_of(result: Any, visits: Any = None, covariates: Mapping[str, Any] | Non
 
 
 def write_report(
-    result: Any, path: str | os.PathLike[str], *, visits: Any = None, covariates: Mapping[str, Any] | None = None
+    result: Any, path: FilePath, *, visits: Any = None, covariates: Mapping[str, Any] | None = None
 ) -> None:
     """Write one self-contained HTML page.
 

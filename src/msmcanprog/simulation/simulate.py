@@ -1,6 +1,5 @@
 """`simulate`: at the model's values, and with the uncertainty of its parameters."""
 
-import os
 import time
 from typing import Any
 
@@ -9,6 +8,7 @@ import numpy as np
 from msmcanprog.base.checkpoint import Checkpoint
 from msmcanprog.base.errors import InputError, announced, check_whole, listing
 from msmcanprog.base.executor import Executor
+from msmcanprog.base.files import FilePath
 from msmcanprog.fitting.result import with_uncertainty
 from msmcanprog.model.model import ModelSource
 from msmcanprog.simulation.result import Simulation
@@ -26,7 +26,7 @@ def simulate(
     seed: int = 0,
     exact: bool = False,
     draws: int | None = None,
-    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint: FilePath | None = None,
     scheduler: Any = None,
     workers: int | None = None,
     progress: bool = True,

@@ -12,9 +12,10 @@ import zlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 from msmcanprog.base.errors import InputError, listing, suggest
+from msmcanprog.base.files import FilePath
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -24,6 +25,10 @@ _MOST_TITLE_LINES = 30
 MOST_BYTES = 2 * 10**9
 _UNPACKERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
 _CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1257", "cp1255", "cp1256", "cp932", "gbk", "cp949")
+
+
+TableSource: TypeAlias = pd.DataFrame | FilePath
+"""A table as users give it."""
 
 
 @dataclass(frozen=True)
@@ -57,7 +62,7 @@ def _folded(name: object) -> str:
     return " ".join(str(name).replace("_", " ").split()).casefold()
 
 
-def read_bytes(path: str | os.PathLike[str]) -> bytes:
+def read_bytes(path: FilePath) -> bytes:
     def up_to_limit(file: Any, size: int = 0) -> bytes:
         parts: list[bytes] = []
         while max(size, sum(map(len, parts))) <= MOST_BYTES:
@@ -78,7 +83,7 @@ def read_bytes(path: str | os.PathLike[str]) -> bytes:
         raise InputError(f"{path}: cannot be read ({getattr(error, 'strerror', None) or error}).") from None
 
 
-def read_text(path: str | os.PathLike[str]) -> str:
+def read_text(path: FilePath) -> str:
     return _decoded(read_bytes(path), str(path), ())
 
 

@@ -1,7 +1,6 @@
 """The Monte Carlo method for any function, and how many runs of what size it needs."""
 
 import math
-import os
 import time
 from collections.abc import Callable
 from numbers import Real
@@ -14,6 +13,7 @@ from msmcanprog.base.arrays import Floats
 from msmcanprog.base.checkpoint import Checkpoint
 from msmcanprog.base.errors import FitWarning, InputError, listing, suggest, warn_caller
 from msmcanprog.base.executor import Executor
+from msmcanprog.base.files import FilePath
 from msmcanprog.base.html import notebook_html
 from msmcanprog.uncertainty.inputs import Inputs, as_inputs
 from msmcanprog.uncertainty.runs import Recalibrate, Runs
@@ -69,7 +69,7 @@ def propagate(
     size: int | None = None,
     recalibrate: Recalibrate | None = None,
     seed: int = 0,
-    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint: FilePath | None = None,
     scheduler: Any = None,
     workers: int | None = None,
     progress: bool = True,

@@ -22,7 +22,7 @@ from msmcanprog.optimize.compiling import quick_jit
 from msmcanprog.simulation import measures
 from msmcanprog.simulation.exact.equations import Offers, People, Structure, Timeline, sums_for_one_entry_age
 from msmcanprog.simulation.scenario.economics import prices_of, test_prices
-from msmcanprog.simulation.scenario.invitations import invitations
+from msmcanprog.simulation.scenario.invitations import interval_window, invitations
 from msmcanprog.simulation.scenario.schema import ScenarioSource, Schedule, Strategy
 from msmcanprog.simulation.scenario.study import Study, schedule_of
 
@@ -80,7 +80,7 @@ def _turning_ages(study: Study, schedule: Schedule) -> list[float]:
         marks, offsets = [*study.scenario.age_edges, *limits], np.arange(rounds) * (schedule.every or 0)
     else:
         unlimited = schedule.model_copy(update={"rounds": None})
-        marks = [float(age) for age, _ in invitations(unlimited, youngest, None, horizon)]
+        marks = [float(age) for age in invitations(unlimited, youngest, None, horizon)]
         offsets = np.array([0, *study.scenario.follow_up])
     return limits + np.subtract.outer(marks, offsets).ravel().tolist()
 
@@ -182,10 +182,12 @@ class ExactStudy:
         """For each of its schedules, the ages of invitation and the ends of their intervals."""
         cohort = self.study.cohort
         birth = None if cohort.year is None else cohort.year - entry
-        return [
-            [(float(age), float(end)) for age, end in invitations(schedule, entry, birth, cohort.horizon)]
-            for _, schedule in strategy.schedules
-        ]
+        rounds = []
+        for _, schedule in strategy.schedules:
+            ages = np.array([*invitations(schedule, entry, birth, cohort.horizon), np.inf])
+            ends = np.minimum(ages[:-1] + interval_window(schedule, ages[:-1]), ages[1:])
+            rounds.append(list(zip(ages[:-1].tolist(), ends.tolist(), strict=True)))
+        return rounds
 
     def _times(self, base: Floats, entry: float) -> Floats:
         scenario = self.study.scenario

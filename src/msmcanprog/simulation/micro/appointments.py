@@ -20,9 +20,13 @@ class Appointments:
         self.schedule, self.surveillance = schedule, block.study.scenario.surveillance
         calendar = block.entry, block.birth, block.study.cohort.horizon
         self._closes = np.minimum(open_between(schedule, *calendar)[1], until - ROUNDING)
-        first = next(invitations(schedule, *calendar), (np.inf,))[0]
-        self.due: Floats = np.where(willing & (first <= self._closes), first, np.full(len(block), np.inf))
+        first = next(invitations(schedule, *calendar), np.inf)
+        self.due: Floats = np.where(willing & (first <= self._closes), first, np.inf)
+        if not self.due.ndim:
+            self.due = np.full(len(block), self.due)
         """The age at each person's next test, or infinity."""
+        self.last_attended = np.full(len(block), np.nan)
+        """The age at each person's latest invitation, if they came to it."""
         self.surveillance_interval = np.zeros(len(block))
         """It is 0 for people in routine screening."""
         self._invited, self._clear_tests = np.zeros((2, len(block)), np.int32)
@@ -30,7 +34,7 @@ class Appointments:
             last = self.surveillance.stop or (schedule.ages[-1] if schedule.ages else schedule.stop)
             closes = open_between(schedule.model_copy(update={"stop": last}), *calendar)[1]
             if schedule.rounds and not self.surveillance.stop and schedule.stop is None:
-                ages = [np.where(np.isfinite(age), age, -np.inf) for age, _ in invitations(schedule, *calendar)]
+                ages = [np.where(np.isfinite(age), age, -np.inf) for age in invitations(schedule, *calendar)]
                 closes = np.minimum(closes, np.max(ages, axis=0, initial=-np.inf) + ROUNDING)
             self._surveillance_closes = np.minimum(closes, until - ROUNDING)
 
@@ -38,10 +42,12 @@ class Appointments:
         """For people who are invited now. It stands if they stay away, or if the result changes nothing."""
         if under_surveillance:
             self._book_surveillance(person, age, self.surveillance_interval[person])
-            return
-        if self.schedule.rounds:
-            self._invited[person] += 1
-        self._book_routine(person, age)
+        elif self.schedule.rounds == 1:
+            self.due[person], self._invited[person] = np.inf, 1
+        else:
+            if self.schedule.rounds:
+                self._invited[person] += 1
+            self._book_routine(person, age)
 
     def rebook(self, person: Integers, age: Floats, removed: Integers, under_surveillance: bool) -> None:
         """For people who had a confirmation or surveillance, or lost a lesion. `removed` counts their lesions."""

@@ -6,7 +6,7 @@ same random numbers but a later onset.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -38,12 +38,11 @@ class Attendees:
         """They are made only when needed, since most tests of healthy people leave nothing to chance."""
         return self.block.visit_keys(self.person, self.age)
 
-    def who_come(self, uptake: float) -> "Attendees":
-        if uptake == 1:
-            return self
-        came = np.flatnonzero(uniform(self.keys, "attends") < uptake)
-        fewer = Attendees(self.block, self.stay, self.rows[came], self.person[came], self.age[came])
-        fewer.keys = self.keys[came]
+    def take(self, chosen: Flags) -> "Attendees":
+        which = np.flatnonzero(chosen)
+        fewer = Attendees(self.block, self.stay, self.rows[which], self.person[which], self.age[which])
+        if "keys" in vars(self):
+            fewer.keys = self.keys[which]
         return fewer
 
 
@@ -83,9 +82,8 @@ class Screening:
         self.detection = np.full(len(block), np.inf)
         """Each person's age at screen detection."""
         self.detected_in: list[Stay] = []
-        self.interval_ends = np.full(len(block), -np.inf)
-        """By person: until when symptoms count as an interval cancer."""
         self.removals: Removals | None = None
+        self._books: list[Appointments] = []
 
     def schedules(self) -> Iterator[tuple[Schedule, Flags]]:
         """Each one that screens, with the people who follow it and ever attend."""
@@ -99,7 +97,7 @@ class Screening:
 
     def rounds(self) -> Iterator[Screens]:
         """Every test, with each person's in order of age."""
-        books = [Appointments(self.block, schedule, willing, self.until) for schedule, willing in self.schedules()]
+        books = self._books = [Appointments(self.block, *each, self.until) for each in self.schedules()]
         if self.study.lesion_hazard is not None and self.strategy.names_tests:
             self.removals = removals = Removals(self.block)
             for book in books:
@@ -116,18 +114,28 @@ class Screening:
         for _ in self.rounds():
             pass
 
+    def interval_cancers(self) -> Integers:
+        """The people whose symptoms came after a negative test, within its window and before the next invitation."""
+        person = np.flatnonzero(np.isfinite(self.block.symptoms))
+        person = person[np.isinf(self.detection[person])]
+        within = np.zeros(len(person), bool)
+        for book in self._books:
+            age = book.last_attended[person]
+            within |= self.block.symptoms[person] < age + interval_window(book.schedule, age)
+        return person[within]
+
     def _during(self, book: Appointments, stay: Stay, end: Floats, removals: Removals | None) -> Iterator[Screens]:
         """The tests that fall before the stay's `end`, which the removal of a lesion can put off."""
-        rows = np.flatnonzero(book.due[stay.person] < end)
-        while len(rows):
-            person = stay.person[rows]
-            groups = [(False, rows, person)]
-            if book.surveillance and (watched := book.surveillance_interval[person] > 0).any():
-                groups = [(False, rows[~watched], person[~watched]), (True, rows[watched], person[watched])]
-            for under_surveillance, own, who in groups:
-                invited = Attendees(self.block, stay, own, who, book.due[who])
-                yield self._episode(book, invited, under_surveillance, removals)
-            rows = rows[book.due[person] < end[rows]]
+        waiting = Attendees(self.block, stay, np.arange(len(end)), stay.person, book.due[stay.person])
+        waiting = waiting.take(waiting.age < end)
+        while len(waiting.person):
+            if book.surveillance and (watched := book.surveillance_interval[waiting.person] > 0).any():
+                yield self._episode(book, waiting.take(~watched), False, removals)
+                yield self._episode(book, waiting.take(watched), True, removals)
+            else:
+                yield self._episode(book, waiting, False, removals)
+            waiting = replace(waiting, age=book.due[waiting.person])
+            waiting = waiting.take(waiting.age < end[waiting.rows])
 
     def _episode(
         self, book: Appointments, invited: Attendees, under_surveillance: bool, removals: Removals | None
@@ -138,7 +146,7 @@ class Screening:
             book.surveillance if under_surveillance and book.surveillance else book.schedule,
         )
         book.book_next(invited.person, invited.age, under_surveillance)
-        people = invited.who_come(offer.uptake)
+        people = invited.take(uniform(invited.keys, "attends") < offer.uptake) if offer.uptake < 1 else invited
         screens = self._test(schedule, offer.test, people, under_surveillance, removals)
         person, age = people.person, people.age
         if book.surveillance or schedule.after_clear_confirmation:
@@ -149,7 +157,9 @@ class Screening:
                 settled |= ~screens.positive | (self.study.scenario.tests[offer.test or ""].confirm_with is None)
             rows = np.flatnonzero(settled)
             book.rebook(person[rows], age[rows], removed[rows], under_surveillance)
-        self.interval_ends[person] = np.minimum(age + interval_window(schedule, age), book.due[person])
+        if people is not invited:
+            book.last_attended[invited.person] = np.nan
+        book.last_attended[person] = age
         if screens.onset is not None and len(found := np.flatnonzero(screens.found)):
             self.detection[person[found]], book.due[person[found]] = age[found], np.inf
             self.detected_in.append(people.stay.take(people.rows[found]))

@@ -101,8 +101,7 @@ class Tally:
                 seen[screens.person] = True
         if screened.block is not self.block:
             self._add_removals(sums, screened.block)
-        person = np.flatnonzero(screened.block.symptoms < screened.interval_ends)
-        person = person[np.isinf(screened.detection[person])]
+        person = screened.interval_cancers()
         self.ages.add(sums, "interval", self.ages.cells(person, screened.block.symptoms[person]))
         self._add_detections(sums, screened)
         sums["deaths_averted"] = self.natural["cancer_deaths"] - sums["cancer_deaths"]

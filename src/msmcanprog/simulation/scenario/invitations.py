@@ -1,6 +1,7 @@
 """When a schedule invites someone."""
 
 from collections.abc import Iterator
+from itertools import count, takewhile
 from typing import Any
 
 import numpy as np
@@ -20,8 +21,8 @@ def open_between(schedule: Schedule, entry: Any, birth: Any, horizon: float) -> 
     return np.maximum(entry, schedule.years[0] - birth), np.minimum(closes, schedule.years[1] + 1 - ROUNDING - birth)
 
 
-def invitations(schedule: Schedule, entry: Any, birth: Any, horizon: float) -> Iterator[tuple[Any, Any]]:
-    """Round by round: each person's age at the invitation, or infinity, and when its interval ends.
+def invitations(schedule: Schedule, entry: Any, birth: Any, horizon: float) -> Iterator[Floats]:
+    """Round by round: each person's age at the invitation, or infinity.
 
     `entry` and `birth` are arrays, or numbers that stand for everyone.
     """
@@ -47,11 +48,7 @@ def invitations(schedule: Schedule, entry: Any, birth: Any, horizon: float) -> I
             )
         return np.where(age <= closes, np.maximum(age, entry), np.inf)
 
-    number, age = 0, age_at(0)
-    while np.isfinite(age).any():
-        following = age_at(number + 1)
-        yield age, np.minimum(age + interval_window(schedule, age), following)
-        number, age = number + 1, following
+    yield from takewhile(lambda age: np.isfinite(age).any(), map(age_at, count()))
 
 
 def counts_interval_cancers(schedule: Schedule) -> bool:

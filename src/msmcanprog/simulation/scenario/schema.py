@@ -9,6 +9,7 @@ from typing import Annotated, Any, Self
 from pydantic import AfterValidator, BeforeValidator, Field, PrivateAttr, model_validator
 
 from msmcanprog.base.errors import InputError, suggest
+from msmcanprog.base.files import FilePath
 from msmcanprog.model.distributions import Continuous, continuous, is_distribution
 from msmcanprog.model.model import read_document
 from msmcanprog.model.schema import (
@@ -316,7 +317,7 @@ class Scenario(Section):
         return converted
 
 
-ScenarioSource = Mapping[str, Any] | str | os.PathLike[str]
+ScenarioSource = Mapping[str, Any] | FilePath
 
 
 def scenario_content(source: ScenarioSource) -> tuple[dict[str, Any], str | None]:

@@ -185,7 +185,7 @@ class Study:
         birth = birth if cohort.year is None else cohort.year - entry
         for name, strategy in self.scenario.strategies.items():
             first = [next(invitations(each, entry, birth, cohort.horizon), None) for _, each in strategy.schedules]
-            if strategy.screens_anyone and not any(first):
+            if strategy.screens_anyone and all(ages is None for ages in first):
                 yield f"Nobody is screened under strategies.{name}. Check its ages and years against the cohort's."
             once = len(strategy.ages or ()) == 1 or (strategy.rounds == 1 and strategy.stop is None)
             plan = self.scenario.surveillance

@@ -1,6 +1,5 @@
 """The power of a trial to show a difference in cancer mortality."""
 
-import os
 from functools import partial
 from typing import Any
 
@@ -12,6 +11,7 @@ from msmcanprog.base.arrays import Flags, Floats
 from msmcanprog.base.checkpoint import Checkpoint
 from msmcanprog.base.errors import InputError, announced, check_whole
 from msmcanprog.base.executor import Executor
+from msmcanprog.base.files import FilePath
 from msmcanprog.model.model import ModelSource
 from msmcanprog.outcomes.intervals import proportion
 from msmcanprog.simulation.micro.cohort import blocks_of, lives_of
@@ -38,7 +38,7 @@ def trial_power(
     replicates: int = 1000,
     alpha: float = 0.05,
     seed: int = 0,
-    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint: FilePath | None = None,
     scheduler: Any = None,
     workers: int | None = None,
     progress: bool = True,

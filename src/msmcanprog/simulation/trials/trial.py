@@ -216,7 +216,7 @@ def _untimed_sightings(screened: Screening, path: Path) -> list[_Rows]:
     if untimed.any():
         undetected = np.isinf(screened.detection)
         for schedule, willing in screened.schedules():
-            for invited, _ in invitations(schedule, block.entry, block.birth, study.cohort.horizon):
+            for invited in invitations(schedule, block.entry, block.birth, study.cohort.horizon):
                 age = np.broadcast_to(invited, len(block))
                 person = np.flatnonzero(undetected & willing & (age < screened.until))
                 person = person[uniform(block.visit_keys(person, age[person]), "attends") < schedule.uptake]
