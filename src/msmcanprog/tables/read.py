@@ -12,7 +12,7 @@ import zlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias, Union
 
 from msmcanprog.base.errors import InputError, listing, suggest
 from msmcanprog.base.files import FilePath
@@ -27,7 +27,7 @@ _UNPACKERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd
 _CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1257", "cp1255", "cp1256", "cp932", "gbk", "cp949")
 
 
-TableSource: TypeAlias = pd.DataFrame | FilePath
+TableSource: TypeAlias = Union["pd.DataFrame", FilePath]
 """A table as users give it."""
 
 
