@@ -11,7 +11,8 @@ from helpers import SYNTHETIC, run
 from long_runs import RUNS, SWAPPED, VERSION_1, VISITS, stopped_at
 
 import msmcanprog as mcp
-from msmcanprog.base.checkpoint import Checkpoint, WatchedPath
+from msmcanprog.base.checkpoint import Checkpoint, WatchedPath, _digest
+from msmcanprog.diagnostics.expected import age_edges
 from msmcanprog.panel.fingerprint import fingerprint
 from msmcanprog.panel.panel import load_panel
 
@@ -40,7 +41,19 @@ def rounded_otherwise(model):
     return model.updated(parameters={name: value * (1 + 1e-12) for name, value in model.parameters.items()})
 
 
-@cases(*RUNS)
+@pytest.mark.parametrize("same_digest", [True, False])
+def test_a_version_1_test_of_fit_is_drawn_again_and_replaced_only_if_surely_its_own(same_digest, kept):
+    arrays, fit = from_version_1(runs.goodness, kept), runs.fitted()
+    edges = age_edges(load_panel(fit.model, VISITS))
+    digest = _digest(["goodness", fit.model.identity, fit.loglik, edges, 0]) if same_digest else "another"
+    np.savez(kept, **arrays | {"digest": digest})
+    with pytest.warns(mcp.FitWarning, match="simulated again"):
+        np.testing.assert_array_equal(runs.goodness(checkpoint=kept), runs.goodness())
+    with np.load(kept) as file:
+        assert file["format_version"] == (2 if same_digest else 1)
+
+
+@cases(*(each for each in RUNS if each is not runs.goodness))
 def test_a_version_1_checkpoint_resumes(function, kept):
     before = from_version_1(function, kept)
     found = function(checkpoint=kept)

@@ -16,7 +16,8 @@ import pytest
 from helpers import SYNTHETIC, run, run_json
 
 import msmcanprog as mcp
-from msmcanprog import cluster, uncertainty as ua
+from msmcanprog import uncertainty as ua
+from msmcanprog.base import cluster
 from msmcanprog.base.progress import Progress
 
 distributed = pytest.importorskip("distributed")

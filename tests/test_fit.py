@@ -9,7 +9,7 @@ import scipy.optimize
 from helpers import ILLNESS, loglik, survival_model, survival_table, trial, visits
 
 import msmcanprog as mcp
-from msmcanprog import parallel
+from msmcanprog.base import parallel
 
 RANDOM = np.random.default_rng(11)
 X = RANDOM.integers(0, 2, 600).astype(float)

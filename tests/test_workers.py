@@ -15,7 +15,8 @@ from helpers import run
 from long_runs import LINE, WIDE, line
 
 import msmcanprog as mcp
-from msmcanprog import parallel, uncertainty as ua
+from msmcanprog import uncertainty as ua
+from msmcanprog.base import parallel
 
 CALLERS = {
     "propagate": lambda function, **options: ua.propagate(function, WIDE, draws=20, **options),

@@ -87,6 +87,7 @@ class Checkpoint:
         self._lock, self._changed = threading.Lock(), False
         self.arrays: dict[str, NDArray[Any]] = {}
         self.on_trial = self.resumed = self.written = False
+        self.version = FORMAT_VERSION
         if self._path is not None:
             floats = [np.zeros((0, 2))]
             self._digest = _digest(_without_floats(identity, floats))
@@ -116,7 +117,7 @@ class Checkpoint:
             if list(arrays) != [by_results]:
                 raise self.stale()
             self.on_trial = True
-        self.arrays = arrays
+        self.arrays, self.version = arrays, version
 
     def _is_near(self, floats: Floats) -> bool:
         if floats.shape != self._floats.shape:

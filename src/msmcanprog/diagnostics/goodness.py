@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from msmcanprog.base.arrays import Floats
+from msmcanprog.base.checkpoint import Checkpoint
 from msmcanprog.base.errors import FitWarning, InputError, check_whole, counted, warn_caller
 from msmcanprog.base.executor import Executor
 from msmcanprog.base.files import FilePath
@@ -65,6 +66,21 @@ class _Replicate:
         return _statistic(cell_counts(ForwardFilter(panel, refit.theta_at(x), self.edges, _CELLS), self.edges))
 
 
+def _migrated(kept: Checkpoint) -> Checkpoint:
+    """Version 1 drew its studies with other random numbers, so the seed's own result needs them drawn again."""
+    if kept.version > 1:
+        return kept
+    message = "The checkpoint is from a release that drew its studies in another way, so they are simulated again."
+    if kept.on_trial:
+        # Nothing can now show that the file belongs to this run, so it must not be overwritten.
+        warn_caller(f"{message} The file is left as it is. Delete it, for progress to be kept.", FitWarning)
+        return Checkpoint(None)
+    warn_caller(message, FitWarning)
+    kept.accept()
+    kept.forget("replicates")
+    return kept
+
+
 def goodness_of_fit(
     fit: Fit,
     visits: Any,
@@ -100,7 +116,9 @@ def goodness_of_fit(
     replayer.warn_if_unsure(BORROWED)
     table = cell_counts(replayer, edges)
     job = _Replicate(Refit(fit, panel), Resimulator(replayer, seed), edges)
-    executor = Executor(scheduler, None, progress, refits_checkpoint(checkpoint, "goodness", fit, panel, edges, seed))
+    executor = Executor(
+        scheduler, None, progress, _migrated(refits_checkpoint(checkpoint, "goodness", fit, panel, edges, seed))
+    )
     statistic, simulated = _statistic(table), executor.run(job, range(replicates), "replicates")
     simulated = simulated[np.isfinite(simulated)]
     if not len(simulated):
