@@ -8,7 +8,6 @@ the same derivative at the transposed matrices. So one primitive, evaluated in f
 """
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -48,25 +47,23 @@ def _scaled(generator: Array) -> tuple[Array, Array, Array]:
 
 
 def _series(identity: Array, small: Array, skipped: int) -> Array:
-    """Of exp(A) or, with one term skipped, of (exp(A) - 1) / A."""
+    """The Taylor series of exp(A) or, with one term skipped, of (exp(A) - 1) / A, by Horner's rule."""
     # An entry that takes k jumps begins at the k-th term, so larger matrices need more terms.
     terms = 5 + small.shape[0]
-    return lax.fori_loop(
-        1,
-        terms - skipped,
-        lambda done, tail: identity + matmul(small, tail) * (1.0 / (terms - done)),
-        identity + small / terms,
-    )
+
+    def add_term(done: Array, tail: Array) -> Array:
+        return identity + matmul(small, tail) * (1.0 / (terms - done))
+
+    return lax.fori_loop(1, terms - skipped, add_term, identity + small / terms)
 
 
 def _scale_and_square(generator: Array) -> Array:
     identity, small, squarings = _scaled(generator)
-    return lax.fori_loop(
-        0,
-        jnp.max(squarings),
-        lambda done, power: jnp.where(done < squarings, matmul(power, power), power),
-        _series(identity, small, 0),
-    )
+
+    def square(done: Array, power: Array) -> Array:
+        return jnp.where(done < squarings, matmul(power, power), power)
+
+    return lax.fori_loop(0, jnp.max(squarings), square, _series(identity, small, skipped=0))
 
 
 def expm_and_mean(generator: Array) -> tuple[Array, Array]:
@@ -78,17 +75,19 @@ def expm_and_mean(generator: Array) -> tuple[Array, Array]:
         going = done < squarings
         return jnp.where(going, matmul(power, power), power), jnp.where(going, (mean + matmul(power, mean)) / 2, mean)
 
-    mean = _series(identity, small, 1)
+    mean = _series(identity, small, skipped=1)
     return lax.fori_loop(0, jnp.max(squarings), double, (identity + matmul(small, mean), mean))
 
 
 def _derivative(generator: Array, *directions: Array) -> Array:
+    """The derivative of exp at `generator`, once along each direction. With no direction it is exp itself."""
     if not directions:
         return _scale_and_square(generator)
     return jax.jvp(lambda at: _derivative(at, *directions[1:]), (generator,), (directions[0],))[1]
 
 
-def _jvp(primals: Sequence[Array], tangents: Sequence[Any]) -> tuple[Array, Array]:
+def _jvp(primals: Sequence[Array], tangents: Sequence[Array | ad.Zero]) -> tuple[Array, Array]:
+    """A change in the generator adds a direction. A change in a direction replaces it, since it enters linearly."""
     terms = []
     for index, tangent in enumerate(tangents):
         if type(tangent) is not ad.Zero:
@@ -97,12 +96,12 @@ def _jvp(primals: Sequence[Array], tangents: Sequence[Any]) -> tuple[Array, Arra
     return _derivative_p.bind(*primals), sum(terms[1:], terms[0])
 
 
-def _transpose(cotangent: Any, *operands: Any) -> list[Array | None]:
+def _transpose(cotangent: Array | ad.Zero, *operands: Array | ad.UndefinedPrimal) -> list[Array | None]:
     if type(cotangent) is ad.Zero:
         return [None] * len(operands)
-    known = [jnp.swapaxes(operand, 0, 1) for operand in operands if not ad.is_undefined_primal(operand)]
+    known = [jnp.swapaxes(operand, 0, 1) for operand in operands if not isinstance(operand, ad.UndefinedPrimal)]
     pulled_back = _derivative_p.bind(*known, cotangent)
-    return [pulled_back if ad.is_undefined_primal(operand) else None for operand in operands]
+    return [pulled_back if isinstance(operand, ad.UndefinedPrimal) else None for operand in operands]
 
 
 def _batch(operands: Sequence[Array], axes: Sequence[int | None]) -> tuple[Array, int]:

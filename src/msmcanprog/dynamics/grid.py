@@ -50,7 +50,7 @@ def split_evenly(start: Floats, length: Floats, counts: Floats | Integers) -> tu
 
 
 def subdivided(times: Floats, counts: Floats) -> Floats:
-    """A grid with each cell split into so many."""
+    """The grid `times`, with each cell split evenly into its number of `counts`."""
     return np.append(split_evenly(times[:-1], np.diff(times), counts)[1], times[-1])
 
 
@@ -65,6 +65,9 @@ def cut_at(starts: Floats, ends: Floats, times: Floats | list[Scalar]) -> tuple[
 
 
 def event_times(layout: Layout, times: Floats) -> Floats:
-    """An event on a break belongs to the piece that ends there, in which the person was at risk."""
+    """The times at which to take the hazards of these events.
+
+    An event on a break belongs to the piece that ends there, in which the person was at risk, so it moves just before.
+    """
     breaks = [hazard.origin + cut for hazard in layout.hazards for cut in hazard.family.cuts()]
     return np.where(np.isin(times, breaks), np.nextafter(times, -np.inf), times)

@@ -11,8 +11,8 @@ from jax import Array, lax
 
 from msmcanprog.base.arrays import Floats
 
-# From a rate's integrals over the two halves, to its line's values times the cell's length.
 AT_POINTS = np.array([[3.0, -1], [1, 1], [-1, 3]])
+"""(point, half): turns a straight rate's integrals over a cell's halves into its values times the cell's length."""
 
 
 def _phis(z: Array) -> tuple[Array, Array, Array, Array]:
@@ -20,24 +20,29 @@ def _phis(z: Array) -> tuple[Array, Array, Array, Array]:
     small = z < 0.05
     near, far = jnp.where(small, z, 0.0), jnp.where(small, 1.0, z)
     third = 1 / 6 - near * (1 / 24 - near * (1 / 120 - near * (1 / 720 - near * (1 / 5040))))
-    second, decay, inverse = 1 / 2 - near * third, jnp.exp(-z), 1 / far
+    second = 1 / 2 - near * third
+    decay, inverse = jnp.exp(-z), 1 / far
     first = jnp.where(small, 1 - near * second, (1 - decay) * inverse)
     second = jnp.where(small, second, (1 - first) * inverse)
     return decay, first, second, jnp.where(small, third, (1 / 2 - second) * inverse)
 
 
 def _solve(outflow: Array, first: Array, inflow: Array) -> Array:
-    """One equation at each point, from its outflow in each half and its inflow at each point."""
+    """(point, profile, cell): one equation's solution, from its outflow in each half and its inflow at each point.
+
+    Within a cell the inflow is taken as a parabola, with this `start`, `slope` and `bend`, which `_phis` integrate.
+    """
     (early, late), (start, middle, end) = jnp.unstack(outflow), jnp.unstack(inflow)
     # The outflow's change within the cell is taken out as a factor. Where that is huge, nobody is left anyway.
     tilt = jnp.exp(jnp.clip((late - early) / 2, -1, 1))
     slope, bend = 4 * middle / tilt - 3 * start - end, 4 * (start + end) - 8 * middle / tilt
-    (decay, a, b, c), (half, d, e, f) = _phis(early + late), _phis((early + late) / 2)
-    fed = a * start + b * slope + c * bend
-    before = lax.scan(lambda now, cell: (cell[0] * now + cell[1], now), first, (decay.T, fed.T))[1].T
-    return jnp.stack(
-        [before, tilt * (half * before + d * start / 2 + e * slope / 4 + f * bend / 8), decay * before + fed]
-    )
+    decay, phi1, phi2, phi3 = _phis(early + late)
+    half_decay, half1, half2, half3 = _phis((early + late) / 2)
+    fed = phi1 * start + phi2 * slope + phi3 * bend
+    _, by_cell = lax.scan(lambda now, cell: (cell[0] * now + cell[1], now), first, (decay.T, fed.T))
+    before = by_cell.T
+    midway = tilt * (half_decay * before + half1 * start / 2 + half2 * slope / 4 + half3 * bend / 8)
+    return jnp.stack([before, midway, decay * before + fed])
 
 
 def solve_in_turn(feeds: Floats, rates: Array, outflows: Array, first: Array) -> Array:

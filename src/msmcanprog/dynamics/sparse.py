@@ -12,6 +12,7 @@ from msmcanprog.model.hazards import NEAR_ZERO, exprel_near_zero
 
 
 def product(left: Sparse, right: Sparse) -> Sparse:
+    """The matrix product, for each step."""
     result: Sparse = {}
     for (source, via), first in left.items():
         for (onward, target), second in right.items():
@@ -60,5 +61,6 @@ def _mean_exponential(a: Array, b: Array, exp_a: Array, exp_b: Array) -> Array:
 
 
 def _groups(n_states: int, pairs: Iterable[tuple[int, int]]) -> list[tuple[int, ...]]:
+    """The sets of states that these pairs connect, in either direction."""
     both_ways = [edge for i, j in pairs for edge in ((i, j), (j, i))]
     return sorted({tuple(row.nonzero()[0].tolist()) for row in reachability(n_states, both_ways)})

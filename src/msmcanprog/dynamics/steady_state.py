@@ -13,10 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from msmcanprog.base.arrays import Floats
+from msmcanprog.base.arrays import Floats, Numbers
 from msmcanprog.dynamics.rates import rates_at
 from msmcanprog.model.layout import Layout
 from msmcanprog.model.model import Model
+from msmcanprog.model.predictor import Theta
 from msmcanprog.model.roles import Roles, start_states
 
 # A trickle of onsets into every state gives each a mean, even where the model has no onsets at that time.
@@ -31,19 +32,21 @@ class SteadyState(NamedTuple):
 
 
 def prevalent_states(model: Model, roles: Roles) -> list[str]:
-    """Those in which people begin with a cancer that can give symptoms."""
+    """The states in which people begin with a cancer that can give symptoms."""
     space = model.space
     return space.named(space.mask(start_states(model)) & roles.preclinical & (space.reachable @ roles.clinical))
 
 
 def steady_state(model: Model, roles: Roles, beginning: float) -> SteadyState | None:
-    """None if nobody begins with a cancer, or if its hazards say nothing of the time before the beginning."""
+    """The states that the steady state involves.
+
+    It is None if nobody begins with a cancer, or if its hazards say nothing of the time before the `beginning`.
+    """
     space = model.space
     progressive = roles.preclinical & (space.reachable @ roles.clinical)
     for move in model.spec.transitions.values():
         if space.mask(move.sources) @ progressive and space.mask(move.targets) @ ~roles.dead:
-            on_own_clock = move.state_clock and move.hazard.name != "exponential"
-            if on_own_clock or (move.hazard.starts_at_origin and move.origin >= beginning):
+            if move.semi_markov or (move.hazard.starts_at_origin and move.origin >= beginning):
                 return None
     if not prevalent_states(model, roles):
         return None
@@ -52,9 +55,12 @@ def steady_state(model: Model, roles: Roles, beginning: float) -> SteadyState | 
 
 
 def time_since_onset(
-    layout: Layout, steady: SteadyState, theta: Sequence[Array], covariates: Array, time: Array
+    layout: Layout, steady: SteadyState, theta: Theta, covariates: Numbers, time: Array
 ) -> dict[int, Array]:
-    """By state: the mean, for each column of covariates and its time. Deaths thin all states alike, so are left out."""
+    """By state: the mean time since onset, for each column of covariates and its time.
+
+    Deaths are left out, because they thin all states alike.
+    """
     rates, zero = rates_at(layout, theta, covariates, time), jnp.zeros_like(time)
 
     def total(sources: Sequence[int], targets: Sequence[int]) -> Array:
@@ -78,7 +84,7 @@ def _compiled(layout: Layout, steady: SteadyState, theta: Array, covariates: Arr
 def means_of_people(
     layout: Layout, steady: SteadyState, state: int, theta: Floats, covariates: Floats, time: Floats
 ) -> Floats:
-    """`time_since_onset` for one state, NumPy in and out."""
+    """`time_since_onset` for one state, from NumPy arrays and as one."""
     count = len(time)
     # Repeating people up to one of a few sizes lets compiled code be reused.
     repeated = np.arange(max(4096, 4 ** int(np.ceil(np.log2(count) / 2)))) % count

@@ -61,7 +61,9 @@ class Step:
         kept: Flags | Array | None = None,
         arrives: Mapping[int, bool | Array] | None = None,
     ) -> None:
-        self._size, self._length, self._arrives = layout.n_states, length, arrives or {}
+        self._size = layout.n_states
+        self._length = length
+        self._arrives = arrives or {}
         self._parts = integrated_rates(layout, rule, theta, covariates, start, length)
         if kept is not None:
             # Leaving out what is known to be switched off keeps the matrices small.
@@ -73,10 +75,11 @@ class Step:
 
     @property
     def rates(self) -> Sparse:
-        """Integrated over the whole step."""
+        """The rates, integrated over the whole step."""
         return {pair: reduce(jnp.add, (rates[pair] for rates in self._parts)) for pair in self._parts[0]}
 
     def _arriving(self, rates: Sparse) -> Sparse:
+        """The part of these rates by which people arrive in the target state, and do not vanish."""
         masks = {pair: self._arrives.get(pair[1], True) for pair in rates}
         return {pair: jnp.where(mask, rates[pair], 0.0) for pair, mask in masks.items() if mask is not False}
 
@@ -112,6 +115,6 @@ class Step:
 
 
 def dense(sparse: Sparse, states: Sequence[int], like: Array) -> Array:
-    """(from, to, step), between these states only. `like` has the shape of the steps."""
+    """(from, to, step): a sparse matrix as an array, between these states only. `like` has the shape of the steps."""
     zero = jnp.zeros_like(like)
     return jnp.stack([jnp.stack([sparse.get((i, j), zero) + zero for j in states]) for i in states])

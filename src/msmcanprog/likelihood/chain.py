@@ -16,11 +16,13 @@ Vector = dict[int, Array]
 
 
 def _total(terms: Iterable[Array], like: Array) -> Array:
+    """The sum of the terms, or zeros in the shape of `like` if there are none."""
     first, *rest = list(terms) or [jnp.zeros(like.shape)]
     return sum(rest, first)
 
 
 def _zeros(moves: Sparse, first: Array) -> Vector:
+    """A zero for each lane, in every state that the matrices touch."""
     return {state: jnp.zeros(first.shape[1]) for pair in moves for state in pair}
 
 

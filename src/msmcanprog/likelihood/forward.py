@@ -1,10 +1,11 @@
 """The forward pass over one chunk of people.
 
 A history is a run of slots. Each slot is one step in time, followed by an observation that may be empty.
-Histories lie end to end in the lanes of a chunk, so that short ones are not padded to the longest.
+
+A chunk is a rectangle of slots. Its columns are called lanes: the forward pass goes down all of them at once, one
+position at a time. Histories lie end to end in a lane, so that short ones are not padded to the longest.
 """
 
-from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -12,41 +13,48 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from msmcanprog.base.arrays import Flags, Numbers
 from msmcanprog.dynamics.rates import Sparse, accumulate, rates_at, starting_chances
 from msmcanprog.dynamics.sparse import product
 from msmcanprog.dynamics.step import Step
 from msmcanprog.likelihood.chain import log_products
 from msmcanprog.model.layout import Layout
-from msmcanprog.model.observations import row_likelihoods
+from msmcanprog.model.observations import Readings, row_likelihoods
+from msmcanprog.model.predictor import Theta
 
 
 class Slots(NamedTuple):
-    """Arrays whose last two axes are (position, lane)."""
+    """What happens in each slot, as arrays whose last two axes are (position, lane).
 
-    start: Array
-    length: Array
-    event_time: Array
+    `packing` builds them in NumPy, and compiled code sees them as JAX's.
+    """
+
+    start: Numbers
+    length: Numbers
+    event_time: Numbers
     """Where the hazard of an exactly timed event is taken."""
-    covariates: Array
+    covariates: Numbers
     """(column, position, lane)"""
-    possible: Array
+    possible: Flags | Array
     """(state, position, lane): what the row says for certain, as a censored code or a known state does."""
-    readings: tuple[Array, ...]
+    readings: tuple[Readings, ...]
     """One for each of the layout's `observations`."""
-    unseen: Array
+    unseen: Flags | Array
     """(state, position, lane): whether each of the layout's `entered_unseen` states can be entered in this step."""
-    event: Array
+    event: Flags | Array
     """Whether the observation is the moment of entering an exact state."""
-    detects: Array
+    detects: Flags | Array
     """Whether it is a positive screen."""
-    first: Array
+    first: Flags | Array
     """Whether a history begins here."""
-    counted: Array
+    counted: Flags | Array
     """False where the slot is conditioned on: it updates the state probabilities, and adds nothing."""
 
 
 @partial(jax.jit, static_argnums=(0, 1, 2))
 def person_logliks(layout: Layout, rule: str, n_people: int, theta: Array, slots: Slots, person: Array) -> Array:
+    """Each person's log-likelihood, as one function that JAX can differentiate. The arguments come from a `Grid`."""
+
     # Recomputing a chunk for its gradient keeps the memory of a large trial to that of one chunk.
     @jax.checkpoint
     def one_chunk(chunk: Slots) -> Array:
@@ -55,7 +63,7 @@ def person_logliks(layout: Layout, rule: str, n_people: int, theta: Array, slots
     return jax.ops.segment_sum(lax.map(one_chunk, slots).ravel(), person.ravel(), n_people + 1)[:n_people]
 
 
-def slot_logliks(layout: Layout, rule: str, theta: Sequence[Array], chunk: Slots) -> Array:
+def slot_logliks(layout: Layout, rule: str, theta: Theta, chunk: Slots) -> Array:
     """(position, lane): the log probability of each slot, given the earlier ones of the same person."""
     shape = chunk.start.shape
     slots = jax.tree.map(lambda array: array.reshape(*array.shape[:-2], chunk.start.size), chunk)
@@ -65,10 +73,8 @@ def slot_logliks(layout: Layout, rule: str, theta: Sequence[Array], chunk: Slots
     moves = _observe(layout, theta, slots, step.chances())
     if layout.start is not None:
         initial = starting_chances(layout.start, theta, slots.covariates)
-        moves = {
-            (source, target): entry * jnp.where(slots.first, initial.get(source, 0.0), 1.0)
-            for (source, target), entry in moves.items()
-        }
+        for (source, target), entry in moves.items():
+            moves[source, target] = entry * jnp.where(slots.first, initial.get(source, 0.0), 1.0)
     # Nothing follows a final state, so only the total that enters it matters, and it need not be tracked.
     tracked: Sparse = {}
     for (source, target), entry in moves.items():
@@ -77,7 +83,7 @@ def slot_logliks(layout: Layout, rule: str, theta: Sequence[Array], chunk: Slots
     return log_products(tracked, chunk.first, chunk.counted)
 
 
-def _observe(layout: Layout, theta: Sequence[Array], slots: Slots, step: Sparse) -> Sparse:
+def _observe(layout: Layout, theta: Theta, slots: Slots, step: Sparse) -> Sparse:
     """Follow each step by its exact event, its reading and its detection."""
     if layout.exact:
         rates = rates_at(layout, theta, slots.covariates, slots.event_time)

@@ -35,6 +35,7 @@ class Gaps(NamedTuple):
 
     @property
     def span(self) -> float:
+        """The time from the earliest start to the latest end."""
         return float(self.end.max() - self.start.min())
 
     def take(self, which: Integers) -> "Gaps":
@@ -43,7 +44,7 @@ class Gaps(NamedTuple):
 
 @dataclass(frozen=True)
 class Grid:
-    """Every array has the chunks along its first axis."""
+    """All histories, cut into steps and packed. Every array has the chunks along its first axis."""
 
     slots: Slots
     person: NDArray[np.int32]
@@ -56,6 +57,7 @@ class Grid:
 
 
 def check_scheme(rule: str, step: float | None) -> None:
+    """Refuse a `rule` or a `step` that a user got wrong."""
     if rule not in RULES:
         raise InputError(f"Unknown rule '{rule}'. {suggest(rule, RULES)}")
     if step is not None and not (isinstance(step, Real) and 0 < float(step) < np.inf):
@@ -63,6 +65,7 @@ def check_scheme(rule: str, step: float | None) -> None:
 
 
 def needs_grid(layout: Layout, rule: str) -> bool:
+    """Whether the likelihood depends on the length of the steps."""
     return not layout.stepwise or (rule == "left" and any(h.family.cuts() for h in layout.hazards))
 
 
@@ -90,7 +93,10 @@ def _steps(gaps: Gaps, layout: Layout, rule: str, step: float | None, splits: in
 
 
 def _shape(sizes: Integers, like: Grid | None) -> tuple[int, int]:
-    """(positions, lanes), from a short list so that compiled code is reused, with room for a finer grid."""
+    """The positions and lanes of a chunk, for histories with these numbers of steps.
+
+    The shape comes from a short list, so that compiled code is reused, and leaves room for a grid twice as fine.
+    """
     if like is not None and sizes.max() <= like.person.shape[1]:
         return like.person.shape[1], like.person.shape[2]
     positions = max(32, 1 << int(2 * sizes.max() - 1).bit_length())
@@ -125,7 +131,10 @@ def _pack(sizes: Integers, positions: int) -> tuple[Integers, Integers]:
 
 
 def build_grid(gaps: Gaps, layout: Layout, rule: str, step: float, splits: int = 1, like: Grid | None = None) -> Grid:
-    """`splits` divides every step further, however short. `like` lends its shape, if that is long enough."""
+    """Cut the gaps into steps no longer than `step`, and pack them into chunks.
+
+    `splits` divides every step further, however short. `like` lends the shape of its chunks, if they are long enough.
+    """
     used_step = step if needs_grid(layout, rule) else None
     gap, start, length = _steps(gaps, layout, rule, used_step, splits)
     sizes = np.bincount(gaps.person[gap])
@@ -133,29 +142,28 @@ def build_grid(gaps: Gaps, layout: Layout, rule: str, step: float, splits: int =
     lane, offset = _pack(sizes, positions)
     person, rank = expand(sizes)
 
-    source = np.full((lane.max() // lanes + 1, positions, lanes), -1, np.int32)
-    source[lane[person] // lanes, offset[person] + rank, lane[person] % lanes] = np.arange(len(gap))
-    real = source >= 0
-    of_gap = gap[source]
-    observed = real & np.append(gap[1:] != gap[:-1], True)[source]
+    # This is (chunk, position, lane): the step that each slot holds, or -1 for padding.
+    held = np.full((lane.max() // lanes + 1, positions, lanes), -1, np.int32)
+    held[lane[person] // lanes, offset[person] + rank, lane[person] % lanes] = np.arange(len(gap))
+    real = held >= 0
+    of_gap = gap[held]
+    observed = real & np.append(gap[1:] != gap[:-1], True)[held]
     event = observed & gaps.event[of_gap]
-    event_time = start[source] if rule == "left" else event_times(layout, gaps.end)[of_gap]
+    event_time = start[held] if rule == "left" else event_times(layout, gaps.end)[of_gap]
+    recorded = zip(layout.observations, gaps.readings, strict=True)
     slots = Slots(
-        start=start[source],
-        length=np.where(real, length[source], 0.0),
+        start=start[held],
+        length=np.where(real, length[held], 0.0),
         # Hazards are evaluated in every slot. Where they go unused, the last time keeps them finite.
         event_time=np.where(event, event_time, gaps.end.max()),
         covariates=np.moveaxis(gaps.covariates[:, of_gap], 0, 1),
         possible=np.moveaxis(gaps.possible[:, of_gap] | ~observed, 0, 1),
-        readings=tuple(
-            np.where(observed, readings[of_gap], family.missing)
-            for family, readings in zip(layout.observations, gaps.readings, strict=True)
-        ),
+        readings=tuple(np.where(observed, readings[of_gap], family.missing) for family, readings in recorded),
         unseen=np.moveaxis(gaps.unseen[:, of_gap], 0, 1),
         event=event,
         detects=observed & gaps.detects[of_gap],
-        first=~real | (rank[source] == 0),
+        first=~real | (rank[held] == 0),
         counted=real & gaps.counted[of_gap],
     )
-    owner = np.where(real, person[source], len(sizes)).astype(np.int32)
+    owner = np.where(real, person[held], len(sizes)).astype(np.int32)
     return Grid(slots, owner, len(sizes), len(gap), rule, used_step)

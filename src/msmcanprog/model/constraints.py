@@ -8,21 +8,21 @@ intercept is worked out afresh from the others.
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from types import ModuleType
-from typing import Any
 
 import numpy as np
 
-from msmcanprog.base.arrays import Floats
+from msmcanprog.base.arrays import Floats, Numbers
 from msmcanprog.model.parameters import blocks, competitors, probability_groups, probability_of
 from msmcanprog.model.schema import Spec
 
 # The imaginary part of a function at so small an imaginary step is its derivative, exact to rounding.
 _COMPLEX_STEP = 1e-30
+_REAL_STEP = 1e-5
 
 
 @dataclass(frozen=True)
 class HeldProbabilities:
-    """Parameters are given by position, and each stands for the probability whose intercept it is."""
+    """The constraints on probabilities that have rivals. A probability is given by the position of its intercept."""
 
     logits: tuple[tuple[int, ...], ...]
     """The intercepts of each multinomial logit that has a constrained probability."""
@@ -46,14 +46,15 @@ class HeldProbabilities:
 
     @property
     def derived(self) -> list[int]:
+        """The positions of the intercepts that are worked out from the others."""
         return [*self.fixed, *self.follows]
 
-    def imposed(self, theta: Sequence[Any], xp: ModuleType) -> list[Any]:
+    def imposed(self, theta: Sequence[float | Numbers], xp: ModuleType) -> list[float | Numbers]:
         """The values with the derived intercepts replaced. `xp` is NumPy or `jax.numpy`."""
         theta = list(theta)
         # Against the reference category, the odds of all the categories that share what the derived ones leave.
         free_odds = [1 + sum(xp.exp(theta[i]) for i in logit if i not in self.derived) for logit in self.logits]
-        chances: dict[int, Any] = dict(self.fixed)
+        chances: dict[int, float | Numbers] = dict(self.fixed)
         if leaders := sorted(set(self.follows.values())):
             # Each leader takes a known share of what is left in its logit, which is one linear equation for each.
             matrix, totals = [], []
@@ -83,19 +84,20 @@ class Constrained:
     probabilities: HeldProbabilities
 
     def theta(self, values: Floats) -> Floats:
+        """All the parameters, from these values of the free ones."""
         theta = self.ties @ values + self.held
         return np.array(self.probabilities.imposed(list(theta), np)) if self.probabilities.derived else theta
 
     def slopes(self, values: Floats) -> Floats:
-        """(parameter, free parameter)"""
+        """(parameter, free parameter): the Jacobian of `theta`."""
         if not self.probabilities.derived:
             return self.ties
         moved = [self.theta(values + 1j * _COMPLEX_STEP * axis) for axis in np.eye(len(values))]
         return np.imag(np.transpose(moved)) / _COMPLEX_STEP
 
     def curvature(self, values: Floats, gradient: Floats) -> Floats:
-        """What this function's own curvature adds to the Hessian of one with this gradient in all the parameters."""
+        """The chain rule's second-order term: the Hessians of `theta`, weighted by a gradient in all the parameters."""
         if not self.probabilities.derived:
             return np.zeros((len(values), len(values)))
-        steps = 1e-5 * np.eye(len(values))
-        return np.array([gradient @ (self.slopes(values + step) - self.slopes(values - step)) / 2e-5 for step in steps])
+        changes = (self.slopes(values + step) - self.slopes(values - step) for step in _REAL_STEP * np.eye(len(values)))
+        return np.array([gradient @ change / (2 * _REAL_STEP) for change in changes])

@@ -13,8 +13,8 @@ from msmcanprog.base.errors import InputError, listing, suggest
 from msmcanprog.model import parameters
 from msmcanprog.model.constraints import Constrained, HeldProbabilities
 from msmcanprog.model.formulas import Encoding
-from msmcanprog.model.hazards import fingerprint
-from msmcanprog.model.layout import Hazard, Layout, Start
+from msmcanprog.model.hazards import family_key
+from msmcanprog.model.layout import Hazard, InitialStates, Layout
 from msmcanprog.model.model import Model
 from msmcanprog.model.observations import Misclassification, Misreading, marker_family
 from msmcanprog.model.parameters import ParameterBlock
@@ -24,7 +24,7 @@ from msmcanprog.model.sources import Source
 
 
 class Column(NamedTuple):
-    """One term of one source."""
+    """One column of the covariate array: a term of a formula, or the group in a hazard's table."""
 
     source: Source
     term: int
@@ -33,6 +33,24 @@ class Column(NamedTuple):
 
 
 class Design:
+    """The parameters and covariate columns of a model, in order.
+
+    Attributes
+    ----------
+    names : list of str
+        Every parameter, in the order of `theta`.
+    free : list of str
+        Those that a fit estimates. The others are `fixed`, `derived`, or follow the first of their `equal_to`.
+    positive : ndarray of bool
+        By parameter: whether it must be above zero.
+    blocks, predictors : dict
+        By the prefix of their names: each block of parameters, and its linear predictor.
+    columns : list of Column
+        What each row of a (column, row) array of covariates holds.
+    layout : Layout
+        The same model as indices, for compiled code.
+    """
+
     def __init__(self, model: Model, encodings: Mapping[str, Encoding]) -> None:
         self.model = model
         self.encodings = dict(encodings)
@@ -46,9 +64,8 @@ class Design:
         positive = {f"{block.prefix}.{name}" for block in self.blocks.values() for name in block.positive}
         self.positive = np.array([name in positive for name in self.names])
         self.fixed = parameters.fixed_names(model.spec)
-        self.equal_to = {name: [name] for name in self.names} | {
-            name: sorted(group, key=self.names.index) for group in parameters.equal_groups(model.spec) for name in group
-        }
+        tied = {name: group for group in parameters.equal_groups(model.spec) for name in group}
+        self.equal_to = {name: sorted(tied.get(name, [name]), key=self.names.index) for name in self.names}
         self._probabilities = HeldProbabilities.of(model.spec, self.names)
         self.derived = [self.names[position] for position in self._probabilities.derived]
         """The intercepts that follow from a constraint on their probability."""
@@ -57,6 +74,7 @@ class Design:
         self.layout = self._layout()
 
     def _place(self, block: ParameterBlock) -> Predictor:
+        """Give a block's parameters the next positions, and add any covariate columns that are new."""
         terms = self.encodings[block.formula].terms if block.formula else []
         names = [f"{block.prefix}.{term}" for term in (*block.terms, *terms)]
         for name in names:
@@ -73,16 +91,17 @@ class Design:
         return Predictor(first, tuple(effects), tuple(map(self.columns.index, columns)))
 
     def _hazard(self, name: str, move: Transition) -> Hazard:
-        index, copy = self.model.space.index, move if isinstance(move, Continued) else None
+        space = self.model.space
+        copy = move if isinstance(move, Continued) else None
         name = copy.original if copy else name
         predictor, lookup = self.predictors[name], self.blocks[name].lookup
         if copy and copy.scaled:
             predictor = replace(predictor, offsets=(self.predictors[copy.detected].intercept,))
         return Hazard(
-            sources=tuple(index[state] for state in move.sources),
-            targets=tuple(index[state] for state in move.targets),
+            sources=space.indices(move.sources),
+            targets=space.indices(move.targets),
             family=move.hazard,
-            fingerprint=fingerprint(move.hazard),
+            family_key=family_key(move.hazard),
             origin=move.origin,
             predictor=predictor,
             family_parameters=tuple(self.names.index(f"{name}.{own}") for own in move.hazard.parameters),
@@ -94,31 +113,28 @@ class Design:
 
     def _layout(self) -> Layout:
         spec, space = self.model.spec, self.model.space
-
-        def indices(names: tuple[str, ...]) -> tuple[int, ...]:
-            return tuple(space.index[name] for name in names)
-
         hazards = tuple(self._hazard(name, move) for name, move in spec.transitions.items())
         codes = tuple(space.state_codes.tolist())
         misreadings = tuple(
-            Misreading(indices(error.true), codes[space.index[error.observed]], self.predictors[name])
+            Misreading(space.indices(error.true), codes[space.index[error.observed]], self.predictors[name])
             for name, error in spec.misclassification.items()
         )
         markers = tuple(
-            marker_family(marker.family)(name, tuple(self.predictors.get(f"{name}.{state}") for state in space.names))
-            for name, marker in (spec.markers or {}).items()
+            marker_family(keys.family)(name, tuple(self.predictors.get(f"{name}.{own}") for own in space.recorded_as))
+            for name, keys in (spec.markers or {}).items()
         )
         start = None
         if entry := spec.entry:
             fixed = tuple(entry.probabilities[name] for name in entry.states) if entry.probabilities else None
             odds = tuple(self.predictors[f"entry.{name}"] for name in (entry.state or ())[1:])
-            start = Start(indices(entry.states), fixed, odds)
-        passed = space.exact & (False if space.given is None else space.reachable @ space.given)
-        unseen = tuple(np.flatnonzero(passed | space.unrecorded.any(axis=0)).tolist())
+            start = InitialStates(space.indices(entry.states), fixed, odds)
+        unseen = space.unrecorded.any(axis=0)
+        if space.given is not None:
+            unseen |= space.exact & (space.reachable @ space.given)
+        entered_unseen = tuple(np.flatnonzero(unseen).tolist())
         exact, final = (frozenset(np.flatnonzero(mask).tolist()) for mask in (space.exact, space.final))
-        return Layout(
-            hazards, Misclassification(codes, misreadings), markers, exact, unseen, final, space.detection, start
-        )
+        misclassification = Misclassification(codes, misreadings)
+        return Layout(hazards, misclassification, markers, exact, entered_unseen, final, space.detection, start)
 
     @property
     def ties(self) -> Floats:
@@ -127,10 +143,10 @@ class Design:
         return np.array(ties, float).reshape(len(self.names), len(self.free))
 
     def constrained(self, theta: Floats) -> Constrained:
-        """With the fixed parameters at their values in `theta`."""
+        """All the parameters as a function of the free ones, with the fixed ones at their values in `theta`."""
         return Constrained(self.ties, theta * ~self.ties.any(axis=1), self._probabilities)
 
-    def ordered(self, values: Mapping[str, Any] | None = None, kinds: Sequence[str] | None = None) -> list[Any]:
+    def ordered(self, values: Mapping[str, object] | None = None, kinds: Sequence[str] | None = None) -> list[Any]:
         """A value for each name: from `values`, else from the model. Equal parameters share their mean.
 
         If `kinds` are given, parameters of other kinds may go without.
@@ -152,9 +168,9 @@ class Design:
         return ordered
 
     def require_markov(self) -> None:
-        """The forward equations know only the present state and time."""
+        """Refuse a semi-Markov model, because the forward equations know only the present state and time."""
         for name, move in self.model.spec.transitions.items():
-            if move.state_clock and move.hazard.name != "exponential":
+            if move.semi_markov:
                 raise InputError(
                     f"transitions.{name} runs on the time since entering its state, which only simulation can follow. "
                     "Simulate this model, or use a hazard of the time itself, with hidden phases if need be."

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import special
@@ -16,6 +15,12 @@ KINDS = ("uniform", "normal", "lognormal", "beta", "gamma")
 
 @dataclass(frozen=True)
 class Continuous:
+    """One of the `KINDS`, with its two numbers as a file gives them.
+
+    They are the ends of a uniform, the mean and standard deviation of a normal or of a lognormal's logarithm, the a and
+    b of a beta, and the shape and scale of a gamma.
+    """
+
     kind: str
     first: float
     second: float
@@ -27,7 +32,7 @@ class Continuous:
             raise ValueError(f"give a distribution with some spread, from: {', '.join(KINDS)}.")
         return cls(kind, *given)
 
-    def quantile(self, shares: Any) -> Floats:
+    def quantile(self, shares: Floats) -> Floats:
         if self.kind == "uniform":
             return self.first + (self.second - self.first) * shares
         if self.kind == "gamma":
@@ -37,7 +42,8 @@ class Continuous:
         normal = self.first + self.second * special.ndtri(shares)
         return np.exp(normal) if self.kind == "lognormal" else normal
 
-    def share_below(self, values: Any) -> Floats:
+    def share_below(self, values: Floats | float) -> Floats:
+        """The cumulative distribution function."""
         if self.kind == "uniform":
             return np.clip((values - self.first) / (self.second - self.first), 0, 1)
         if self.kind == "gamma":
@@ -58,16 +64,15 @@ class Continuous:
         return a / (a + b) if self.kind == "beta" else {"uniform": (a + b) / 2, "normal": a, "gamma": a * b}[self.kind]
 
 
-def is_distribution(given: Any) -> bool:
-    return (
-        isinstance(given, Mapping)
-        and len(given) == 1
-        and isinstance(given.get(next(iter(given))), list | tuple)
-        and next(iter(given)) in KINDS
-    )
+def is_distribution(given: object) -> bool:
+    """Whether a value from a file has the form of one, such as `{ uniform = [0.1, 0.5] }`."""
+    if not isinstance(given, Mapping) or len(given) != 1:
+        return False
+    return any(isinstance(given.get(kind), list | tuple) for kind in KINDS)
 
 
-def continuous(name: str, given: Any) -> Continuous:
+def continuous(name: str, given: object) -> Continuous:
+    """The distribution that a file gives under the key `name`."""
     try:
         if not isinstance(given, Mapping):
             raise ValueError(f"give a distribution such as {{ uniform = [0.1, 0.5] }}, from: {', '.join(KINDS)}.")

@@ -122,6 +122,7 @@ def _operands(node: ast.expr) -> list[ast.expr]:
 
 
 def _check(node: ast.expr) -> None:
+    """Refuse a tree that holds anything that is not allowed, before any of it is computed."""
     for operand in _operands(node):
         _check(operand)
     # Python's whole numbers have no limit, so 9**9**9 would fill the memory.
@@ -171,12 +172,8 @@ def _call(node: ast.Call, arguments: list[object], options: dict[str, object], t
 
 
 def _factor_function(name: str) -> Callable[..., object]:
+    """formulaic's function of this name. The import waits until here because it is slow."""
     from formulaic.transforms import C, ContrastsRegistry, identity
 
-    functions = {
-        "C": C,
-        "I": identity,
-        "contr.sum": ContrastsRegistry.sum,
-        "contr.treatment": ContrastsRegistry.treatment,
-    }
-    return functions[name]
+    contrasts = {"contr.sum": ContrastsRegistry.sum, "contr.treatment": ContrastsRegistry.treatment}
+    return {"C": C, "I": identity, **contrasts}[name]

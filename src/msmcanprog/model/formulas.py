@@ -3,9 +3,10 @@
 import ast
 import re
 import warnings
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
 from functools import lru_cache
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -18,21 +19,23 @@ from msmcanprog.model.terms import parse
 if TYPE_CHECKING:
     from formulaic import ModelMatrix
 
-People = Any
-"""A DataFrame or, where pandas' overhead would show, a dict of arrays and Categoricals."""
+People: TypeAlias = pd.DataFrame | Mapping[str, Floats | pd.Categorical]
+"""Covariates by name: a DataFrame or, where pandas' overhead would show, a dict of its columns."""
 
 _PLAIN_SUM = re.compile(r"\s*[A-Za-z_]\w*(\s*\+\s*[A-Za-z_]\w*)*\s*")
 
 
 @dataclass(frozen=True)
 class Encoding:
-    """All that is needed to give the same columns for new rows."""
+    """What a formula learnt from one table, which is all that is needed to give the same columns for new rows."""
 
     terms: list[str]
-    levels: dict[str, list[Any]] = field(default_factory=dict)
-    transforms: dict[str, Any] = field(default_factory=dict)
+    levels: dict[str, list[object]] = field(default_factory=dict)
+    """By factor: its levels, which are texts or numbers."""
+    transforms: dict[str, dict[str, object]] = field(default_factory=dict)
+    """By call, such as `center(age)`: the centre or the knots that it learnt."""
 
-    def content(self) -> dict[str, Any]:
+    def content(self) -> dict[str, object]:
         return asdict(self)
 
 
@@ -46,6 +49,7 @@ def variables(formula: str) -> tuple[str, ...]:
 
 
 def makes_factor(formula: str, name: str) -> bool:
+    """Whether the formula wraps this column in `C()`."""
     return re.search(rf"\bC\(\s*`?{re.escape(name)}`?\s*[,)]", formula) is not None
 
 
@@ -73,7 +77,7 @@ def learn(formula: str, frame: pd.DataFrame, weights: Floats | None = None) -> E
             states[key] = transforms.learn(name, arguments, options, counts)
         return transforms.apply(name, arguments, options, states[key])
 
-    matrix = _materialise(formula, frame, {}, learn_and_apply)
+    matrix = _model_matrix(formula, frame, {}, learn_and_apply)
     levels = _levels_of(matrix)
     for name, found in levels.items():
         if len(found) < 2:
@@ -99,31 +103,25 @@ def encode(formula: str, encoding: Encoding, frame: People) -> Floats:
         saved = transform_keys.saved_state(call, variables(formula), encoding.transforms)
         return transforms.apply(ast.unparse(call.func), arguments, options, saved)
 
-    matrix = _materialise(formula, frame, encoding.levels, apply_saved)
+    matrix = _model_matrix(formula, frame, encoding.levels, apply_saved)
     for name in _levels_of(matrix):
         if name not in encoding.levels:
-            raise InputError(
-                f"'{name}' is a factor here, but the model has no levels for it. Give numbers, or fit again."
-            )
-    if absent := [term for term in encoding.terms if term not in matrix.columns]:
-        raise InputError(
-            f"the formula '{formula}' does not give {listing(absent)}, which its encodings list. Fit again."
-        )
+            mend = "Give numbers, or fit again."
+            raise InputError(f"'{name}' is a factor here, but the model has no levels for it. {mend}")
+    if absent := listing(term for term in encoding.terms if term not in matrix.columns):
+        raise InputError(f"the formula '{formula}' does not give {absent}, which its encodings list. Fit again.")
     return matrix[encoding.terms].to_numpy(float)
 
 
 def _levels_of(matrix: "ModelMatrix") -> dict[str, list[object]]:
-    return {
-        name: np.asarray(state["categories"]).tolist()
-        for name, (_, state) in matrix.model_spec.encoder_state.items()
-        if "categories" in state
-    }
+    states = {name: state for name, (_, state) in matrix.model_spec.encoder_state.items() if "categories" in state}
+    return {name: np.asarray(state["categories"]).tolist() for name, state in states.items()}
 
 
-def _materialise(
+def _model_matrix(
     formula: str, frame: pd.DataFrame, levels: dict[str, list[object]], transform: expressions.Transform
 ) -> "ModelMatrix":
-    """We compute each expression. formulaic only codes the factors, multiplies out the terms and names them."""
+    """The formula's columns. We compute each expression, and formulaic codes the factors and multiplies out terms."""
     from formulaic import ModelSpec
     from formulaic.errors import DataMismatchWarning
     from formulaic.parser.types import Factor
@@ -136,17 +134,14 @@ def _materialise(
         # So that the levels of C(grade) are named 2 and 3, not 2.0 and 3.0.
         if makes_factor(formula, name) and frame[name].dtype.kind == "f" and (frame[name] % 1 == 0).all():
             frame[name] = frame[name].astype(int)
-    spec = ModelSpec(
-        formula=parsed.terms,
-        na_action="ignore",
-        encoder_state={name: (Factor.Kind.CATEGORICAL, {"categories": found}) for name, found in levels.items()},
-    )
+    known_levels = {name: (Factor.Kind.CATEGORICAL, {"categories": found}) for name, found in levels.items()}
+    spec = ModelSpec(formula=parsed.terms, na_action="ignore", encoder_state=known_levels)
     try:
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("error", DataMismatchWarning)
             values = {name: expressions.evaluate(tree, frame, transform) for name, tree in parsed.factors.items()}
             return spec.get_model_matrix(pd.DataFrame(index=frame.index), context=values)
-    except Exception as error:  # whatever the arithmetic raises on these columns
+    except Exception as error:  # Arithmetic on a user's columns can raise any kind.
         reason = str(error).partition("\n")[0].partition(". They are being")[0].rstrip(".")
         valid = "".join(f" Levels of {name}: {listing(found)}." for name, found in levels.items())
         raise InputError(f"cannot evaluate the formula '{formula}': {reason}.{valid}") from None

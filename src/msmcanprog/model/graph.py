@@ -16,7 +16,7 @@ def adjacency(n_states: int, pairs: Iterable[tuple[int, int]]) -> Flags:
 
 
 def reachability(n_states: int, pairs: Iterable[tuple[int, int]]) -> Flags:
-    """(from, to): whether any number of transitions, or none, joins them."""
+    """(from, to): whether a run of transitions leads from one to the other. Each state reaches itself."""
     reachable = adjacency(n_states, pairs) | np.eye(n_states, dtype=bool)
     for via in range(n_states):
         reachable |= reachable[:, [via]] & reachable[[via], :]

@@ -17,10 +17,12 @@ class Hazard:
     sources: tuple[int, ...]
     targets: tuple[int, ...]
     family: HazardFamily = field(compare=False)
-    fingerprint: tuple[type, str]
+    family_key: tuple[type, str]
+    """It stands for the family when layouts are compared."""
     origin: float
     predictor: Predictor
     family_parameters: tuple[int, ...]
+    """The positions in `theta` of the family's own parameters."""
     shares: tuple[Predictor, ...]
     """The log odds of each later target against the first."""
     group_column: int | None
@@ -31,7 +33,7 @@ class Hazard:
 
 
 @dataclass(frozen=True)
-class Start:
+class InitialStates:
     """Where people are at the entry time: with fixed probabilities, or log odds against the first state."""
 
     states: tuple[int, ...]
@@ -45,12 +47,14 @@ class Layout:
     misclassification: Misclassification
     markers: tuple[Marker, ...]
     exact: frozenset[int]
+    """The states whose every entry is recorded at its time."""
     entered_unseen: tuple[int, ...]
     """Exact states that may be entered with no row to say so: before joining the study, or behind a censored code."""
     final: frozenset[int]
     """Exact states that end a history."""
     detection: Detection
-    start: Start | None
+    start: InitialStates | None
+    """None if the model has no `[entry]`."""
 
     @property
     def n_states(self) -> int:
@@ -63,4 +67,5 @@ class Layout:
 
     @property
     def stepwise(self) -> bool:
+        """Whether every hazard is constant between its cuts, so that one step from each cut to the next is exact."""
         return all(hazard.family.stepwise for hazard in self.hazards)

@@ -6,16 +6,15 @@ a death only through the benefit that `[lead_time]` names. The copies are called
 rest of the package, so fitting, prediction, checks and simulation need no second mechanism for them.
 """
 
-from collections.abc import Iterator, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Iterator, Mapping
 
 import numpy as np
 
 from msmcanprog.base.errors import InputError, listing
 from msmcanprog.model.graph import reachability
-from msmcanprog.model.hazards import fingerprint
+from msmcanprog.model.hazards import family_key
 from msmcanprog.model.parameters import equal_groups
-from msmcanprog.model.roles import Described, Roles, roles_of
+from msmcanprog.model.roles import HasStates, Roles, roles_of
 from msmcanprog.model.schema import MOST_STATES, Continued, Phase, Spec, Transition
 from msmcanprog.model.states import StateSpace
 
@@ -26,17 +25,20 @@ LEAD_TIME_BIAS = (
 )
 
 
-class _Written(NamedTuple):
-    spec: Spec
-    space: StateSpace
+class _Written:
+    """The model as its file gives it, before it has phases."""
+
+    def __init__(self, spec: Spec) -> None:
+        self.spec, self.space = spec, StateSpace(spec)
+        self.roles = roles_of(self)
 
 
 def with_lead_time(spec: Spec) -> Spec:
     """The model with the phases of its screen-detected states written out. Without `[lead_time]` it has none."""
     if spec.lead_time is None:
         return spec
-    space = StateSpace(spec)
-    roles = roles_of(_Written(spec, space))
+    written = _Written(spec)
+    space, roles = written.space, written.roles
     if problems := list(_unsuitable(spec, space, roles)):
         raise InputError("\n".join(problems))
 
@@ -54,7 +56,7 @@ def with_lead_time(spec: Spec) -> Spec:
             raise InputError(f"states.{min(taken)}: [lead_time] needs this name for a hidden phase. Rename the state.")
         phases |= own
         states |= {name: spec.states[phase.recorded_as] for name, phase in own.items()}
-        transitions = _with_moves_of_phases(spec, space, roles, transitions, target, names, cured)
+        _add_moves_of_phases(transitions, written, target, names, cured)
     if len(states) > MOST_STATES:
         raise InputError(
             f"lead_time: its hidden phases make {len(states)} states, and the limit is {MOST_STATES}. "
@@ -65,6 +67,7 @@ def with_lead_time(spec: Spec) -> Spec:
 
 
 def _unsuitable(spec: Spec, space: StateSpace, roles: Roles) -> Iterator[str]:
+    """A message for each thing in the model that `[lead_time]` cannot be applied to."""
     detected = spec.observation.detected
     if not (roles.preclinical.any() and roles.clinical @ space.reachable @ roles.cancer_death):
         yield (
@@ -105,36 +108,34 @@ def _unsuitable(spec: Spec, space: StateSpace, roles: Roles) -> Iterator[str]:
 
 
 def _without_detected_sources(spec: Spec, move: Transition) -> Transition:
-    """A model may list a screen-detected state under the mortality that its phases get anyway."""
+    """The transition without screen-detected sources, which a model may list under mortality that phases get anyway."""
     kept = tuple(state for state in move.sources if state not in spec.observation.detected.values())
     return move.model_copy(update={"sources": kept})
 
 
 def _phase_names(space: StateSpace, roles: Roles, target: str, found_in: tuple[str, ...]) -> dict[str, str]:
-    """By the state that each copies. The first keeps the name that the model gives the screen-detected."""
+    """The name of each phase, by the state that it copies. The first keeps the name of the screen-detected state."""
     later = space.named(space.mask(found_in) @ space.reachable & ~roles.dead)
     return {found_in[0]: target} | {state: f"{target} as {state}" for state in later if state != found_in[0]}
 
 
 def _recorded_as(space: StateSpace, roles: Roles, target: str, state: str) -> str:
-    """The symptoms that would have come are never seen, but a later event with a code of its own is: a relapse, say."""
+    """The state whose code the copy of `state` has.
+
+    The symptoms that would have come are never seen, but a later event with a code of its own is: a relapse, say.
+    """
     index = space.index[state]
     if roles.undiagnosed[index] or space.state_codes[index] in space.state_codes[roles.clinical]:
         return target
     return state
 
 
-def _with_moves_of_phases(
-    spec: Spec,
-    space: StateSpace,
-    roles: Roles,
-    transitions: Mapping[str, Transition],
-    target: str,
-    names: Mapping[str, str],
-    cured: str | None,
-) -> dict[str, Transition]:
+def _add_moves_of_phases(
+    extended: dict[str, Transition], written: _Written, target: str, names: Mapping[str, str], cured: str | None
+) -> None:
+    """Add the transitions of one screen-detected state, `target`. `names` gives the phase that copies each state."""
+    spec, space, roles = written.spec, written.space, written.roles
     assert spec.lead_time is not None
-    extended = dict(transitions)
     for name, move in spec.transitions.items():
         if not (sources := tuple(names[state] for state in move.sources if state in names)):
             continue
@@ -154,11 +155,9 @@ def _with_moves_of_phases(
         elif before_symptoms != sources:
             raise InputError(f"transitions.{name}: with a cure, give the first symptoms a transition of their own.")
         ends = tuple(names.get(state, state) for state in move.targets)
-        fields: dict[str, Any] = dict(move) | {"sources": sources, "targets": (*ends, cured) if curable else ends}
-        extended[f"{name} ({target})"] = Continued.model_construct(
-            **fields, original=name, detected=target, scaled=scaled, curable=curable
-        )
-    return extended
+        fields = dict(move) | {"sources": sources, "targets": (*ends, cured) if curable else ends}
+        fields |= {"original": name, "detected": target, "scaled": scaled, "curable": curable}
+        extended[f"{name} ({target})"] = Continued.model_construct(**fields)
 
 
 def _observed_alike(spec: Spec, phases: Mapping[str, Phase], detected: dict[str, str]) -> Spec:
@@ -172,57 +171,41 @@ def _observed_alike(spec: Spec, phases: Mapping[str, Phase], detected: dict[str,
     exact = widened(tuple(state for state in seen.exact if state not in phases))
     censored = {code: widened(states) for code, states in seen.censored.items()}
     unrecorded = {code: widened(states) for code, states in (seen.unrecorded or {}).items()}
-    changes: dict[str, object] = {
-        "observation": seen.model_copy(
-            update={"exact": exact, "censored": censored, "unrecorded": unrecorded, "detected": detected}
-        ),
-        "misclassification": {
-            name: error.model_copy(update={"true": widened(error.true)})
-            for name, error in spec.misclassification.items()
-        },
-    }
+    observation = {"exact": exact, "censored": censored, "unrecorded": unrecorded, "detected": detected}
+    errors = {key: each.model_copy(update={"true": widened(each.true)}) for key, each in spec.misclassification.items()}
+    changes: dict[str, object] = {"observation": seen.model_copy(update=observation), "misclassification": errors}
     if spec.entry and spec.entry.given:
         changes["entry"] = spec.entry.model_copy(update={"given": widened(spec.entry.given)})
     return spec.model_copy(update=changes)
 
 
-def can_die_within_lead_time(model: Described, roles: Roles) -> bool:
+def can_die_within_lead_time(model: HasStates, roles: Roles) -> bool:
     """Whether someone screen-detected can die of the cancer without first waiting as long as symptoms would take."""
     spec, space = model.spec, model.space
     if spec.lead_time is not None or not space.detected:
         return False
-    symptoms = [
-        name
-        for name, move in spec.transitions.items()
-        if space.mask(move.sources) @ roles.preclinical and space.mask(move.targets) @ roles.clinical
-    ]
-    moves = {
-        name: move for name, move in spec.transitions.items() if not any(_one_hazard(spec, name, s) for s in symptoms)
+    preclinical = {
+        name: move for name, move in spec.transitions.items() if space.mask(move.sources) @ roles.preclinical
     }
-    shortcuts = [
-        (space.index[a], space.index[b]) for move in moves.values() for a in move.sources for b in move.targets
-    ]
-    reached = space.mask(tuple(spec.observation.detected.values())) @ reachability(space.size, shortcuts)
+    symptoms = [name for name, move in preclinical.items() if space.mask(move.targets) @ roles.clinical]
+    # The shortcuts are the transitions that are no wait for symptoms.
+    shortcuts = {name: move for name, move in spec.transitions.items() if not _shares_hazard(spec, name, symptoms)}
+    reached = space.mask(spec.observation.detected.values()) @ reachability(space.size, space.pairs(shortcuts.values()))
     if roles.cancer_death.any():
         return bool(reached @ roles.cancer_death)
     # Where deaths have no cause, those of the cancer are in any hazard that the preclinical do not have too.
-    of_preclinical = [name for name, move in spec.transitions.items() if space.mask(move.sources) @ roles.preclinical]
-    return any(
-        space.mask(move.sources) @ reached and space.mask(move.targets) @ roles.dead
-        for name, move in moves.items()
-        if not any(_one_hazard(spec, name, other) for other in of_preclinical)
-    )
+    of_cancer = (move for name, move in shortcuts.items() if not _shares_hazard(spec, name, preclinical))
+    return any(space.mask(move.sources) @ reached and space.mask(move.targets) @ roles.dead for move in of_cancer)
 
 
-def _one_hazard(spec: Spec, first: str, second: str) -> bool:
-    """Whether two transitions always have the same rate, as in a model that spells a lead time out by constraints."""
-    one, other = spec.transitions[first], spec.transitions[second]
-    if one.state_clock and one.hazard.name != "exponential":  # Its clock starts again at detection.
-        return False
-    if first == second:
-        return True
-    forms = [(fingerprint(move.hazard), move.origin, move.covariates) for move in (one, other)]
-    return forms[0] == forms[1] and all(
-        any({f"{first}.{term}", f"{second}.{term}"} <= set(group) for group in equal_groups(spec))
-        for term in ("intercept", *one.hazard.parameters)
-    )
+def _shares_hazard(spec: Spec, name: str, others: Iterable[str]) -> bool:
+    """Whether a transition always has the rate of one of the others, as when constraints spell a lead time out."""
+    move, groups = spec.transitions[name], [set(group) for group in equal_groups(spec)]
+    forms = {key: (family_key(each.hazard), each.origin, each.covariates) for key, each in spec.transitions.items()}
+
+    def tied(other: str) -> bool:
+        pairs = ({f"{name}.{term}", f"{other}.{term}"} for term in ("intercept", *move.hazard.parameters))
+        return forms[name] == forms[other] and all(any(pair <= group for group in groups) for pair in pairs)
+
+    # The clock of a semi-Markov hazard starts again at detection.
+    return not move.semi_markov and any(other == name or tied(other) for other in others)

@@ -12,10 +12,11 @@ import numpy as np
 from jax import Array
 from numpy.polynomial import legendre
 
+from msmcanprog.base.arrays import Floats
 from msmcanprog.model.hazards import HazardFamily, Values, register_hazard
 
 
-def _rule(size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _quadrature(size: int) -> tuple[Floats, Floats, Floats]:
     """Nodes on (0, 1), their weights, and the matrix that integrates from 0 up to each node.
 
     They crowd towards both ends, where the Weibull densities are not smooth.
@@ -27,24 +28,28 @@ def _rule(size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return x**3 * (10 - 15 * x + 6 * x**2), weights * stretch, running.T * stretch
 
 
-_NODES, _WEIGHTS, _RUNNING = _rule(36)
+_NODES, _WEIGHTS, _RUNNING = _quadrature(36)
 
 
-class _Since:
-    """At one age `t` above 0, by the time `wait` since the first lesion."""
+class _SinceFirstLesion:
+    """The terms of the integral over the first lesion's time, at one age `t` above 0. Arrays are by `wait` since it."""
 
     def __init__(self, t: Array, p: Values) -> None:
-        shape, log_t, self.rate = p["first_shape"], jnp.log(t), p["extra_rate"]
+        shape, log_t = p["first_shape"], jnp.log(t)
         self.first = jnp.exp(p.get("log_ratio", 0.0) + shape * (log_t - jnp.log(p["first_scale"])))
         """The cumulative hazard of a first lesion."""
         earlier = self.first * jnp.exp(shape * np.log1p(-_NODES))
         self.weights = shape * earlier * jnp.exp(-earlier) * (_WEIGHTS / (1 - _NODES))
         """The chance that the first lesion came that long ago."""
-        shape, self.wait = p["conversion_shape"], t * _NODES
+        self.wait = t * _NODES
+        shape = p["conversion_shape"]
         self.conversion = jnp.exp(shape * (log_t - jnp.log(p["conversion_scale"]))) * jnp.exp(shape * np.log(_NODES))
+        """The first lesion's cumulative hazard of converting."""
         self.converted = -jnp.expm1(-self.conversion)
-        self.extra_conversions = self.rate * t * jnp.maximum(_RUNNING @ self.converted, 0.0)
+        self.extra_conversions = p["extra_rate"] * t * jnp.maximum(_RUNNING @ self.converted, 0.0)
+        """The expected number of later lesions that have converted."""
         self.free = jnp.exp(-self.conversion - self.extra_conversions)
+        """The chance that no lesion has converted."""
 
     @property
     def survival(self) -> Array:
@@ -59,7 +64,7 @@ class LesionHazard(HazardFamily):
     scales_itself = True
 
     def cumulative(self, t: Array, p: Values) -> Array:
-        since = _Since(t, p)
+        since = _SinceFirstLesion(t, p)
         # While cancers are rare, their chance keeps more digits than one minus it does.
         begun = since.weights @ (1 - since.free)
         return jnp.where(begun < 0.5, -jnp.log1p(-jnp.minimum(begun, 0.5)), -jnp.log(since.survival))
@@ -72,15 +77,14 @@ class LesionHazard(HazardFamily):
         return {"first_shape": 2.0, "conversion_shape": 2.0, **scales}
 
     def burden(self, t: Array, p: Values, counts: Sequence[int]) -> Array:
-        """Among those with no cancer yet: the share with any lesion, and with exactly each of `counts`.
+        """The lesions of people who have no cancer yet at age `t`.
 
-        Last, the hazard of cancer times the mean time since the first lesion.
+        The entries are the share with any lesion, then the share with exactly each of `counts`, and last the hazard of
+        cancer times the mean time since the first lesion.
         """
-        since = _Since(jnp.where(t > 0, t, 1.0), p)
-        weights, extra = (
-            since.weights * since.free,
-            jnp.maximum(since.rate * since.wait - since.extra_conversions, 1e-300),
-        )
+        since = _SinceFirstLesion(jnp.where(t > 0, t, 1.0), p)
+        weights = since.weights * since.free
+        extra = jnp.maximum(p["extra_rate"] * since.wait - since.extra_conversions, 1e-300)
         exactly = [weights @ jnp.exp((count - 1) * jnp.log(extra) - extra - math.lgamma(count)) for count in counts]
-        dwell = weights @ (p["conversion_shape"] * since.conversion + since.rate * since.wait * since.converted)
+        dwell = weights @ (p["conversion_shape"] * since.conversion + p["extra_rate"] * since.wait * since.converted)
         return jnp.where(t > 0, jnp.stack([weights.sum(), *exactly, dwell]) / since.survival, 0.0)

@@ -5,25 +5,17 @@ import json
 import os
 import tomllib
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 from types import MappingProxyType
 from typing import Any, Protocol
 
 from msmcanprog.base.errors import InputError, listing, suggest
 from msmcanprog.base.files import FilePath, json_text, plain, write_text
+from msmcanprog.model import parameters
 from msmcanprog.model.formulas import Encoding
 from msmcanprog.model.hazards import option_names, options_of
 from msmcanprog.model.lead_time import with_lead_time
-from msmcanprog.model.parameters import (
-    canonical,
-    check_names,
-    equal_groups,
-    fixed_names,
-    flattened,
-    given_values,
-    unmet_probabilities,
-)
 from msmcanprog.model.schema import Spec, parse, refuse_newer
 from msmcanprog.model.states import StateSpace
 from msmcanprog.model.units import with_life_tables_in_unit
@@ -36,25 +28,70 @@ _PRESETS = Path(__file__).with_name("presets")
 
 
 class Model:
-    """A multistate model. The keyword arguments are the tables of a model file, as dicts."""
+    """A multistate model: its states, the transitions between them, and how they are observed.
 
-    def __init__(self, **tables: Any) -> None:
+    A model never changes, and `updated` returns a changed copy. `Model.from_file` reads one from a file, and `preset`
+    gives a ready one.
+
+    Parameters
+    ----------
+    **tables : dict
+        The tables of a model file, which docs/model-file.md describes. `states` and `transitions` are required.
+        The others are `columns`, `misclassification`, `observation`, `lead_time`, `entry`, `parameters`,
+        `constraints`, `population` and `roles`.
+
+    Raises
+    ------
+    InputError
+        If a key is unknown or the tables contradict each other. The message names the key.
+
+    Examples
+    --------
+    >>> import msmcanprog as mcp
+    >>> model = mcp.Model(
+    ...     states={"alive": 1, "dead": 2},
+    ...     transitions={"death": {"from": "alive", "to": "dead", "hazard": "gompertz"}},
+    ...     observation={"exact": ["dead"]},
+    ...     parameters={"death.intercept": -10, "death.slope": 0.09},
+    ... )
+    >>> model
+    <Model: states alive, dead; transitions death>
+    >>> model.parameters["death.slope"]
+    0.09
+    """
+
+    def __init__(self, **tables: object) -> None:
         written = parse(Spec, tables)
         spec = with_life_tables_in_unit(written)
         validate(spec)
         spec = with_lead_time(spec)
-        check_names(spec)
-        self._values = given_values(spec)
-        self._spec = spec.model_copy(update={"parameters": self._values})
-        self._written = written.model_copy(update={"parameters": self._values})
-        self._space = StateSpace(spec)
+        parameters.check_names(spec)
+        values = parameters.given_values(spec)
         self._path: str | None = None
+        # These four serve the package's other layers, and are not public.
+        self.written = written.model_copy(update={"parameters": values})
+        """The tables as the file gives them."""
+        self.spec = spec.model_copy(update={"parameters": values})
+        """The tables to compute with: they have the phases of `[lead_time]`, and life tables in the model's unit."""
+        self.space = StateSpace(spec)
         self.fitted_to_visits = False
-        """Not public: whether any of the values were estimated from visits."""
+        """Whether any of the values were estimated from visits."""
 
     @classmethod
     def from_file(cls, path: FilePath) -> "Model":
-        """Read a model file, or take the fitted model from a saved fit."""
+        """Read a model file, or take the fitted model from a saved fit.
+
+        Parameters
+        ----------
+        path : str or path
+            A model in TOML or JSON, or a saved fit. The path of a life table or a survival table in it is taken
+            relative to this file.
+
+        Returns
+        -------
+        Model
+            From a saved fit, it holds the estimates, and results computed from it repeat the fit's warnings.
+        """
         content = read_document(path)
         fitted_to_visits = is_saved_fit(content) and bool(content.get("n_rows"))
         with blamed(path):
@@ -68,35 +105,51 @@ class Model:
 
     @property
     def states(self) -> tuple[str, ...]:
-        """The names of the states, in the order of every array of them."""
-        return self._space.names
+        """The names of the states, with any hidden phases of `[lead_time]`, in the order that all results use."""
+        return self.space.names
 
     @property
     def parameters(self) -> Mapping[str, float]:
-        """The values that the model holds, by dotted name."""
-        return MappingProxyType(self._values)
+        """The values that the model holds, by dotted name such as "onset.slope". They are read-only.
+
+        A value that was given as a `rate` or a `probability` appears as the intercept that it stands for.
+        """
+        return MappingProxyType(self.spec.parameters)
 
     def updated(self, **tables: Any) -> "Model":
-        """A copy with these keys merged in, at any depth. A value of None removes its key.
+        """A copy of the model with some keys changed.
 
-        Args:
-            tables: Tables of a model file, as dicts.
+        Parameters
+        ----------
+        **tables : dict or None
+            Tables of a model file. Their keys are merged in at any depth, and a value of None removes its key.
+            A new value for a parameter also replaces those that are constrained to equal it.
 
-        Returns:
-            The new model. It keeps the caveats of a fit for as long as it keeps any of that fit's estimates.
+        Returns
+        -------
+        Model
+            It keeps the caveats of a fit for as long as it keeps any of that fit's estimates.
+
+        Examples
+        --------
+        >>> import msmcanprog as mcp
+        >>> model = mcp.preset("four_state").updated(
+        ...     transitions={"onset": {"covariates": "prs"}}, parameters={"onset.prs": 0.4}
+        ... )
+        >>> dict(model.parameters)
+        {'onset.prs': 0.4}
         """
-        content = self._written.content(portable=False)
-        changes = tables.pop("parameters", {})
-        values = {} if changes is None else dict(self._values)
-        for name in (changes := flattened(changes or {})):
-            replaced = canonical(self._spec, name)
-            tied = next((group for group in equal_groups(self._spec) if replaced in group), [replaced])
-            values = {kept: value for kept, value in values.items() if kept not in tied}
-        keeps_estimates = bool(values.keys() - fixed_names(self._spec))
+        content = self.written.content(portable=False)
+        given = tables.pop("parameters", {})
+        changes = parameters.flattened(given or {})
+        replaced = {parameters.canonical(self.spec, name) for name in changes}
+        replaced = replaced.union(*(group for group in parameters.equal_groups(self.spec) if replaced & set(group)))
+        kept = {name: value for name, value in self.parameters.items() if given is not None and name not in replaced}
+        keeps_estimates = bool(kept.keys() - parameters.fixed_names(self.spec))
         if not keeps_estimates:
             content.pop("caveats", None)
-        values |= {name: value for name, value in changes.items() if value is not None}
-        for name, transition in self._written.transitions.items():
+        values = kept | {name: value for name, value in changes.items() if value is not None}
+        for name, transition in self.written.transitions.items():
             family, change = transition.hazard, (tables.get("transitions") or {}).get(name) or {}
             # A change to a key of the family itself, such as `breaks`, needs the family built anew.
             if "hazard" not in change and change.keys() & option_names(type(family)).keys():
@@ -106,68 +159,84 @@ class Model:
         return changed
 
     def to_dict(self) -> dict[str, Any]:
-        """The tables of the model as plain data: `Model(**model.to_dict())` is the same model."""
-        return plain(self._written.content(portable=True))
+        """The tables of the model as plain data.
+
+        Returns
+        -------
+        dict
+            Only what JSON can hold, with the rows of any life table. `Model(**model.to_dict())` is the same model.
+        """
+        return plain(self.written.content(portable=True))
 
     def save(self, path: FilePath) -> None:
-        """Write the model as JSON, which serves wherever a model file does."""
+        """Write the model as JSON, which serves wherever a model file does.
+
+        Parameters
+        ----------
+        path : str or path
+            The file to write. Missing folders are made, and an existing file is replaced.
+        """
         write_text(path, json_text(self.to_dict()))
 
     def __repr__(self) -> str:
-        return f"<Model: states {listing(self.states)}; transitions {listing(self._written.transitions)}>"
+        return f"<Model: states {listing(self.states)}; transitions {listing(self.written.transitions)}>"
 
     # The rest serves the package's other layers, and is not public.
 
     @property
-    def spec(self) -> Spec:
-        """With the hidden phases of `[lead_time]` among its states and transitions."""
-        return self._spec
-
-    @property
-    def written(self) -> Spec:
-        """As the file gives it."""
-        return self._written
-
-    @property
-    def space(self) -> StateSpace:
-        return self._space
-
-    @property
     def caveats(self) -> tuple[str, ...]:
-        """What anything computed from the model's values should warn of."""
-        return (*(self._written.caveats or ()), *unmet_probabilities(self._spec))
+        """Not public: what any result that is computed from the model's values should warn of."""
+        return (*(self.written.caveats or ()), *parameters.unmet_probabilities(self.spec))
 
     def with_caveats(self, caveats: Sequence[str]) -> "Model":
+        """Not public: a copy that carries the warnings of a fit.
+
+        Parameters
+        ----------
+        caveats : sequence of str
+            They replace any that the model has.
+
+        Returns
+        -------
+        Model
+            The same model in all else.
+        """
         marked = copy.copy(self)
-        marked._written = self._written.model_copy(update={"caveats": tuple(caveats) or None})
+        marked.written = self.written.model_copy(update={"caveats": tuple(caveats) or None})
         return marked
 
     @property
     def identity(self) -> dict[str, Any]:
-        """All that results depend on, for a checkpoint."""
+        """Not public: the tables without the caveats, which is all that results depend on. Checkpoints compare it."""
         return {key: table for key, table in self.to_dict().items() if key != "caveats"}
 
     @property
     def encodings(self) -> dict[str, Encoding]:
+        """Not public: by formula, the levels, centres and knots that it learnt from the data of a fit."""
         try:
-            return {formula: Encoding(**content) for formula, content in self._spec.encodings.items()}
+            return {formula: Encoding(**content) for formula, content in self.spec.encodings.items()}
         except TypeError:
             raise InputError("encodings: this table is written by a fit, and has been damaged. Fit again.") from None
 
-    def blamed(self) -> Any:
-        """A context in which errors name the model's file."""
+    def blamed(self) -> AbstractContextManager[None]:
+        """Not public: name the model's file in errors.
+
+        Returns
+        -------
+        context manager
+            It puts the file's path, if the model came from one, in front of any `InputError` raised inside it.
+        """
         return blamed(self._path)
 
 
-def is_saved_fit(content: Mapping[str, Any]) -> bool:
+def is_saved_fit(content: Mapping[str, object]) -> bool:
+    """Whether the content of a file is a fit, and not a bare model."""
     return "loglik" in content and isinstance(content.get("model"), dict)
 
 
 def fit_caveats(status: str, warnings: Sequence[str]) -> tuple[str, ...]:
     """A fit's warnings, worded for the results that are later computed from it."""
-    passed_on = [
-        message if message.startswith(_OF_THE_FIT) else f"{_OF_THE_FIT} warned: {message}" for message in warnings
-    ]
+    passed_on = [text if text.startswith(_OF_THE_FIT) else f"{_OF_THE_FIT} warned: {text}" for text in warnings]
     if status in ("converged", "boundary"):
         return tuple(passed_on)
     return (f"{_OF_THE_FIT} ended as '{status}', so some are arbitrary, and so may these results be.", *passed_on)
@@ -192,6 +261,7 @@ def as_model(source: ModelSource) -> Model:
 
 
 def preset_path(name: str) -> Path:
+    """The model file of a preset."""
     names = sorted(path.stem for path in _PRESETS.glob("*.toml"))
     if name not in names:
         raise InputError(f"Unknown preset '{name}'. {suggest(name, names)}")
@@ -199,13 +269,39 @@ def preset_path(name: str) -> Path:
 
 
 def preset(name: str) -> Model:
-    """The ready screening model `name`: 'lead_time', 'four_state', 'six_state', 'indolent', 'lesions' or 'prostate'."""
+    """A ready model of cancer screening, to fit as it is or to adapt with `Model.updated`.
+
+    Parameters
+    ----------
+    name : str
+        One of these. Only the last two come with values for their parameters.
+
+        - "lead_time": natural history, screen detection and death by cause, in which an earlier diagnosis is no
+          benefit in itself. Use it for deaths averted and life years.
+        - "four_state": healthy, preclinical, clinical and dead, with cancers that a screen can miss.
+        - "six_state": the model of Pashayan and van den Hout (2025). Cancer death starts at detection, so its deaths
+          and life years take lead time for benefit.
+        - "indolent": "four_state" with a share of cancers that never give symptoms.
+        - "lesions": precursor lesions, four stages and survival by stage, with illustrative values.
+        - "prostate": "six_state", calibrated to published summaries.
+
+    Returns
+    -------
+    Model
+        The model that `msmcanprog preset NAME` prints.
+
+    Examples
+    --------
+    >>> import msmcanprog as mcp
+    >>> mcp.preset("four_state").states
+    ('healthy', 'preclinical', 'clinical', 'dead')
+    """
     return Model(**read_document(preset_path(name)))
 
 
 @contextmanager
-def blamed(path: object) -> Iterator[None]:
-    """Put the file's name in front of any input error."""
+def blamed(path: FilePath | None) -> Iterator[None]:
+    """Put this file's path in front of each line of any `InputError` raised inside. With None, errors pass unchanged."""
     try:
         yield
     except InputError as error:
@@ -224,8 +320,8 @@ def read_document(path: FilePath) -> dict[str, Any]:
         raise InputError(f"{path}: not valid {'JSON' if is_json else 'TOML'}: {error}.") from None
 
 
-def _with_tables_beside(content: dict[str, Any], folder: Path) -> dict[str, Any]:
-    """A table's path is relative to the model file."""
+def _with_tables_beside(content: dict[str, object], folder: Path) -> dict[str, object]:
+    """Make the path of each hazard's table start from the folder of the model file."""
     transitions = content.get("transitions")
     for transition in transitions.values() if isinstance(transitions, dict) else ():
         if isinstance(transition, dict) and isinstance(transition.get("table"), str):
@@ -233,13 +329,14 @@ def _with_tables_beside(content: dict[str, Any], folder: Path) -> dict[str, Any]
     return content
 
 
-def _merged(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+def _merged(base: Mapping[str, object], changes: Mapping[str, object]) -> dict[str, object]:
+    """Nested tables with these changes merged in. None removes a key, and a code such as 99 is the key "99"."""
     merged = dict(base)
     for key, value in changes.items():
         if value is None:
             merged.pop(str(key), None)
-        elif isinstance(value, Mapping) and isinstance(merged.get(str(key)), Mapping):
-            merged[str(key)] = _merged(merged[str(key)], value)
+        elif isinstance(value, Mapping) and isinstance(inner := merged.get(str(key)), Mapping):
+            merged[str(key)] = _merged(inner, value)
         else:
             merged[str(key)] = value
     return merged

@@ -4,20 +4,22 @@ The likelihood, hidden states, the checks and simulation know an observation onl
 States, codes, parameters and covariate columns are all indices here.
 """
 
+import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from msmcanprog.base.arrays import Flags, Floats, Integers, Numbers, library_of
 from msmcanprog.base.errors import InputError, suggest
 from msmcanprog.base.randomness import category
 from msmcanprog.model.predictor import Covariates, Predictor, Theta, log_shares
 
-Readings = Numbers | Integers
-"""What one family recorded, by row."""
+Readings = Numbers | Integers | NDArray[np.int16]
+"""What one family recorded, by row. A panel keeps its codes in 16 bits."""
 
 
 class ObservationFamily(ABC):
@@ -52,10 +54,9 @@ def row_likelihoods(
 ) -> list[Numbers]:
     """By state: the chance of all that each row records. `possible` (state, row) is what a row says for certain."""
     likelihoods = []
+    recorded = list(zip(families, readings, strict=True))
     for state, allowed in enumerate(possible):
-        logs = [
-            each.log_likelihood(state, own, theta, covariates) for each, own in zip(families, readings, strict=True)
-        ]
+        logs = [family.log_likelihood(state, own, theta, covariates) for family, own in recorded]
         xp = library_of(allowed, *logs)
         likelihoods.append(xp.where(allowed, xp.exp(sum(logs[1:], logs[0])), 0.0))
     return likelihoods
@@ -100,7 +101,7 @@ class Misclassification(ObservationFamily):
     def draw(
         self, state: int, uniforms: Floats, theta: Theta, covariates: Covariates, among: Flags | None = None
     ) -> Integers:
-        """With `among`, a mask over the codes, the reading is known to be one of those."""
+        """Draw a code for each uniform number. With `among`, a mask over the codes, it is known to be one of those."""
         chances = self.chances(state, theta, covariates)
         if among is not None:
             total = np.maximum(sum(chance * among[code] for code, chance in chances.items()), 1e-300)
@@ -130,11 +131,14 @@ class Marker(ObservationFamily):
     """By state. It is None where the marker is never measured."""
 
     def __init_subclass__(cls) -> None:
+        """Register the family if it is whole. One that inherited its name would silently replace its parent."""
+        if "name" not in vars(cls) or inspect.isabstract(cls):
+            raise TypeError(f"{cls.__name__} needs a `name` of its own, and `log_density`, `quantile` and `start`.")
         _MARKER_FAMILIES[cls.name] = cls
 
     @abstractmethod
     def log_density(self, values: Numbers, p: Mapping[str, Numbers]) -> Numbers:
-        """Of each value. It must be written with `jax.numpy`."""
+        """The log density of each value. It must be written with `jax.numpy`."""
 
     @abstractmethod
     def quantile(self, shares: Floats, p: Mapping[str, Numbers]) -> Floats:
@@ -145,7 +149,7 @@ class Marker(ObservationFamily):
         """Starting values for a fit, from the values on rows that were read as the state."""
 
     def _parameters(self, predictor: Predictor, theta: Theta, covariates: Covariates) -> dict[str, Numbers]:
-        """A family's own parameters follow its intercept."""
+        """One state's parameters by name. In `theta`, the family's own come straight after the intercept."""
         own = (Predictor(predictor.intercept + 1 + rank)(theta, covariates) for rank in range(len(self.parameters)))
         return {"intercept": predictor(theta, covariates), **dict(zip(self.parameters, own, strict=True))}
 
@@ -180,7 +184,7 @@ class Detection:
 
     @property
     def matrix(self) -> Flags:
-        """(from, to)"""
+        """(from, to): whether a positive screen leaves someone who was in the first state in the second."""
         return np.eye(len(self.leads_to), dtype=bool)[list(self.leads_to)]
 
     def after(self, states: Floats | Flags, positive: Flags) -> Floats | Flags:

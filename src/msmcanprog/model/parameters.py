@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import chain
 from numbers import Real
 from typing import Any, Literal
 
@@ -15,6 +16,8 @@ from msmcanprog.model.sources import Source
 from msmcanprog.model.tabulated import Tabulated
 
 Kind = Literal["hazard", "share", "misclassification", "marker", "entry"]
+NATURAL_HISTORY: tuple[Kind, ...] = ("hazard", "share", "entry")
+"""The kinds of parameter that shape a life without screening. The others say only how it is observed."""
 
 
 @dataclass(frozen=True)
@@ -27,9 +30,10 @@ class ParameterBlock:
     states: tuple[str, ...]
     """The states in which it acts."""
     own: tuple[str, ...] = ()
+    """The parameters of its family, such as a Weibull's shape."""
     positive: tuple[str, ...] = ()
     lookup: Source | None = None
-    """For a hazard whose table differs by group."""
+    """If its hazard's table differs by group: where each person's group comes from."""
     is_ratio: bool = False
     """Whether it is the hazard ratio of a screen-detected state, which multiplies hazards and is not one itself."""
 
@@ -49,7 +53,7 @@ class ParameterBlock:
 
     @property
     def alias(self) -> str:
-        """What may stand for the intercept, on a scale that is easier to read. Nothing does for a marker's."""
+        """The name, such as "onset.rate", that may stand for the intercept on an easier scale. A marker has none."""
         if self.kind == "marker":
             return ""
         if self.is_ratio:
@@ -67,6 +71,7 @@ class ParameterBlock:
 
 
 def blocks(spec: Spec) -> Iterator[ParameterBlock]:
+    """Every block of the model's parameters, in the order in which they stand in `theta`."""
     copies = [move for move in spec.transitions.values() if isinstance(move, Continued)]
     for name, move in spec.transitions.items():
         if isinstance(move, Continued):
@@ -74,10 +79,9 @@ def blocks(spec: Spec) -> Iterator[ParameterBlock]:
         family = move.hazard
         states = (*move.sources, *(state for copy in copies if copy.original == name for state in copy.sources))
         own, positive = tuple(family.parameters), tuple(family.positive)
-        grouped = (
-            Source(f"transitions.{name}.table", family) if isinstance(family, Tabulated) and family.matched else None
-        )
-        yield ParameterBlock(name, "hazard", move.covariates, states, own, positive, grouped)
+        table = family if isinstance(family, Tabulated) and family.matched else None
+        lookup = Source(f"transitions.{name}.table", table) if table else None
+        yield ParameterBlock(name, "hazard", move.covariates, states, own, positive, lookup)
         for target in move.targets[1:]:
             yield ParameterBlock(f"{name}.{target}", "share", move.share_covariates, states)
     for detected in dict.fromkeys(copy.detected for copy in copies):
@@ -97,9 +101,9 @@ def blocks(spec: Spec) -> Iterator[ParameterBlock]:
             yield ParameterBlock(f"entry.{state}", "entry", spec.entry.covariates, ())
 
 
-def flattened(nested: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+def flattened(nested: Mapping[str, object], prefix: str = "") -> dict[str, Any]:
     """Dotted names for nested tables."""
-    flat: dict[str, Any] = {}
+    flat: dict[str, object] = {}
     for key, value in nested.items():
         inner = flattened(value, f"{prefix}{key}.") if isinstance(value, Mapping) else {f"{prefix}{key}": value}
         if twice := flat.keys() & inner.keys():
@@ -136,7 +140,7 @@ def given_values(spec: Spec) -> dict[str, float]:
                 raise InputError(f"parameters.{block.prefix}.{name}: this must be above 0.")
     for group in equal_groups(spec):
         resolved |= _shared(group, resolved)
-    return resolved | {name: 0.0 for name in _idle_intercepts(spec) if name not in resolved}
+    return resolved | {name: 0.0 for name in _unneeded_intercepts(spec) if name not in resolved}
 
 
 def _shared(group: list[str], values: Mapping[str, float]) -> dict[str, float]:
@@ -147,12 +151,14 @@ def _shared(group: list[str], values: Mapping[str, float]) -> dict[str, float]:
     return {name: value for name in group for value in given.values()}
 
 
-def _idle_intercepts(spec: Spec) -> list[str]:
+def _unneeded_intercepts(spec: Spec) -> list[str]:
+    """The intercepts of the families that give the whole hazard. They are fixed, at 0 unless given."""
     written = {name: move for name, move in spec.transitions.items() if not isinstance(move, Continued)}
     return [f"{name}.intercept" for name, move in written.items() if not move.hazard.needs_intercept]
 
 
 def _intercept(spec: Spec, block: ParameterBlock, values: Mapping[str, float]) -> float:
+    """The intercept that the value of the block's alias stands for: a log rate, or log odds against the reference."""
     value = values[block.alias]
     if value <= 0:
         raise InputError(f"parameters.{block.alias}: this must be above 0. For none at all, take it out of the model.")
@@ -173,19 +179,14 @@ def _intercept(spec: Spec, block: ParameterBlock, values: Mapping[str, float]) -
 
 def competitors(spec: Spec, block: ParameterBlock) -> list[ParameterBlock]:
     """The block, with any other categories of its multinomial logit."""
-    return [other for other in blocks(spec) if _compete(block, other)]
-
-
-def _compete(block: ParameterBlock, other: ParameterBlock) -> bool:
-    """Whether they are categories of one multinomial logit."""
-    if block.kind != other.kind:
-        return False
+    same_kind = [other for other in blocks(spec) if other.kind == block.kind]
     if block.kind == "misclassification":
-        return bool(set(block.states) & set(other.states))
-    return block.prefix.partition(".")[0] == other.prefix.partition(".")[0]
+        return [other for other in same_kind if set(block.states) & set(other.states)]
+    return [other for other in same_kind if other.prefix.partition(".")[0] == block.prefix.partition(".")[0]]
 
 
 def _merged_groups(lists: Iterable[Sequence[str]]) -> list[list[str]]:
+    """These lists of names, with any that overlap merged into one."""
     groups: list[list[str]] = []
     for names in lists:
         overlapping = [group for group in groups if set(group) & set(names)]
@@ -214,7 +215,7 @@ def probability_groups(spec: Spec) -> list[list[str]]:
 
 
 def probability_of(spec: Spec, block: ParameterBlock, values: Mapping[str, float]) -> float:
-    """With every covariate at 0."""
+    """The probability that the block's intercept stands for, with every covariate at 0."""
     intercepts = [0.0, *(values[rival.intercept] for rival in competitors(spec, block))]
     return float(np.exp(values[block.intercept] - np.logaddexp.reduce(intercepts)))
 
@@ -235,29 +236,28 @@ def unmet_probabilities(spec: Spec) -> Iterator[str]:
 
 def equal_groups(spec: Spec) -> list[list[str]]:
     """The `equal` lists, merged where they overlap, but for the `probability_groups`."""
-    apart = {name for group in probability_groups(spec) for name in group}
+    apart = set(chain(*probability_groups(spec)))
     lists = [listed for listed in spec.constraints.equal if listed[0] not in apart]
     return _merged_groups([canonical(spec, name) for name in listed] for listed in lists)
 
 
 def fixed_names(spec: Spec) -> set[str]:
     """The parameters that keep their values, which the intercepts of the `probability_groups` do not."""
-    apart = {name for group in probability_groups(spec) for name in group}
-    fixed = {canonical(spec, name) for name in [*spec.constraints.fixed, *_idle_intercepts(spec)] if name not in apart}
+    apart = set(chain(*probability_groups(spec)))
+    fixed = {canonical(spec, name) for name in {*spec.constraints.fixed, *_unneeded_intercepts(spec)} - apart}
     return fixed.union(*(group for group in equal_groups(spec) if fixed.intersection(group)))
 
 
 def _check_probability_groups(spec: Spec) -> None:
     by_alias = {block.alias: block for block in blocks(spec) if block.kind != "hazard"}
     on_intercepts = fixed_names(spec).union(*equal_groups(spec))
-    for name in (name for group in probability_groups(spec) for name in group):
+    for name in chain(*probability_groups(spec)):
         if name not in by_alias:
             raise InputError(f"constraints.equal: '{name}' is no probability, but its list holds one. Part them.")
         block = by_alias[name]
         if block.intercept in on_intercepts:
-            raise InputError(
-                f"constraints: both '{name}' and its intercept are constrained. Use the probability alone."
-            )
+            mend = "Use the probability alone."
+            raise InputError(f"constraints: both '{name}' and its intercept are constrained. {mend}")
         if other := next((rival for rival in competitors(spec, block) if rival.states != block.states), None):
             raise InputError(
                 f"constraints: '{name}' differs by state, since it competes with '{other.prefix}' in only some. "
@@ -266,14 +266,17 @@ def _check_probability_groups(spec: Spec) -> None:
 
 
 def check_names(spec: Spec, valid: Sequence[str] | None = None) -> None:
-    """Refuse unknown names. Without `valid`, the terms of formulas are still open: they may hang on the data."""
+    """Refuse unknown parameters, and fixed ones that have no value.
+
+    Without the `valid` names, any term of a formula passes, because the terms may depend on the data.
+    """
     still_open: tuple[str, ...] = ()
     if valid is None:
         valid = [f"{block.prefix}.{name}" for block in blocks(spec) for name in block.terms]
         still_open = tuple(f"{block.prefix}." for block in blocks(spec) if block.formula)
     values = given_values(spec)
     mentions = {
-        "constraints.equal": [name for group in equal_groups(spec) for name in group],
+        "constraints.equal": list(chain(*equal_groups(spec))),
         "constraints.fixed": sorted(fixed_names(spec)),
         "parameters": list(values),
     }
@@ -281,7 +284,7 @@ def check_names(spec: Spec, valid: Sequence[str] | None = None) -> None:
         for name in names:
             if name not in valid and not name.startswith(still_open):
                 raise InputError(f"{key}: unknown parameter '{name}'. {suggest(name, valid)}")
-    held = {name for group in probability_groups(spec) for name in group if name in spec.constraints.fixed}
+    held = set(chain(*probability_groups(spec))) & set(spec.constraints.fixed)
     rivals = {rival.intercept for block in blocks(spec) if block.alias in held for rival in competitors(spec, block)}
     if unvalued := (fixed_names(spec) | rivals) - values.keys():
         raise InputError(f"constraints.fixed: '{min(unvalued)}' has no value. Give it one under [parameters].")

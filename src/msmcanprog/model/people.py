@@ -1,7 +1,7 @@
 """A model applied to people who are described by their covariates alone, with no visits."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from itertools import chain, product
 
 import numpy as np
 import pandas as pd
@@ -27,7 +27,7 @@ def covariate_names(model: Model, kinds: Sequence[str] | None = None) -> dict[st
     return names
 
 
-def parse_covariate(model: Model, table: Table, column: pd.Series, name: str) -> tuple[Any, Flags]:
+def parse_covariate(model: Model, table: Table, column: pd.Series, name: str) -> tuple[Floats | pd.Categorical, Flags]:
     """A covariate as the model's formulas expect it, and which of its cells are unreadable."""
     factor = any(
         isinstance(levels[0], str) and (expression == name or formulas.makes_factor(expression, name))
@@ -41,18 +41,17 @@ def parse_covariate(model: Model, table: Table, column: pd.Series, name: str) ->
     return cells.covariate(table, column, factor, may_mix)
 
 
-def typed_column(model: Model, table: Table, name: str) -> Any:
-    """A covariate that may have no missing value."""
+def typed_column(model: Model, table: Table, name: str) -> Floats | pd.Categorical:
+    """A covariate as the model's formulas expect it. A missing value is an error."""
     column = table.column(name, "which the model needs")
-    values = parse_covariate(model, table, column, name)[0]
+    values, _ = parse_covariate(model, table, column, name)
     if (absent := pd.isna(values)).any():
-        raise InputError(
-            f"{table.name}, row {column.index[absent][0]}: '{name}' is missing, or text among numbers. Mend it."
-        )
+        row = column.index[absent][0]
+        raise InputError(f"{table.name}, row {row}: '{name}' is missing, or text among numbers. Mend it.")
     return values
 
 
-def people_frame(model: Model, covariates: Mapping[str, Any], kinds: Sequence[str]) -> pd.DataFrame:
+def people_frame(model: Model, covariates: Mapping[str, object], kinds: Sequence[str]) -> pd.DataFrame:
     """Columns of covariates as a user gave them, checked against what the model uses."""
     known = covariate_names(model)
     for name in covariates:
@@ -67,19 +66,21 @@ def people_frame(model: Model, covariates: Mapping[str, Any], kinds: Sequence[st
 
 
 def design_without_visits(model: Model, people: pd.DataFrame, kinds: Sequence[str], all_levels: bool) -> Design:
-    """Blocks of other `kinds` need no covariates. `all_levels` says that `people` show every factor's levels."""
-    encodings, every_block = model.encodings, list(blocks(model.spec))
-    for block in sorted(every_block, key=lambda block: block.kind not in kinds):
-        if block.formula and block.formula not in encodings:
-            if block.kind in kinds:
-                encodings[block.formula] = _learn(block.formula, people, all_levels)
-            else:
-                encodings[block.formula] = _from_names(model, [b for b in every_block if b.formula == block.formula])
+    """The design for computing with these `kinds` of parameter. Blocks of other kinds need no covariates.
+
+    `all_levels` says that `people` show every level of every factor.
+    """
+    encodings = model.encodings
+    # The blocks in use come first, so that a formula that they share with others is learnt from the people.
+    for block in sorted(blocks(model.spec), key=lambda block: block.kind not in kinds):
+        if (formula := block.formula) and formula not in encodings:
+            in_use = block.kind in kinds
+            encodings[formula] = _learn(formula, people, all_levels) if in_use else _from_names(model, formula)
     return Design(model, encodings)
 
 
 def encode_people(design: Design, people: formulas.People, count: int, kinds: Sequence[str]) -> Floats:
-    """(column, person). Columns that only other `kinds` of block use are zero."""
+    """(column, person): the covariates as numbers. Columns that only other `kinds` of block use are zero."""
     matrices: dict[Source, Floats] = {}
     for block in design.blocks.values():
         for source in block.sources if block.kind in kinds else ():
@@ -95,9 +96,10 @@ def encode_people(design: Design, people: formulas.People, count: int, kinds: Se
 
 
 def _learn(formula: str, people: pd.DataFrame, all_levels: bool) -> Encoding:
-    """Centres or knots taken from these people would not be those that the parameters assume.
+    """Learn a formula from people, if that cannot change what its parameters mean.
 
-    Levels are safe if they are all there, since the parameters' names then show any disagreement.
+    Centres or knots taken from these people would not be those that the parameters assume. Levels are safe if they are
+    all there, since the parameters' names then show any disagreement.
     """
     mend = "Use a saved fit, or spell them out, as in C(arm, levels=['control', 'screen']) or I(age - 60)."
     try:
@@ -109,12 +111,12 @@ def _learn(formula: str, people: pd.DataFrame, all_levels: bool) -> Encoding:
     return encoding
 
 
-def _from_names(model: Model, unused: list[ParameterBlock]) -> Encoding:
-    """The terms of a formula that will not be evaluated: those that the model names or plainly has."""
+def _from_names(model: Model, formula: str) -> Encoding:
+    """The terms of a formula that will not be evaluated: its variables, and any that the model's parameters name."""
+    unused = [block for block in blocks(model.spec) if block.formula == formula]
     terms = list(unused[0].variables)
-    for name in [*model.parameters, *(name for group in equal_groups(model.spec) for name in group)]:
-        for block in unused:
-            term = name.removeprefix(f"{block.prefix}.")
-            if term not in (name, *block.terms):
-                terms.append(term)
+    for name, block in product(chain(model.parameters, *equal_groups(model.spec)), unused):
+        term = name.removeprefix(f"{block.prefix}.")
+        if term not in (name, *block.terms):
+            terms.append(term)
     return Encoding(list(dict.fromkeys(terms)))

@@ -7,24 +7,20 @@ import numpy as np
 
 from msmcanprog.base.arrays import Flags
 from msmcanprog.base.errors import InputError, listing
-from msmcanprog.model.graph import reachability
 from msmcanprog.model.schema import Spec
 from msmcanprog.model.states import StateSpace
 
 
-class Described(Protocol):
-    """A model, or one that is still being built."""
+class HasStates(Protocol):
+    """All that roles are worked out from. A `Model` has it, and so has one that is still being built."""
 
-    @property
-    def spec(self) -> Spec: ...
-
-    @property
-    def space(self) -> StateSpace: ...
+    spec: Spec
+    space: StateSpace
 
 
 @dataclass(frozen=True)
 class Roles:
-    """Masks over the states."""
+    """Which states are preclinical, clinical, dead and so on. Each array is a mask over the states."""
 
     preclinical: Flags
     clinical: Flags
@@ -39,17 +35,21 @@ class Roles:
     follows_symptoms: bool
     """Whether the model goes on to death after a diagnosis by symptoms."""
     follows_detection: bool
+    """Whether it does so after detection by a screen too, in every preclinical state."""
     positive_codes: Flags
     """Over the codes, not the states: those that a positive test reads."""
 
 
-def start_states(model: Described) -> tuple[str, ...]:
+def start_states(model: HasStates) -> tuple[str, ...]:
+    """The states in which lives begin: those of `[entry]`, or else the first."""
     return model.spec.entry.states if model.spec.entry else model.space.names[:1]
 
 
-def roles_of(model: Described) -> Roles:
+def roles_of(model: HasStates) -> Roles:
+    """The roles that `[roles]` lists, with the rest inferred from names and transitions. Contradictions are refused."""
     space, named = model.space, model.spec.roles
-    detected = np.isin(np.arange(space.size), list(space.detected.values()))
+    start = space.mask(start_states(model))
+    detectable = space.mask(model.spec.observation.detected)
 
     def role(name: str) -> Flags:
         """As listed; by default the state of that name, and any that the data cannot tell from it."""
@@ -58,17 +58,16 @@ def roles_of(model: Described) -> Roles:
         return np.isin(space.state_codes, space.state_codes[space.mask((name,))])
 
     clinical, cancer_death = role("clinical"), role("cancer_death")
-    diagnosed = clinical | detected
-    before_diagnosis = reachability(space.size, [edge for edge in space.edges if not diagnosed[edge[1]]])
-    early = space.mask(start_states(model)) @ before_diagnosis & ~diagnosed
+    diagnosed = clinical | space.mask(model.spec.observation.detected.values())
+    early = start @ space.reachable_avoiding(diagnosed) & ~diagnosed
     preclinical = role("preclinical")
     if named.preclinical is None:
-        preclinical = (preclinical | np.isin(np.arange(space.size), list(space.detected))) & early
+        preclinical = (preclinical | detectable) & early
     ends = space.absorbing & ~preclinical & ~diagnosed
     other_death = role("other_death")
     if named.other_death is None:
         # What can end a life straight from its start is no stage of the disease, and no cure.
-        other_death |= space.mask(("dead", "death")) | space.mask(start_states(model)) @ space.adjacent
+        other_death |= space.mask(("dead", "death")) | start @ space.adjacent
         other_death &= ends & ~cancer_death
     dead = cancer_death | other_death
     # A final state with no role may be a death under another name. Nobody there is invited or joins a cohort.
@@ -80,22 +79,17 @@ def roles_of(model: Described) -> Roles:
     if wrong := space.named(dead & ~ends):
         raise InputError(f"roles: {listing(wrong)} is not a final state, so it cannot be a death. Mend the roles.")
     if wrong := space.named(diagnosed @ space.reachable & undiagnosed):
-        raise InputError(
-            f"Diagnosed people can return to {listing(wrong)}. Give the cured a state of their own, with mortality."
-        )
+        mend = "Give the cured a state of their own, with mortality."
+        raise InputError(f"Diagnosed people can return to {listing(wrong)}. {mend}")
     if preclinical.any() and not clinical.any():
         raise InputError(f"No state is named 'clinical'. Say under [roles] which of {listing(space.names)} are.")
 
-    def goes_on(states: Flags) -> bool:
+    def followed_to_death(states: Flags) -> bool:
         return bool((space.reachable @ dead)[states @ space.reachable].all()) and bool(dead.any())
 
-    mapped = all(state in space.detected for state in np.flatnonzero(preclinical))
     unexplained = ends & ~dead
-    to_death = goes_on(clinical) and not unexplained.any()
-    through_detection = to_death and mapped and goes_on(diagnosed)
-    positive = np.isin(np.arange(len(space.codes)), space.state_codes[preclinical])
-    without_onset = reachability(space.size, [edge for edge in space.edges if not preclinical[edge[1]]])
-    cancer_free = space.mask(start_states(model)) @ without_onset | space.reachable @ preclinical
+    follows_symptoms = followed_to_death(clinical) and not unexplained.any()
+    cancer_free = start @ space.reachable_avoiding(preclinical) | space.reachable @ preclinical
     return Roles(
         preclinical=preclinical,
         clinical=clinical,
@@ -104,20 +98,20 @@ def roles_of(model: Described) -> Roles:
         dead=dead,
         cancer_death=cancer_death,
         unexplained=unexplained,
-        follows_symptoms=to_death,
-        follows_detection=through_detection,
-        positive_codes=positive,
+        follows_symptoms=follows_symptoms,
+        follows_detection=follows_symptoms and bool(detectable[preclinical].all()) and followed_to_death(diagnosed),
+        positive_codes=np.isin(np.arange(len(space.codes)), space.state_codes[preclinical]),
     )
 
 
-def no_roles(model: Described) -> Roles:
-    """For following lives through a model whose states need not mean anything for screening."""
+def no_roles(model: HasStates) -> Roles:
+    """Roles in which everyone is alive and undiagnosed, for simulating a model that is not about screening."""
     nobody, no_code = np.zeros(model.space.size, bool), np.zeros(len(model.space.codes), bool)
     return Roles(nobody, nobody, ~nobody, nobody, nobody, nobody, nobody, False, False, no_code)
 
 
-def screening_roles(model: Described) -> Roles | None:
-    """None for a model that is not about screening."""
+def screening_roles(model: HasStates) -> Roles | None:
+    """The roles, or None for a model that is not about screening."""
     try:
         roles = roles_of(model)
     except InputError:
@@ -125,7 +119,7 @@ def screening_roles(model: Described) -> Roles | None:
     return roles if roles.preclinical.any() else None
 
 
-def unexamined_code(model: Described, roles: Roles) -> int | None:
+def unexamined_code(model: HasStates, roles: Roles) -> int | None:
     """The narrowest censored code that fits anyone alive and undiagnosed."""
     space = model.space
     followed = space.censored & ~space.timed & ~space.unrecorded.any(axis=1)

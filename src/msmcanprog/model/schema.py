@@ -1,19 +1,13 @@
-"""The keys of a model file, and their types."""
+"""The keys of a model file, and their types.
+
+Each class is one table of the file, and docs/model-file.md says what its keys mean. The rules that span several tables
+are in `validate`.
+"""
 
 from collections.abc import Mapping
 from typing import Annotated, Any, ClassVar, Literal, NamedTuple, Self, TypeVar
 
-from pydantic import (
-    AfterValidator,
-    BaseModel,
-    BeforeValidator,
-    ConfigDict,
-    Field,
-    PrivateAttr,
-    ValidationError,
-    field_serializer,
-    model_validator,
-)
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 
 from msmcanprog.base.errors import InputError, suggest
 from msmcanprog.model.hazards import HazardFamily, check_family, family_named, option_names, options_of
@@ -22,7 +16,7 @@ from msmcanprog.model.tabulated import RelativeSurvival
 from msmcanprog.tables.dates import DAYS_IN_A_YEAR
 
 
-def _as_list(value: Any) -> Any:
+def _as_list(value: object) -> object:
     return [value] if isinstance(value, str) else value
 
 
@@ -38,14 +32,14 @@ def _ordered(ends: tuple[float, float]) -> tuple[float, float]:
     return ends
 
 
-def _code(value: Any) -> Any:
+def _code(value: object) -> object:
     value = value.item() if hasattr(value, "item") else value
     if isinstance(value, bool) or not isinstance(value, int | float | str) or value == "":
         raise ValueError(f"a state's code must be a number or a text, not {value!r}.")
     return value
 
 
-def _text_keys(value: Any) -> Any:
+def _text_keys(value: object) -> object:
     return {str(key): item for key, item in value.items()} if isinstance(value, Mapping) else value
 
 
@@ -56,7 +50,7 @@ Positive = Annotated[Number, Field(gt=0)]
 Range = Annotated[tuple[Number, Number], AfterValidator(_ordered)]
 Probability = Annotated[Number, Field(ge=0, le=1)]
 Code = Annotated[int | float | str, BeforeValidator(_code)]
-
+Switch = Annotated[bool, Field(strict=True)]
 
 MOST_STATES, MOST_TRANSITIONS = 60, 300
 
@@ -67,24 +61,26 @@ class Section(BaseModel):
     model_config = ConfigDict(frozen=True, arbitrary_types_allowed=True, defer_build=True)
 
     @classmethod
-    def refuse_unknown(cls, given: Mapping[str, Any], *also: str) -> None:
+    def refuse_unknown(cls, given: Mapping[str, object], *also: str) -> None:
+        """Raise for a key that is neither a field nor one of `also`."""
         keys = [field.alias or name for name, field in cls.model_fields.items()] + list(also)
         for key in given:
             if key not in keys:
                 raise ValueError(f"unknown key '{key}'. {suggest(key, keys)}")
 
     @classmethod
-    def prepare(cls, given: Mapping[str, Any]) -> Mapping[str, Any]:
+    def prepare(cls, given: Mapping[str, object]) -> Mapping[str, object]:
+        """A hook that sees the table before its values are checked, and may rewrite it."""
         cls.refuse_unknown(given)
         return given
 
     @model_validator(mode="before")
     @classmethod
-    def _prepare(cls, given: Any) -> Any:
+    def _prepare(cls, given: object) -> object:
         return cls.prepare(given) if isinstance(given, Mapping) else given
 
 
-AnySection = TypeVar("AnySection", bound=Section)
+SomeSection = TypeVar("SomeSection", bound=Section)
 _PLAIN_WORDS = {
     "missing": "this key is required. Add it.",
     "model_type": "this must be a table of keys.",
@@ -94,8 +90,8 @@ _PLAIN_WORDS = {
 }
 
 
-def parse(section: type[AnySection], content: Any) -> AnySection:
-    """Validate, and word each failure for someone editing the file."""
+def parse(section: type[SomeSection], content: object) -> SomeSection:
+    """Check a table of a file, and word each failure for someone who is editing that file."""
     try:
         return section.model_validate(content)
     except ValidationError as failure:
@@ -117,7 +113,7 @@ class Columns(Section):
     known: str | None = None
     date: str | None = None
     birth: str | None = None
-    day_first: Annotated[bool, Field(strict=True)] | None = None
+    day_first: Switch | None = None
     unit: Literal["years", "months", "days"] | None = None
     weight_kind: Literal["frequency", "sampling"] | None = None
 
@@ -129,6 +125,7 @@ class Columns(Section):
 
     @property
     def names(self) -> list[str]:
+        """The columns of the visits that the model names."""
         named = (self.subject, self.time, self.state, self.weight, self.known, self.date, self.birth)
         return [name for name in named if name is not None]
 
@@ -148,7 +145,7 @@ class Transition(Section):
     share_covariates: str | None = None
 
     @classmethod
-    def prepare(cls, given: Mapping[str, Any]) -> Mapping[str, Any]:
+    def prepare(cls, given: Mapping[str, object]) -> Mapping[str, object]:
         """Build the hazard family from its name and its own keys."""
         hazard = given.get("hazard", "exponential")
         if isinstance(hazard, HazardFamily):
@@ -170,9 +167,10 @@ class Transition(Section):
         """Whether the hazard runs on the time since entering the state."""
         return self.clock == "state" or isinstance(self.hazard, RelativeSurvival)
 
-    @field_serializer("hazard")
-    def _family(self, family: HazardFamily) -> Any:
-        return family
+    @property
+    def semi_markov(self) -> bool:
+        """Whether the rate changes with the time since entering the state, so that the state alone does not give it."""
+        return self.state_clock and self.hazard.name != "exponential"
 
 
 class LeadTime(Section):
@@ -186,7 +184,7 @@ class LeadTime(Section):
 
 
 class Phase(NamedTuple):
-    """A hidden state that `[lead_time]` adds. No file holds one."""
+    """A hidden state that `[lead_time]` adds. It is made by `lead_time`, and never read from a file."""
 
     detected: str
     """The written state of which it is a phase."""
@@ -197,7 +195,10 @@ class Phase(NamedTuple):
 
 
 class Continued(Transition):
-    """A transition between phases, with the parameters of the `original` that it copies. No file holds one."""
+    """A transition that goes on after screen detection, between phases, with the parameters of its `original`.
+
+    It is made by `lead_time`, and never read from a file.
+    """
 
     original: str
     detected: str
@@ -225,7 +226,7 @@ class ObservationKeys(Section):
     detected: dict[str, str] = {}
     unrecorded: Annotated[dict[str, Names] | None, BeforeValidator(_text_keys)] = None
     """By censored code: the exact states that may have been entered since the row before, with no row to say so."""
-    untreated: Annotated[bool, Field(strict=True)] | None = None
+    untreated: Switch | None = None
     """Whether a positive screen leaves the disease to run its course, so that later rows are natural history too."""
 
 
@@ -239,10 +240,8 @@ class Entry(Section):
     @model_validator(mode="after")
     def _one_way_to_start(self) -> Self:
         if (self.state is None) == (self.probabilities is None):
-            raise ValueError(
-                "give either 'state' (one state, or a list whose probabilities are estimated) "
-                "or 'probabilities' (fixed)."
-            )
+            estimated = "'state' (one state, or a list whose probabilities are estimated)"
+            raise ValueError(f"give either {estimated} or 'probabilities' (fixed).")
         add_up_to_one("probabilities", self.probabilities)
         if self.covariates and len(self.state or ()) < 2:
             raise ValueError("'covariates' act on estimated probabilities. List two or more states in 'state'.")
@@ -250,6 +249,7 @@ class Entry(Section):
 
     @property
     def states(self) -> tuple[str, ...]:
+        """The states in which someone can begin."""
         return self.state or tuple(name for name, chance in (self.probabilities or {}).items() if chance > 0)
 
 
@@ -274,7 +274,8 @@ class Distribution(Section):
     categories: Annotated[dict[str, Probability] | None, BeforeValidator(_text_keys)] = None
 
     @classmethod
-    def from_value(cls, given: Any) -> Any:
+    def from_value(cls, given: object) -> object:
+        """A bare value stands for a constant."""
         return given if isinstance(given, Mapping | cls) else {"constant": given}
 
     @model_validator(mode="after")
@@ -317,10 +318,11 @@ class Spec(Section):
     """What each formula learnt from the data of a fit: factor levels, centres, knots."""
     caveats: tuple[str, ...] | None = None
     """What the fit that gave the values warned of."""
-    _phases: dict[str, Phase] = PrivateAttr(default_factory=dict)
+    _phases: dict[str, Phase] = {}
 
     @property
     def phases(self) -> dict[str, Phase]:
+        """The hidden states that `[lead_time]` has added, by name."""
         return self._phases
 
     def with_phases(self, phases: dict[str, Phase]) -> Self:
@@ -329,12 +331,12 @@ class Spec(Section):
         return marked
 
     @classmethod
-    def prepare(cls, given: Mapping[str, Any]) -> Mapping[str, Any]:
+    def prepare(cls, given: Mapping[str, object]) -> Mapping[str, object]:
         refuse_newer(given, cls.FORMAT_VERSION)
         return super().prepare(given)
 
     def content(self, portable: bool) -> dict[str, Any]:
-        """As plain dicts. If `portable`, hazard families are given by name, as a file gives them."""
+        """The tables as dicts. If `portable`, hazard families are given by name as in a file, and else as objects."""
         content = self.model_dump(by_alias=True, exclude_none=True)
         for name, transition in self.transitions.items():
             family = transition.hazard
@@ -343,7 +345,8 @@ class Spec(Section):
         return content | {"format_version": self.FORMAT_VERSION}
 
 
-def refuse_newer(content: Mapping[str, Any], newest: int) -> None:
+def refuse_newer(content: Mapping[str, object], newest: int) -> None:
+    """Refuse a file whose `format_version` is above the `newest` that this release can read."""
     version = content.get("format_version", 1)
     if isinstance(version, int) and version > newest:
         raise InputError(f"format_version {version} is newer than this msmcanprog reads ({newest}). Upgrade it.")

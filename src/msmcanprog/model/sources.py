@@ -11,16 +11,19 @@ from msmcanprog.model.tabulated import Tabulated
 
 @dataclass(frozen=True)
 class Source:
+    """One supplier of covariate columns. A formula gives a column for each term, and a table one for the group."""
+
     name: str
     """The formula, or the key of the table."""
     table: Tabulated | None = field(default=None, compare=False)
 
     @property
     def variables(self) -> tuple[str, ...]:
+        """The columns of the data that it reads."""
         return self.table.matched if self.table else formulas.variables(self.name)
 
     def encode(self, encodings: Mapping[str, Encoding], frame: formulas.People) -> Floats:
-        """(row, term)"""
+        """(row, term): its columns for these rows."""
         if self.table:
             return self.table.group_of(frame)[:, None]
         return formulas.encode(self.name, encodings[self.name], frame)

@@ -1,20 +1,23 @@
 """A model's states and codes as boolean tables, for reasoning about what is possible."""
 
+from collections.abc import Collection, Iterable
+
 import numpy as np
 
 from msmcanprog.base.arrays import Flags
 from msmcanprog.model.graph import adjacency, reachability
 from msmcanprog.model.observations import Detection
-from msmcanprog.model.schema import Spec
+from msmcanprog.model.schema import Spec, Transition
 from msmcanprog.tables.cells import code_key
 
 _DEATHS = ("dead", "death", "died", "deceased", "other_death", "cancer_death")
 
 
 class StateSpace:
-    """Codes are numbered with the states' own first, then the censored ones.
+    """The true states, the codes that the data give them, and which can lead to or be read as which.
 
-    Tables by code have one more row, so that -1 stands for a row with no reading.
+    Codes are numbered with the states' own first, then the censored ones. Tables by code have one more row, so that -1
+    stands for a row with no reading.
     """
 
     def __init__(self, spec: Spec) -> None:
@@ -25,31 +28,30 @@ class StateSpace:
         self.codes = tuple(written.values())
         self.code_index = {key: index for index, key in enumerate(written)}
         self.state_codes = np.array([self.code_index[code_key(code)] for code in spec.states.values()])
+        """By state: the index of its code."""
 
-        self.phases = self.mask(tuple(spec.phases))
+        self.phases = self.mask(spec.phases)
         """The hidden states that `[lead_time]` makes of the screen-detected."""
         self.recorded_as = tuple(spec.phases[name].recorded_as if name in spec.phases else name for name in self.names)
         """By state: the written state whose code it has."""
 
-        self.edges = [
-            (self.index[source], self.index[target])
-            for transition in spec.transitions.values()
-            for source in transition.sources
-            for target in transition.targets
-        ]
+        self.edges = self.pairs(spec.transitions.values())
         self.detected = {self.index[a]: self.index[b] for a, b in spec.observation.detected.items()}
+        """From each state in which a screen can find the cancer, to the state that then follows."""
         self.detection = Detection(tuple(self.detected.get(state, state) for state in range(self.size)))
         self.exact = self.mask(spec.observation.exact)
         self.adjacent = adjacency(self.size, self.edges)
         self.reachable = reachability(self.size, self.edges)
-        self.reachable_unrecorded = reachability(self.size, [e for e in self.edges if not self.exact[e[1]]])
+        self.reachable_unrecorded = self.reachable_avoiding(self.exact)
+        """(from, to): whether one can lead to the other between two rows, since no exact state is entered."""
         self.transient = np.asarray(self.adjacent.any(axis=1))
-        self.absorbing = ~self.transient & ~self.mask(tuple(spec.observation.detected))
+        self.absorbing = ~self.transient & ~self.mask(spec.observation.detected)
 
         self.correct = np.zeros((len(self.codes) + 1, self.size), bool)
         """(code, state): whether a correct reading can give this code."""
         self.correct[self.state_codes, np.arange(self.size)] = self.correct[-1] = True
         self.censored = np.arange(len(self.codes) + 1) > self.state_codes.max()
+        """By code: whether it only says which states are possible."""
         for code, states in spec.observation.censored.items():
             self.correct[self.code_index[code_key(code)]] = self.mask(states)
         self.readable = self.correct.copy()
@@ -76,6 +78,7 @@ class StateSpace:
         for code, states in (spec.observation.unrecorded or {}).items():
             self.unrecorded[self.code_index[code_key(code)]] = self.mask(states)
         self.detects = np.isin(np.arange(len(self.codes) + 1), self.state_codes[list(self.detected)])
+        """By code: whether it is a positive screen that moves people to a screen-detected state."""
 
         ends = self.exact & self.absorbing
         ending = self.readable[self.timed & (self.readable & ends).any(axis=1)]
@@ -87,14 +90,25 @@ class StateSpace:
         self.given = None if given is None or given.all() else given
         """The states that someone must be in at their first row to be in the data, if not all."""
 
-    def mask(self, names: tuple[str, ...]) -> Flags:
+    def indices(self, names: Iterable[str]) -> tuple[int, ...]:
+        return tuple(self.index[name] for name in names)
+
+    def pairs(self, moves: Iterable[Transition]) -> list[tuple[int, int]]:
+        """The (from, to) pairs of states that these transitions join."""
+        return [(self.index[a], self.index[b]) for move in moves for a in move.sources for b in move.targets]
+
+    def reachable_avoiding(self, barred: Flags) -> Flags:
+        """(from, to): whether one leads to the other without entering any `barred` state."""
+        return reachability(self.size, [(source, target) for source, target in self.edges if not barred[target]])
+
+    def mask(self, names: Collection[str]) -> Flags:
         return np.array([name in names for name in self.names])
 
     def named(self, mask: Flags) -> list[str]:
         return [name for name, chosen in zip(self.names, mask, strict=True) if chosen]
 
     def describe(self, code: int) -> str:
-        """'2 (preclinical or screen_detected)'."""
+        """A code as messages show it, such as "2 (preclinical or screen_detected)"."""
         if code < 0:
             return "no state"
         states = " or ".join(self.named(self.correct[code]))

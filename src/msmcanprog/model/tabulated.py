@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,9 +11,10 @@ from jax import Array
 
 from msmcanprog.base.arrays import Floats, Integers
 from msmcanprog.base.errors import InputError, listing, suggest
+from msmcanprog.model.formulas import People
 from msmcanprog.model.hazards import HazardFamily, Values, register_hazard
 from msmcanprog.tables import cells
-from msmcanprog.tables.read import Table, read_table
+from msmcanprog.tables.read import Table, TableSource, read_table
 
 # A chance of 1 would be an infinite hazard. This one is as good: a mean wait of under a month.
 _LEAST_SURVIVAL = 1e-6
@@ -32,12 +33,11 @@ class Tabulated(HazardFamily):
     value_column: ClassVar[str]
     ignored_columns: ClassVar[frozenset[str]]
 
-    def __init__(self, table: Any, where: Mapping[str, Any] | None = None) -> None:
-        source = read_table(
-            pd.DataFrame(table) if isinstance(table, Mapping) else table, (self.time_column, self.value_column)
-        )
-        source = _selected(source, where or {})
-        columns = [source.column(name, f"which a {self.name} needs") for name in (self.time_column, self.value_column)]
+    def __init__(self, table: TableSource | Mapping[str, object], where: Mapping[str, object] | None = None) -> None:
+        needed = self.time_column, self.value_column
+        whole = read_table(pd.DataFrame(table) if isinstance(table, Mapping) else table, needed)
+        source = _selected(whole, where or {})
+        columns = [source.column(name, f"which a {self.name} needs") for name in needed]
         times, values = (cells.required_numbers(source, column) for column in columns)
         taken = {column.name for column in columns}
         groups = {
@@ -50,6 +50,7 @@ class Tabulated(HazardFamily):
         self.where = None
         self.constants = {name: labels[0] for name, labels in groups.items() if len(set(labels)) == 1}
         self.matched = tuple(name for name in groups if name not in self.constants)
+        """The columns that differ between rows, and so must be matched to covariates."""
 
         keys = [tuple(cells.code_key(groups[name][row]) for name in self.matched) for row in range(len(times))]
         self.groups = list(dict.fromkeys(keys))
@@ -66,12 +67,13 @@ class Tabulated(HazardFamily):
         self.earliest = max(float(starts[0]) for starts, _ in pieces)
         self.starts = np.unique(np.concatenate([starts for starts, _ in pieces]))
         self.rates = np.array([rates[_piece(starts, self.starts)] for starts, rates in pieces])
+        """(group, piece): the hazard from each of `starts` on."""
 
     def pieces(self, times: Floats, values: Floats, places: list[str]) -> tuple[Floats, Floats]:
-        """One group's hazards, and when each begins."""
+        """When each of one group's pieces begins, and its hazard. `places` name the rows in messages."""
         raise NotImplementedError
 
-    def group_of(self, people: Any) -> Floats:
+    def group_of(self, people: People) -> Floats:
         """Each person's row of `rates`."""
         combined, distinct = np.zeros(len(people[self.matched[0]]), int), []
         for name in self.matched:
@@ -84,9 +86,8 @@ class Tabulated(HazardFamily):
             key = tuple(labels[index] for labels, index in zip(distinct, indices, strict=True))
             if key not in self.groups:
                 valid = listing(" and ".join(group) for group in self.groups)
-                raise InputError(
-                    f"the {self.name} has no {' and '.join(self.matched)} of {listing(key)}, only {valid}."
-                )
+                matched = " and ".join(self.matched)
+                raise InputError(f"the {self.name} has no {matched} of {listing(key)}, only {valid}.")
             rows.append(self.groups.index(key))
         return np.array(rows, float)[inverse]
 
@@ -102,10 +103,12 @@ class Tabulated(HazardFamily):
 
 
 def _piece(starts: Floats, times: Floats) -> Integers:
+    """The piece in which each time lies. The first piece also covers all earlier times."""
     return np.maximum(np.searchsorted(starts, times, side="right") - 1, 0)
 
 
-def _selected(table: Table, where: Any) -> Table:
+def _selected(table: Table, where: Mapping[str, object]) -> Table:
+    """The rows of a table that have the values in `where`."""
     if not isinstance(where, Mapping):
         raise InputError(f"'where' must be a table such as {{ year = 2017 }}, not {where!r}.")
     for name, wanted in where.items():

@@ -30,6 +30,7 @@ class Parsed:
 
 @lru_cache(maxsize=256)
 def parse(formula: str) -> Parsed:
+    """Read a formula, and refuse one that could do anything but arithmetic on columns."""
     from formulaic import SimpleFormula
     from formulaic.parser.types import Factor, Term
 
@@ -111,11 +112,12 @@ def _after_brackets(text: str, start: int) -> int:
 
 
 def _expanded(formula: str, outline: str, names: dict[str, str]) -> "SimpleFormula":
+    """The terms of an outline. `names` gives what each stand-in stands for, so that messages can use it."""
     from formulaic import Formula, SimpleFormula
 
     try:
         terms = Formula(outline)
-    except Exception as error:  # formulaic has errors of its own, and passes on Python's
+    except Exception as error:  # formulaic has errors of its own, and passes on Python's.
         reason = re.sub(r"factor_\d+", lambda found: names[found[0]], str(error).partition("\n")[0])
         raise InputError(f"cannot read the formula '{formula}': {reason}") from None
     if not isinstance(terms, SimpleFormula):
@@ -126,6 +128,7 @@ def _expanded(formula: str, outline: str, names: dict[str, str]) -> "SimpleFormu
 
 
 def _refuse_bare_power(formula: str) -> None:
+    """Refuse `age^2`, which in a formula crosses age with itself, and so is just age."""
     outside_calls = formula
     while (shorter := re.sub(r"\([^()]*\)|\{[^{}]*\}|`[^`]*`", "#", outside_calls)) != outside_calls:
         outside_calls = shorter

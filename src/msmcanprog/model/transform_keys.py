@@ -16,7 +16,7 @@ _RANDOM_ENDING = "_[a-z]{10}"
 
 
 def key_of(call: ast.Call, columns: Sequence[str]) -> str:
-    """`columns` are all that the formula reads. Two that would be respelt alike keep their backticks."""
+    """The key of a call, in a formula that reads `columns`. Two that would be respelt alike keep their backticks."""
     respelt = [_respelt(column) for column in columns]
 
     def spelling(name: ast.Name) -> str:
@@ -48,6 +48,7 @@ def saved_state(call: ast.Call, columns: Sequence[str], saved: Mapping[str, obje
 
 
 def _respelt(column: str) -> str:
+    """A column's name as a Python identifier."""
     if column.isidentifier():
         return column
     name = re.sub(r"\W", "_", column)

@@ -9,19 +9,16 @@ OLDEST_AGE = 125.0
 
 
 def with_life_tables_in_unit(spec: Spec) -> Spec:
-    """A life table is by year of age, whatever the model's unit."""
-    if spec.columns.per_year == 1:
-        return spec
-    transitions = {
-        name: move.model_copy(update={"hazard": move.hazard.in_unit(spec.columns.per_year)})
-        if isinstance(move.hazard, LifeTable)
-        else move
-        for name, move in spec.transitions.items()
-    }
+    """The model with its life tables, which are always by year of age, converted to its own unit of time."""
+    transitions, per_year = dict(spec.transitions), spec.columns.per_year
+    for name, move in spec.transitions.items():
+        if per_year != 1 and isinstance(move.hazard, LifeTable):
+            transitions[name] = move.model_copy(update={"hazard": move.hazard.in_unit(per_year)})
     return spec.model_copy(update={"transitions": transitions})
 
 
 def may_not_be_years(spec: Spec, age: float) -> bool:
+    """Whether the model names no unit, though this age is too high to be in years."""
     return spec.columns.unit is None and age > OLDEST_AGE
 
 
@@ -35,7 +32,7 @@ def require_years(spec: Spec, age: float, what: str) -> None:
 
 
 def yearly_life_tables(spec: Spec) -> list[str]:
-    """Their keys. A table that itself runs far beyond any age in years has been put into the model's unit by hand."""
+    """The keys of the life tables that are by the year. One that runs far beyond any age was converted by hand."""
     return [
         f"transitions.{name}.table"
         for name, move in spec.transitions.items()

@@ -1,28 +1,26 @@
 """What the keys of a model must satisfy together."""
 
 from collections.abc import Iterator
+from itertools import product
 
 from msmcanprog.base.errors import InputError, listing, suggest
 from msmcanprog.model.formulas import variables
 from msmcanprog.model.hazards import Piecewise, Spline
 from msmcanprog.model.lesions import LesionHazard
 from msmcanprog.model.parameters import blocks
-from msmcanprog.model.schema import Spec
+from msmcanprog.model.schema import Section, Spec
 from msmcanprog.model.states import StateSpace
 from msmcanprog.model.tabulated import LifeTable, Tabulated
 from msmcanprog.tables.cells import code_key
 
 
 def validate(spec: Spec) -> None:
-    _refuse([*_unknown_states(spec), *_clashing_names(spec), *_clashing_codes(spec), *_bad_transitions(spec)])
+    """Refuse a model whose tables contradict each other. Each round of checks relies on the one before."""
+    _refuse(_unknown_states(spec), _clashing_names(spec), _clashing_codes(spec), _bad_transitions(spec))
     space = StateSpace(spec)
-    _refuse([*_bad_misclassification(spec, space), *_bad_observation(spec, space), *_bad_entry(spec, space)])
-    _refuse(list(_bad_lesions(spec, space)))
-    for key, formula in _formulas(spec):
-        try:
-            variables(formula)
-        except InputError as error:
-            raise InputError(f"{key}: {error}") from None
+    _refuse(_bad_misclassification(spec, space), _bad_observation(spec, space), _bad_entry(spec, space))
+    _refuse(_bad_lesions(spec, space))
+    _check_formulas(spec)
 
 
 def earliest_times(spec: Spec) -> dict[str, float]:
@@ -37,13 +35,14 @@ def earliest_times(spec: Spec) -> dict[str, float]:
 
 
 def too_early_for_tables(spec: Spec, time: float, key: str) -> Iterator[str]:
+    """A message for each life table that begins after the `time` that `key` gives."""
     for name, move in spec.transitions.items():
         if isinstance(move.hazard, LifeTable) and time < move.hazard.earliest:
             yield f"{key}: {time:g} is before the table of '{name}' begins, at {move.hazard.earliest:g}. Extend it."
 
 
 def refuse_frozen_time(spec: Spec) -> None:
-    """For anything that follows people beyond their rows, where a formula's copy of the time would stand still."""
+    """Refuse the time column in a formula of the rates, for anything that follows people beyond their rows."""
     for block in blocks(spec):
         if block.kind in ("hazard", "share") and spec.columns.time.casefold() in map(str.casefold, block.variables):
             raise InputError(
@@ -52,36 +51,30 @@ def refuse_frozen_time(spec: Spec) -> None:
             )
 
 
-def _refuse(problems: list[str]) -> None:
-    if problems:
+def _refuse(*checks: Iterator[str]) -> None:
+    if problems := [message for check in checks for message in check]:
         raise InputError("\n".join(problems))
 
 
-def _formulas(spec: Spec) -> Iterator[tuple[str, str]]:
-    sections = {
-        **{f"transitions.{name}": section for name, section in spec.transitions.items()},
-        **{f"misclassification.{name}": section for name, section in spec.misclassification.items()},
-        "entry": spec.entry,
-    }
-    for prefix, section in sections.items():
-        for key in ("covariates", "share_covariates"):
+def _check_formulas(spec: Spec) -> None:
+    sections: dict[str, Section | None] = {f"transitions.{name}": move for name, move in spec.transitions.items()}
+    sections |= {f"misclassification.{name}": error for name, error in spec.misclassification.items()}
+    sections["entry"] = spec.entry
+    for (prefix, section), key in product(sections.items(), ("covariates", "share_covariates")):
+        try:
             if formula := getattr(section, key, None):
-                yield f"{prefix}.{key}", formula
+                variables(formula)
+        except InputError as error:
+            raise InputError(f"{prefix}.{key}: {error}") from None
 
 
 def _unknown_states(spec: Spec) -> Iterator[str]:
     seen = spec.observation
-    mentions = {
-        "observation.exact": seen.exact,
-        "observation.detected": (*seen.detected, *seen.detected.values()),
-    }
+    mentions = {"observation.exact": seen.exact, "observation.detected": (*seen.detected, *seen.detected.values())}
     mentions |= {f"observation.censored.{code}": states for code, states in seen.censored.items()}
     mentions |= {f"roles.{role}": states or () for role, states in spec.roles}
-    for name, transition in spec.transitions.items():
-        mentions |= {
-            f"transitions.{name}.from": transition.sources,
-            f"transitions.{name}.to": transition.targets,
-        }
+    for name, move in spec.transitions.items():
+        mentions |= {f"transitions.{name}.from": move.sources, f"transitions.{name}.to": move.targets}
     for name, error in spec.misclassification.items():
         mentions |= {f"misclassification.{name}": (*error.true, error.observed)}
     mentions |= {f"markers.{name}.states": marker.states for name, marker in (spec.markers or {}).items()}
@@ -99,6 +92,8 @@ def _clashing_names(spec: Spec) -> Iterator[str]:
             yield f"'{name}' begins the names of parameters, so it cannot be empty or hold a dot. Rename it."
     for name in spec.transitions.keys() & spec.misclassification.keys():
         yield f"'{name}' names both a transition and a misclassification. Rename one."
+    for name in {"entry", *spec.transitions, *spec.misclassification}.intersection(spec.markers or ()):
+        yield f"markers.{name}: other parameters begin with '{name}' too. Rename the column."
     columns = spec.columns.names
     if len(set(columns)) < len(columns):
         yield f"columns: '{max(columns, key=columns.count)}' is used twice. Give each key its own column."
@@ -156,21 +151,23 @@ def _bad_misclassification(spec: Spec, space: StateSpace) -> Iterator[str]:
 
 
 def _lead_to_each_other(space: StateSpace, state: int, code: int) -> bool:
+    """Whether `state` leads to, or follows from, any state that has this code."""
     return bool(((space.reachable[state] | space.reachable[:, state]) & space.correct[code]).any())
 
 
 def _bad_observation(spec: Spec, space: StateSpace) -> Iterator[str]:
     for source, target in space.edges:
         code = space.state_codes[target]
-        inside, names = space.state_codes[source] == code, (space.names[source], space.names[target])
-        if inside and space.exact[target]:
+        same_code = space.state_codes[source] == code
+        left, entered = space.names[source], space.names[target]
+        if same_code and space.exact[target]:
             yield (
-                f"observation.exact: '{names[0]}' and '{names[1]}' share a code, so the data cannot time the move "
-                f"between them. Take '{names[1]}' out of 'exact', or give it its own code."
+                f"observation.exact: '{left}' and '{entered}' share a code, so the data cannot time the move "
+                f"between them. Take '{entered}' out of 'exact', or give it its own code."
             )
-        elif not inside and space.timed[code] and not space.exact[target]:
+        elif not same_code and space.timed[code] and not space.exact[target]:
             yield (
-                f"observation.exact: '{names[1]}' shares its code with an exact state, so a row could be an entry "
+                f"observation.exact: '{entered}' shares its code with an exact state, so a row could be an entry "
                 "or a mere sighting. Add it to 'exact', or give it its own code."
             )
     for seen, detected in spec.observation.detected.items():

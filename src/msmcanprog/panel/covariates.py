@@ -10,17 +10,17 @@ from msmcanprog.model.model import Model
 from msmcanprog.model.parameters import ParameterBlock, blocks
 from msmcanprog.model.people import covariate_names
 from msmcanprog.model.sources import Source
-from msmcanprog.panel.histories import Trace
+from msmcanprog.panel.histories import PossiblePaths
 from msmcanprog.panel.problems import Problems
 from msmcanprog.panel.rows import Rows
 
 
 def holders(rows: Rows) -> Integers:
-    """For each row, the row whose covariates hold during the gap before it."""
+    """For each row, the row whose covariates hold during the gap before it: the previous one, or a first row itself."""
     return np.arange(len(rows)) - ~rows.first
 
 
-def needed(model: Model, block: ParameterBlock, rows: Rows, path: Trace, hindsight: bool = True) -> Flags:
+def needed(model: Model, block: ParameterBlock, rows: Rows, paths: PossiblePaths, hindsight: bool = True) -> Flags:
     """The rows whose covariates can reach the likelihood through this block.
 
     Without `hindsight`, those that might, for all that was known before the row's outcome.
@@ -29,18 +29,10 @@ def needed(model: Model, block: ParameterBlock, rows: Rows, path: Trace, hindsig
     if block.kind == "entry":
         return rows.first
     if block.kind == "misclassification":
-        return ~path.as_read & ((path.at if hindsight else path.foreseen_at) & states).any(axis=1)
+        return ~paths.as_read & ((paths.at if hindsight else paths.foreseen_at) & states).any(axis=1)
     flags = np.zeros(len(rows), bool)
-    flags[holders(rows)[((path.during if hindsight else path.foreseen_during) & states).any(axis=1)]] = True
+    flags[holders(rows)[((paths.during if hindsight else paths.foreseen_during) & states).any(axis=1)]] = True
     return flags
-
-
-def needs_by_source(model: Model, rows: Rows, path: Trace) -> dict[Source, Flags]:
-    needs: dict[Source, Flags] = {}
-    for block in blocks(model.spec):
-        for source in block.sources:
-            needs[source] = needs.get(source, False) | needed(model, block, rows, path)
-    return needs
 
 
 def _keeps_time(rows: Rows, name: str) -> bool:
@@ -53,7 +45,9 @@ def _keeps_time(rows: Rows, name: str) -> bool:
 
 
 def _warn_of_clocks(model: Model, rows: Rows, problems: Problems) -> None:
-    time, mend = model.spec.columns.time, 'For a rate that changes smoothly with time, use hazard = "gompertz"'
+    """Warn of a covariate that stands for time in a hazard, where it would move only at the rows."""
+    time = model.spec.columns.time
+    mend = 'For a rate that changes smoothly with time, use hazard = "gompertz"'
     for name, block in covariate_names(model, ("hazard",)).items():
         if name.casefold() == time.casefold():
             problems.warn(
@@ -67,10 +61,14 @@ def _warn_of_clocks(model: Model, rows: Rows, problems: Problems) -> None:
             )
 
 
-def encode_rows(model: Model, rows: Rows, path: Trace, problems: Problems) -> tuple[Design, Floats]:
+def encode_rows(model: Model, rows: Rows, paths: PossiblePaths, problems: Problems) -> tuple[Design, Floats]:
     """The design, and its covariates as (column, row). A row that is not needed borrows another's values."""
+    needs: dict[Source, Flags] = {}
+    for block in blocks(model.spec):
+        for source in block.sources:
+            needs[source] = needs.get(source, False) | needed(model, block, rows, paths)
     encodings, matrices = {}, {}
-    for source, wanted in needs_by_source(model, rows, path).items():
+    for source, wanted in needs.items():
         frame = rows.covariates[list(source.variables)]
         used = np.flatnonzero(wanted if wanted.any() else frame.notna().all(axis=1))
         try:
@@ -83,7 +81,7 @@ def encode_rows(model: Model, rows: Rows, path: Trace, problems: Problems) -> tu
         except InputError as error:
             raise InputError(f"{problems.source}: {error}") from None
         for row in used[~np.isfinite(values).all(axis=1)]:
-            rows.blame(problems, row, f"'{source.name}' is not a finite number here. Mend the row, or the formula.")
+            rows.report(problems, row, f"'{source.name}' is not a finite number here. Mend the row, or the formula.")
         matrices[source] = np.repeat(values[:1], len(rows), axis=0)
         matrices[source][used] = values
 

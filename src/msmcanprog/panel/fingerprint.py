@@ -13,7 +13,10 @@ _ONLY_LABELS = ("person", "cluster", "label", "position", "subjects")
 
 
 def fingerprint(rows: Rows, in_order: bool = False) -> str:
-    """`in_order` also covers the order of the people and their clusters, which resampling depends on."""
+    """A digest of the rows, by which a fit or a checkpoint knows its data again.
+
+    With `in_order` it also covers the order of the people and their clusters, which resampling depends on.
+    """
     firsts = np.flatnonzero(rows.first)
     own = {field.name: getattr(rows, field.name) for field in fields(rows) if field.name not in _ONLY_LABELS}
     own["time"] = rows.time.round(8)

@@ -8,7 +8,6 @@ import pandas as pd
 
 from msmcanprog.base.arrays import Flags, Floats, Integers, by_rank
 from msmcanprog.base.errors import listing
-from msmcanprog.model.graph import reachability
 from msmcanprog.model.model import Model
 from msmcanprog.model.states import StateSpace
 from msmcanprog.model.validate import earliest_times
@@ -19,15 +18,18 @@ from msmcanprog.tables.cells import code_key
 
 
 @dataclass(frozen=True)
-class Trace:
-    """By row; tables are (row, state)."""
+class PossiblePaths:
+    """The true states that each person can have passed through. Arrays are by row, and tables are (row, state).
+
+    A row's gap is the time since the person's previous row or, for a first row, since the entry time.
+    """
 
     since: Floats
     """When the gap before the row began."""
     event: Flags
     """Whether the row is the moment of entering an exact state."""
     as_read: Flags
-    """Whether the row is free of misclassification."""
+    """Whether the row is taken as read, with no misclassification: it is known, censored, or a first row as given."""
     unrecorded: Flags
     """The exact states that may have been entered during the gap, with no row to say so."""
     before: Flags
@@ -50,17 +52,21 @@ def _gap_codes(rows: Rows) -> Integers:
     return pd.Series(rows.code).mask(unread).groupby(rows.person).bfill().fillna(UNREAD).to_numpy(np.intp)
 
 
-def _spread(space: StateSpace, states: Flags, codes: Integers, backwards: bool = False) -> Flags:
-    """(row, state): where these states can lead, or be led to from, with no row between, in gaps with these codes."""
+def _within_gap(space: StateSpace, states: Flags, codes: Integers, backwards: bool = False) -> Flags:
+    """(row, state): where these states can lead within gaps that have these codes or, `backwards`, come from."""
     reached = states @ (space.reachable_unrecorded.T if backwards else space.reachable_unrecorded)
     for code in np.flatnonzero(space.unrecorded.any(axis=1)).tolist():
-        barred = space.exact & ~space.unrecorded[code]
-        paths = reachability(space.size, [edge for edge in space.edges if not barred[edge[1]]])
-        reached[codes == code] = states[codes == code] @ (paths.T if backwards else paths)
+        leads_to = space.reachable_avoiding(space.exact & ~space.unrecorded[code])
+        reached[codes == code] = states[codes == code] @ (leads_to.T if backwards else leads_to)
     return reached
 
 
-def trace(model: Model, rows: Rows) -> Trace:
+def possible_paths(model: Model, rows: Rows) -> PossiblePaths:
+    """The forward-backward algorithm, with "possible or not" in place of probabilities.
+
+    The first loop goes through everyone's first rows, then their second rows and so on, and finds what the past allows.
+    The second goes back, and strikes out the states from which the later rows could not follow.
+    """
     space, entry = model.space, model.spec.entry
     since = np.where(rows.first, rows.time if entry is None or entry.at is None else entry.at, np.roll(rows.time, 1))
     moving = (rows.time > since)[:, None]
@@ -71,12 +77,13 @@ def trace(model: Model, rows: Rows) -> Trace:
     before, during, at, after = (np.zeros_like(agrees) for _ in range(4))
     event = np.zeros(len(rows), bool)
     ranks, gap_codes = list(by_rank(rows.counts)), _gap_codes(rows)
+    unrecorded = space.unrecorded[gap_codes]
     # The first row of an exact state is the entry, even if an earlier censored code left open that it had happened.
     on_record = np.zeros_like(agrees) if space.unrecorded.any() else after
     for rank, these in enumerate(ranks):
         before[these] = after[these - 1] if rank else space.mask(entry.states) if entry else agrees[these]
         truncated = rank == 0 and space.given is not None
-        spread = before[these] @ space.reachable if truncated else _spread(space, before[these], gap_codes[these])
+        spread = before[these] @ space.reachable if truncated else _within_gap(space, before[these], gap_codes[these])
         reached = during[these] = np.where(moving[these], spread, before[these])
         recorded = on_record[these - 1] if rank else before[these]
         if truncated:
@@ -86,7 +93,7 @@ def trace(model: Model, rows: Rows) -> Trace:
         at[these] = np.where(event[these, None], reached @ into_exact, reached) & agrees[these]
         after[these] = space.detection.after(at[these], detects[these])
         if on_record is not after:
-            hidden = space.unrecorded[gap_codes[these]] & ~(recorded @ space.reachable_unrecorded) & (not truncated)
+            hidden = unrecorded[these] & ~(recorded @ space.reachable_unrecorded) & (not truncated)
             still_hidden = before[these] & ~recorded & ~event[these, None]
             on_record[these] = after[these] & ~hidden & ~still_hidden
 
@@ -96,15 +103,14 @@ def trace(model: Model, rows: Rows) -> Trace:
     for rank, these in reversed(list(enumerate(ranks))):
         at[these] &= np.where(detects[these, None], onward[these] @ space.detection.matrix.T, onward[these])
         ends = np.where(event[these, None], at[these] @ into_exact.T, at[these])
-        leads = np.where(moving[these], _spread(space, ends, gap_codes[these], backwards=True), ends)
+        leads = np.where(moving[these], _within_gap(space, ends, gap_codes[these], backwards=True), ends)
         if rank:
             onward[these - 1] = leads
         elif space.given is not None:
             # Truncation divides by every path into the study, whatever this person's own.
             leads = space.reachable @ space.given
         during[these] &= leads & (moving[these] | event[these, None])
-    unrecorded = space.unrecorded[gap_codes]
-    return Trace(since, event, as_read, unrecorded, before, after, during, at, foreseen_during, foreseen_at)
+    return PossiblePaths(since, event, as_read, unrecorded, before, after, during, at, foreseen_during, foreseen_at)
 
 
 def check_times(model: Model, rows: Rows, problems: Problems) -> Flags:
@@ -119,28 +125,30 @@ def check_times(model: Model, rows: Rows, problems: Problems) -> Flags:
     early = rows.first & (rows.time < origins[key])
     for row in np.flatnonzero(early).tolist():
         message = f"the time {rows.time[row]:g} is before the origin, {origins[key]:g}."
-        rows.blame(problems, row, f"{message} Mend the time, or lower {key}.")
+        rows.report(problems, row, f"{message} Mend the time, or lower {key}.")
     return early
 
 
-def ambiguous_starts(model: Model, rows: Rows, path: Trace) -> Flags:
-    return rows.first & (path.after.sum(axis=1) > 1) & (model.spec.entry is None)
+def ambiguous_starts(model: Model, rows: Rows, paths: PossiblePaths) -> Flags:
+    """The first rows that leave several states possible, in a model with no `[entry]` to choose between them."""
+    return rows.first & (paths.after.sum(axis=1) > 1) & (model.spec.entry is None)
 
 
-def check_histories(model: Model, rows: Rows, path: Trace, problems: Problems) -> Flags:
+def check_histories(model: Model, rows: Rows, paths: PossiblePaths, problems: Problems) -> Flags:
     """Report where each impossible history first goes wrong, and return the rows at fault."""
-    impossible = path.before.any(axis=1) & ~path.after.any(axis=1)
+    impossible = paths.before.any(axis=1) & ~paths.after.any(axis=1)
     for row in np.flatnonzero(impossible).tolist():
         explain = _why_not_first if rows.first[row] else _why_not_next
-        rows.blame(problems, row, explain(model, rows, path, row))
-    ambiguous = ambiguous_starts(model, rows, path) & ~rows.last
+        rows.report(problems, row, explain(model, rows, paths, row))
+    ambiguous = ambiguous_starts(model, rows, paths) & ~rows.last
     for row in np.flatnonzero(ambiguous).tolist():
         message = f"the first row, {model.space.describe(rows.code[row])}, does not say which state to start from."
-        rows.blame(problems, row, f"{message} Add an [entry] table to the model.")
+        rows.report(problems, row, f"{message} Add an [entry] table to the model.")
     return impossible | ambiguous
 
 
-def _why_not_first(model: Model, rows: Rows, path: Trace, row: int) -> str:
+def _why_not_first(model: Model, rows: Rows, paths: PossiblePaths, row: int) -> str:
+    """The message for a first row that the model's `[entry]` rules out."""
     space, seen = model.space, f"{model.space.describe(rows.code[row])} at time {rows.time[row]:g}"
     if space.given is not None and not (space.readable[rows.code[row]] & space.given).any():
         return (
@@ -149,12 +157,13 @@ def _why_not_first(model: Model, rows: Rows, path: Trace, row: int) -> str:
         )
     return (
         f"impossible history: the first row is {seen}, but [entry] has everyone in "
-        f"{' or '.join(space.named(path.before[row]))} at time {path.since[row]:g}. Mend the row, or [entry]."
+        f"{' or '.join(space.named(paths.before[row]))} at time {paths.since[row]:g}. Mend the row, or [entry]."
     )
 
 
-def _why_not_next(model: Model, rows: Rows, path: Trace, row: int) -> str:
-    space, before, code = model.space, path.before[row], rows.code[row]
+def _why_not_next(model: Model, rows: Rows, paths: PossiblePaths, row: int) -> str:
+    """The message for a row that cannot follow the one before, with the likeliest mend."""
+    space, before, code = model.space, paths.before[row], rows.code[row]
     seen, states = space.describe(code), " or ".join(space.named(before))
     earlier = f"{space.describe(rows.code[row - 1])} in row {rows.name(row - 1)}"
     if not (before & ~space.absorbing).any():
@@ -162,7 +171,7 @@ def _why_not_next(model: Model, rows: Rows, path: Trace, row: int) -> str:
             f"{seen} at time {rows.time[row]:g} comes after {earlier}, and nothing can follow {states}. "
             "Remove the later row, or mend the times."
         )
-    if rows.time[row] == path.since[row]:
+    if rows.time[row] == paths.since[row]:
         mend = "Keep one, or mend the times."
         if space.detects[rows.code[row - 1]]:
             mend = "If the screen found the cancer, keep only the screen; if symptoms did, only the diagnosis."
@@ -171,7 +180,7 @@ def _why_not_next(model: Model, rows: Rows, path: Trace, row: int) -> str:
             f"which leaves the subject in {states}. {mend}"
         )
     mend = "Mend the row, or add the transition or misclassification that allows it."
-    if space.detects[rows.code[row - 1]] and screen_codes(model)[1][code]:
+    if space.detects[rows.code[row - 1]] and screen_codes(model).negative[code]:
         mend = f"A positive screen followed by more screens cannot have found a cancer. {CODE_AS_NEGATIVE}"
     elif space.detects[rows.code[row - 1]] and not (before @ space.reachable & space.readable[code]).any():
         detected = space.recorded_as[int(before.argmax())]
@@ -186,18 +195,21 @@ def _why_not_next(model: Model, rows: Rows, path: Trace, row: int) -> str:
     )
 
 
-def idle_rows(model: Model, rows: Rows, path: Trace) -> Flags:
-    """Without an entry, the likelihood is conditional on the first row, so it needs a second that could differ."""
+def idle_rows(model: Model, rows: Rows, paths: PossiblePaths) -> Flags:
+    """The rows of people who add nothing to the likelihood.
+
+    Without `[entry]` it is conditional on the first row, so it needs a second row that could differ.
+    """
     if model.spec.entry is not None:
         return np.zeros(len(rows), bool)
-    return ~rows.anywhere(~rows.first & (path.before @ ~model.space.absorbing))
+    return ~rows.anywhere(~rows.first & (paths.before @ ~model.space.absorbing))
 
 
-def warn_of_idle_subjects(model: Model, rows: Rows, path: Trace, problems: Problems) -> None:
-    if not (idle := idle_rows(model, rows, path)).any() or idle.all():
+def warn_of_idle_subjects(model: Model, rows: Rows, paths: PossiblePaths, problems: Problems) -> None:
+    if not (idle := idle_rows(model, rows, paths)).any() or idle.all():
         return
     message = f"left out {rows.count_people(idle)} with nothing to follow their first row, which is taken as given."
-    if (ended := idle & rows.first & ~(path.after @ ~model.space.absorbing)).any():
+    if (ended := idle & rows.first & ~(paths.after @ ~model.space.absorbing)).any():
         message += (
             f" For {rows.count_people(ended)} that row is a final event, such as death, and leaving events out makes "
             "rates too low. Add the row at which each joined, or an [entry] table."
@@ -205,13 +217,14 @@ def warn_of_idle_subjects(model: Model, rows: Rows, path: Trace, problems: Probl
     problems.warn(message)
 
 
-def _warn_of_unsaid_entries(model: Model, rows: Rows, path: Trace, problems: Problems) -> None:
+def _warn_of_unsaid_entries(model: Model, rows: Rows, paths: PossiblePaths, problems: Problems) -> None:
+    """Warn of a censored code that lists an exact state, if the model does not say whether it can hide an entry."""
     space, stated = model.space, set(map(code_key, model.spec.observation.unrecorded or ()))
     for code in np.flatnonzero((space.censored & ~space.timed & ~space.lists_death)[:-1]).tolist():
         listed, written = space.correct[code] & space.exact, space.codes[code]
         if not listed.any() or code_key(written) in stated:
             continue
-        doubtful = (rows.code == code) & (path.foreseen_during @ space.adjacent @ listed) & (rows.time > path.since)
+        doubtful = (rows.code == code) & (paths.foreseen_during @ space.adjacent @ listed) & (rows.time > paths.since)
         if (doubtful := doubtful & ~(rows.first & (space.given is not None))).any():
             names = space.named(listed & ~space.phases)
             meaning = "a possible unrecorded entry" if space.unrecorded[code].any() else "no new entry"
@@ -222,11 +235,11 @@ def _warn_of_unsaid_entries(model: Model, rows: Rows, path: Trace, problems: Pro
             )
 
 
-def warn_of_assumptions(model: Model, rows: Rows, path: Trace, problems: Problems) -> None:
-    """Valid input that seldom means what it says."""
+def warn_of_assumptions(model: Model, rows: Rows, paths: PossiblePaths, problems: Problems) -> None:
+    """Warn of input that is valid, but seldom means what it says."""
     space, entry = model.space, model.spec.entry
-    _warn_of_unsaid_entries(model, rows, path, problems)
-    final = ~(path.before & ~(space.absorbing & space.exact)).any(axis=1)
+    _warn_of_unsaid_entries(model, rows, paths, problems)
+    final = ~(paths.before & ~(space.absorbing & space.exact)).any(axis=1)
     if (repeats := final & ~rows.first & (rows.code != UNREAD)).any():
         problems.warn(f"{rows.count(repeats)} came after a final event, such as death. Only the first is the event.")
     if entry is None:
@@ -236,9 +249,9 @@ def warn_of_assumptions(model: Model, rows: Rows, path: Trace, problems: Problem
                 f"took the first row of {rows.count_people(trusted)} as the true state, though it could be "
                 "misclassified. Confirm that with columns.known, or model it with an [entry] table."
             )
-    elif entry.given is None and (rows.first & (rows.time > path.since)).any():
+    elif entry.given is None and (rows.first & (rows.time > paths.since)).any():
         lost = space.mask(entry.states) @ space.reachable & space.absorbing
-        if lost.any() and not (rows.first & (path.event | (path.after & lost).any(axis=1))).any():
+        if lost.any() and not (rows.first & (paths.event | (paths.after & lost).any(axis=1))).any():
             problems.warn(
                 f"the model follows everyone from entry.at, yet nobody's first row is {listing(space.named(lost))}. "
                 "If such people never joined the study, set entry.given, or the rates will be too low."

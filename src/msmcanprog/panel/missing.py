@@ -14,18 +14,18 @@ from msmcanprog.base.errors import listing
 from msmcanprog.model.model import Model
 from msmcanprog.model.parameters import blocks
 from msmcanprog.panel.covariates import needed
-from msmcanprog.panel.histories import Trace, ambiguous_starts, trace
+from msmcanprog.panel.histories import PossiblePaths, ambiguous_starts, possible_paths
 from msmcanprog.panel.problems import Problems
-from msmcanprog.panel.rows import UNREAD, Rows
+from msmcanprog.panel.rows import UNREAD, Rows, after_first
 
 
-def mend_missing(model: Model, rows: Rows, path: Trace, problems: Problems) -> tuple[Rows, Trace]:
+def mend_missing(model: Model, rows: Rows, paths: PossiblePaths, problems: Problems) -> tuple[Rows, PossiblePaths]:
     """Fill what the person's other rows supply, and drop only what is then still lacking."""
     absent, filled = rows.covariates.isna(), rows.covariates.copy()
     unusable, unreadable, lacking = np.zeros(len(rows), bool), np.zeros(len(rows), bool), []
     for name in absent.columns[absent.any()]:
         users = [block for block in blocks(model.spec) if name in block.variables]
-        wanted = np.any([needed(model, block, rows, path) for block in users], axis=0)
+        wanted = np.any([needed(model, block, rows, paths) for block in users], axis=0)
         if not (gaps := wanted & absent[name].to_numpy()).any():
             continue
         by_person = filled[name].groupby(rows.person)
@@ -37,20 +37,23 @@ def mend_missing(model: Model, rows: Rows, path: Trace, problems: Problems) -> t
             problems.warn(f"filled the missing '{name}' on {rows.count(supplied)} with the subject's {origin}.")
         if (gaps & still).any():
             lacking.append(f"'{name}'")
-            foreseen = [(block, needed(model, block, rows, path, hindsight=False)) for block in users]
-            for block, flags in foreseen:
-                unusable |= flags & still
-                unreadable |= flags & still & (block.kind == "misclassification")
-            _warn_if_telling(rows, name, wanted, np.any([flags for _, flags in foreseen], axis=0), still, problems)
+            foreseen = np.zeros(len(rows), bool)
+            for block in users:
+                flags = needed(model, block, rows, paths, hindsight=False)
+                foreseen |= flags
+                if block.kind == "misclassification":
+                    unreadable |= flags & still
+            unusable |= foreseen & still
+            _warn_if_telling(rows, name, wanted, foreseen, still, problems)
     rows = replace(rows, covariates=filled)
     if not lacking:
-        return rows, path
+        return rows, paths
     rows = _cut(model, rows, unusable, unreadable, listing(lacking), problems)
-    return rows, trace(model, rows)
+    return rows, possible_paths(model, rows)
 
 
 def _warn_if_telling(rows: Rows, name: str, wanted: Flags, foreseen: Flags, still: Flags, problems: Problems) -> None:
-    """Such as a grade that is recorded only for those who get the cancer."""
+    """Warn if being missing goes with the outcome, as for a grade that is recorded only in those who get the cancer."""
     exposed, users = rows.first & rows.anywhere(foreseen), rows.anywhere(wanted)
     lacks = rows.anywhere(foreseen & still)
     with_need, without = lacks[exposed & users], lacks[exposed & ~users]
@@ -65,11 +68,14 @@ def _warn_if_telling(rows: Rows, name: str, wanted: Flags, foreseen: Flags, stil
 
 
 def _cut(model: Model, rows: Rows, unusable: Flags, unreadable: Flags, names: str, problems: Problems) -> Rows:
-    so_far = pd.Series(unusable).groupby(rows.person).cumsum().to_numpy()
+    """Drop what cannot be used without the covariates `names`: the end of a history, its start, or all of it.
+
+    `unusable` rows lack a value that might be needed. The `unreadable` among them need it for their own reading.
+    """
     from_start = rows.anywhere(unusable & rows.first)
 
     # A history that runs into a missing value ends there, as if the person had been lost to follow-up.
-    later = ~from_start & (so_far > unusable)
+    later = ~from_start & after_first(unusable, rows.person)
     unread = ~from_start & ~later & unreadable
     if (later | unread).any():
         problems.warn(
@@ -82,7 +88,7 @@ def _cut(model: Model, rows: Rows, unusable: Flags, unreadable: Flags, names: st
     if model.spec.entry is None and not leading.all():
         # The likelihood conditions on the first row, so any later row can take its place.
         rest = rows.take(~leading)
-        viable = rest.first & ~rest.last & ~ambiguous_starts(model, rest, trace(model, rest))
+        viable = rest.first & ~rest.last & ~ambiguous_starts(model, rest, possible_paths(model, rest))
         lost &= ~np.isin(rows.person, rest.person[viable])
     if lost.any():
         problems.warn(f"dropped {rows.count_people(lost)}, with {lost.sum():,} rows, for a missing {names}.")

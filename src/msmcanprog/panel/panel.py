@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TypedDict
 
 import numpy as np
 import pandas as pd
@@ -24,18 +24,24 @@ from msmcanprog.panel.problems import Problem, Problems
 from msmcanprog.panel.rows import Rows, read_rows
 from msmcanprog.panel.weights import with_weights_settled
 from msmcanprog.tables.cells import code_key
-from msmcanprog.tables.read import read_table
+from msmcanprog.tables.read import TableSource, read_table
+
+
+class Sizes(TypedDict):
+    n_subjects: int
+    n_people: float
+    n_rows: int
 
 
 @dataclass(frozen=True)
 class Panel:
     design: Design
     rows: Rows
-    path: histories.Trace
+    path: histories.PossiblePaths
     covariates: Floats
     """(column, row)"""
     warnings: tuple[str, ...]
-    index: Any
+    index: pd.Index
     """The labels of all rows of the table as given, used or not."""
 
     @cached_property
@@ -44,6 +50,7 @@ class Panel:
 
     @cached_property
     def weights(self) -> Floats:
+        """By person: their weight."""
         return self.rows.weight[self.rows.first]
 
     @cached_property
@@ -65,12 +72,13 @@ class Panel:
         return histories.idle_rows(self.design.model, self.rows, self.path)
 
     @property
-    def sizes(self) -> dict[str, Any]:
+    def sizes(self) -> Sizes:
+        """How much the likelihood rests on. `n_people` counts each subject by their weight."""
         weights = self.weights[~self.idle[self.rows.first]]
         return {"n_subjects": len(weights), "n_people": float(weights.sum()), "n_rows": int((~self.idle).sum())}
 
     @property
-    def description(self) -> dict[str, Any]:
+    def description(self) -> dict[str, str | list[float]]:
         """What a fit remembers of its data: enough to know them again, and their first, median and last time."""
         return {"data": self.digest, "times": np.quantile(self.rows.time, [0, 0.5, 1]).tolist()}
 
@@ -87,27 +95,28 @@ class Panel:
 
     @cached_property
     def gaps(self) -> Gaps:
-        rows, path, model = self.rows, self.path, self.design.model
+        """The histories as the likelihood takes them. Rows that follow a final state say nothing, and are left out."""
+        rows, paths, model = self.rows, self.path, self.design.model
         space = model.space
         own_row = np.array([column.own_row for column in self.design.columns], bool)
         gaps = Gaps(
             person=np.cumsum(rows.first) - 1,
-            start=path.since,
+            start=paths.since,
             end=rows.time,
             covariates=np.where(own_row[:, None], self.covariates, self.covariates[:, holders(rows)]),
             possible=self.possible,
             readings=self.readings,
-            unseen=path.unrecorded.T[list(self.design.layout.entered_unseen)],
-            event=path.event,
+            unseen=paths.unrecorded.T[list(self.design.layout.entered_unseen)],
+            event=paths.event,
             detects=space.detects[rows.code],
             counted=~rows.first | (model.spec.entry is not None),
         )
-        informative = rows.first | (path.before & ~space.final).any(axis=1)
-        copies = np.repeat(np.arange(len(rows)), informative * (1 + rows.first * (space.given is not None)))
-        gaps = gaps.take(copies)
+        informative = rows.first | (paths.before & ~space.final).any(axis=1)
         if space.given is None:
-            return gaps
+            return gaps.take(np.flatnonzero(informative))
         # Left truncation: reaching the first row in one of `given` is a gap of its own, conditioned on.
+        copies = np.repeat(np.arange(len(rows)), np.where(rows.first, 2, informative))
+        gaps = gaps.take(copies)
         entering = np.flatnonzero(np.diff(copies) == 0)
         gaps.start[entering + 1] = gaps.end[entering]
         gaps.possible[:, entering], gaps.unseen[:, entering] = space.given[:, None], True
@@ -118,45 +127,49 @@ class Panel:
 
 
 def examine(
-    model: Model, visits: Any, cluster: str | None = None, fitting: bool = True
+    model: Model, visits: TableSource, cluster: str | None = None, fitting: bool = True
 ) -> tuple[Problems, Rows | None, Panel | None]:
     """Every problem, the rows as read, and the panel of the people who have no error.
 
     Without `fitting`, the rows serve to describe each person, so what would only harm a fit goes unmentioned.
     """
-    problems, as_read = Problems("the table"), None
+    problems, all_rows = Problems("the table"), None
     try:
         with model.blamed():
             refuse_false_positives_with_detection(model)
         columns = model.spec.columns
         table = with_ages(read_table(visits, columns.names, model.space.codes), columns)
         problems.source = table.name
-        rows = as_read = read_rows(model, table, problems, cluster)
+        rows = all_rows = read_rows(model, table, problems, cluster)
         require_years_for_life_tables(model.spec, rows.time.max(initial=0))
         rows = end_at_positive_screens(model, rows, problems)
         rows = rows.take(~rows.anywhere(histories.check_times(model, rows, problems)))
-        path = histories.trace(model, rows)
-        if (at_fault := histories.check_histories(model, rows, path, problems)).any():
+        paths = histories.possible_paths(model, rows)
+        if (at_fault := histories.check_histories(model, rows, paths, problems)).any():
             rows = rows.take(~rows.anywhere(at_fault))
-            path = histories.trace(model, rows)
-        rows, path = mend_missing(model, rows, path, problems)
+            paths = histories.possible_paths(model, rows)
+        rows, paths = mend_missing(model, rows, paths, problems)
         if len(rows):
-            histories.warn_of_assumptions(model, rows, path, problems)
+            histories.warn_of_assumptions(model, rows, paths, problems)
             if fitting:
-                histories.warn_of_idle_subjects(model, rows, path, problems)
+                histories.warn_of_idle_subjects(model, rows, paths, problems)
                 rows = with_weights_settled(model, rows, problems)
-            design, covariates = encode_rows(model, rows, path, problems)
+            design, covariates = encode_rows(model, rows, paths, problems)
             index = visits.index if isinstance(visits, pd.DataFrame) else pd.RangeIndex(len(table.cells))
-            return problems, as_read, Panel(design, rows, path, covariates, tuple(problems.messages("warning")), index)
+            return (
+                problems,
+                all_rows,
+                Panel(design, rows, paths, covariates, tuple(problems.messages("warning")), index),
+            )
         if not problems.messages("error"):
             raise InputError(f"{table.name}: no rows are left to use. Check the file, and any warnings above.")
     except InputError as error:
         problems.found.append(Problem("error", str(error)))
-    return problems, as_read, None
+    return problems, all_rows, None
 
 
-def load_panel(model: Model, visits: Any, cluster: str | None = None, fitting: bool = True) -> Panel:
-    """Warn of whatever was dropped, and raise any error."""
+def load_panel(model: Model, visits: TableSource, cluster: str | None = None, fitting: bool = True) -> Panel:
+    """The panel of a table of visits. It warns of whatever was dropped, and raises any error."""
     problems, _, panel = examine(model, visits, cluster, fitting)
     problems.announce()
     assert panel is not None

@@ -4,48 +4,51 @@ A cancer that a screen finds is treated. Read as natural history, the years afte
 preclinical, and a row for its diagnosis that symptoms came at once.
 """
 
+from typing import NamedTuple
+
 import numpy as np
-import pandas as pd
 
 from msmcanprog.base.arrays import Flags, Integers
 from msmcanprog.base.errors import InputError, listing
 from msmcanprog.model.model import Model
 from msmcanprog.model.roles import screening_roles, start_states
 from msmcanprog.panel.problems import Problems
-from msmcanprog.panel.rows import Rows
+from msmcanprog.panel.rows import Rows, after_first
 
 CODE_AS_NEGATIVE = "A screen's code must give the result after any biopsy: if no cancer was found, code it as negative."
 IF_UNTREATED = "If positive people went untreated, set observation.untreated = true in the model."
 
 
-def screen_codes(model: Model) -> tuple[Flags, Flags]:
-    """By code: the positive screens, and the negative ones. A model that is not about screening has neither."""
+class ScreenCodes(NamedTuple):
+    positive: Flags
+    negative: Flags
+
+
+def screen_codes(model: Model) -> ScreenCodes:
+    """By code: whether it is a positive screen, or a negative one. A model that is not about screening has neither."""
     space, roles = model.space, screening_roles(model)
     codes = np.arange(len(space.codes) + 1)
     if roles is None:  # The preclinical states may be named even if the other roles cannot be worked out.
-        preclinical, cancer_free = (
-            space.mask(model.spec.roles.preclinical or ("preclinical",)),
-            space.mask(start_states(model)),
-        )
-        cancer_free &= ~preclinical & preclinical.any()
+        preclinical = space.mask(model.spec.roles.preclinical or ("preclinical",))
+        cancer_free = space.mask(start_states(model)) & ~preclinical & preclinical.any()
     else:
         preclinical, cancer_free = roles.preclinical, roles.undiagnosed & ~roles.with_cancer
     negative = np.isin(codes, space.state_codes[cancer_free]) & ~space.timed
-    return np.isin(codes, space.state_codes[preclinical]) & ~negative & ~space.timed, negative
+    return ScreenCodes(np.isin(codes, space.state_codes[preclinical]) & ~negative & ~space.timed, negative)
 
 
 def _warn_if_screening_in_disguise(model: Model, rows: Rows, problems: Problems) -> None:
-    """For a model that names no preclinical state, but has one that looks it.
+    """Warn of rows after what looks like a positive screen, in a model that names no preclinical state.
 
-    Such a state follows a healthy one for good, can be mistaken for it, and leads to an event that the healthy cannot
-    have.
+    A state looks preclinical if it follows a healthy one for good, can be mistaken for it, and leads to an event that
+    the healthy cannot have.
     """
     space, healthy = model.space, model.space.mask(start_states(model))
-    if screen_codes(model)[0].any() or model.spec.observation.untreated or model.spec.roles.preclinical is not None:
+    says_so = model.spec.observation.untreated or model.spec.roles.preclinical is not None
+    if says_so or screen_codes(model).positive.any():
         return
-    missed = space.readable[space.state_codes[healthy]].any(axis=0) & ~np.isin(
-        space.state_codes, space.state_codes[healthy]
-    )
+    healthy_codes = space.state_codes[healthy]
+    missed = space.readable[healthy_codes].any(axis=0) & ~np.isin(space.state_codes, healthy_codes)
     events = (space.exact | space.absorbing) & ~(healthy @ space.adjacent)
     suspects = missed & (healthy @ space.adjacent) & ~(space.reachable @ healthy) & (space.adjacent @ events)
     suspects |= np.char.lower(space.names) == "preclinical"
@@ -59,9 +62,8 @@ def _warn_if_screening_in_disguise(model: Model, rows: Rows, problems: Problems)
 
 def after_ending_positive(model: Model, person: Integers, code: Integers) -> Flags:
     """Of rows in order by person and time: those after a positive screen that the model cannot follow."""
-    ending = screen_codes(model)[0] & ~model.space.detects & (not model.spec.observation.untreated)
-    ends = pd.Series(ending[code])
-    return (ends.groupby(person).cumsum() - ends > 0).to_numpy()
+    ending = screen_codes(model).positive & ~model.space.detects & (not model.spec.observation.untreated)
+    return after_first(ending[code], person)
 
 
 def end_at_positive_screens(model: Model, rows: Rows, problems: Problems) -> Rows:
@@ -70,14 +72,11 @@ def end_at_positive_screens(model: Model, rows: Rows, problems: Problems) -> Row
     after = after_ending_positive(model, rows.person, rows.code)
     if not after.any():
         return rows
-    screened_again = np.flatnonzero(after & screen_codes(model)[1][rows.code])
-    for row in screened_again[np.unique(rows.person[screened_again], return_index=True)[1]].tolist():
-        message = (
-            "a positive screen is followed by this negative one, so the table does not say which positives were "
-            f"cancers. {CODE_AS_NEGATIVE} {IF_UNTREATED}"
-        )
-        rows.blame(problems, row, message)
-    at_fault = np.isin(rows.person, rows.person[screened_again])
+    screened_again = after & screen_codes(model).negative[rows.code]
+    why = "a positive screen is followed by this negative one, so the table does not say which positives were cancers"
+    for row in rows.first_flagged(screened_again):
+        rows.report(problems, row, f"{why}. {CODE_AS_NEGATIVE} {IF_UNTREATED}")
+    at_fault = rows.anywhere(screened_again)
     if (dropped := after & ~at_fault).any():
         problems.warn(
             f"ended the history of {rows.count_people(dropped)} at a positive screen, which drops "
@@ -88,9 +87,10 @@ def end_at_positive_screens(model: Model, rows: Rows, problems: Problems) -> Row
 
 
 def refuse_false_positives_with_detection(model: Model) -> None:
-    space, roles = model.space, screening_roles(model)
-    for name, error in model.spec.misclassification.items() if roles else ():
-        assert roles is not None
+    if (roles := screening_roles(model)) is None:
+        return
+    space = model.space
+    for name, error in model.spec.misclassification.items():
         cancer_free = space.mask(error.true) & roles.undiagnosed & ~roles.preclinical
         if cancer_free.any() and space.detects[space.state_codes[space.index[error.observed]]]:
             raise InputError(

@@ -28,6 +28,7 @@ class Problems:
         self.found.append(Problem("warning", f"{self.source}: {message}"))
 
     def messages(self, severity: str) -> list[str]:
+        """The messages of one severity, in the order found."""
         return [problem.message for problem in self.found if problem.severity == severity]
 
     def announce(self) -> None:

@@ -1,11 +1,12 @@
 """The rows of a table of visits: parsed, in order, and with one weight per person."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from msmcanprog.base.arrays import Flags, Floats, Integers
 from msmcanprog.base.errors import counted, listing, suggest
@@ -27,10 +28,12 @@ class Rows:
     """An index into `subjects`."""
     time: Floats
     code: Integers
+    """An index into the model's codes, or `UNREAD`."""
     known: Flags
+    """Whether the row is marked as free of misclassification."""
     weight: Floats
     cluster: Integers
-    label: Any
+    label: NDArray[np.generic]
     """How messages name the row: its line in the file, or its label in the DataFrame."""
     position: Integers
     """Its place in the table as given."""
@@ -41,12 +44,14 @@ class Rows:
     def __len__(self) -> int:
         return len(self.person)
 
-    def take(self, which: Any) -> "Rows":
+    def take(self, which: Flags | Integers) -> "Rows":
+        """These rows alone, by a mask or by their indices."""
         arrays = {f.name: getattr(self, f.name)[which] for f in fields(self)[:-2]}
         return Rows(**arrays, covariates=self.covariates.iloc[which].reset_index(drop=True), subjects=self.subjects)
 
     @cached_property
     def first(self) -> Flags:
+        """By row: whether it is a person's first."""
         return np.diff(self.person, prepend=-2) != 0
 
     @cached_property
@@ -62,24 +67,36 @@ class Rows:
         """For each row, whether any row of the same person is flagged."""
         return np.isin(self.person, self.person[flags])
 
+    def first_flagged(self, flags: Flags) -> list[int]:
+        """Each person's first flagged row, if they have one."""
+        _, firsts = np.unique(self.person[flags], return_index=True)
+        return np.flatnonzero(flags)[firsts].tolist()
+
     def name(self, row: int) -> int | str:
         label = self.label[row]
         return int(label) if isinstance(label, int | np.integer) else str(label)
 
-    def blame(self, problems: Problems, row: int, message: str) -> None:
+    def report(self, problems: Problems, row: int, message: str) -> None:
+        """Record an error that names this row and its subject."""
         problems.error(self.subjects[self.person[row]], self.name(row), message)
 
     def count(self, flags: Flags) -> str:
-        """'3 rows (12, 40, 41)'."""
+        """The flagged rows as messages show them, such as "3 rows (12, 40, 41)"."""
         return f"{counted(int(flags.sum()), 'row')} ({listing(self.label[flags], most=5)})"
 
     def count_people(self, flags: Flags) -> str:
+        """The people with a flagged row as messages show them, such as "2 subjects (7, 31)"."""
         people = [self.subjects[person] for person in np.unique(self.person[flags])]
         return f"{counted(len(people), 'subject')} ({listing(people, most=5)})"
 
 
+def after_first(flags: Flags, person: Integers) -> Flags:
+    """For each row, whether an earlier row of the same person is flagged."""
+    return pd.Series(flags).groupby(person).cumsum().to_numpy() > flags
+
+
 def read_rows(model: Model, table: Table, problems: Problems, cluster: str | None) -> Rows:
-    """People with an error are left out of the result, so that the later checks can go on without them."""
+    """The rows in order by person and time. People with an error are left out, so that later checks can go on."""
     rows, errors = _parse(model, table, cluster)
     if (nameless := rows.person < 0).any():
         if (counts := nameless & (rows.weight != 0)).any():
@@ -90,7 +107,7 @@ def read_rows(model: Model, table: Table, problems: Problems, cluster: str | Non
     at_fault = np.isin(rows.position, list(errors))
     for row in np.flatnonzero(at_fault).tolist():
         for message in errors[rows.position[row]]:
-            rows.blame(problems, row, message)
+            rows.report(problems, row, message)
     rows = _one_per_person(rows.take(~rows.anywhere(at_fault)), "cluster", cluster, problems)
     if (timeless := np.isnan(rows.time)).any():
         problems.warn(f"dropped {rows.count(timeless)} with no '{model.spec.columns.time}'.")
@@ -100,6 +117,7 @@ def read_rows(model: Model, table: Table, problems: Problems, cluster: str | Non
 
 
 def _parse(model: Model, table: Table, cluster: str | None) -> tuple[Rows, dict[int, list[str]]]:
+    """The rows as the table has them, and the messages for unreadable cells by the position of their row."""
     columns, space, size = model.spec.columns, model.space, len(table.cells)
     errors: dict[int, list[str]] = {}
 
@@ -107,7 +125,7 @@ def _parse(model: Model, table: Table, cluster: str | None) -> tuple[Rows, dict[
         for row, cell in zip(np.flatnonzero(bad).tolist(), column[bad].tolist(), strict=True):
             errors.setdefault(row, []).append(f"'{column.name}' is '{cells.text_of(cell)}'. {why}")
 
-    def numeric(key: str, default: float, why: str, valid: Any) -> Floats:
+    def numeric(key: str, default: float, why: str, valid: Callable[[Floats], Flags]) -> Floats:
         if (name := getattr(columns, key)) is None:
             return np.full(size, default)
         column = table.column(name, f"which the model names as columns.{key}")
@@ -117,21 +135,13 @@ def _parse(model: Model, table: Table, cluster: str | None) -> tuple[Rows, dict[
         return np.where(bad, default, values)
 
     person, subjects = cells.labels(table.column(columns.subject, "which the model names as columns.subject"))
-    time = numeric(
-        "time",
-        np.nan,
-        "It must be a number, such as an age in years. For dates, set columns.date and columns.birth.",
-        np.isfinite,
-    )
+    for_dates = "For dates, set columns.date and columns.birth."
+    time = numeric("time", np.nan, f"It must be a number, such as an age in years. {for_dates}", np.isfinite)
     weight = numeric("weight", 1.0, "A weight must be a number, 0 or more.", lambda values: values >= 0)
     known = numeric("known", 0.0, "It must be 1 (known) or 0.", lambda values: (values == 0) | (values == 1)) == 1
 
-    column = cells.in_codes(
-        table,
-        table.column(columns.state, "which the model names as columns.state"),
-        model.spec.states,
-        space.code_index,
-    )
+    column = table.column(columns.state, "which the model names as columns.state")
+    column = cells.in_codes(table, column, model.spec.states, space.code_index)
     indices, texts = cells.labels(column, keep=frozenset(space.code_index))
     code = np.array([*(space.code_index.get(cells.code_key(text), -2) for text in texts), UNREAD])[indices]
     for index, text in enumerate(texts):
@@ -146,13 +156,11 @@ def _parse(model: Model, table: Table, cluster: str | None) -> tuple[Rows, dict[
                 column = table.column(name, block.reason_for(name))
                 covariates[name], bad = parse_covariate(model, table, column.where(weight != 0), name)
                 if name != columns.time:
-                    refuse(
-                        column,
-                        bad,
-                        f"Other rows hold numbers. Mend or empty the cell or, for a factor, write C({name}).",
-                    )
+                    mend = f"Mend or empty the cell or, for a factor, write C({name})."
+                    refuse(column, bad, f"Other rows hold numbers. {mend}")
     for name in model.spec.markers or ():
-        covariates[name], bad = cells.numbers(table, column := table.column(name, "which the model names as a marker"))
+        column = table.column(name, "which the model names as a marker")
+        covariates[name], bad = cells.numbers(table, column)
         refuse(column, bad, "A marker's value must be a number. Mend or empty the cell.")
     clusters = cells.labels(table.column(cluster, "which was named as the cluster"))[0] if cluster else person
     frame = pd.DataFrame(covariates, index=pd.RangeIndex(size))
@@ -167,16 +175,20 @@ def _one_per_person(rows: Rows, field: str, column: str | None, problems: Proble
     values = pd.Series(getattr(rows, field), dtype=float).where(lambda value: value >= 0)
     shared = values.groupby(rows.person).transform("first").to_numpy()
     differs = values.notna().to_numpy() & (values.to_numpy() != shared)
-    for row in np.flatnonzero(differs)[np.unique(rows.person[differs], return_index=True)[1]]:
-        rows.blame(problems, row, f"'{column}' differs from an earlier row. Give each subject one {field}.")
+    for row in rows.first_flagged(differs):
+        rows.report(problems, row, f"'{column}' differs from an earlier row. Give each subject one {field}.")
     if (absent := np.isnan(shared)).any():
         problems.warn(f"dropped {rows.count_people(absent)} with no '{column}' on any row.")
-    filled: Any = np.nan_to_num(shared).astype(getattr(rows, field).dtype)
+    filled = np.nan_to_num(shared).astype(getattr(rows, field).dtype)
     return replace(rows, **{field: filled}).take(~absent & ~rows.anywhere(differs))
 
 
 def same_time_order(space: StateSpace) -> Floats:
-    """By code. A screen comes before the diagnosis on its day, and a diagnosis before the death."""
+    """By code: a key that sorts one person's rows of the same time.
+
+    No state comes first, then a censored code, a screen, the state after detection, and last the exact events in the
+    order in which they can happen. So a screen comes before the diagnosis on its day, and a diagnosis before the death.
+    """
     onward = (space.correct @ space.reachable).sum(axis=1)
     after_detection = np.isin(np.arange(len(onward)), space.state_codes[list(space.detected.values())])
     order = np.where(space.censored, 1.0, np.where(after_detection & ~space.detects, 3.0, 2.0))
@@ -210,6 +222,7 @@ def _settle_unread(rows: Rows, model: Model, problems: Problems) -> Rows:
 
 
 def _settle_ties(rows: Rows, model: Model, problems: Problems) -> Rows:
+    """Drop rows that repeat another at the same time, and report those that contradict one."""
     space, order = model.space, same_time_order(model.space)[rows.code]
     tied = ~rows.first & (rows.time == np.roll(rows.time, 1)) & (order == np.roll(order, 1))
     if not tied.any():
@@ -220,7 +233,7 @@ def _settle_ties(rows: Rows, model: Model, problems: Problems) -> Rows:
         states = f"conflicting states, {space.describe(rows.code[row - 1])} and {space.describe(rows.code[row])},"
         what = "the same state but conflicting covariates" if same_code[row] else states
         message = f"this and row {rows.name(row - 1)} give {what} at the same time, {rows.time[row]:g}."
-        rows.blame(problems, row, f"{message} Keep one, or mend the times.")
+        rows.report(problems, row, f"{message} Keep one, or mend the times.")
     if (repeated := tied & ~conflicting).any():
         problems.warn(f"dropped {rows.count(repeated)} with the same subject, time and state as another.")
     return rows.take(~tied & ~rows.anywhere(conflicting))

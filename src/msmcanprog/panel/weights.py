@@ -21,6 +21,7 @@ def are_sampled(model: Model, weights: Floats) -> bool:
 
 
 def refuse_sampling_weights(model: Model, what: str) -> None:
+    """Refuse `what`, such as a likelihood ratio test, if the model has sampling weights."""
     if model.spec.columns.weight_kind == "sampling":
         raise InputError(
             f"{what} needs a true likelihood, and sampling weights (columns.weight_kind) do not give one. "
@@ -29,7 +30,10 @@ def refuse_sampling_weights(model: Model, what: str) -> None:
 
 
 def with_weights_settled(model: Model, rows: Rows, problems: Problems) -> Rows:
-    """Sampling weights are scaled to a mean of 1, since their size says nothing of how much was observed."""
+    """Scale sampling weights to a mean of 1, and warn of weights that look like them but are not declared so.
+
+    The size of a sampling weight says nothing of how much was observed.
+    """
     columns, weights = model.spec.columns, rows.weight[rows.first]
     if columns.weight_kind == "sampling":
         return replace(rows, weight=rows.weight / weights.mean())
@@ -42,6 +46,7 @@ def with_weights_settled(model: Model, rows: Rows, problems: Problems) -> Rows:
 
 
 def _why_not_counts(rows: Rows) -> str | None:
+    """A clause that says why the weights do not look like counts of people, or None if they do."""
     weights = rows.weight[rows.first]
     if (weights % 1).any():
         return "they are not whole numbers"

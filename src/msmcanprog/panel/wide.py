@@ -1,7 +1,6 @@
 """From one row per person to one row per visit."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,22 +10,28 @@ from msmcanprog.base.errors import DataWarning, InputError, counted, suggest, wa
 from msmcanprog.model.model import Model, ModelSource, as_model
 from msmcanprog.model.roles import roles_of, unexamined_code
 from msmcanprog.panel.positives import CODE_AS_NEGATIVE, IF_UNTREATED, after_ending_positive, screen_codes
-from msmcanprog.panel.rows import same_time_order
+from msmcanprog.panel.rows import UNREAD, after_first, same_time_order
 from msmcanprog.tables import cells, dates
-from msmcanprog.tables.read import Table, read_table
+from msmcanprog.tables.read import Table, TableSource, read_table
 
-_NONE = -1
+Code = int | float | str
+Meanings = Mapping[Code, Code | Mapping[Code, Code]]
+"""From a result to the state or code that it means; or from a column's name to such a mapping for it alone."""
 
 
-class _People:
-    def __init__(self, model: Model, table: Table, codes: Mapping[Any, Any]) -> None:
+class _WideTable:
+    """Reads the times and the results in a table that has one row per person."""
+
+    def __init__(self, model: Model, table: Table, codes: Meanings) -> None:
         self.model, self.table, self.given = model, table, codes
 
     def refuse(self, bad: Flags, why: str) -> None:
+        """Raise for the first of the `bad` rows, if there is one."""
         if bad.any():
             raise InputError(f"{self.table.name}, row {self.table.cells.index[bad.argmax()]}: {why}")
 
     def times(self, names: list[str], birth: str | None) -> dict[str, Floats]:
+        """These columns as times in the model's unit. With a column of `birth`, they hold dates."""
         columns = [self.table.column(name, "which should hold times") for name in names]
         if birth:
             born, everyone = self.table.column(birth, "for the date of birth"), np.arange(len(self.table.cells))
@@ -39,6 +44,7 @@ class _People:
         return {name: values for name, (values, _) in parsed.items()}
 
     def _meanings(self, name: str) -> dict[str, int]:
+        """For one column of results: the index of the model's code that each value means, by its `code_key`."""
         space, shared = self.model.space, {k: v for k, v in self.given.items() if not isinstance(v, Mapping)}
         given = own if isinstance(own := self.given.get(name), Mapping) else shared
         named = {cells.code_key(state): int(code) for state, code in zip(space.names, space.state_codes, strict=True)}
@@ -51,94 +57,142 @@ class _People:
         return (named if any(known.get(key, code) != code for key, code in meanings.items()) else known) | meanings
 
     def codes(self, name: str, at: Floats) -> Integers:
-        """From a column of results, or else one state for all."""
+        """Each person's code at the times `at`. `name` is a column of results, or else one state for everyone."""
         if not self.table.has(name) and name in self.model.states:
-            return np.where(np.isnan(at), _NONE, self.model.space.state_codes[self.model.space.index[name]])
+            return np.where(np.isnan(at), UNREAD, self.model.space.state_codes[self.model.space.index[name]])
         column, known = self.table.column(name, "nor is it a state of the model"), self._meanings(name)
         indices, texts = cells.labels(column, keep=frozenset(known))
         for index, text in enumerate(texts):
             if cells.code_key(text) not in known:
                 mend = f"Say what it means, as in codes={{'{text}': '{self.model.states[0]}'}}."
                 self.refuse((indices == index) & ~np.isnan(at), f"'{name}' is '{text}', an unknown code. {mend}")
-        return np.array([*(known.get(cells.code_key(text), _NONE) for text in texts), _NONE])[indices]
+        return np.array([*(known.get(cells.code_key(text), UNREAD) for text in texts), UNREAD])[indices]
 
 
 def _followed(model: Model, row: Integers, code: Integers, table: Table) -> Flags:
     """Which of the ordered rows come no later than the last thing that the model can follow."""
     space = model.space
     treated = after_ending_positive(model, row, code)
-    if (screened_again := treated & screen_codes(model)[1][code]).any():
+    if (screened_again := treated & screen_codes(model).negative[code]).any():
         raise InputError(
             f"{table.name}, row {table.cells.index[row[screened_again.argmax()]]}: a positive screen is followed by a "
             f"negative one. {CODE_AS_NEGATIVE} {IF_UNTREATED}"
         )
-    stops = pd.Series(~(space.correct @ ~space.absorbing)[code])
-    after = treated | (stops.groupby(row).cumsum() - stops > 0).to_numpy()
+    is_final = ~(space.correct @ ~space.absorbing)
+    after = treated | after_first(is_final[code], row)
     if after.any():
-        warn_caller(
-            f"{table.name}: left out what came after a positive screen or a final state, for "
-            f"{counted(len(np.unique(row[after])), 'subject')}, because the model goes no further.",
-            DataWarning,
-        )
+        people = counted(len(np.unique(row[after])), "subject")
+        left_out = f"left out what came after a positive screen or a final state, for {people}"
+        warn_caller(f"{table.name}: {left_out}, because the model goes no further.", DataWarning)
     return ~after
 
 
 def to_visits(
     model: ModelSource,
-    people: Any,
+    people: TableSource,
     *,
     entry: str,
     end: str,
     screens: Mapping[str, str] | None = None,
     events: Mapping[str, str] | None = None,
-    codes: Mapping[Any, Any] | None = None,
+    codes: Meanings | None = None,
     birth: str | None = None,
 ) -> pd.DataFrame:
-    """The visits that `fit` reads, from a DataFrame or file with one row per person. Other columns are carried along.
+    """Turn a table with one row per person into the table of visits that `fit` reads.
 
-    Args:
-        entry, end: The columns of the ages at which follow-up begins and ends. The end may be empty after a death.
-        screens: From each column of ages to the column of its results.
-        events: From each column of ages to the state entered then, or to a column that says which.
-        codes: What any results mean that are not the model's own codes or states; or that, by column.
-        birth: The column of birth dates, if those others hold dates and not ages.
+    Parameters
+    ----------
+    model : Model, Fit, str or path
+        It gives the codes, and the names of the columns. It needs a censored code for "alive and undiagnosed", which
+        marks entering and leaving follow-up without an examination.
+    people : DataFrame, str or path
+        One row per person, with the model's subject column.
+    entry : str
+        The column of the ages at which follow-up begins. All ages are in the model's unit of time.
+    end : str
+        The column of the ages at which it ends. It may be empty after a death.
+    screens : dict of str to str, optional
+        For each round of screening: from its column of ages to its column of results.
+    events : dict of str to str, optional
+        For each exactly timed event: from its column of ages to the state entered then, or to a column that says which.
+        A cancer that a screen found is its positive result alone, and no event.
+    codes : dict, optional
+        What any results mean that are not the model's own codes or states, as in `{"neg": "healthy"}`. It may also go
+        by column, as in `{"cause": {1: "cancer_death"}}`.
+    birth : str, optional
+        The column of birth dates, if those other columns hold dates and not ages.
+
+    Returns
+    -------
+    DataFrame
+        One row per visit, in order by person and time. It has the model's subject, time and state columns (by default
+        `id`, `age` and `state`), and then every column of `people` that was not named above.
+
+    Warns
+    -----
+    DataWarning
+        If a history goes on after a final state, or after a positive screen that the model cannot follow. It is ended
+        there.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import msmcanprog as mcp
+    >>> people = pd.DataFrame(
+    ...     {"id": [1], "joined": [55], "screened": [56], "result": ["neg"], "symptoms": [58.5], "left": [58.5]}
+    ... )
+    >>> mcp.to_visits(
+    ...     mcp.preset("four_state"),
+    ...     people,
+    ...     entry="joined",
+    ...     end="left",
+    ...     screens={"screened": "result"},
+    ...     events={"symptoms": "clinical"},
+    ...     codes={"neg": "healthy"},
+    ... )
+      id   age state
+    0  1  55.0    99
+    1  1  56.0     1
+    2  1  58.5     3
     """
     model, screens, events = as_model(model), dict(screens or {}), dict(events or {})
     space, columns, observed = model.space, model.spec.columns, screens | events
     table = read_table(people, [columns.subject, entry, end, *observed, *observed.values()])
-    own, unexamined = _People(model, table, codes or {}), unexamined_code(model, roles_of(model))
-    if unexamined is None:
-        raise InputError(
-            "The model needs a censored code for 'alive and undiagnosed'. Add one to observation.censored."
-        )
+    wide = _WideTable(model, table, codes or {})
+    if (unexamined := unexamined_code(model, roles_of(model))) is None:
+        mend = "Add one to observation.censored."
+        raise InputError(f"The model needs a censored code for 'alive and undiagnosed'. {mend}")
     person, subjects = cells.labels(table.column(columns.subject, "which the model names as columns.subject"))
-    own.refuse((person < 0) | pd.Series(person).duplicated().to_numpy(), f"give each row its own '{columns.subject}'.")
-    times = own.times(list(dict.fromkeys([entry, end, *observed])), birth)
-    own.refuse(np.isnan(times[entry]), f"'{entry}' is missing. Mend it, or remove the row.")
+    wide.refuse((person < 0) | pd.Series(person).duplicated().to_numpy(), f"give each row its own '{columns.subject}'.")
+    times = wide.times(list(dict.fromkeys([entry, end, *observed])), birth)
+    wide.refuse(np.isnan(times[entry]), f"'{entry}' is missing. Mend it, or remove the row.")
 
-    parts, latest, state = [], np.full(len(person), -np.inf), np.full(len(person), unexamined)
-    entered, living = np.zeros(len(person), bool), np.asarray((space.correct & ~space.absorbing).any(axis=1))
+    parts = []  # Each part is one kind of visit: who has it, and everyone's time and code for it.
+    latest, state = np.full(len(person), -np.inf), np.full(len(person), unexamined)
+    entered = np.zeros(len(person), bool)
+    living = space.correct @ ~space.absorbing
     for name, result in observed.items():
         at = times[name]
-        code = own.codes(result, at)
-        own.refuse(at < times[entry], f"'{name}' is before '{entry}'. Mend one.")
-        own.refuse(at > times[end], f"'{name}' is after '{end}'. Mend one.")
+        code = wide.codes(result, at)
+        wide.refuse(at < times[entry], f"'{name}' is before '{entry}'. Mend one.")
+        wide.refuse(at > times[end], f"'{name}' is after '{end}'. Mend one.")
         if name in events:
-            own.refuse(np.isnan(at) != (code == _NONE), f"give both '{name}' and '{result}', or neither.")
+            wide.refuse(np.isnan(at) != (code == UNREAD), f"give both '{name}' and '{result}', or neither.")
             mend = f"Say what its values mean, as in codes={{'{result}': {{1: 'cancer_death'}}}}."
-            own.refuse((code != _NONE) & living[code] & ~space.timed[code], f"'{result}' is no exact event. {mend}")
-        parts.append((np.flatnonzero(~np.isnan(at) | (code != _NONE)), at, code))
-        entered |= (at == times[entry]) & (code != _NONE)
+            wide.refuse((code != UNREAD) & living[code] & ~space.timed[code], f"'{result}' is no exact event. {mend}")
+        parts.append((np.flatnonzero(~np.isnan(at) | (code != UNREAD)), at, code))
+        entered |= (at == times[entry]) & (code != UNREAD)
         # Someone who is diagnosed or dead stays so; anyone else was simply not examined at the end.
         lasting = (space.timed | space.detects)[code] & (at >= latest) & living[state]
         latest, state = np.where(lasting, at, latest), np.where(lasting, code, state)
     alive = living[state]
-    own.refuse(alive & np.isnan(times[end]), f"'{end}' is missing, and there is no death. Give the last age seen.")
-    last = np.fmax.reduce([times[entry], *(np.where(code == _NONE, np.nan, at) for _, at, code in parts)])
+    wide.refuse(alive & np.isnan(times[end]), f"'{end}' is missing, and there is no death. Give the last age seen.")
+    last = np.fmax.reduce([times[entry], *(np.where(code == UNREAD, np.nan, at) for _, at, code in parts)])
     parts.insert(0, (np.flatnonzero(~entered), times[entry], np.full(len(person), unexamined)))
     parts.append((np.flatnonzero(alive & (times[end] > last)), times[end], state))
 
-    row, time, code = (np.concatenate(each) for each in zip(*((r, t[r], c[r]) for r, t, c in parts), strict=True))
+    visits = [(who, at[who], code[who]) for who, at, code in parts]
+    row, time, code = map(np.concatenate, zip(*visits, strict=True))
     order = np.lexsort((same_time_order(space)[code], time, row))
     order = order[_followed(model, row[order], code[order], table)]
     used = [columns.subject, columns.time, columns.state, entry, end, *observed, *observed.values(), birth or entry]
