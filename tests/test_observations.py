@@ -11,7 +11,8 @@ from scipy import linalg, special, stats
 
 import msmcanprog as mcp
 from msmcanprog.diagnostics.resimulate import Resimulator
-from msmcanprog.model.observations import Marker, Misclassification, Misreading
+from msmcanprog.model.observations import Marker, Misclassification, Misreading, marker_family
+from msmcanprog.model.people import design_without_visits
 from msmcanprog.model.predictor import Predictor
 from msmcanprog.panel.panel import load_panel
 from msmcanprog.prediction.filtering import ForwardFilter
@@ -82,6 +83,30 @@ def test_an_unknown_family_and_a_value_that_is_no_number_are_named():
         MODEL.updated(markers={"level": {"family": "bel"}})
     with pytest.raises(mcp.InputError, match="'level' is 'high'"):
         loglik(MODEL, TWO_ROWS.assign(level=["high", "2"]))
+
+
+def test_a_family_that_is_not_whole_is_refused_and_leaves_no_trace():
+    with pytest.raises(TypeError, match="`name` of its own"):
+        type("Wider", (Bell,), {})
+    with pytest.raises(TypeError, match="`quantile`"):
+        type("Half", (Marker,), {"name": "half", "log_density": Bell.log_density})
+    assert marker_family("bell") is Bell
+    with pytest.raises(mcp.InputError, match="unknown family 'half'"):
+        marker_family("half")
+
+
+def test_a_marker_cannot_share_the_names_of_other_parameters():
+    with pytest.raises(mcp.InputError, match=r"markers\.onset: other parameters begin"):
+        MODEL.updated(markers={"onset": {"family": "bell", "states": "ill"}})
+
+
+def test_the_phases_of_a_state_have_its_marker_and_a_model_without_markers_has_no_such_key():
+    model = mcp.preset("lead_time")
+    assert "markers" not in model.to_dict()
+    marked = model.updated(markers={"level": {"family": "bell", "states": "screen_detected"}})
+    (marker,) = design_without_visits(marked, pd.DataFrame(), (), all_levels=False).layout.markers
+    measured = [state for state, predictor in zip(marked.states, marker.predictors, strict=True) if predictor]
+    assert measured == ["screen_detected", "screen_detected as clinical"]
 
 
 @given(st.floats(-30, 30), st.floats(-30, 30))

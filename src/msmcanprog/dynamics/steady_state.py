@@ -5,7 +5,6 @@ have been arising and progressing for ever, at the rates that hold at the beginn
 """
 
 from collections.abc import Sequence
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -45,9 +44,9 @@ def steady_state(model: Model, roles: Roles, beginning: float) -> SteadyState | 
     space = model.space
     progressive = roles.preclinical & (space.reachable @ roles.clinical)
     for move in model.spec.transitions.values():
-        if space.mask(move.sources) @ progressive and space.mask(move.targets) @ ~roles.dead:
-            if move.semi_markov or (move.hazard.starts_at_origin and move.origin >= beginning):
-                return None
+        of_cancer = space.mask(move.sources) @ progressive and space.mask(move.targets) @ ~roles.dead
+        if of_cancer and (move.semi_markov or (move.hazard.starts_at_origin and move.origin >= beginning)):
+            return None
     if not prevalent_states(model, roles):
         return None
     masks = progressive, space.mask(start_states(model)) & ~roles.preclinical, roles.dead
@@ -76,9 +75,7 @@ def time_since_onset(
     return dict(zip(steady.states, means.T, strict=True))
 
 
-@partial(jax.jit, static_argnums=(0, 1))
-def _compiled(layout: Layout, steady: SteadyState, theta: Array, covariates: Array, time: Array) -> dict[int, Array]:
-    return time_since_onset(layout, steady, list(theta), covariates, time)
+_compiled = jax.jit(time_since_onset, static_argnums=(0, 1))
 
 
 def means_of_people(

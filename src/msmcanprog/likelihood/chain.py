@@ -34,10 +34,7 @@ def _forward(moves: Sparse, first: Array) -> tuple[Vector, Array]:
         total = _total(unscaled.values(), begins)
         scale = 1 / jnp.where(total > 0, total, 1.0)
         before = {state: jnp.where(begins, 1.0, chance * scale) for state, chance in unscaled.items()}
-        after = {
-            state: _total([before[i] * entry for (i, j), entry in matrix.items() if j == state], begins)
-            for state in before
-        }
+        after = {k: _total([before[i] * entry for (i, j), entry in matrix.items() if j == k], begins) for k in before}
         return after, before
 
     _, before = lax.scan(advance, _zeros(moves, first), (moves, first))
@@ -64,10 +61,7 @@ def _log_products_jvp(
     def retreat(later: Vector, inputs: tuple[Sparse, Array, Array, Array]) -> tuple[Vector, Vector]:
         matrix, begins, counts, scale = inputs
         after = {state: (effect + counts) * scale for state, effect in later.items()}
-        earlier = {
-            state: _total([entry * after[j] for (i, j), entry in matrix.items() if i == state], begins)
-            for state in after
-        }
+        earlier = {k: _total([entry * after[j] for (i, j), entry in matrix.items() if i == k], begins) for k in after}
         return {state: jnp.where(begins, 0.0, effect - counts) for state, effect in earlier.items()}, after
 
     inputs = moves, first, counted.astype(float), 1 / jnp.where(totals > 0, totals, 1.0)

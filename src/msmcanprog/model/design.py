@@ -155,7 +155,7 @@ class Design:
         for name in given:
             if name not in self.equal_to:
                 raise InputError(f"Unknown parameter '{name}'. {suggest(name, self.names)}")
-        ordered = []
+        ordered: list[Any] = []
         for name in self.names:
             tied = [given[other] for other in self.equal_to[name] if other in given]
             default = None if kinds is None or self._kinds[name] in kinds else 0.0
@@ -178,9 +178,7 @@ class Design:
 
     def with_values(self, theta: Floats, names: Sequence[str] | None = None) -> Model:
         """The model at these values, remembering what its formulas learnt. `names` are all of them by default."""
-        fitted = {
-            "parameters": dict(zip(names or self.names, theta.tolist(), strict=True)),
-            "encodings": {formula: encoding.content() for formula, encoding in self.encodings.items()},
-            "caveats": None,
-        }
+        values = dict(zip(names or self.names, theta.tolist(), strict=True))
+        encodings = {formula: encoding.content() for formula, encoding in self.encodings.items()}
+        fitted = {"parameters": values, "encodings": encodings, "caveats": None}
         return Model(**self.model.written.content(portable=False) | fitted)

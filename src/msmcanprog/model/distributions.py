@@ -32,9 +32,9 @@ class Continuous:
             raise ValueError(f"give a distribution with some spread, from: {', '.join(KINDS)}.")
         return cls(kind, *given)
 
-    def quantile(self, shares: Floats) -> Floats:
+    def quantile(self, shares: Floats | float) -> Floats:
         if self.kind == "uniform":
-            return self.first + (self.second - self.first) * shares
+            return self.first + np.multiply(self.second - self.first, shares)
         if self.kind == "gamma":
             return self.second * special.gammaincinv(self.first, shares)
         if self.kind == "beta":

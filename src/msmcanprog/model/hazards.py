@@ -254,10 +254,8 @@ def family_named(name: str) -> type[HazardFamily]:
         for offered in entry_points(group="msmcanprog.hazards", name=name):
             register_hazard(offered.load())
     if name not in _FAMILIES:
-        raise InputError(
-            f"unknown hazard '{name}'. {suggest(name, _FAMILIES)} "
-            "A family of your own must first be registered with `msmcanprog.register_hazard`."
-        )
+        mend = "A family of your own must first be registered with `msmcanprog.register_hazard`."
+        raise InputError(f"unknown hazard '{name}'. {suggest(name, _FAMILIES)} {mend}")
     return _FAMILIES[name]
 
 

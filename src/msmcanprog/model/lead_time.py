@@ -58,12 +58,10 @@ def with_lead_time(spec: Spec) -> Spec:
         states |= {name: spec.states[phase.recorded_as] for name, phase in own.items()}
         _add_moves_of_phases(transitions, written, target, names, cured)
     if len(states) > MOST_STATES:
-        raise InputError(
-            f"lead_time: its hidden phases make {len(states)} states, and the limit is {MOST_STATES}. "
-            "Let several stages share one state in observation.detected."
-        )
-    expanded = spec.model_copy(update={"states": states, "transitions": transitions})
-    return _observed_alike(expanded, phases, detected).with_phases(phases)
+        fault = f"its hidden phases make {len(states)} states, and the limit is {MOST_STATES}"
+        raise InputError(f"lead_time: {fault}. Let several stages share one state in observation.detected.")
+    expanded = spec.model_copy(update={"states": states, "transitions": transitions, "phases": phases})
+    return _observed_alike(expanded, detected)
 
 
 def _unsuitable(spec: Spec, space: StateSpace, roles: Roles) -> Iterator[str]:
@@ -157,16 +155,16 @@ def _add_moves_of_phases(
         ends = tuple(names.get(state, state) for state in move.targets)
         fields = dict(move) | {"sources": sources, "targets": (*ends, cured) if curable else ends}
         fields |= {"original": name, "detected": target, "scaled": scaled, "curable": curable}
-        extended[f"{name} ({target})"] = Continued.model_construct(**fields)
+        extended[f"{name} ({target})"] = Continued.model_construct(_fields_set=None, **fields)
 
 
-def _observed_alike(spec: Spec, phases: Mapping[str, Phase], detected: dict[str, str]) -> Spec:
+def _observed_alike(spec: Spec, detected: dict[str, str]) -> Spec:
     """Wherever the model lists a state to say how it is recorded, the phases that are recorded as it join the list."""
+    seen, phases = spec.observation, spec.phases
 
     def widened(states: tuple[str, ...]) -> tuple[str, ...]:
         return tuple(dict.fromkeys([*states, *(name for name, phase in phases.items() if phase.recorded_as in states)]))
 
-    seen = spec.observation
     # A positive screen times the detection anyway, and the moves between hidden phases are never recorded.
     exact = widened(tuple(state for state in seen.exact if state not in phases))
     censored = {code: widened(states) for code, states in seen.censored.items()}
@@ -184,28 +182,26 @@ def can_die_within_lead_time(model: HasStates, roles: Roles) -> bool:
     spec, space = model.spec, model.space
     if spec.lead_time is not None or not space.detected:
         return False
-    preclinical = {
-        name: move for name, move in spec.transitions.items() if space.mask(move.sources) @ roles.preclinical
-    }
-    symptoms = [name for name, move in preclinical.items() if space.mask(move.targets) @ roles.clinical]
-    # The shortcuts are the transitions that are no wait for symptoms.
-    shortcuts = {name: move for name, move in spec.transitions.items() if not _shares_hazard(spec, name, symptoms)}
+    moves = spec.transitions
+    of_preclinical = [name for name, move in moves.items() if space.mask(move.sources) @ roles.preclinical]
+    symptoms = [name for name in of_preclinical if space.mask(moves[name].targets) @ roles.clinical]
+    shortcuts = {name: move for name, move in moves.items() if not _shares_hazard(spec, name, symptoms)}
     reached = space.mask(spec.observation.detected.values()) @ reachability(space.size, space.pairs(shortcuts.values()))
     if roles.cancer_death.any():
         return bool(reached @ roles.cancer_death)
     # Where deaths have no cause, those of the cancer are in any hazard that the preclinical do not have too.
-    of_cancer = (move for name, move in shortcuts.items() if not _shares_hazard(spec, name, preclinical))
+    of_cancer = (move for name, move in shortcuts.items() if not _shares_hazard(spec, name, of_preclinical))
     return any(space.mask(move.sources) @ reached and space.mask(move.targets) @ roles.dead for move in of_cancer)
 
 
 def _shares_hazard(spec: Spec, name: str, others: Iterable[str]) -> bool:
     """Whether a transition always has the rate of one of the others, as when constraints spell a lead time out."""
     move, groups = spec.transitions[name], [set(group) for group in equal_groups(spec)]
-    forms = {key: (family_key(each.hazard), each.origin, each.covariates) for key, each in spec.transitions.items()}
 
     def tied(other: str) -> bool:
+        forms = {(family_key(each.hazard), each.origin, each.covariates) for each in (move, spec.transitions[other])}
         pairs = ({f"{name}.{term}", f"{other}.{term}"} for term in ("intercept", *move.hazard.parameters))
-        return forms[name] == forms[other] and all(any(pair <= group for group in groups) for pair in pairs)
+        return len(forms) == 1 and all(any(pair <= group for group in groups) for pair in pairs)
 
     # The clock of a semi-Markov hazard starts again at detection.
     return not move.semi_markov and any(other == name or tied(other) for other in others)

@@ -301,7 +301,7 @@ def preset(name: str) -> Model:
 
 @contextmanager
 def blamed(path: FilePath | None) -> Iterator[None]:
-    """Put this file's path in front of each line of any `InputError` raised inside. With None, errors pass unchanged."""
+    """Put this file's path, unless it is None, in front of each line of any `InputError` raised inside."""
     try:
         yield
     except InputError as error:

@@ -167,10 +167,8 @@ def _intercept(spec: Spec, block: ParameterBlock, values: Mapping[str, float]) -
     rivals = competitors(spec, block)
     for other in rivals:
         if other.alias not in values or other.states != block.states:
-            raise InputError(
-                f"parameters.{block.alias}: it competes with '{other.prefix}'. "
-                "Give probabilities for both, or intercepts for both."
-            )
+            mend = "Give probabilities for both, or intercepts for both."
+            raise InputError(f"parameters.{block.alias}: it competes with '{other.prefix}'. {mend}")
     rest = 1 - sum(values[other.alias] for other in rivals)
     if rest <= 0:
         raise InputError(f"parameters.{block.alias}: the probabilities must add up to less than 1.")
@@ -259,10 +257,8 @@ def _check_probability_groups(spec: Spec) -> None:
             mend = "Use the probability alone."
             raise InputError(f"constraints: both '{name}' and its intercept are constrained. {mend}")
         if other := next((rival for rival in competitors(spec, block) if rival.states != block.states), None):
-            raise InputError(
-                f"constraints: '{name}' differs by state, since it competes with '{other.prefix}' in only some. "
-                "Give each state a misclassification of its own."
-            )
+            fault = f"'{name}' differs by state, since it competes with '{other.prefix}' in only some"
+            raise InputError(f"constraints: {fault}. Give each state a misclassification of its own.")
 
 
 def check_names(spec: Spec, valid: Sequence[str] | None = None) -> None:

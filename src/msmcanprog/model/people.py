@@ -34,11 +34,9 @@ def parse_covariate(model: Model, table: Table, column: pd.Series, name: str) ->
         for encoding in model.encodings.values()
         for expression, levels in encoding.levels.items()
     )
-    may_mix = any(
-        formulas.makes_factor(block.formula or "", name) or (block.lookup and name in block.lookup.variables)
-        for block in blocks(model.spec)
-    )
-    return cells.covariate(table, column, factor, may_mix)
+    in_factor = any(formulas.makes_factor(block.formula or "", name) for block in blocks(model.spec))
+    in_table = any(name in block.lookup.variables for block in blocks(model.spec) if block.lookup)
+    return cells.covariate(table, column, factor, may_mix=in_factor or in_table)
 
 
 def typed_column(model: Model, table: Table, name: str) -> Floats | pd.Categorical:

@@ -63,7 +63,7 @@ class Section(BaseModel):
     @classmethod
     def refuse_unknown(cls, given: Mapping[str, object], *also: str) -> None:
         """Raise for a key that is neither a field nor one of `also`."""
-        keys = [field.alias or name for name, field in cls.model_fields.items()] + list(also)
+        keys = [field.alias or name for name, field in cls.model_fields.items() if not field.exclude] + list(also)
         for key in given:
             if key not in keys:
                 raise ValueError(f"unknown key '{key}'. {suggest(key, keys)}")
@@ -318,17 +318,8 @@ class Spec(Section):
     """What each formula learnt from the data of a fit: factor levels, centres, knots."""
     caveats: tuple[str, ...] | None = None
     """What the fit that gave the values warned of."""
-    _phases: dict[str, Phase] = {}
-
-    @property
-    def phases(self) -> dict[str, Phase]:
-        """The hidden states that `[lead_time]` has added, by name."""
-        return self._phases
-
-    def with_phases(self, phases: dict[str, Phase]) -> Self:
-        marked = self.model_copy()
-        marked._phases = phases
-        return marked
+    phases: dict[str, Phase] = Field(default={}, exclude=True)
+    """The hidden states that `[lead_time]` has added, by name. No file may give them."""
 
     @classmethod
     def prepare(cls, given: Mapping[str, object]) -> Mapping[str, object]:

@@ -58,12 +58,12 @@ class Tabulated(HazardFamily):
         for group in self.groups:
             rows = np.array(sorted((row for row, key in enumerate(keys) if key == group), key=times.__getitem__))
             labels = source.cells.index[rows]
-            if (twice := np.flatnonzero(np.diff(times[rows]) == 0)).size:
-                raise InputError(
-                    f"{source.name}, row {labels[twice[0] + 1]}: {self.time_column} {times[rows][twice[0]]:g} "
-                    f"is also in row {labels[twice[0]]}. Keep one."
-                )
-            pieces.append(self.pieces(times[rows], values[rows], [f"{source.name}, row {row}" for row in labels]))
+            places = [f"{source.name}, row {label}" for label in labels]
+            if (repeats := np.diff(times[rows]) == 0).any():
+                first = repeats.argmax()
+                fault = f"{self.time_column} {times[rows[first]]:g} is also in row {labels[first]}"
+                raise InputError(f"{places[first + 1]}: {fault}. Keep one.")
+            pieces.append(self.pieces(times[rows], values[rows], places))
         self.earliest = max(float(starts[0]) for starts, _ in pieces)
         self.starts = np.unique(np.concatenate([starts for starts, _ in pieces]))
         self.rates = np.array([rates[_piece(starts, self.starts)] for starts, rates in pieces])
@@ -152,10 +152,8 @@ class RelativeSurvival(Tabulated):
     def pieces(self, times: Floats, values: Floats, places: list[str]) -> tuple[Floats, Floats]:
         for place, time, share, earlier in zip(places, times, values, [1.0, *values], strict=False):
             if time < 0 or (time == 0 and share != 1) or not 0 <= share <= earlier:
-                raise InputError(
-                    f"{place}: survival is {share:g} at time {time:g}. "
-                    "It must be a proportion that starts from 1 at time 0 and never rises."
-                )
+                rule = "It must be a proportion that starts from 1 at time 0 and never rises."
+                raise InputError(f"{place}: survival is {share:g} at time {time:g}. {rule}")
         if times[-1] == 0:
             raise InputError(f"{places[0]}: there is no survival after time 0. Add later rows.")
         edges, survival = np.append(0.0, times[times > 0]), np.append(1.0, values[times > 0])

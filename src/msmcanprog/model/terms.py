@@ -68,10 +68,8 @@ def _outline(formula: str) -> tuple[str, dict[str, ast.expr]]:
     while start < len(text):
         piece = _PIECE.match(text, start)
         if piece is None:
-            raise InputError(
-                f"cannot read the formula '{formula}' from '{text[start:]}' on. "
-                "Put an unusual name in backticks, and arithmetic or a comparison in I()."
-            )
+            mend = "Put an unusual name in backticks, and arithmetic or a comparison in I()."
+            raise InputError(f"cannot read the formula '{formula}' from '{text[start:]}' on. {mend}")
         end = piece.end()
         if piece["kept"]:
             outline += piece[0]
@@ -133,6 +131,5 @@ def _refuse_bare_power(formula: str) -> None:
     while (shorter := re.sub(r"\([^()]*\)|\{[^{}]*\}|`[^`]*`", "#", outside_calls)) != outside_calls:
         outside_calls = shorter
     if power := re.search(r"(\w+)\s*(\^|\*\*)\s*(\d+)", outside_calls):
-        raise InputError(
-            f"in a formula, '{power[0]}' is just {power[1]}. For a power, write I({power[1]}**{power[3]})."
-        )
+        name, _, exponent = power.groups()
+        raise InputError(f"in a formula, '{power[0]}' is just {name}. For a power, write I({name}**{exponent}).")

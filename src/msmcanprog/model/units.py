@@ -25,19 +25,14 @@ def may_not_be_years(spec: Spec, age: float) -> bool:
 def require_years(spec: Spec, age: float, what: str) -> None:
     """Refuse `what`, which is by the year, if the model names no unit and `age` cannot be in years."""
     if may_not_be_years(spec, age):
-        raise InputError(
-            f"{what} goes by the year, but an age of {age:g} cannot be in years. "
-            'Set columns.unit in the model to "months", "days" or "years".'
-        )
+        mend = 'Set columns.unit in the model to "months", "days" or "years".'
+        raise InputError(f"{what} goes by the year, but an age of {age:g} cannot be in years. {mend}")
 
 
 def yearly_life_tables(spec: Spec) -> list[str]:
     """The keys of the life tables that are by the year. One that runs far beyond any age was converted by hand."""
-    return [
-        f"transitions.{name}.table"
-        for name, move in spec.transitions.items()
-        if isinstance(move.hazard, LifeTable) and move.hazard.starts[-1] <= 2 * OLDEST_AGE
-    ]
+    tables = {name: move.hazard for name, move in spec.transitions.items() if isinstance(move.hazard, LifeTable)}
+    return [f"transitions.{name}.table" for name, table in tables.items() if table.starts[-1] <= 2 * OLDEST_AGE]
 
 
 def require_years_for_life_tables(spec: Spec, age: float) -> None:

@@ -50,10 +50,8 @@ def _warn_of_clocks(model: Model, rows: Rows, problems: Problems) -> None:
     mend = 'For a rate that changes smoothly with time, use hazard = "gompertz"'
     for name, block in covariate_names(model, ("hazard",)).items():
         if name.casefold() == time.casefold():
-            problems.warn(
-                f"the formula of '{block.prefix}' uses the time column '{time}', which then stays at each row's "
-                f"value until the next. {mend}."
-            )
+            fault = f"the formula of '{block.prefix}' uses the time column '{time}'"
+            problems.warn(f"{fault}, which then stays at each row's value until the next. {mend}.")
         elif _keeps_time(rows, name):
             problems.warn(
                 f"'{name}' rises with '{time}', but in the formula of '{block.prefix}' it stays at each row's value "

@@ -151,34 +151,27 @@ def _why_not_first(model: Model, rows: Rows, paths: PossiblePaths, row: int) -> 
     """The message for a first row that the model's `[entry]` rules out."""
     space, seen = model.space, f"{model.space.describe(rows.code[row])} at time {rows.time[row]:g}"
     if space.given is not None and not (space.readable[rows.code[row]] & space.given).any():
-        return (
-            f"the first row is {seen}, but entry.given admits only {listing(space.named(space.given))}. "
-            "Add the row at which they joined the study, or leave the subject out."
-        )
-    return (
-        f"impossible history: the first row is {seen}, but [entry] has everyone in "
-        f"{' or '.join(space.named(paths.before[row]))} at time {paths.since[row]:g}. Mend the row, or [entry]."
-    )
+        mend = "Add the row at which they joined the study, or leave the subject out."
+        return f"the first row is {seen}, but entry.given admits only {listing(space.named(space.given))}. {mend}"
+    start = f"everyone in {' or '.join(space.named(paths.before[row]))} at time {paths.since[row]:g}"
+    return f"impossible history: the first row is {seen}, but [entry] has {start}. Mend the row, or [entry]."
 
 
 def _why_not_next(model: Model, rows: Rows, paths: PossiblePaths, row: int) -> str:
     """The message for a row that cannot follow the one before, with the likeliest mend."""
     space, before, code = model.space, paths.before[row], rows.code[row]
-    seen, states = space.describe(code), " or ".join(space.named(before))
+    seen, time = space.describe(code), f"{rows.time[row]:g}"
+    states = " or ".join(space.named(before))
+    leaving = f"which leaves the subject in {states}"
     earlier = f"{space.describe(rows.code[row - 1])} in row {rows.name(row - 1)}"
     if not (before & ~space.absorbing).any():
-        return (
-            f"{seen} at time {rows.time[row]:g} comes after {earlier}, and nothing can follow {states}. "
-            "Remove the later row, or mend the times."
-        )
+        mend = "Remove the later row, or mend the times."
+        return f"{seen} at time {time} comes after {earlier}, and nothing can follow {states}. {mend}"
     if rows.time[row] == paths.since[row]:
         mend = "Keep one, or mend the times."
         if space.detects[rows.code[row - 1]]:
             mend = "If the screen found the cancer, keep only the screen; if symptoms did, only the diagnosis."
-        return (
-            f"conflicting states at the same time, {rows.time[row]:g}: {seen} here, and {earlier}, "
-            f"which leaves the subject in {states}. {mend}"
-        )
+        return f"conflicting states at the same time, {time}: {seen} here, and {earlier}, {leaving}. {mend}"
     mend = "Mend the row, or add the transition or misclassification that allows it."
     if space.detects[rows.code[row - 1]] and screen_codes(model).negative[code]:
         mend = f"A positive screen followed by more screens cannot have found a cancer. {CODE_AS_NEGATIVE}"
@@ -189,10 +182,7 @@ def _why_not_next(model: Model, rows: Rows, paths: PossiblePaths, row: int) -> s
             mend = f"If {space.codes[code]} only means alive, add '{detected}' to its list under observation.censored."
     elif (before @ space.reachable & space.readable[code]).any() and not rows.known[row]:
         mend = "It would take an entry into an exact state that no row records. Add that row."
-    return (
-        f"impossible history: {seen} at time {rows.time[row]:g} cannot follow {earlier}, "
-        f"which leaves the subject in {states}. {mend}"
-    )
+    return f"impossible history: {seen} at time {time} cannot follow {earlier}, {leaving}. {mend}"
 
 
 def idle_rows(model: Model, rows: Rows, paths: PossiblePaths) -> Flags:
@@ -245,14 +235,12 @@ def warn_of_assumptions(model: Model, rows: Rows, paths: PossiblePaths, problems
     if entry is None:
         fallible = (space.readable & ~space.correct)[rows.code].any(axis=1) & ~rows.known
         if (trusted := rows.first & ~rows.last & fallible).any():
-            problems.warn(
-                f"took the first row of {rows.count_people(trusted)} as the true state, though it could be "
-                "misclassified. Confirm that with columns.known, or model it with an [entry] table."
-            )
+            people = rows.count_people(trusted)
+            mend = "Confirm that with columns.known, or model it with an [entry] table."
+            problems.warn(f"took the first row of {people} as the true state, though it could be misclassified. {mend}")
     elif entry.given is None and (rows.first & (rows.time > paths.since)).any():
         lost = space.mask(entry.states) @ space.reachable & space.absorbing
         if lost.any() and not (rows.first & (paths.event | (paths.after & lost).any(axis=1))).any():
-            problems.warn(
-                f"the model follows everyone from entry.at, yet nobody's first row is {listing(space.named(lost))}. "
-                "If such people never joined the study, set entry.given, or the rates will be too low."
-            )
+            fault = f"the model follows everyone from entry.at, yet nobody's first row is {listing(space.named(lost))}"
+            mend = "If such people never joined the study, set entry.given, or the rates will be too low."
+            problems.warn(f"{fault}. {mend}")

@@ -77,11 +77,9 @@ def _cut(model: Model, rows: Rows, unusable: Flags, unreadable: Flags, names: st
     # A history that runs into a missing value ends there, as if the person had been lost to follow-up.
     later = ~from_start & after_first(unusable, rows.person)
     unread = ~from_start & ~later & unreadable
-    if (later | unread).any():
-        problems.warn(
-            f"ended the history of {rows.count_people(later | unread)} at a missing {names}, "
-            f"which drops the states in {rows.count(later | unread)}."
-        )
+    if (ended := later | unread).any():
+        people, dropped = rows.count_people(ended), rows.count(ended)
+        problems.warn(f"ended the history of {people} at a missing {names}, which drops the states in {dropped}.")
 
     leading = from_start & pd.Series(unusable[::-1]).groupby(rows.person[::-1]).cummax().to_numpy()[::-1]
     lost = from_start.copy()

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TypedDict
+from typing import Any, TypedDict
 
 import numpy as np
 import pandas as pd
@@ -78,7 +78,7 @@ class Panel:
         return {"n_subjects": len(weights), "n_people": float(weights.sum()), "n_rows": int((~self.idle).sum())}
 
     @property
-    def description(self) -> dict[str, str | list[float]]:
+    def description(self) -> dict[str, Any]:
         """What a fit remembers of its data: enough to know them again, and their first, median and last time."""
         return {"data": self.digest, "times": np.quantile(self.rows.time, [0, 0.5, 1]).tolist()}
 
@@ -156,11 +156,8 @@ def examine(
                 rows = with_weights_settled(model, rows, problems)
             design, covariates = encode_rows(model, rows, paths, problems)
             index = visits.index if isinstance(visits, pd.DataFrame) else pd.RangeIndex(len(table.cells))
-            return (
-                problems,
-                all_rows,
-                Panel(design, rows, paths, covariates, tuple(problems.messages("warning")), index),
-            )
+            warnings = tuple(problems.messages("warning"))
+            return problems, all_rows, Panel(design, rows, paths, covariates, warnings, index)
         if not problems.messages("error"):
             raise InputError(f"{table.name}: no rows are left to use. Check the file, and any warnings above.")
     except InputError as error:

@@ -46,8 +46,9 @@ class Rows:
 
     def take(self, which: Flags | Integers) -> "Rows":
         """These rows alone, by a mask or by their indices."""
-        arrays = {f.name: getattr(self, f.name)[which] for f in fields(self)[:-2]}
-        return Rows(**arrays, covariates=self.covariates.iloc[which].reset_index(drop=True), subjects=self.subjects)
+        names = [field.name for field in fields(self) if field.name not in ("covariates", "subjects")]
+        arrays = {name: getattr(self, name)[which] for name in names}
+        return replace(self, **arrays, covariates=self.covariates.iloc[which].reset_index(drop=True))
 
     @cached_property
     def first(self) -> Flags:

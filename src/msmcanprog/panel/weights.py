@@ -23,10 +23,8 @@ def are_sampled(model: Model, weights: Floats) -> bool:
 def refuse_sampling_weights(model: Model, what: str) -> None:
     """Refuse `what`, such as a likelihood ratio test, if the model has sampling weights."""
     if model.spec.columns.weight_kind == "sampling":
-        raise InputError(
-            f"{what} needs a true likelihood, and sampling weights (columns.weight_kind) do not give one. "
-            "Use the robust intervals of `fit`, or `bootstrap`."
-        )
+        fault = f"{what} needs a true likelihood, and sampling weights (columns.weight_kind) do not give one"
+        raise InputError(f"{fault}. Use the robust intervals of `fit`, or `bootstrap`.")
 
 
 def with_weights_settled(model: Model, rows: Rows, problems: Problems) -> Rows:

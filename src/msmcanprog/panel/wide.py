@@ -36,8 +36,7 @@ class _WideTable:
         if birth:
             born, everyone = self.table.column(birth, "for the date of birth"), np.arange(len(self.table.cells))
             found = dates.ages(self.table, columns, born, everyone, self.model.spec.columns.day_first)
-            per_year = self.model.spec.columns.per_year
-            return {name: ages * per_year for name, ages in zip(names, found, strict=True)}
+            return {name: ages * self.model.spec.columns.per_year for name, ages in zip(names, found, strict=True)}
         parsed = {name: cells.numbers(self.table, column) for name, column in zip(names, columns, strict=True)}
         for name, (_, bad) in parsed.items():
             self.refuse(bad, f"'{name}' is not a number. If these are dates, name the column of 'birth'.")
@@ -74,10 +73,8 @@ def _followed(model: Model, row: Integers, code: Integers, table: Table) -> Flag
     space = model.space
     treated = after_ending_positive(model, row, code)
     if (screened_again := treated & screen_codes(model).negative[code]).any():
-        raise InputError(
-            f"{table.name}, row {table.cells.index[row[screened_again.argmax()]]}: a positive screen is followed by a "
-            f"negative one. {CODE_AS_NEGATIVE} {IF_UNTREATED}"
-        )
+        place = f"{table.name}, row {table.cells.index[row[screened_again.argmax()]]}"
+        raise InputError(f"{place}: a positive screen is followed by a negative one. {CODE_AS_NEGATIVE} {IF_UNTREATED}")
     is_final = ~(space.correct @ ~space.absorbing)
     after = treated | after_first(is_final[code], row)
     if after.any():
