@@ -26,7 +26,7 @@ def library_of(*values: object) -> ModuleType:
 
 
 def expand(counts: Integers) -> tuple[Integers, Integers]:
-    """For items that are each repeated so many times: the item of each copy, and its rank."""
+    """Repeat item i `counts[i]` times. Give each copy's item, and its rank from 0 among the copies of that item."""
     item = np.repeat(np.arange(len(counts)), counts)
     return item, np.arange(len(item)) - (np.cumsum(counts) - counts)[item]
 
@@ -38,12 +38,14 @@ def by_rank(counts: Integers) -> Iterator[Integers]:
 
 
 def as_vector(values: Sequence[Scalar]) -> Array:
+    """Stack the values of the parameters, which JAX may be tracing, into one (parameter,) array."""
     if any(jnp.ndim(value) for value in values):
         raise InputError("Each parameter must be one number. For many sets of values, use jax.vmap.")
     return jnp.array(values, dtype=float)
 
 
 def require_64_bit() -> None:
+    """Refuse to go on in 32 bits. The functions that users trace with JAX leave that setting to them."""
     if jax.dtypes.canonicalize_dtype(float) != jnp.float64:
         raise RuntimeError(
             "This function needs 64-bit numbers: in 32-bit its results would be wrong. "

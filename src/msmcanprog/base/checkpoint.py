@@ -1,7 +1,8 @@
 """The state of a long run, kept so that it can resume after being killed.
 
-A file is known again by its identity: whatever the result depends on. Version 1 held one digest of it all. Version 2
-holds the floats beside the digest, because their last digits change with the number of cores.
+A checkpoint is matched to a run by its identity, which is everything that the result depends on. Format version 1 has
+one digest of all that. Version 2 leaves the floats out of the digest and compares them with a tolerance, because their
+last digits change with the number of cores.
 """
 
 import hashlib
@@ -12,12 +13,12 @@ import threading
 import time
 import zipfile
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from msmcanprog.base.arrays import Floats
 from msmcanprog.base.errors import InputError
@@ -25,16 +26,17 @@ from msmcanprog.base.files import FilePath, plain, write_bytes
 
 FORMAT_VERSION = 2
 _ROUNDING = 1e-5
-"""Relative. A covariance from differences, and so every draw from it, is good to about a millionth."""
+"""The relative tolerance. A covariance from finite differences, and so each draw from it, is good to about 1e-6."""
+_SECONDS_BETWEEN_SAVES = 5.0
 
 
 @dataclass
 class WatchedPath(os.PathLike[str]):
-    """A checkpoint's path, for a caller that must know what the run does with the file."""
+    """A checkpoint's path, through which a command learns whether the run has resumed from the file or written it."""
 
     path: Path
     on_resume: Callable[[], None]
-    checkpoint: "Checkpoint | None" = None
+    checkpoint: "Checkpoint" = field(default_factory=lambda: Checkpoint(None))
 
     def __fspath__(self) -> str:
         return str(self.path)
@@ -45,7 +47,7 @@ def _digest(content: object) -> str:
 
 
 def _without_floats(value: object, floats: list[Floats]) -> object:
-    """The value with a mark in place of each float. Those are added to `floats`, as rows with their scales."""
+    """Put a mark in place of each float or array of floats, and append those to `floats` as (value, scale) rows."""
     if isinstance(value, dict):
         return {key: _without_floats(item, floats) for key, item in value.items()}
     if isinstance(value, list | tuple):
@@ -60,17 +62,39 @@ def _without_floats(value: object, floats: list[Floats]) -> object:
 
 
 class Checkpoint:
-    """Named arrays in one file. With no path, it keeps nothing.
+    """Named arrays in one file, from which a run can resume.
 
-    An identity cannot cover a user's function. So whoever takes up stored work does a little of it again, and then
-    calls `accept`, or raises `stale`. Until then the file is left as it is.
+    An identity cannot cover a user's function. So a run that finds stored work repeats a little of it, and then calls
+    `accept` if it agrees, or raises `stale` if not. Until then the file is left as it is.
 
-    Args:
-        identity: Whatever the result depends on, as plain data.
-        version_1: The identity as that version had it, if it was different.
-        by_results: A version 1 digest that differs may only have met other rounding. If such a file holds just the
-            array of this name, it is taken on trial. That suits a run whose every result depends on all the inputs.
-        decisive: If the file has an array of this name, only the check of that one can accept it.
+    Parameters
+    ----------
+    path : str, path or None
+        The file. With None, the arrays are kept in memory only.
+    *identity : plain data
+        Everything that the result depends on.
+    version_1 : sequence, optional
+        The identity as format version 1 had it, if that was different.
+    by_results : str, optional
+        The name of an array. A version 1 digest may differ only because of rounding, so such a file is still taken on
+        trial if it holds this array and no other. That suits a run whose every result depends on all the inputs.
+    decisive : str, optional
+        The name of an array. If the file has it, only a check of that array can accept the file.
+
+    Attributes
+    ----------
+    arrays : dict of arrays
+        What was read from the file, and what has been kept since.
+    loaded : frozenset of str
+        The names of the arrays that came from the file.
+    version : int
+        The file's format version.
+    decisive : str or None
+        The argument of that name, if the file has that array.
+    on_trial : bool
+        Whether the digest did not match, so that only repeating some work can show that the file is this run's.
+    resumed, written : bool
+        Whether this run has accepted the file, and whether it has written to it.
     """
 
     def __init__(
@@ -80,13 +104,14 @@ class Checkpoint:
         version_1: Sequence[object] | None = None,
         by_results: str | None = None,
         decisive: str | None = None,
-        every_seconds: float = 5.0,
     ) -> None:
-        self._path, self._every, self._saved = None if path is None else Path(path), every_seconds, -np.inf
+        self._path = None if path is None else Path(path)
         self._watcher = path if isinstance(path, WatchedPath) else None
-        self._lock, self._changed = threading.Lock(), False
-        self.arrays: dict[str, NDArray[Any]] = {}
-        self.on_trial = self.resumed = self.written = False
+        self._lock = threading.Lock()
+        self._next_save = -np.inf
+        self._interval = _SECONDS_BETWEEN_SAVES
+        self.arrays: dict[str, np.ndarray] = {}
+        self.on_trial = self.resumed = self.written = self._changed = False
         self.version = FORMAT_VERSION
         if self._path is not None:
             floats = [np.zeros((0, 2))]
@@ -95,7 +120,6 @@ class Checkpoint:
             if self._path.exists():
                 self._read(self._path, version_1 or identity, by_results)
         self.loaded = frozenset(self.arrays)
-        """The names of the arrays that came from the file."""
         self.decisive = decisive if decisive in self.loaded else None
         if self._watcher is not None:
             self._watcher.checkpoint = self
@@ -120,15 +144,15 @@ class Checkpoint:
         self.arrays, self.version = arrays, version
 
     def _is_near(self, floats: Floats) -> bool:
-        if floats.shape != self._floats.shape:
-            return False
-        return np.allclose(floats, self._floats, rtol=0, atol=_ROUNDING * self._scales + 1e-12, equal_nan=True)
+        slack = _ROUNDING * self._scales + 1e-12
+        return floats.shape == slack.shape and np.allclose(floats, self._floats, rtol=0, atol=slack, equal_nan=True)
 
     def stale(self) -> InputError:
+        """The error to raise if the file is another run's."""
         return InputError(f"{self._path}: this checkpoint is of a run with other inputs. Delete it to start afresh.")
 
     def accept(self, checked: str | None = None) -> None:
-        """Stored work has been done again, with the same result. `checked` names it, if it may be the decisive one."""
+        """Note that some stored work was repeated and agreed. `checked` names its array, in case that is decisive."""
         if not self.resumed and self.decisive in (None, checked):
             self.resumed = True
             if self._watcher is not None:
@@ -136,15 +160,18 @@ class Checkpoint:
 
     @property
     def due(self) -> bool:
-        return self._path is not None and time.monotonic() - self._saved >= self._every
+        """Whether it is time to write the file again."""
+        return self._path is not None and time.monotonic() >= self._next_save
 
     def keep(self, arrays: Mapping[str, ArrayLike], at_once: bool = False) -> None:
+        """Add or replace arrays, and write the file if that is due or wanted `at_once`."""
         self.arrays = self.arrays | {name: np.asarray(array) for name, array in arrays.items()}
         self._changed = True
         if at_once or self.due:
             self.save()
 
     def forget(self, name: str) -> None:
+        """Leave an array out of the file from its next writing on."""
         self.arrays = {key: array for key, array in self.arrays.items() if key != name}
 
     def save(self) -> None:
@@ -157,5 +184,7 @@ class Checkpoint:
             named: dict[str, Any] = identity | self.arrays
             np.savez(content, **named)
             write_bytes(self._path, content.getvalue())
-            self._saved, self._changed, self.written = time.monotonic(), False, True
-            self._every = max(self._every, 20 * (self._saved - began))
+            self._changed, self.written = False, True
+            # A large file is written less often, so that saving takes at most a twentieth of the time.
+            self._interval = max(self._interval, 20 * (time.monotonic() - began))
+            self._next_save = time.monotonic() + self._interval

@@ -1,4 +1,4 @@
-"""Jobs on a Dask cluster, and plain words for what goes wrong with one."""
+"""Jobs on a Dask cluster, and messages that say what has gone wrong with one."""
 
 import pickle
 import secrets
@@ -24,9 +24,9 @@ _PATIENCE = 60.0
 """The seconds of silence after which a scheduler counts as lost."""
 _SECONDS_BETWEEN_CHECKS = 2.0
 _FEWEST_WAITING = 200
-"""A cluster that grows with its queue needs to see one."""
+"""So many tasks are queued at least, because an adaptive cluster adds workers only when it sees a queue."""
 
-Done = tuple[list[Attempt], float]
+ChunkResult = tuple[list[Attempt], float]
 """A chunk's results, and the seconds that they took."""
 
 
@@ -36,6 +36,7 @@ class ClusterError(InputError):
 
 @contextmanager
 def client_at(address: str) -> Iterator["Client"]:
+    """Connect to the scheduler at this address, and disconnect afterwards."""
     try:
         from distributed import Client
     except ImportError:
@@ -47,7 +48,7 @@ def client_at(address: str) -> Iterator["Client"]:
     try:
         yield client
     finally:
-        # A lost scheduler never answers the farewell.
+        # A lost scheduler never answers, so the wait is kept short.
         with suppress(OSError, CancelledError):
             client.close(timeout=2)
 
@@ -58,25 +59,26 @@ def _unpacked(name: str, packed: bytes) -> Job[object]:
     return pickle.loads(packed)
 
 
-def on_worker(name: str, packed: bytes, precise: bool, chunk: Chunk[object]) -> Done:
+def on_worker(name: str, packed: bytes, use_64_bits: bool, chunk: Chunk[object]) -> ChunkResult:
+    """Run the pickled job on one chunk, in the caller's precision. A missing module ends the whole run."""
     # The job is unpacked inside, or any JAX arrays that it holds would be cut to 32 bits.
-    with jax.enable_x64(precise):
+    with jax.enable_x64(use_64_bits):
         job, began = _unpacked(name, packed), time.monotonic()
         found = list(attempts(job, chunk))
     for each in found:
-        if each.lacking:
-            raise ModuleNotFoundError(f"No module named '{each.lacking}'", name=each.lacking)
+        if each.missing_module:
+            raise ModuleNotFoundError(f"No module named '{each.missing_module}'", name=each.missing_module)
     return found, time.monotonic() - began
 
 
-def _task() -> Callable[..., Done]:
-    """An inner function is sent whole and not by name, so a worker without this package can run it and say so."""
+def _task() -> Callable[..., ChunkResult]:
+    """Wrap `on_worker` in an inner function, which is sent whole, so that a worker without this package can say so."""
 
     # The annotations travel with it, so those that name this package's types are in quotes.
-    def msmcanprog_runs(name: str, packed: bytes, precise: bool, chunk: "Chunk[object]") -> "Done":
+    def msmcanprog_runs(name: str, packed: bytes, use_64_bits: bool, chunk: "Chunk[object]") -> "ChunkResult":
         from msmcanprog.base.cluster import on_worker
 
-        return on_worker(name, packed, precise, chunk)
+        return on_worker(name, packed, use_64_bits, chunk)
 
     return msmcanprog_runs
 
@@ -89,6 +91,7 @@ def _lost() -> ClusterError:
 
 
 def _explained(error: BaseException) -> BaseException:
+    """A task's error, reworded if it is the cluster's fault."""
     from distributed import KilledWorker
 
     if isinstance(error, ModuleNotFoundError):
@@ -106,14 +109,17 @@ def _explained(error: BaseException) -> BaseException:
 
 
 class Cluster:
+    """A connected Dask client, which runs chunks of a job and notices if its scheduler is lost."""
+
     def __init__(self, client: "Client", report: Progress) -> None:
         self._client, self._report = client, report
         self._sent: list[tuple[object, str, Future]] = []
         self._threads: int | None = None
-        self._checked = 0.0
+        self._last_checked = 0.0
 
     @contextmanager
-    def _talking(self) -> Iterator[None]:
+    def _noticing_loss(self) -> Iterator[None]:
+        """Turn a lost connection inside the block into a ClusterError."""
         if self._client.status != "running":
             raise _lost()
         try:
@@ -126,19 +132,19 @@ class Cluster:
                 raise _lost() from None
             raise
 
-    def _count_threads(self) -> int:
-        """It also shows that the scheduler still answers: a cut cable closes no connection."""
-        with self._talking():
+    def _count_threads(self) -> None:
+        """Count the workers' threads. That also tests the scheduler, since a cut cable closes no connection."""
+        with self._noticing_loss():
             threads = sum(self._client.nthreads(callback_timeout=_PATIENCE).values())
         if not threads and self._threads != 0:
             self._report.now("The scheduler has no workers yet. Waiting for one.")
-        self._threads, self._checked = threads, time.monotonic()
-        return threads
+        self._threads, self._last_checked = threads, time.monotonic()
 
-    def _held(self, job: Job[Item]) -> tuple[str, "Future"]:
-        """The job travels as bytes, which only a running task opens: Dask can hang on what it fails to open itself.
+    def _send(self, job: Job[Item]) -> tuple[str, "Future"]:
+        """Send the job once, and give its name and the future that holds it.
 
-        As a task's result, and not scattered, it outlives any worker.
+        It travels as bytes that only a running task unpickles, because Dask can hang on what it fails to unpickle
+        itself. It is held as a task's result, and is not scattered, so that it outlives any one worker.
         """
         import cloudpickle
 
@@ -152,32 +158,35 @@ class Cluster:
                 f"The function cannot be sent to Dask workers ({described(error)}). Open any files, locks or "
                 "connections inside it, or do without the scheduler."
             ) from None
-        with self._talking():
+        with self._noticing_loss():
             name, future = secrets.token_hex(8), self._client.submit(bytes, packed, pure=False)
         self._sent.append((job, name, future))
         return name, future
 
-    def _result(self, future: "Future") -> Done:
+    def _result(self, future: "Future") -> ChunkResult:
+        """Wait for a task, checking meanwhile that the scheduler still answers."""
         pause = 0.001
         while not future.done():
-            if time.monotonic() - self._checked > _SECONDS_BETWEEN_CHECKS:
+            if time.monotonic() - self._last_checked > _SECONDS_BETWEEN_CHECKS:
                 self._count_threads()
             time.sleep(pause)
             pause = min(2 * pause, 0.05)
-        with self._talking():
+        with self._noticing_loss():
             if future.status != "error":
                 return future.result(timeout=_PATIENCE)
             error = future.exception(timeout=_PATIENCE)
         raise _explained(error) from None
 
-    def in_order(self, job: Job[Item], chunks: Iterable[Chunk[Item]]) -> Iterator[Done]:
+    def in_order(self, job: Job[Item], chunks: Iterable[Chunk[Item]]) -> Iterator[ChunkResult]:
+        """Run the job on each chunk, and yield the results in the order of the chunks."""
         self._count_threads()
-        (name, held), task, precise = self._held(job), _task(), in_64_bits()
+        name, held = self._send(job)
+        task = _task()
         waiting: deque[Future] = deque()
         try:
             for chunk in chunks:
-                with self._talking():
-                    waiting.append(self._client.submit(task, name, held, precise, chunk, pure=False))
+                with self._noticing_loss():
+                    waiting.append(self._client.submit(task, name, held, in_64_bits(), chunk, pure=False))
                 if len(waiting) >= max(_FEWEST_WAITING, 4 * (self._threads or 0)):
                     yield self._result(waiting.popleft())
             while waiting:

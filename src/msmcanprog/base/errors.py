@@ -9,7 +9,7 @@ from pathlib import Path
 
 
 class InputError(ValueError):
-    """A model, a table or an option that cannot be used. The message says where, and the mend."""
+    """A model, a table or an option that cannot be used. The message says where the fault is and how to mend it."""
 
 
 class DataWarning(UserWarning):
@@ -39,21 +39,23 @@ def suggest(wrong: object, valid: Iterable[object]) -> str:
 
 
 def counted(number: int, noun: str) -> str:
-    """'1 row', '2 rows'."""
+    """A number with its noun, as in '1 row' and '2 rows'."""
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
 def check_whole(name: str, value: object, least: int) -> None:
+    """Refuse an argument unless it is an integer of at least `least`. True and 3.0 are refused too."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise InputError(f"'{name}' must be a whole number of at least {least}, not {value!r}.")
 
 
 def missing_extra(what: str, extra: str) -> InputError:
+    """The error to raise if `what` needs an optional package that is not installed."""
     return InputError(f'{what} needs an extra. Run: pip install "msmcanprog[{extra}]"')
 
 
 def announced(messages: Iterable[str]) -> tuple[str, ...]:
-    """Issue each caveat once, and return them for the result to keep."""
+    """Issue each distinct message as a FitWarning, and return them for the result to keep."""
     distinct = tuple(dict.fromkeys(messages))
     for message in distinct:
         warn_caller(message, FitWarning)

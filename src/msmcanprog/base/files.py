@@ -1,4 +1,4 @@
-"""Writing files whole or not at all, with users' text kept as text."""
+"""Safe writing: a file is replaced whole or not at all, JSON is strict, and a CSV holds no formulas."""
 
 import json
 import math
@@ -13,17 +13,19 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 if TYPE_CHECKING:
     import pandas as pd
 
-
 FilePath: TypeAlias = str | os.PathLike[str]
 
+FORMULA_SIGNS = ("=", "+", "-", "@")
+"""A spreadsheet runs a cell that begins with one of these."""
 _ACCESS_LIST = "system.posix_acl_access"
 
 
-def write_text(path: str | os.PathLike[str], text: str) -> None:
+def write_text(path: FilePath, text: str) -> None:
+    """Write UTF-8 text, as `write_bytes` does."""
     write_bytes(path, text.encode("utf-8", "backslashreplace"))
 
 
-def write_bytes(path: str | os.PathLike[str], content: bytes) -> None:
+def write_bytes(path: FilePath, content: bytes) -> None:
     """Replace the file in one move, so that an interruption or a full disk leaves the old one whole."""
     target = Path(path)
     target.parent.mkdir(parents=True, exist_ok=True)
@@ -71,13 +73,13 @@ def _copy_access_list(target: Path, draft: int) -> None:
         os.setxattr(draft, _ACCESS_LIST, granted)
 
 
-def json_text(content: Any) -> str:
+def json_text(content: object) -> str:
     """Strict JSON: numbers that are not finite become null."""
     return json.dumps(plain(content), indent=1, allow_nan=False) + "\n"
 
 
-def plain(value: Any) -> Any:
-    """Only what JSON can hold."""
+def plain(value: object) -> Any:
+    """Convert to what JSON can hold: arrays and tuples to lists, keys to text, and NaN or infinity to None."""
     if hasattr(value, "tolist"):
         value = value.tolist()
     if isinstance(value, dict):
@@ -87,16 +89,14 @@ def plain(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
+def _guarded(cell: object) -> object:
+    return "'" + cell if isinstance(cell, str) and cell.lstrip().startswith(FORMULA_SIGNS) else cell
+
+
 def csv_text(frame: "pd.DataFrame") -> str:
-    """CSV in which no text can be taken for a spreadsheet formula."""
-
-    def cell(value: Any) -> Any:
-        if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")):
-            return "'" + value
-        return value
-
-    guarded = frame.rename(columns=cell)
-    for position, kind in enumerate(frame.dtypes):
-        if kind.kind not in "biuf":
-            guarded.isetitem(position, frame.iloc[:, position].map(cell))
+    """CSV in which text that a spreadsheet would run as a formula has an apostrophe in front."""
+    guarded = frame.rename(columns=_guarded)
+    for position, dtype in enumerate(frame.dtypes):
+        if dtype.kind not in "biuf":
+            guarded.isetitem(position, frame.iloc[:, position].map(_guarded))
     return guarded.to_csv(index=False, lineterminator="\n")

@@ -1,47 +1,45 @@
-"""Tables as HTML, in which users' text stays text."""
+"""Tables for people to read, in notebooks and reports. Users' text is escaped, so that it never acts as HTML."""
 
 import math
 from collections.abc import Iterable
 from html import escape
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     import pandas as pd
 
 MOST_ROWS = 400
+_OPTIONAL_COLUMNS = ("stratum", "group", "strategy", "note", "lower", "upper", "target", "target_se")
 
 
 def number_text(value: float, digits: int = 4) -> str:
+    """Write a number to so many significant digits, but a whole or large one in full, and NaN as a dash."""
     if math.isnan(value):
         return "\N{EN DASH}"
     if math.isinf(value):
-        return "-" * (value < 0) + "\N{INFINITY}"
+        return "-\N{INFINITY}" if value < 0 else "\N{INFINITY}"
     if abs(value) < 1e12 and (value.is_integer() or abs(value) >= 10 ** (digits - 1)):
-        return f"{value + 0.0:,.0f}"
+        return f"{value:z,.0f}"
     return f"{value:#.{digits}g}".rstrip(".")
 
 
 def titled(table: "pd.DataFrame") -> "pd.DataFrame":
-    """For reading: with the intervals named, and without columns that are empty throughout."""
-    empty = [
-        name
-        for name in ("stratum", "group", "strategy", "note", "lower", "upper", "target", "target_se")
-        if name in table and not table[name].fillna("").astype(bool).any()
-    ]
+    """Ready a table for reading: name the interval's level, and drop optional columns that are empty throughout."""
+    empty = [name for name in _OPTIONAL_COLUMNS if name in table and not table[name].fillna("").astype(bool).any()]
     return table.drop(columns=empty).rename(columns={"lower": "lower 95%", "upper": "upper 95%"})
 
 
-def _cell(value: Any) -> str:
+def _cell(value: object) -> str:
     return escape(number_text(value) if isinstance(value, float) else "" if value is None else str(value))
 
 
 def table_html(frame: "pd.DataFrame") -> str:
-    aligned = [
-        ' style="text-align:right"' if kind.kind in "iuf" else ' style="text-align:left"' for kind in frame.dtypes
-    ]
+    """Write a table's first `MOST_ROWS` rows as HTML, with the numbers to the right."""
+    sides = ["right" if dtype.kind in "iuf" else "left" for dtype in frame.dtypes]
 
-    def row(tag: str, cells: Iterable[Any]) -> str:
-        marked = (f"<{tag}{how}>{_cell(cell)}</{tag}>" for cell, how in zip(cells, aligned, strict=True))
+    def row(tag: str, cells: Iterable[object]) -> str:
+        pairs = zip(cells, sides, strict=True)
+        marked = (f'<{tag} style="text-align:{side}">{_cell(cell)}</{tag}>' for cell, side in pairs)
         return f"<tr>{''.join(marked)}</tr>"
 
     body = "\n".join(row("td", cells) for cells in frame.head(MOST_ROWS).itertuples(index=False))
@@ -50,7 +48,7 @@ def table_html(frame: "pd.DataFrame") -> str:
 
 
 def notebook_html(heading: str, warnings: Iterable[str], frame: "pd.DataFrame") -> str:
-    """The classes keep a notebook from reading dollar signs as mathematics."""
+    """A result's view in a notebook. The two classes keep dollar signs from being read as mathematics."""
     notes = "".join(f"<p>Warning: {escape(message)}</p>" for message in warnings)
     content = f"<p><strong>{escape(heading)}</strong></p>{notes}{table_html(frame)}"
     return f'<div class="tex2jax_ignore mathjax_ignore">{content}</div>'

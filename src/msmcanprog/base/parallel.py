@@ -14,16 +14,17 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _SECONDS_TO_FINISH = 1.0
-"""How long a stopped loop waits for the items under way. A thread cannot be killed, so slower ones end unheeded."""
+"""How long a stopped loop waits for the items under way. A thread cannot be killed, so slower ones are left to run."""
 _stops: ContextVar[tuple[Event, ...]] = ContextVar("stops", default=())
-"""One for each loop that this thread is working for, since an item may hold a loop of its own."""
+"""A stop signal for each loop that this thread is working for, since an item may hold a loop of its own."""
 
 
 class _Abandoned(BaseException):
-    """It is not an Exception, so that nothing takes it for a failed run."""
+    """Ends a thread whose loop has stopped. It is not an Exception, so that nothing takes it for a failed run."""
 
 
 def cores() -> int:
+    """Count the cores that this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
@@ -39,7 +40,7 @@ def stop_if_abandoned() -> None:
 
 
 def in_order(work: Callable[[Item], Result], items: Iterable[Item], workers: int | None = None) -> Iterator[Result]:
-    """Results in the order of the items, with few enough under way that memory stays flat.
+    """Yield `work(item)` for each item in order, with few enough under way at once that memory stays flat.
 
     Threads suffice, because NumPy and compiled JAX code release the interpreter while they run. They take the caller's
     precision. One worker means the calling thread itself, so the work then need not be safe in threads.
@@ -51,12 +52,13 @@ def in_order(work: Callable[[Item], Result], items: Iterable[Item], workers: int
             yield work(item)
         return
 
-    stop, precise = Event(), in_64_bits()
+    stop = Event()
+    use_64_bits = in_64_bits()
 
     def in_thread(item: Item) -> Result:
         _stops.set((*_stops.get(), stop))
         stop_if_abandoned()
-        with jax.enable_x64(precise):
+        with jax.enable_x64(use_64_bits):
             return work(item)
 
     pool = ThreadPoolExecutor(workers)

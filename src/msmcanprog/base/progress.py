@@ -16,6 +16,7 @@ class Progress:
             self.now(message)
 
     def now(self, message: str) -> None:
+        """Print a line, however recent the last one was."""
         self._last = time.monotonic()
         if self._enabled:
             print(f"[{self._last - self._began:4.0f} s] {message}", file=sys.stderr, flush=True)

@@ -5,24 +5,26 @@ strategy, and numbers are drawn only for those who need them. The mixing functio
 """
 
 import hashlib
-from typing import Any
+from collections.abc import Iterable
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
-from msmcanprog.base.arrays import Floats, Integers
+from msmcanprog.base.arrays import Floats, Integers, Numbers
 
 Keys = NDArray[np.uint64]
+"""One key for each person, or for each of a person's visits, lesions or attempts."""
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
 
-def _label(*purpose: Any) -> np.uint64:
+def _label(*purpose: object) -> np.uint64:
+    """Hash the purpose's repr. So 1, 1.0 and numpy.int64(1) are different purposes, with different numbers."""
     return np.uint64(int.from_bytes(hashlib.blake2b(repr(purpose).encode(), digest_size=8).digest(), "little"))
 
 
 def _mix(bits: Keys) -> Keys:
-    """In place."""
+    """Scramble the bits in place, and return them."""
     shifted = bits >> np.uint64(30)
     bits ^= shifted
     bits *= np.uint64(0xBF58476D1CE4E5B9)
@@ -33,26 +35,28 @@ def _mix(bits: Keys) -> Keys:
 
 
 def person_keys(stream: tuple[int, ...], first: int, count: int) -> Keys:
+    """The keys of `count` people, numbered from `first`. `stream` is the seed, and any number of a draw or trial."""
     return _mix(np.arange(first, first + count, dtype=np.uint64) * _GOLDEN + _label(*map(int, stream)))
 
 
-def branched(keys: Keys, numbers: Any) -> Keys:
-    """Independent keys for each whole number, such as an attempt."""
+def branched(keys: Keys, numbers: ArrayLike) -> Keys:
+    """Derive new keys, which are independent for each whole number, such as that of an attempt or a lesion."""
     return _mix(keys + np.asarray(numbers).astype(np.uint64) * _GOLDEN)
 
 
-def uniform(keys: Keys, *purpose: Any) -> Floats:
-    """Strictly between 0 and 1."""
+def uniform(keys: Keys, *purpose: object) -> Floats:
+    """Draw a number strictly between 0 and 1 for each key. The same key and purpose always give the same number."""
     bits = _mix(keys ^ _label(*purpose))
     bits >>= np.uint64(12)
-    values: Any = bits.view(np.int64) + 0.5
+    values: Floats = np.add(bits.view(np.int64), 0.5)
     values *= 2.0**-52
     return values
 
 
-def category(draws: Floats, chances: Any) -> Integers:
-    """The category that each uniform draw falls in. `chances` has a number or an array for each."""
-    chosen, below = np.zeros(len(draws), np.intp), 0.0
+def category(draws: Floats, chances: Iterable[float | Numbers]) -> Integers:
+    """The category that each uniform draw falls in. A category's chance is one number, or one for each draw."""
+    chosen = np.zeros(len(draws), np.intp)
+    below: float | Numbers = 0.0
     for chance in list(chances)[:-1]:
         below = below + chance
         chosen += draws >= below
