@@ -100,8 +100,8 @@ def test_the_code_page_is_the_one_that_shows_the_models_names(page, age, tmp_pat
 )
 def test_the_quick_reader_agrees_with_the_careful_one(rows):
     text = "\n".join(["x,y,z", *map(",".join, rows)])
-    if (quick := read._regular(text, ",", 2)) is not None:
-        assert (list(quick), quick.to_numpy().tolist(), list(quick.index)) == read._records(text, ",", 2, "")
+    if (quick := read._split_quickly(text, ",", 2)) is not None:
+        assert quick.to_dict("split") == read._split_carefully(text, ",", 2, "").to_dict("split")
 
 
 def dated(form, first=date(2001, 3, 4), born=date(1950, 7, 25)):

@@ -1,1 +1,1 @@
-"""Files as people save them, in; tidy files, out."""
+"""Reading tables as people save them, and turning their cells into numbers, labels and ages."""

@@ -1,16 +1,16 @@
-"""Cells to numbers, labels and flags, the same whether they came from a file or a DataFrame."""
+"""Turning cells into numbers, labels and covariates, in the same way whether they came from a file or a DataFrame."""
 
 import re
 from collections.abc import Container, Mapping
 from contextlib import suppress
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from msmcanprog.base.arrays import Flags, Floats, Integers
 from msmcanprog.base.errors import DataWarning, InputError, warn_caller
-from msmcanprog.tables.read import Table
+from msmcanprog.base.files import FORMULA_SIGNS
+from msmcanprog.tables.table import Table
 
 MISSING = frozenset({"", "na", "n/a", "#n/a", "nan", "null", ".", "<na>"})
 _TRUTH = {"true": 1.0, "false": 0.0}
@@ -18,13 +18,13 @@ _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 _COMMA_NUMBER = re.compile(r"[+-]?\d*,\d+([eE][+-]?\d+)?")
 
 
-def text_of(value: Any) -> str:
+def text_of(value: object) -> str:
     """A cell as text, without the '.0' that a missing value elsewhere gives to whole numbers."""
-    if isinstance(value, (float, np.floating)) and value.is_integer():
+    if isinstance(value, float | np.floating) and value.is_integer():
         return str(int(value))
     text = str(value).strip()
     # Our own CSVs guard such text against spreadsheets with an apostrophe.
-    return text[1:] if text[:1] == "'" and text[1:2] in ("=", "+", "-", "@") else text
+    return text[1:] if text[:1] == "'" and text[1:2] in FORMULA_SIGNS else text
 
 
 def code_key(code: object) -> str:
@@ -38,22 +38,26 @@ def code_key(code: object) -> str:
 
 
 def labels(column: pd.Series, keep: frozenset[str] = frozenset()) -> tuple[Integers, list[str]]:
-    """Each cell's index into the distinct texts, or -1 if it is missing. `keep` are never missing."""
+    """Give each cell's index into the distinct texts, or -1 if it is missing, and then those texts.
+
+    `keep` holds texts in lower case that are real labels here, though they usually mean missing, such as 'na'.
+    """
     indices, distinct = pd.factorize(column)
+    missing = MISSING - keep
     position: dict[str, int] = {}
-    merged = [
-        -1 if text.casefold() in MISSING and text.casefold() not in keep else position.setdefault(text, len(position))
-        for text in map(text_of, distinct.tolist())
-    ]
+    texts = map(text_of, distinct.tolist())
+    merged = [-1 if text.casefold() in missing else position.setdefault(text, len(position)) for text in texts]
+    # pandas gives an empty cell the index -1, which picks the last entry.
     return np.array([*merged, -1], np.intp)[indices], list(position)
 
 
 def numbers(table: Table, column: pd.Series) -> tuple[Floats, Flags]:
-    """The values, NaN where there is none, and which cells hold something other than a finite number."""
+    """Give the values, which are NaN where there is none, and which cells hold something other than a finite number."""
     column = table.codes.get(column.name, column)
     if pd.api.types.is_numeric_dtype(column.dtype):
         values = column.to_numpy(dtype=float, na_value=np.nan)
         return np.where(np.isinf(values), np.nan, values), np.isinf(values)
+    # A column of clean text is converted in one go. That would read "1_0" as 10, so underscores rule it out.
     with suppress(ValueError, TypeError):
         if column.dtype == object and "_" not in "".join(column):
             values = column.to_numpy().astype(float)
@@ -69,21 +73,22 @@ def numbers(table: Table, column: pd.Series) -> tuple[Floats, Flags]:
 
 
 def required_numbers(table: Table, column: pd.Series) -> Floats:
+    """Give the values of a column in which every cell must be a finite number."""
     values, _ = numbers(table, column)
     if (bad := np.isnan(values)).any():
         row = int(bad.argmax())
-        raise InputError(
-            f"{table.name}, row {column.index[row]}: '{column.name}' is '{column.iloc[row]}', not a number."
-        )
+        place, cell = column.index[row], column.iloc[row]
+        raise InputError(f"{table.name}, row {place}: '{column.name}' is '{cell}', not a number.")
     return values
 
 
 def _with_decimal_points(table: Table, column: pd.Series, texts: list[str]) -> list[str]:
+    """Replace decimal commas by points, unless the commas could as well mark thousands."""
     commas = [text for text in texts if _COMMA_NUMBER.fullmatch(text)]
     if not commas:
         return texts
     points = [text for text in texts if "." in text and _NUMBER.fullmatch(text)]
-    # Nobody lives 45,000 days.
+    # An age such as 45,125 must have decimals, because nobody lives 45,000 days.
     is_age = re.match("age", str(column.name), re.I) and any(45 <= float(t.replace(",", ".")) < 125 for t in commas)
     if points or (not is_age and all(re.fullmatch(r"[+-]?[1-9]\d{0,2},\d{3}", text) for text in commas)):
         raise InputError(
@@ -93,8 +98,12 @@ def _with_decimal_points(table: Table, column: pd.Series, texts: list[str]) -> l
     return [text.replace(",", ".") if _COMMA_NUMBER.fullmatch(text) else text for text in texts]
 
 
-def covariate(table: Table, column: pd.Series, factor: bool, may_mix: bool) -> tuple[Any, Flags]:
-    """Numbers, or a Categorical of text; and the cells of text among numbers, unless the two `may_mix`."""
+def covariate(table: Table, column: pd.Series, factor: bool, may_mix: bool) -> tuple[Floats | pd.Categorical, Flags]:
+    """Give a covariate's values, and which of its cells are unreadable.
+
+    It is a Categorical if it is known to be a `factor`, is one already, or has text and no numbers. Text among numbers
+    is unreadable, unless the two `may_mix`, which makes a Categorical too.
+    """
     declared = isinstance(column.dtype, pd.CategoricalDtype)
     if not (factor or declared):
         if column.name in table.partly_labelled:
@@ -114,8 +123,11 @@ def covariate(table: Table, column: pd.Series, factor: bool, may_mix: bool) -> t
     return pd.Categorical.from_codes(indices, texts).set_categories(levels), np.zeros(len(column), bool)
 
 
-def in_codes(table: Table, column: pd.Series, states: Mapping[str, Any], valid: Container[str]) -> pd.Series:
-    """A labelled column by its labels if those are all `valid`, and else by the numbers behind them."""
+def in_codes(table: Table, column: pd.Series, states: Mapping[str, object], valid: Container[str]) -> pd.Series:
+    """Give a column of states by its labels if those are all `valid` codes, and else by the numbers behind them.
+
+    `states` holds the model's code for each state. A label that names a state must stand on that state's code.
+    """
     if column.name not in table.codes or all(code_key(label) in valid for label in column.dropna().unique()):
         return column
     named = {code_key(state): code_key(code) for state, code in states.items()}
@@ -128,8 +140,8 @@ def in_codes(table: Table, column: pd.Series, states: Mapping[str, Any], valid: 
     return table.codes[column.name]
 
 
-def typed(table: Table, column: pd.Series) -> Any:
-    """Text from a file as numbers, if all of it is."""
+def typed(table: Table, column: pd.Series) -> np.ndarray | pd.api.extensions.ExtensionArray:
+    """Give a column of text as numbers if all of it reads as numbers, and any other column as it is."""
     if column.dtype != object:
         return column.array
     values, not_numbers = numbers(table, column)
@@ -137,8 +149,10 @@ def typed(table: Table, column: pd.Series) -> Any:
 
 
 def refuse_thousands_points(table: Table, *names: str) -> None:
-    """For columns of counts, where commas may mark decimals."""
-    for name in filter(table.has, names if table.decimal_comma else ()):
+    """Refuse counts such as 45.300 in a table with decimal commas, where the point may well mark thousands."""
+    if not table.decimal_comma:
+        return
+    for name in filter(table.has, names):
         texts = [cell.strip() for cell in table.column(name, "") if isinstance(cell, str) and "." in cell]
         if texts and all(re.fullmatch(r"[1-9]\d{0,2}(\.\d{3})+", text) for text in texts):
             raise InputError(

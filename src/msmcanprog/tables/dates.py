@@ -1,4 +1,4 @@
-"""Dates to ages, never guessing which of two numbers is the day."""
+"""Turning dates into ages, without ever guessing which of two numbers is the day."""
 
 import re
 from collections.abc import Sequence
@@ -10,28 +10,29 @@ import pandas as pd
 from msmcanprog.base.arrays import Floats, Integers
 from msmcanprog.base.errors import InputError
 from msmcanprog.tables import cells
-from msmcanprog.tables.read import Table
+from msmcanprog.tables.table import Table
 
 DAYS_IN_A_YEAR = 365.25
 _TIME = r"(?:[ T:,]+\d{1,2}:\d\d.*)?"
-_YEAR_FIRST = re.compile(r"(\d{4})(?:[-/. ](\d\d?)[-/. ](\d\d?)|(\d\d)(\d\d))" + _TIME)
+_YEAR_FIRST = re.compile(r"(\d{4})(?:[-/. ](\d\d?)[-/. ](?P<day>\d\d?)|(\d\d)(?P<packed_day>\d\d))" + _TIME)
 _YEAR_LAST = re.compile(r"(\d\d?)[-/. ]+(\d\d?)[-/. ]+(\d{4})" + _TIME)
-_NAMED = re.compile(r"(?:(\d\d?)[-/. ]*([a-z]{3})[a-z]*|([a-z]{3})[a-z]*[-/. ]*(\d\d?)\b)[-/., ]*(\d{4})" + _TIME, re.I)
+_DAY_MONTH = r"(?P<day>\d\d?)[-/. ]*(?P<month>[a-z]{3})[a-z]*"
+_MONTH_DAY = r"(?P<earlier_month>[a-z]{3})[a-z]*[-/. ]*(?P<later_day>\d\d?)\b"
+_NAMED = re.compile(rf"(?:{_DAY_MONTH}|{_MONTH_DAY})[-/., ]*(?P<year>\d{{4}}){_TIME}", re.I)
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 
 
 def _day_number(text: str, day_first: bool) -> float:
+    """Give a date's number in a running count of days, or NaN if the text is not a date."""
     try:
         if match := _YEAR_FIRST.fullmatch(text):
             year, month, day = (int(part) for part in match.groups() if part)
         elif match := _YEAR_LAST.fullmatch(text):
-            day, month, year = (int(match[group]) for group in ((1, 2, 3) if day_first else (2, 1, 3)))
+            first, second, year = map(int, match.groups())
+            day, month = (first, second) if day_first else (second, first)
         elif match := _NAMED.fullmatch(text):
-            day, month, year = (
-                int(match[1] or match[4]),
-                _MONTHS.index((match[2] or match[3]).lower()) + 1,
-                int(match[5]),
-            )
+            day, year = int(match["day"] or match["later_day"]), int(match["year"])
+            month = _MONTHS.index((match["month"] or match["earlier_month"]).lower()) + 1
         else:
             return np.nan
         return date(year, month, day).toordinal()
@@ -40,6 +41,7 @@ def _day_number(text: str, day_first: bool) -> float:
 
 
 def _is_day_first(table: Table, texts: list[str]) -> bool:
+    """Tell the order of day and month from any date in which one of them is over 12."""
     found = [(text, int(match[1]), int(match[2])) for text in texts if (match := _YEAR_LAST.fullmatch(text))]
     days = next((text for text, first, _ in found if first > 12), None)
     months = next((text for text, _, second in found if second > 12), None)
@@ -54,16 +56,18 @@ def _is_day_first(table: Table, texts: list[str]) -> bool:
 
 
 def _day_numbers(table: Table, columns: Sequence[pd.Series], day_first: bool | None) -> list[Floats]:
+    """Give the day numbers of each column. They all share one order of day and month."""
     parsed = [cells.labels(column) for column in columns]
     if day_first is None:
         day_first = _is_day_first(table, [text for _, texts in parsed for text in texts])
     found = []
     for column, (indices, texts) in zip(columns, parsed, strict=True):
-        typed = [match for text in texts if (match := _YEAR_FIRST.fullmatch(text))]
-        if typed and any(map(_YEAR_LAST.fullmatch, texts)) and all(int(m[3] or m[5]) <= 12 for m in typed):
+        year_first = [match for text in texts if (match := _YEAR_FIRST.fullmatch(text))]
+        could_be_swapped = all(int(match["day"] or match["packed_day"]) <= 12 for match in year_first)
+        if year_first and could_be_swapped and any(map(_YEAR_LAST.fullmatch, texts)):
             raise InputError(
                 f"{table.name}, column '{column.name}': it mixes dates and text, as when a spreadsheet has swapped day "
-                f"and month wherever it could ('{typed[0][0]}'). Export it again, with dates as 2024-01-31."
+                f"and month wherever it could ('{year_first[0].string}'). Export it again, with dates as 2024-01-31."
             )
         found.append(np.array([*(_day_number(text, day_first) for text in texts), np.nan])[indices])
         if (bad := np.isnan(found[-1]) & (indices >= 0)).any():
@@ -77,13 +81,18 @@ def _day_numbers(table: Table, columns: Sequence[pd.Series], day_first: bool | N
 def ages(
     table: Table, dates: Sequence[pd.Series], birth: pd.Series, person: Integers, day_first: bool | None
 ) -> list[Floats]:
-    """In years, for each column of dates. A birth date need be on only one of a person's rows."""
+    """Give the age in years at each column of `dates`. A birth date need be on only one of a person's rows.
+
+    `person` is each row's subject, or -1 if it has none. If `day_first` is None, the dates must show their own order.
+    """
     given, *days = _day_numbers(table, [birth, *dates], day_first)
-    born = pd.Series(given).groupby(np.where(person < 0, -1 - np.arange(len(person)), person)).transform("first")
-    found = [(each - born.to_numpy()) / DAYS_IN_A_YEAR for each in days]
+    # A row without a subject is a group of its own.
+    group = np.where(person < 0, -1 - np.arange(len(person)), person)
+    born = pd.Series(given).groupby(group).transform("first").to_numpy()
+    found = [(each - born) / DAYS_IN_A_YEAR for each in days]
     for bad, why in (
-        (np.abs(given - born.to_numpy()) > 0, "differs from an earlier row of the same subject"),
-        (born.isna().to_numpy() & ~np.isnan(days).all(axis=0) & (person >= 0), "is missing, so there is no age"),
+        (np.abs(given - born) > 0, "differs from an earlier row of the same subject"),
+        (np.isnan(born) & ~np.isnan(days).all(axis=0) & (person >= 0), "is missing, so there is no age"),
         (np.any(np.array(found) < 0, axis=0), "is after another of the row's dates"),
     ):
         if bad.any():
