@@ -83,6 +83,7 @@ def test_a_cache_that_others_could_fill_is_not_used(folder, monkeypatch, fault):
     result = run("preset", "four_state")
     assert result.exit_code == 0
     assert "others own or can write to" in result.stderr
+    assert "set JAX_COMPILATION_CACHE_DIR" in result.stderr
     assert jax.config.jax_compilation_cache_dir is None
 
 
@@ -106,7 +107,8 @@ with running():
 """
 
 
-def test_a_cut_short_entry_is_replaced(folder):
+def test_a_cut_short_entry_is_replaced(folder, monkeypatch):
+    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", str(folder))
     subprocess.run([sys.executable, "-c", COMPILING], check=True)
     (entry,) = folder.glob("*-cache")
     entry.write_bytes(entry.read_bytes()[:20])

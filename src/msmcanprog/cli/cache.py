@@ -7,12 +7,17 @@ import stat
 from contextlib import suppress
 from pathlib import Path
 
+import platformdirs
+
 UNREADABLE = "Error reading persistent compilation cache entry for '([^']+)'"
 """How JAX warns of a damaged entry."""
 
 
 def _is_own_group(group: int) -> bool:
-    """Many systems give each user a group of their own, and let that group write to all their files."""
+    """Whether the group is this user's alone.
+
+    Many systems give each user a group of their own, and let that group write to all their files.
+    """
     import grp
     import pwd
 
@@ -41,7 +46,7 @@ def _open_to_others(folder: Path) -> Path | None:
 
 
 def _drop_others_entries(folder: Path) -> None:
-    """They may date from a time when the folder was open."""
+    """Delete the entries that others own or can write to. They may date from a time when the folder was open."""
     can_be_entered = folder.stat().st_mode & (stat.S_IXGRP | stat.S_IXOTH)
     for entry in folder.glob("*-cache"):
         with suppress(FileNotFoundError):
@@ -61,14 +66,15 @@ def keep_compiled_code() -> str | None:
         return None
     jax.config.update("jax_compilation_cache_dir", None)
     try:
-        folder = Path(chosen or Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "msmcanprog")
+        # With no home folder, older versions of platformdirs leave a "~" in the path, on which expanduser raises.
+        folder = Path(chosen) if chosen else platformdirs.user_cache_path("msmcanprog", appauthor=False).expanduser()
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         folder = folder.resolve()
         if os.name == "posix":
             if exposed := _open_to_others(folder):
                 return (
                     f"compiled code is not kept in {folder}, because others own or can write to {exposed}. To start "
-                    f"faster, set {'JAX_COMPILATION_CACHE_DIR' if chosen else 'XDG_CACHE_HOME'} to a private folder."
+                    "faster, set JAX_COMPILATION_CACHE_DIR to a private folder."
                 )
             _drop_others_entries(folder)
     except (OSError, RuntimeError):  # There is no home folder, or it is read-only.
@@ -78,14 +84,15 @@ def keep_compiled_code() -> str | None:
 
 
 def drop_if_damaged(warning: str) -> bool:
-    """Whether this warning was of a damaged entry, which is now gone.
+    """If this warning is of a damaged entry, delete that, and say whether it worked.
 
-    JAX never overwrites an entry, but it goes on to compile the code, and fills the gap. It names only the function,
-    so all entries for that name go.
+    JAX never overwrites an entry, but it compiles the code after the warning, and stores it if the entry has gone. The
+    warning names only the function, so all the entries for that function are deleted.
     """
     import jax
 
-    named, folder = re.match(UNREADABLE, warning), jax.config.values["jax_compilation_cache_dir"]
+    named = re.match(UNREADABLE, warning)
+    folder = jax.config.values["jax_compilation_cache_dir"]
     if not named or not folder:
         return False
     try:

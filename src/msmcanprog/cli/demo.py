@@ -1,11 +1,11 @@
-"""The main job from end to end, on a trial that it simulates first."""
+"""The `demo` command: it simulates a trial, fits a model to it, and compares screening strategies."""
 
 import typer
 
 import msmcanprog as mcp
 from msmcanprog.cli import display
 from msmcanprog.cli.options import AsJson, Out, Report, Seed
-from msmcanprog.cli.runtime import NOT_CONVERGED, deliver, page_of, running, tell
+from msmcanprog.cli.runtime import NOT_CONVERGED, report_of, running, tell
 
 _TRUTH = {
     "onset": {"intercept": -9.2, "shape": 2.3},
@@ -28,7 +28,7 @@ _SCREENING = {
 
 def demo(seed: Seed = 0, as_json: AsJson = False, out: Out = None, report: Report = True) -> None:
     """Fit a synthetic trial, and compare screening strategies with intervals."""
-    with running(out):
+    with running(out, as_json, report) as output:
         model = mcp.preset("lead_time")
         tell("Note", "simulating a synthetic trial, and fitting the model 'lead_time' to it.")
         visits = mcp.trial(model.updated(parameters=_TRUTH), _TRIAL, seed=seed)
@@ -38,14 +38,12 @@ def demo(seed: Seed = 0, as_json: AsJson = False, out: Out = None, report: Repor
         if out is not None:
             fit.save(out / "fit.json")
         result = mcp.simulate(fit, _SCREENING, draws=200, seed=seed)
-        content, tables = (
-            result.to_dict(),
-            {"visits": visits, "parameters": fit.summary(), "outcomes": result.summary()},
-        )
+        content = result.to_dict()
+        tables = {"visits": visits, "parameters": fit.summary(), "outcomes": result.summary()}
 
         def show() -> None:
             display.show_frame(fit.summary())
             print()
             display.show_simulation(content)
 
-        deliver("simulation", content, tables, show, as_json, out, page_of(result), report)
+        output.deliver("simulation", content, tables, show, lambda: report_of(result))

@@ -1,7 +1,7 @@
-"""Results as tables for a terminal."""
+"""Printing results as text and tables, for a terminal."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from rich import box
@@ -11,20 +11,26 @@ from rich.text import Text
 
 from msmcanprog.base.errors import counted
 from msmcanprog.base.html import titled
-from msmcanprog.cli.runtime import printable
+from msmcanprog.cli.runtime import Tables, printable
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from msmcanprog import Check, Fit
 
+_Outcome = Mapping[str, float | None]
+"""One outcome of one strategy, as `Simulation.to_dict` has it: the estimate, its errors and any caveat."""
 
-def _cell(value: Any) -> Text:
+
+def _cell(value: object) -> Text:
     if isinstance(value, float):
         whole = value.is_integer() and abs(value) < 1e12
         return Text("-" if math.isnan(value) else f"{value:,.0f}" if whole else f"{value:#.5g}".rstrip("."))
     return Text(printable(value))
 
 
-def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """Print a table in which columns of floats are aligned to the right."""
     rows = [list(row) for row in rows]
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
     for index, name in enumerate(header):
@@ -32,11 +38,12 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
         table.add_column(_cell(name), justify="right" if numeric else "left")
     for row in rows:
         table.add_row(*map(_cell, row))
-    # Wide enough that no name or number is ever cut short.
+    # The console is made so wide that no name or number is ever cut short.
     Console(width=1000, highlight=False).print(table)
 
 
 def scheme(rule: str, step: float | None) -> str:
+    """Say how the likelihood was stepped through time."""
     return "no time grid needed" if step is None else f"{rule} rule, step {step:.4g}"
 
 
@@ -45,7 +52,7 @@ def _sizes(result: "Check | Fit") -> str:
     return f"{counted(result.n_subjects, 'subject')}{people}, {counted(result.n_rows, 'row')}"
 
 
-def show_frame(frame: Any) -> None:
+def show_frame(frame: "pd.DataFrame") -> None:
     frame = titled(frame)
     print_table(list(frame), frame.itertuples(index=False))
 
@@ -54,7 +61,9 @@ def show_fit(fit: "Fit") -> None:
     from msmcanprog.fitting.result import VERDICTS
 
     grid = f" ({scheme(fit.rule, fit.step)})" if fit.n_rows else ""
-    sizes = [*[_sizes(fit)] * bool(fit.n_rows), *([] if fit.targets is None else [counted(len(fit.targets), "target")])]
+    sizes = [_sizes(fit)] if fit.n_rows else []
+    if fit.targets is not None:
+        sizes.append(counted(len(fit.targets), "target"))
     print(f"{VERDICTS[fit.status]}. Log-likelihood {fit.loglik:.3f}{grid}.")
     print(f"{', '.join(sizes)}, {counted(fit.n_parameters, 'free parameter')}.\n")
     show_frame(fit.summary())
@@ -67,9 +76,9 @@ def show_check(check: "Check") -> None:
     print(f"{_sizes(check)}.")
     counts = {(source, target): count for source, target, count in check.transitions.itertuples(index=False)}
     if counts:
-        sources, targets = (
-            sorted(set(codes), key=lambda code: (len(code), code)) for codes in zip(*counts, strict=True)
-        )
+        # Shorter codes come first, so that 2 is before 10.
+        codes = sorted({code for pair in counts for code in pair}, key=lambda code: (len(code), code))
+        sources, targets = ([code for code in codes if code in end] for end in zip(*counts, strict=True))
         print("\nPairs of successive rows:")
         rows = [[source, *(counts.get((source, target), 0.0) for target in targets)] for source in sources]
         print_table(["from \\ to", *targets], rows)
@@ -77,20 +86,22 @@ def show_check(check: "Check") -> None:
     print(f"\n{counted(errors, 'error')}, {counted(len(check.problems) - errors, 'warning')}.")
 
 
-def _with_error(quantity: dict[str, Any] | None) -> str:
-    if quantity is None or quantity["estimate"] is None:
+def _with_error(outcome: _Outcome) -> str:
+    """Write an estimate with its interval if it has one, and else with any standard error."""
+    if outcome.get("estimate") is None:
         return "-"
-    estimate = _cell(quantity["estimate"]).plain
-    if quantity.get("lower") is not None and quantity["parameter_se"]:
-        return f"{estimate} ({quantity['lower']:.4g} to {quantity['upper']:.4g})"
-    return f"{estimate} ({quantity['se']:#.2g})".replace(".)", ")") if quantity["se"] else estimate
+    estimate = _cell(outcome["estimate"]).plain
+    if outcome.get("lower") is not None and outcome["parameter_se"]:
+        return f"{estimate} ({outcome['lower']:.4g} to {outcome['upper']:.4g})"
+    return f"{estimate} ({outcome['se']:#.2g})".replace(".)", ")") if outcome["se"] else estimate
 
 
-def _marked(quantity: dict[str, Any] | None) -> str:
-    return _with_error(quantity) + (" *" if quantity and "caveat" in quantity else "")
+def _marked(outcome: _Outcome) -> str:
+    return _with_error(outcome) + (" *" if "caveat" in outcome else "")
 
 
 def show_simulation(content: dict[str, Any]) -> None:
+    """Print what `Simulation.to_dict` gives, with a column for each strategy."""
     how = "Exact" if content["exact"] else f"{content['size']:,} people, seed {content['seed']}"
     errors = "" if content["exact"] else " Monte Carlo standard errors are in brackets."
     if draws := content["draws"]:
@@ -100,9 +111,9 @@ def show_simulation(content: dict[str, Any]) -> None:
     print(f"{how}; followed to {content['horizon']:g} at most. Counts and life years gained are per 1,000.{errors}\n")
     strategies = {name: dict(_flat(own)) for name, own in content["strategies"].items()}
     outcomes = dict.fromkeys(name for own in sorted(strategies.values(), key=len, reverse=True) for name in own)
-    rows = [[name, *(_marked(own.get(name)) for own in strategies.values())] for name in outcomes]
+    rows = [[name, *(_marked(own.get(name, {})) for own in strategies.values())] for name in outcomes]
     print_table(["outcome", *strategies], rows)
-    if any("caveat" in quantity for own in strategies.values() for quantity in own.values()):
+    if any("caveat" in outcome for own in strategies.values() for outcome in own.values()):
         print("\n* This takes some of the lead time for benefit. The preset 'lead_time' does not: see the warning.")
     if (frontier := content["frontier"]) and len(strategies) > 2:
         print(f"\nEfficiency: {frontier['effect']} against {frontier['cost']}.\n")
@@ -110,36 +121,24 @@ def show_simulation(content: dict[str, Any]) -> None:
         print_table(list(frontier["strategies"][0]), steps)
 
 
-def _flat(outcomes: dict[str, Any]) -> Iterable[tuple[str, Any]]:
+def _flat(outcomes: dict[str, Any]) -> Iterator[tuple[str, _Outcome]]:
+    """Give each outcome with its full name. JSON nests one such as 'tests.colonoscopy' under its first part."""
     for name, value in outcomes.items():
         nested = all(isinstance(inner, dict) for inner in value.values())
         yield from ((f"{name}.{key}", inner) for key, inner in value.items()) if nested else [(name, value)]
 
 
-def power_content(power: Any) -> dict[str, Any]:
-    return power.rename(columns={"power": "estimate"}).set_index("arm").to_dict("index")
-
-
-def show_trial(content: dict[str, Any], power: Any, out: Any) -> None:
-    if out is not None:
-        arms = ", ".join(f"{size:,} in {printable(arm)}" for arm, size in content["arms"].items())
-        print(f"Saved {out / 'visits.csv'}: {counted(content['n_rows'], 'row')} of synthetic visits; {arms}.")
-    if power is not None:
-        print(f"Power for cancer mortality at level {content['alpha']:g}, over {content['replicates']:,} trials:\n")
-        print_table(list(power), power.itertuples(index=False))
-
-
-def show_tables(heading: str, tables: dict[str, Any]) -> None:
+def show_tables(heading: str, tables: Tables) -> None:
     print(printable(heading))
     for name, table in tables.items():
         print(f"\n{name.replace('_', ' ').capitalize()}:")
         show_frame(table)
 
 
-def show_ttepe(content: dict[str, Any], tables: dict[str, Any]) -> None:
+def show_ttepe(content: Mapping[str, object], tables: Tables) -> None:
     from msmcanprog.fitting.result import VERDICTS
 
-    heading = f"{VERDICTS[content['status']]}. Method: {content['method']}, on {content['n_cells']:,} cells. "
+    heading = f"{VERDICTS[str(content['status'])]}. Method: {content['method']}, on {content['n_cells']:,} cells. "
     heading += f"Levels are for births in {content['last_birth_year']} and diagnoses in {content['last_year']}."
     shown = ["parameters", "attribution", "chi_square_overall", "scan"]
     show_tables(heading, {name: tables[name] for name in shown if name in tables})

@@ -15,7 +15,7 @@ _SECONDS_TO_NOTICE = 4.0
 
 
 def leave_at_once() -> NoReturn:
-    """An ordinary exit would wait for every thread, and one may be deep in a long run."""
+    """End the process. An ordinary exit would wait for every thread, and one may be deep in a long run."""
     for stream in (sys.stdout, sys.stderr):
         with suppress(OSError, ValueError):
             stream.flush()
@@ -24,13 +24,18 @@ def leave_at_once() -> NoReturn:
 
 @contextmanager
 def heeding_ctrl_c(last_words: Callable[[], None]) -> Iterator[None]:
-    """Python heeds Ctrl-C only between its own steps, and compiling is one long step. So a thread listens too."""
+    """End the process within a few seconds of Ctrl-C, calling `last_words` if the command has not stopped by itself.
+
+    Python heeds Ctrl-C only between its own steps, and compiling is one long step. So a thread listens too.
+    """
     if threading.current_thread() is not threading.main_thread():
         yield
         return
-    (listener, speaker), pressed = socket.socketpair(), threading.Event()
+    pressed = threading.Event()
+    listener, speaker = socket.socketpair()
     speaker.setblocking(False)
-    earlier_speaker, earlier_hook = signal.set_wakeup_fd(speaker.fileno()), sys.unraisablehook
+    earlier_speaker = signal.set_wakeup_fd(speaker.fileno())
+    earlier_hook = sys.unraisablehook
 
     def end() -> None:
         try:

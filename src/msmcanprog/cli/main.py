@@ -32,8 +32,7 @@ def _print_version(wanted: bool) -> None:
 @app.callback()
 def _options(
     version: Annotated[
-        bool,
-        typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version and exit."),
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version and exit.")
     ] = False,
 ) -> None:
     """Hidden Markov multistate models for cancer screening.
@@ -54,10 +53,11 @@ def preset(
 
 
 def main() -> None:
+    """Run the command that was typed."""
     # Importing and tracing make many objects that all stay alive: searching them for garbage wastes a second.
     gc.set_threshold(200_000, 50, 50)
     try:
         with heeding_ctrl_c(report_interruption):
             app(prog_name="msmcanprog")
     finally:
-        gc.freeze()
+        gc.freeze()  # This spares Python one more search as it exits.

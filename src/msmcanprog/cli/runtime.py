@@ -1,4 +1,4 @@
-"""What every command does around its work: warnings, exit status, compiled-code cache and output."""
+"""What every command does around its work: it shows warnings, keeps a checkpoint, and saves and prints."""
 
 import io
 import os
@@ -7,22 +7,31 @@ import sys
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import typer
 
 from msmcanprog.base.errors import DataWarning, FitWarning, InputError
 from msmcanprog.base.files import csv_text, json_text, write_text
+from msmcanprog.base.html import titled
 from msmcanprog.cli import cache
 from msmcanprog.cli.interrupting import INTERRUPTED
 
 if TYPE_CHECKING:
+    import pandas as pd
+
+    from msmcanprog import Calibration, Fit, Simulation
     from msmcanprog.base.checkpoint import WatchedPath
+    from msmcanprog.report.page import Page
+
+Tables = Mapping[str, "pd.DataFrame"]
 
 BAD_INPUT = 2
 NOT_CONVERGED = 3
 _warnings: list[str] = []
+"""The distinct warnings that the running command has shown."""
 _checkpoints: list["WatchedPath"] = []
 
 
@@ -34,7 +43,8 @@ def printable(text: object) -> str:
 
 
 def tell(kind: str, message: object) -> None:
-    if kind == "Warning":
+    """Print a 'Note', 'Warning', 'Error' or the like on standard error."""
+    if kind == "Warning" and str(message) not in _warnings:
         _warnings.append(str(message))
     print(f"{kind}: {printable(message)}", file=sys.stderr)
 
@@ -47,17 +57,16 @@ def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
 def report_interruption() -> None:
     """Save whatever is done, and say where it is."""
     for watched in _checkpoints:
-        if (kept := watched.checkpoint) is not None:
-            kept.save()
-            if kept.resumed or kept.written:
-                tell("Interrupted", f"the work so far is in {watched.path}. The same command resumes from there.")
-                return
+        watched.checkpoint.save()
+        if watched.checkpoint.resumed or watched.checkpoint.written:
+            tell("Interrupted", f"the work so far is in {watched.path}. The same command resumes from there.")
+            return
     tell("Interrupted", "the command did not finish, and no progress was saved.")
 
 
 @contextmanager
-def running(out: Path | None = None) -> Iterator[None]:
-    """Run a command's work. Bad input and Ctrl-C end it with a message, not a traceback."""
+def running(out: Path | None = None, as_json: bool = False, report: bool = True) -> Iterator["Output"]:
+    """Run a command's work, and give it an `Output`. Bad input and Ctrl-C end it with a message, not a traceback."""
     _warnings.clear()
     _checkpoints.clear()
     if isinstance(sys.stdout, io.TextIOWrapper):
@@ -72,7 +81,7 @@ def running(out: Path | None = None) -> Iterator[None]:
             _require_writable(out)
             if unsafe := cache.keep_compiled_code():
                 tell("Note", unsafe)
-            yield
+            yield Output(out, as_json, report)
     except KeyboardInterrupt:
         report_interruption()
         raise typer.Exit(INTERRUPTED) from None
@@ -88,8 +97,9 @@ def running(out: Path | None = None) -> Iterator[None]:
 
 @contextmanager
 def checkpoint_in(out: Path | None) -> Iterator["WatchedPath | None"]:
-    """A killed run leaves its checkpoint, from which the same command resumes. A finished one does not.
+    """Give the path of a checkpoint in the folder, if there is one.
 
+    A killed run leaves its checkpoint, from which the same command resumes. A finished one does not.
     The folder may hold another run's checkpoint, so only one that this run has resumed or written is ever deleted.
     """
     from msmcanprog.base.checkpoint import WatchedPath
@@ -107,85 +117,102 @@ def checkpoint_in(out: Path | None) -> Iterator["WatchedPath | None"]:
         raise
     except InputError:
         # The inputs will have to change, and a checkpoint of these would then be in the way.
-        if (kept := watched.checkpoint) is not None and kept.written and not kept.resumed:
+        if watched.checkpoint.written and not watched.checkpoint.resumed:
             path.unlink(missing_ok=True)
         raise
-    if (kept := watched.checkpoint) is not None and (kept.written or kept.resumed):
+    if watched.checkpoint.written or watched.checkpoint.resumed:
         path.unlink(missing_ok=True)
     _checkpoints.remove(watched)
 
 
 def _require_writable(out: Path | None) -> None:
-    """Before the work, so that a long run is not lost at its end."""
+    """Check the folder before the work begins, so that a long run is not lost at its end."""
     if out is not None:
         nearest = next(path for path in (out, *out.absolute().parents) if path.exists())
         if not nearest.is_dir() or not os.access(nearest, os.W_OK):
             raise InputError(f"--out {out}: '{nearest}' is not a folder that can be written to. Name another.")
 
 
-def deliver(
-    name: str,
-    content: Any,
-    tables: Mapping[str, Any],
-    show: Callable[[], None],
-    as_json: bool,
-    out: Path | None,
-    page: Callable[[], Any] | None = None,
-    report: bool = True,
-) -> None:
-    """Print the result, and save it as `name`.json, a CSV for each table, and a report: by default, of the tables."""
-    text = json_text({**content, "warnings": content.get("warnings", list(dict.fromkeys(_warnings)))})
+@dataclass(frozen=True)
+class Output:
+    """Where a command's result goes, as its options --out, --json and --report say."""
 
-    def display() -> None:
-        if as_json:
-            sys.stdout.write(text)
-        else:
-            show()
-        sys.stdout.flush()
+    folder: Path | None
+    as_json: bool
+    report: bool
 
-    def write_report() -> None:
-        if out is not None and report:
-            made = page() if page else _page_of_tables(name, content, tables)
-            write_text(out / "report.html", made.html(_command()))
+    def deliver(
+        self,
+        name: str,
+        content: Mapping[str, object],
+        tables: Tables,
+        show: Callable[[], None],
+        page: Callable[[], "Page"] | None = None,
+    ) -> None:
+        """Save a result, and print it. If either fails, the other is still done.
 
-    try:
-        if out is not None:
-            write_text(out / f"{name}.json", text)
-            for stem, frame in tables.items():
-                write_text(out / f"{stem}.csv", csv_text(frame))
-    except Exception:
-        display()
-        raise
-    # The report takes a while, so the result is shown first. It is written even if nobody is reading any more.
-    try:
-        display()
-    except (Exception, SystemExit):  # Rich exits when the pipe is closed.
+        Parameters
+        ----------
+        name : str
+            The stem of the JSON file.
+        content : mapping
+            What the JSON holds. If it has no `warnings`, it gets those that the command has shown.
+        tables : mapping of pandas.DataFrame
+            Each is saved as a CSV of its name.
+        show : callable
+            Prints the result for people to read.
+        page : callable, optional
+            Makes the report. By default, that is a page of the tables.
+        """
+        text = json_text({**content, "warnings": content.get("warnings", _warnings)})
+
+        def display() -> None:
+            if self.as_json:
+                sys.stdout.write(text)
+            else:
+                show()
+            sys.stdout.flush()
+
+        def write_report() -> None:
+            if self.folder is not None and self.report:
+                made = page() if page else _page_of_tables(name, content, tables)
+                write_text(self.folder / "report.html", made.html(_command()))
+
+        try:
+            if self.folder is not None:
+                write_text(self.folder / f"{name}.json", text)
+                for stem, frame in tables.items():
+                    write_text(self.folder / f"{stem}.csv", csv_text(frame))
+        except Exception:
+            display()
+            raise
+        # The report takes a while, so the result is shown first. It is written even if nobody is reading any more.
+        try:
+            display()
+        except (Exception, SystemExit):  # Rich exits when the pipe is closed.
+            write_report()
+            raise
         write_report()
-        raise
-    write_report()
 
 
-def page_of(result: Any, visits: Any = None) -> Callable[[], Any]:
-    def made() -> Any:
-        from msmcanprog.report import write
+def report_of(result: "Fit | Calibration | Simulation", visits: Path | None = None) -> "Page":
+    """Make a result's report. Its code is imported only here, because Matplotlib is slow to load."""
+    from msmcanprog.report.write import page_of
 
-        return write.page_of(result, visits)
-
-    return made
+    return page_of(result, visits)
 
 
-def _page_of_tables(name: str, content: Any, tables: Mapping[str, Any]) -> Any:
-    from msmcanprog.base.html import titled
+def _page_of_tables(name: str, content: Mapping[str, object], tables: Tables) -> "Page":
     from msmcanprog.report.page import Page
 
     facts = "; ".join(f"{key}: {value}" for key, value in content.items() if isinstance(value, int | float | str))
-    page = Page(name.capitalize(), facts, list(dict.fromkeys(_warnings)))
+    page = Page(name.capitalize(), facts, list(_warnings))
     for stem, table in tables.items():
         page.section(stem.replace("_", " ").capitalize()).tables.append(titled(table))
     return page
 
 
 def _command() -> str | None:
-    """As it was typed, unless the commands are being called from another program."""
+    """The command as it was typed, unless the commands are being called from another program."""
     ours = "msmcanprog" in Path(sys.argv[0]).parts[-2:] or Path(sys.argv[0]).stem == "msmcanprog"
     return shlex.join(["msmcanprog", *sys.argv[1:]]) if ours else None

@@ -1,25 +1,28 @@
-"""The TTEPE command."""
+"""The `ttepe` command, which fits birth prevalence and diagnostic pressure to a table of first diagnoses."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 import msmcanprog as mcp
 from msmcanprog.cli import display
 from msmcanprog.cli.options import AsJson, Out, Report
-from msmcanprog.cli.runtime import NOT_CONVERGED, deliver, running
+from msmcanprog.cli.runtime import NOT_CONVERGED, running
+
+if TYPE_CHECKING:
+    from msmcanprog.report.page import Page
 
 _FORMS = "constant, linear, exponential, quadratic, spline or free."
 
 
 def _criteria(given: list[str]) -> dict[int, float | None]:
+    """Read each YEAR or YEAR=FACTOR. A factor of None is to be estimated."""
     try:
         return {int(year): float(factor) if factor else None for year, _, factor in (g.partition("=") for g in given)}
     except ValueError:
-        raise mcp.InputError(
-            "Give --criteria YEAR to estimate a factor, or --criteria YEAR=FACTOR to fix it."
-        ) from None
+        mend = "Give --criteria YEAR to estimate a factor, or --criteria YEAR=FACTOR to fix it."
+        raise mcp.InputError(mend) from None
 
 
 def ttepe(
@@ -43,15 +46,10 @@ def ttepe(
     report: Report = True,
 ) -> None:
     """Separate birth prevalence from diagnostic pressure."""
-    with running(out):
-        options: dict[str, Any] = {
-            "eligible_from": eligible_from,
-            "eligibility": eligibility,
-            "knots": knots,
-            "per": per,
-        }
-        options |= {"prevalence": prevalence, "pressure": pressure, "pressure_by_age": pressure_by_age}
-        options |= {"criteria": _criteria(criteria or []), "strata": strata, "shared": shared or ()}
+    with running(out, as_json, report) as output:
+        options: dict[str, Any] = {"eligible_from": eligible_from, "eligibility": eligibility}
+        options |= {"prevalence": prevalence, "pressure": pressure, "knots": knots, "pressure_by_age": pressure_by_age}
+        options |= {"criteria": _criteria(criteria or []), "strata": strata, "shared": shared or (), "per": per}
         options |= {"method": method, "overdispersion": overdispersion, "equal_variance": equal_variance}
         result = mcp.ttepe.fit(data, **options)
         content, tables = result.to_dict(), result.tables()
@@ -59,10 +57,10 @@ def ttepe(
             tables["scan"] = mcp.ttepe.scan(data, **options)
             content["scan"] = tables["scan"].to_dict("records")
 
-        def page() -> Any:
+        def page() -> "Page":
             from msmcanprog.report.ttepe import ttepe_page
 
             return ttepe_page(result, tables.get("scan"))
 
-        deliver("ttepe", content, tables, lambda: display.show_ttepe(content, tables), as_json, out, page, report)
+        output.deliver("ttepe", content, tables, lambda: display.show_ttepe(content, tables), page)
     raise typer.Exit(0 if result.converged else NOT_CONVERGED)
