@@ -11,26 +11,35 @@ from msmcanprog.diagnostics.expected import margin
 from msmcanprog.diagnostics.profile import Profile
 from msmcanprog.plots.style import FAINT, INK, axes, chosen, colour, legend, require, text
 
-_BY = {"round": "round", "age": "age_from", "follow_up": "follow_up_from", "arm": "arm"}
+_COLUMN_OF = {"round": "round", "age": "age_from", "follow_up": "follow_up_from", "arm": "arm"}
 
 
 def observed_expected(
     table: pd.DataFrame, outcome: str | None = None, *, by: str | None = None, ax: Axes | None = None
 ) -> Axes:
-    """Observed counts as dots, and expected ones as bars whose whiskers hold 95% of what the model would give.
+    """Plot the observed counts of one outcome against those that the model expects.
 
-    Args:
-        table: From `observed_expected`.
-        outcome: By default, the first.
-        by: 'round', 'age', 'arm' or 'follow_up'; by default, what the table is by.
-        ax: Where to draw; by default, on new axes.
+    Observed counts are dots. Expected ones are bars, whose whiskers hold 95% of what the model would give.
 
-    Returns:
-        The axes.
+    Parameters
+    ----------
+    table : pandas.DataFrame
+        What `msmcanprog.observed_expected` gives.
+    outcome : str, optional
+        One of the table's outcomes. By default, the first.
+    by : {'round', 'age', 'follow_up', 'arm'}, optional
+        What the counts are added up by. By default, the first of these that the table has.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default, on the axes of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
     """
-    table = require(table, ("outcome", "observed", "expected"), "observed_expected")
-    by = by or next((name for name, column in _BY.items() if column in table), "age")
-    if _BY.get(by) not in table:
+    require(table, ("outcome", "observed", "expected"), "observed_expected")
+    by = by or next((name for name, column in _COLUMN_OF.items() if column in table), "age")
+    if _COLUMN_OF.get(by) not in table:
         raise InputError(f"This table cannot be plotted by '{by}'. Make it with that 'by', or with by='both'.")
     outcome = table["outcome"].iloc[0] if outcome is None else outcome
     own = margin(chosen(table, "outcome", outcome), by)
@@ -38,18 +47,16 @@ def observed_expected(
         labels = [text(label) for label in own[by]]
     else:
         labels = [f"{a:g}\N{EN DASH}{b:g}" for a, b in own[[f"{by}_from", f"{by}_to"]].values]
-    if by == "follow_up":
-        labels = [
-            f"{label}\n{text(arm)}" if own["arm"].nunique() > 1 else label
-            for label, arm in zip(labels, own["arm"], strict=True)
-        ]
+    if by == "follow_up" and own["arm"].nunique() > 1:
+        labels = [f"{label}\n{text(arm)}" for label, arm in zip(labels, own["arm"], strict=True)]
     ax = axes(ax, "Time since joining" if by == "follow_up" else by.capitalize(), "People")
-    place, reach = np.arange(len(own)), Z_95 * np.sqrt(own["variance"])
+    place = np.arange(len(own))
+    reach = Z_95 * np.sqrt(own["variance"])
     whiskers = [np.minimum(reach, own["expected"]), reach]
     expected = ax.bar(place, own["expected"], 0.65, color="#b9d7ea", yerr=whiskers, ecolor=colour(0), capsize=2)
     (observed,) = ax.plot(place, own["observed"], "o", color=INK, markersize=5, zorder=5, clip_on=False)
     every = 1 + len(own) // 16
-    ax.set_xticks(place[::every], list(labels)[::every], rotation=40 if by == "age" and len(own) > 4 else 0)
+    ax.set_xticks(place[::every], labels[::every], rotation=40 if by == "age" and len(own) > 4 else 0)
     ax.set_title(text(outcome), fontsize="medium")
     ax.grid(axis="x", visible=False)
     ax.set_ylim(0, ax.get_ylim()[1] * 1.2)
@@ -58,8 +65,21 @@ def observed_expected(
 
 
 def incidence_curves(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
-    """Non-parametric curves as steps with bands, and the fitted ones dashed."""
-    table = require(table, ("outcome", "time", "observed", "fitted"), "incidence_curves")
+    """Plot each outcome's non-parametric curve as steps with a 95% band, and the fitted curve dashed.
+
+    Parameters
+    ----------
+    table : pandas.DataFrame
+        What `msmcanprog.incidence_curves` gives.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default, on the axes of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+    """
+    require(table, ("outcome", "time", "observed", "fitted"), "incidence_curves")
     ax, lines = axes(ax, "Time", "Probability"), []
     for index, (_, own) in enumerate(table.groupby("outcome", sort=False)):
         lines += ax.plot(own["time"], own["observed"], color=colour(index), drawstyle="steps-post", linewidth=1.2)
@@ -70,7 +90,22 @@ def incidence_curves(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
 
 
 def profile(result: Profile, *, ax: Axes | None = None) -> Axes:
-    ax, critical = axes(ax, result.name, "Deviance"), chdtri(1, 1 - result.level)
+    """Plot a profile likelihood as deviance, with its interval shaded and the critical value dashed.
+
+    Parameters
+    ----------
+    result : Profile
+        What `msmcanprog.profile` gives.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default, on the axes of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+    """
+    ax = axes(ax, result.name, "Deviance")
+    critical = chdtri(1, 1 - result.level)
     curve = result.curve[np.isfinite(result.curve["value"])]
     ax.plot(curve["value"], curve["deviance"], "-o", color=colour(0), markersize=3)
     ax.axhline(critical, color=FAINT, linestyle="--")

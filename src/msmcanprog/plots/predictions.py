@@ -8,8 +8,21 @@ from msmcanprog.plots.style import axes, bands, colour, legend, require
 
 
 def hazards(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
-    """On a log scale, with bands."""
-    table = require(table, ("transition", "to", "time"), "hazards")
+    """Plot each transition's hazard against time on a log scale, with any 95% bands.
+
+    Parameters
+    ----------
+    table : pandas.DataFrame
+        What `Predictions.hazards` gives. Each row of covariates gets its own lines. Hazards of 0 are left out.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default, on the axes of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+    """
+    require(table, ("transition", "to", "time"), "hazards")
     branching = table.groupby("transition")["to"].transform("nunique") > 1
     table = table.assign(transition=table["transition"].where(~branching, table["transition"] + " to " + table["to"]))
     table = table[table["estimate"] > 0]
@@ -22,16 +35,42 @@ def hazards(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
 
 
 def sensitivity(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
-    ax = bands(
-        axes(ax, "Time", "Sensitivity"), require(table, ("state", "time"), "sensitivity"), "time", ["state", "row"]
-    )
+    """Plot a screen's sensitivity in each state against time, with any 95% bands.
+
+    Parameters
+    ----------
+    table : pandas.DataFrame
+        What `Predictions.sensitivity` gives. Each row of covariates gets its own lines.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default, on the axes of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+    """
+    require(table, ("state", "time"), "sensitivity")
+    ax = bands(axes(ax, "Time", "Sensitivity"), table, "time", ["state", "row"])
     ax.set_ylim(0, 1.02)
     return ax
 
 
 def state_probabilities(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
-    """Stacked, from `probabilities` or `prevalence`."""
-    table = require(table, ("state", "time"), "probabilities")
+    """Plot the probability of each state against time, stacked.
+
+    Parameters
+    ----------
+    table : pandas.DataFrame
+        What `Predictions.probabilities` or `Predictions.prevalence` gives, for one row of covariates or an average.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default, on the axes of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+    """
+    require(table, ("state", "time"), "probabilities")
     if table["row"].nunique() > 1:
         raise InputError("Stacked probabilities are for one row of covariates. Pick one, or predict with average=True.")
     wide = table.pivot_table("estimate", "time", "state", sort=False).sort_index()

@@ -1,10 +1,11 @@
-"""What the plots share."""
+"""What the plots share: colours, axes, legends, bands, and the checks of their tables."""
 
-from collections.abc import Iterable, Sequence
-from typing import Any
+from collections.abc import Hashable, Iterable, Sequence
 
 import pandas as pd
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.container import Container
 
 from msmcanprog.base.errors import InputError, listing, suggest
 
@@ -14,16 +15,18 @@ INK, FAINT = "#222222", "#9aa3ab"
 
 
 def colour(index: int) -> str:
+    """Pick a colour of the palette, which starts again when it runs out."""
     colours = _COLOURS.split()
     return colours[index % len(colours)]
 
 
 def text(value: object) -> str:
-    """Users' text, which Matplotlib must not read as mathematics."""
+    """Make users' text safe to draw: without control characters, and never read by Matplotlib as mathematics."""
     return "".join(c if c.isprintable() or c == "\n" else " " for c in str(value)).replace("$", r"\$")
 
 
 def axes(ax: Axes | None, x: object = "", y: object = "") -> Axes:
+    """Style the axes, or new ones, and label them with `x` and `y`."""
     if ax is None:
         import matplotlib.pyplot as plt
 
@@ -34,26 +37,39 @@ def axes(ax: Axes | None, x: object = "", y: object = "") -> Axes:
     return ax
 
 
-def legend(ax: Axes, handles: Sequence[Any], labels: Iterable[object], beside: bool = False) -> None:
-    place: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1.01, 1)} if beside or len(handles) > 5 else {}
+def legend(ax: Axes, handles: Sequence[Artist | Container], labels: Iterable[object], beside: bool = False) -> None:
+    """Add a legend. It goes to the right of the axes if it is wanted `beside` them, or has over five entries."""
     # The space keeps a label that begins with an underscore from being left out.
-    ax.legend(handles, [f" {text(label)}" for label in labels], frameon=False, fontsize="small", **place)
+    names = [f" {text(label)}" for label in labels]
+    if beside or len(handles) > 5:
+        ax.legend(handles, names, frameon=False, fontsize="small", loc="upper left", bbox_to_anchor=(1.01, 1))
+    else:
+        ax.legend(handles, names, frameon=False, fontsize="small")
 
 
-def require(table: Any, columns: Sequence[str], source: str) -> pd.DataFrame:
+def name_the_bars(ax: Axes, names: pd.Series) -> Axes:
+    """Label horizontal bars that stand at 0, 1, 2 and so on, with the first at the top."""
+    ax.set_yticks(range(len(names)), map(text, names))
+    ax.set_ylim(len(names) - 0.4, -0.6)
+    ax.grid(axis="y", visible=False)
+    return ax
+
+
+def require(table: pd.DataFrame, columns: Sequence[str], source: str) -> None:
+    """Refuse anything but a table with some rows and these columns. `source` names the function that gives one."""
     if not isinstance(table, pd.DataFrame) or not set(columns) <= set(table) or table.empty:
         raise InputError(f"This plot needs the table that `{source}` gives, with {listing(columns)}.")
-    return table
 
 
-def chosen(table: pd.DataFrame, column: str, wanted: Any) -> pd.DataFrame:
+def chosen(table: pd.DataFrame, column: str, wanted: Hashable) -> pd.DataFrame:
+    """Give the rows that have the wanted value in this column. If there are none, the error suggests a value."""
     if wanted not in set(table[column]):
         raise InputError(f"There is no {column} '{wanted}'. {suggest(wanted, table[column].unique())}")
     return table[table[column] == wanted]
 
 
 def bands(ax: Axes, table: pd.DataFrame, x: str, keys: Sequence[str]) -> Axes:
-    """A line for each group of the keys that vary, with its interval shaded."""
+    """Draw `estimate` against `x` and shade any interval, with a line for each group of those `keys` that vary."""
     varying = [key for key in keys if table[key].nunique() > 1]
     lines, labels = [], []
     for index, (label, own) in enumerate(table.groupby(varying, sort=False) if varying else [((), table)]):
@@ -62,9 +78,8 @@ def bands(ax: Axes, table: pd.DataFrame, x: str, keys: Sequence[str]) -> Axes:
         lines += ax.plot(own[x], own["estimate"], color=colour(index), marker="o" if len(own) == 1 else None)
         if "lower" in own:
             ax.fill_between(own[x], own["lower"], own["upper"], color=colour(index), alpha=0.16, linewidth=0)
-        labels.append(
-            ", ".join(f"row {part}" if key == "row" else str(part) for key, part in zip(varying, label, strict=True))
-        )
+        parts = (f"row {part}" if key == "row" else str(part) for key, part in zip(varying, label, strict=True))
+        labels.append(", ".join(parts))
     if varying:
         legend(ax, lines, labels)
     return ax
