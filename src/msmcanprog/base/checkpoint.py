@@ -175,7 +175,7 @@ class Checkpoint:
         self.arrays = {key: array for key, array in self.arrays.items() if key != name}
 
     def save(self) -> None:
-        """Write whatever has been kept since the last time. Any thread may call it."""
+        """Write whatever has been kept since the last time. Every thread may call it."""
         with self._lock:
             if self._path is None or not self._changed or (self.loaded and not self.resumed):
                 return

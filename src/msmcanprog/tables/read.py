@@ -176,7 +176,7 @@ def _split_carefully(text: str, separator: str, skipped: int, name: str) -> pd.D
 
 
 def _to_width(row: list[str], header: list[str], where: str) -> list[str]:
-    """Drop the empty cells beyond the header's last. Any other difference in width is refused."""
+    """Drop the empty cells beyond the header's last. Other differences in width are refused."""
     if len(row) < len(header) or "".join(row[len(header) :]).strip():
         raise InputError(
             f"{where}: {len(row)} cells, but the header has {len(header)} ({listing(header)}). "
