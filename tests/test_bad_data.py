@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import ILLNESS, loglik, trial, visits
+from helpers import ILLNESS, assert_is_a_whole_result, loglik, trial, visits
 
 import msmcanprog as mcp
 
@@ -44,7 +44,7 @@ def test_errors_name_subject_and_row(model, history, row, message):
         mcp.fit(model, visits(GOOD, history).assign(prs=0))
 
 
-def test_check_lists_every_problem_and_counts_the_moves():
+def test_check_lists_every_problem_and_counts_the_moves(tmp_path):
     result = mcp.check(ILLNESS, visits(GOOD, [(0, 2), (1, 1)], [(0, 8)], [(0, 1), (1, 2), (np.nan, 2)], GOOD))
     assert not result.ok
     assert result.problems[["severity", "subject", "row"]].to_numpy().tolist() == [
@@ -53,6 +53,9 @@ def test_check_lists_every_problem_and_counts_the_moves():
         ["error", "2", 3],
     ]
     assert result.transitions.to_numpy().tolist() == [["1", "1", 2], ["1", "2", 1], ["2", "1", 1]]
+    assert result.warnings == (result.problems["message"][1],)
+    assert all(message in repr(result) for message in result.problems["message"])
+    assert_is_a_whole_result(result, tmp_path)
 
 
 def test_a_missing_column_suggests_the_nearest():

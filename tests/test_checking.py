@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from cases import CASES, INDOLENT, SIX, WITH_X
-from helpers import ILLNESS, survival_model, survival_table, trial, visits
+from helpers import ILLNESS, assert_is_a_whole_result, survival_model, survival_table, trial, visits
 from oracle import Oracle
 
 import msmcanprog as mcp
@@ -130,7 +130,7 @@ def test_lives_taken_up_in_old_age_have_the_lesions_of_people_without_cancer():
     assert np.mean(onsets < 70) == pytest.approx(-np.expm1(-hazard.sum() / 2), abs=0.015)
 
 
-def test_the_test_of_fit_rejects_only_the_wrong_hazard():
+def test_the_test_of_fit_rejects_only_the_wrong_hazard(tmp_path):
     random = np.random.default_rng(2)
     times, ends = 5 * random.weibull(1.6, 400), random.uniform(2, 12, 400)
     table = survival_table(np.minimum(times, ends), times < ends)
@@ -140,3 +140,4 @@ def test_the_test_of_fit_rejects_only_the_wrong_hazard():
     )
     assert wrong.p_value == 1 / 20
     assert right.p_value > 0.1
+    assert_is_a_whole_result(right, tmp_path)

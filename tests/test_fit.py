@@ -1,4 +1,6 @@
 import json
+import re
+from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
@@ -6,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.optimize
-from helpers import ILLNESS, loglik, survival_model, survival_table, trial, visits
+from helpers import ILLNESS, assert_is_a_whole_result, loglik, survival_model, survival_table, trial, visits
 
 import msmcanprog as mcp
 from msmcanprog.base import parallel
@@ -243,11 +245,12 @@ class TestHonestEndings:
         assert (fit.status, fit.converged) == ("boundary", True)
         np.testing.assert_allclose(table_of(fit)["se"], [np.nan, DIED.sum() ** -0.5], rtol=1e-4)
 
-    def test_a_group_with_no_events_heads_to_a_boundary(self):
+    def test_a_group_with_no_events_heads_to_a_boundary(self, tmp_path):
         table = survival_table(TIMES, DIED & (X == 0), x=X)
         with pytest.warns(mcp.FitWarning, match=r"boundary: death\.x to -infinity\."):
             fit = mcp.fit(survival_model(covariates="x"), table)
         assert table_of(fit)["se"].iloc[0] == pytest.approx((DIED & (X == 0)).sum() ** -0.5, rel=1e-4)
+        assert_is_a_whole_result(fit, tmp_path)
 
     def test_an_event_of_zero_hazard_names_the_subject(self):
         with pytest.raises(mcp.InputError, match=r"1 subject \(2\)"):
@@ -314,3 +317,24 @@ def test_the_way_of_large_trials_gives_the_usual_fit(monkeypatch):
     assert (abs(ours["estimate"] - theirs["estimate"]) < 0.015 * theirs["se"]).all()
     np.testing.assert_allclose(ours["se"], theirs["se"], rtol=0.01)
     assert len(mcp.influence(large, table)) == 4000
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("parts", "splits", "slight"), [(10, 2, 0.01), (5, 4, 0.3)])
+def test_a_corrected_fit_knows_its_covariates_from_slightly_changed_ones(monkeypatch, parts, splits, slight):
+    """From 5 parts the correction is nearly the longest allowed, and its log-likelihood is off by 0.003."""
+    monkeypatch.setattr("msmcanprog.fitting.fit._MANY_PEOPLE", 1000)
+    monkeypatch.setattr("msmcanprog.fitting.fit._PARTS_IF_CORRECTED", parts)
+    monkeypatch.setattr("msmcanprog.fitting.step_length._STEPS_IN_A_PART", 20_000)
+    model, table = trial("trial_six", 3000)
+    fit = mcp.fit(model, table)
+    assert fit.to_dict()["settings"]["splits"] == splits
+    # Release 0.1.0 saved only that the fit was corrected.
+    settings = {key: value for key, value in fit._settings.items() if key not in ("splits", "predicted_gain")}
+    one_case = table["id"] == table.loc[table["state"] == 2, "id"].iloc[0]
+    for saved, change in ((fit, slight), (replace(fit, _settings=settings), 0.3)):
+        assert len(mcp.influence(saved, table)) == 3000
+        with pytest.raises(mcp.InputError, match="A covariate may have been changed") as refusal:
+            mcp.bootstrap(saved, table.assign(prs=table["prs"] + change * one_case))
+        found, expected = map(float, re.findall(r"-\d+\.\d+", str(refusal.value)))
+        assert abs(found - expected) < change

@@ -1,10 +1,13 @@
 """Profiles, the bootstrap, comparisons, influence and the posterior, on exponential times with closed forms."""
 
+import json
+from dataclasses import replace
+
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import survival_model, survival_table
+from helpers import assert_is_a_whole_result, survival_model, survival_table
 from scipy import optimize, stats
 
 import msmcanprog as mcp
@@ -33,17 +36,35 @@ def test_profiles_of_a_parameter_and_of_a_function(fit):
         np.testing.assert_allclose(found.curve["deviance"], deviance(found.curve["value"], 30, exposure), atol=1e-3)
 
 
-def test_a_profile_finds_the_one_end_of_a_boundary():
+def test_a_profile_finds_the_one_end_of_a_boundary(tmp_path):
     table = survival_table(TIMES, X == 0, x=X)
     with pytest.warns(mcp.FitWarning, match="boundary"):
         fit = mcp.fit(survival_model(covariates="x"), table)
     found = mcp.profile(fit, table, "death.x")
     ratio = optimize.brentq(lambda r: 60 * np.log1p(r * TIMES[30:].sum() / TIMES[:30].sum()) - 3.8415, 0, 9)
     assert (found.lower, found.upper) == (-np.inf, pytest.approx(np.log(ratio), abs=2e-3))
+    assert "boundary" in found.warnings[0]
+    assert_is_a_whole_result(found, tmp_path)
     bounded = mcp.profile(fit, table, lambda p: 1 / (1 + jnp.exp(p["death.x"])))
     assert (bounded.lower, bounded.upper) == pytest.approx((1 / (1 + ratio), 1), abs=1e-3)
     with pytest.warns(mcp.FitWarning, match="boundary"):
         assert mcp.predict(fit, {"x": 1}).probabilities(1, since=0)["lower"].isna().all()
+
+
+def test_a_profile_and_a_test_of_fit_keep_the_warnings_that_they_issue(fit, monkeypatch):
+    monkeypatch.setattr("msmcanprog.diagnostics.profile._MOST_STEPS", 1)
+    monkeypatch.setattr("msmcanprog.diagnostics.goodness._SimulatedStudy.__call__", lambda _, number: number or np.nan)
+    fit = replace(fit, warnings=("Take care.",))
+    for run, caveat in (
+        (lambda: mcp.profile(fit, TABLE, "death.x"), "still rising"),
+        (lambda: mcp.goodness_of_fit(fit, TABLE, replicates=3), "1 replicate of 3 could not be fitted"),
+    ):
+        with pytest.warns(mcp.FitWarning, match=caveat) as caught:
+            found = run()
+        assert found.warnings == (*fit.model.caveats, *(str(each.message) for each in caught))
+        assert "Take care." in found.warnings[0]
+    with pytest.raises(mcp.InputError, match="No simulated study could be fitted"):
+        mcp.goodness_of_fit(fit, TABLE, replicates=1)
 
 
 def test_other_visits_are_refused(fit):
@@ -66,6 +87,18 @@ def test_the_bootstrap_matches_resampling_by_hand_and_counts_clusters_once(fit, 
     found.save(tmp_path / "fit.json")
     hazard = mcp.predict(tmp_path / "fit.json", {"x": 0}).hazards(1)
     assert hazard["upper"][0] == pytest.approx(np.exp(found.summary()["upper"][0]), rel=1e-3)
+
+
+def test_a_saved_bootstrap_keeps_its_intervals_until_it_is_resampled(fit, tmp_path):
+    found, path = mcp.bootstrap(fit, TABLE, replicates=50), tmp_path / "fit.json"
+    ends = np.quantile(found.draws, [0.025, 0.975], axis=0, method="median_unbiased").T
+    np.testing.assert_allclose(found.summary()[["lower", "upper"]], ends)
+    content = found.to_dict()
+    content["parameters"]["death.x"]["lower"] += 0.01
+    path.write_text(json.dumps(content, sort_keys=True))
+    mcp.Fit.load(path).save(path)
+    assert mcp.Fit.load(path).to_dict() == content
+    np.testing.assert_allclose(mcp.bootstrap(path, TABLE, replicates=50).summary()[["lower", "upper"]], ends)
 
 
 def test_likelihood_ratio_and_criteria(fit):

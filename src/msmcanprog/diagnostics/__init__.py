@@ -1,1 +1,1 @@
-"""How well a model fits its visits, and how well they determine it."""
+"""Shows how well a model fits its visits, and how well they determine it."""

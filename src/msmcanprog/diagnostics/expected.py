@@ -1,16 +1,17 @@
-"""Observed against expected counts.
+"""Sets observed counts beside those that a model expects.
 
 Each expectation is given the person's own past, and counted only while they are followed. So the differences
 have mean zero under the model, whatever the schedule, delayed entry and censoring.
 """
 
 from collections.abc import Iterator
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from msmcanprog.base.arrays import Flags, Floats
+from msmcanprog.base.arrays import Flags, Floats, Integers
 from msmcanprog.base.errors import InputError, announced, suggest
 from msmcanprog.diagnostics.arms import deaths_by_arm
 from msmcanprog.model.model import ModelSource, as_model
@@ -19,7 +20,7 @@ from msmcanprog.outcomes.events import age_ranges
 from msmcanprog.panel.panel import Panel, load_panel
 from msmcanprog.panel.rows import UNREAD
 from msmcanprog.prediction.filtering import FilteredHistories, ForwardFilter, normalised
-from msmcanprog.tables.read import read_table
+from msmcanprog.tables.read import TableSource, read_table
 
 COUNTS = ["observed", "expected", "variance"]
 _MARGINS = {
@@ -31,14 +32,17 @@ _MARGINS = {
 }
 BORROWED = "Their expected counts use another person's value."
 
+_Counts: TypeAlias = tuple[str, Integers, Integers, Floats, Flags | Floats | float, Floats | float, Floats | float]
+"""An outcome's name, the rows that add to it, the round and time of each, and what each adds to the three `COUNTS`."""
+
 
 def followed_from(panel: Panel) -> Floats:
-    """By row: when the time at risk before it began."""
+    """For each row, the time at which the time at risk before it began."""
     return np.where(panel.rows.first & (panel.design.model.space.given is not None), panel.rows.time, panel.path.since)
 
 
-def age_edges(panel: Panel, ages: Any = None) -> Floats:
-    """Those given, with groups for whatever lies outside them; or about seven groups of a round width."""
+def age_edges(panel: Panel, ages: ArrayLike | None = None) -> Floats:
+    """The given edges, with groups for whatever lies outside them; or else about seven groups of a round width."""
     low, high = followed_from(panel).min(), panel.rows.time.max()
     if ages is not None:
         edges = np.unique(age_ranges(ages, instants=False)).clip(-1e300, 1e300)
@@ -49,82 +53,85 @@ def age_edges(panel: Panel, ages: Any = None) -> Floats:
     return np.arange(np.floor(low / width), np.ceil(high / width) + 1 + (low == high)) * width
 
 
-def _contributions(replay: FilteredHistories, roles: Roles | None) -> Iterator[tuple[Any, ...]]:
-    """The outcome, the rows that count, their rounds and times, and the three counts."""
-    model, steps = replay.panel.design.model, replay.steps
-    space, time = model.space, replay.panel.rows.time[replay.part]
-    counted = ~replay.first | (model.spec.entry is not None)
-    seen = counted & ~replay.event & (replay.code != UNREAD)
-    examined, at_risk = ~space.censored[replay.code] & ~replay.event, np.ones(len(time), bool)
+def _contributions(histories: FilteredHistories, roles: Roles | None) -> Iterator[_Counts]:
+    """What the rows add to each outcome. Without screening `roles`, the outcomes are the codes and the exact states."""
+    model, steps = histories.panel.design.model, histories.steps
+    space, time = model.space, histories.panel.rows.time[histories.part]
+    counted = ~histories.first | (model.spec.entry is not None)
+    seen = counted & ~histories.event & (histories.code != UNREAD)
+    examined, at_risk = ~space.censored[histories.code] & ~histories.event, np.ones(len(time), bool)
     if roles:
-        at_risk = replay.before @ roles.undiagnosed > 0
-        examined &= replay.filtered @ roles.undiagnosed > 0
-    visit = pd.Series(examined).groupby(np.cumsum(replay.first)).cumsum().to_numpy()
-    earlier, hazards = visit - examined, replay.hazards
+        at_risk = histories.before @ roles.undiagnosed > 0
+        examined &= histories.filtered @ roles.undiagnosed > 0
+    visit = pd.Series(examined).groupby(np.cumsum(histories.first)).cumsum().to_numpy()
+    earlier, hazards = visit - examined, histories.hazards
 
     # An event on an edge belongs to the group in which the person was at risk.
     just_before = np.nextafter(time, -np.inf)
 
     def readings(
-        name: str, where: Flags, rounds: Any, observed: Any, chance: Floats, at: Floats = time
-    ) -> tuple[Any, ...]:
+        name: str, where: Flags, rounds: Integers, observed: Flags | Floats, chance: Floats, at: Floats = time
+    ) -> _Counts:
+        """An outcome that each of the rows `where` either shows or does not."""
         rows = np.flatnonzero(where)
         return name, rows, rounds[rows], at[rows], observed[rows], chance[rows], (chance * (1 - chance))[rows]
 
-    def entries(name: str, states: Flags, where: Flags) -> Iterator[tuple[Any, ...]]:
+    def entries(name: str, states: Flags, where: Flags) -> Iterator[_Counts]:
+        """Entries into any of the states, in the gaps before the rows `where`."""
         if (exact := states & space.exact).any():
-            inside = np.flatnonzero(where[steps.stretch] & ~replay.truncated[steps.stretch] & (steps.length > 0))
+            inside = np.flatnonzero(where[steps.stretch] & ~histories.truncated[steps.stretch] & (steps.length > 0))
             rows, hazard = steps.stretch[inside], hazards[inside] @ exact
             yield name, rows, earlier[rows], (steps.start + steps.length / 2)[inside], 0.0, hazard, hazard
-            rows = np.flatnonzero(where & replay.event)
-            yield name, rows, earlier[rows], just_before[rows], replay.filtered[rows] @ exact, 0.0, 0.0
+            rows = np.flatnonzero(where & histories.event)
+            yield name, rows, earlier[rows], just_before[rows], histories.filtered[rows] @ exact, 0.0, 0.0
         if roles and (untimed := states & ~space.exact).any():
-            possible = where & seen & ~replay.truncated & (replay.before @ untimed == 0)
-            yield readings(name, possible, earlier, replay.filtered @ untimed, replay.prior @ untimed, just_before)
+            possible = where & seen & ~histories.truncated & (histories.before @ untimed == 0)
+            observed, chance = histories.filtered @ untimed, histories.prior @ untimed
+            yield readings(name, possible, earlier, observed, chance, just_before)
 
     named = space.exact & space.adjacent.any(axis=0)
     if roles:
         named = (named | roles.dead) & ~roles.clinical
         with np.errstate(invalid="ignore"):
-            chances = np.einsum("rcs,rs->rc", replay.readings, normalised(replay.prior * roles.undiagnosed))
+            chances = np.einsum("rcs,rs->rc", histories.readings, normalised(histories.prior * roles.undiagnosed))
         positive = np.append(roles.positive_codes, False)
-        yield readings("screen_detected", seen & examined, visit, positive[replay.code], chances @ positive)
+        yield readings("screen_detected", seen & examined, visit, positive[histories.code], chances @ positive)
         yield from entries("interval_cancers", roles.clinical, at_risk & (earlier > 0))
         yield from entries("cancers_before_screening", roles.clinical, at_risk & (earlier == 0))
     else:
-        chances = np.einsum("rcs,rs->rc", replay.readings, replay.prior)
+        chances = np.einsum("rcs,rs->rc", histories.readings, histories.prior)
         for code in np.flatnonzero(~space.timed & ~space.censored).tolist():
             name = f"seen as {' or '.join(space.named(space.correct[code]))}"
-            yield readings(name, seen & examined, visit, replay.code == code, chances[:, code])
+            yield readings(name, seen & examined, visit, histories.code == code, chances[:, code])
     for name in space.named(named):
-        yield from entries(name, space.mask((name,)), replay.before @ ~space.absorbing > 0)
+        yield from entries(name, space.mask((name,)), histories.before @ ~space.absorbing > 0)
 
 
-def cell_counts(replayer: ForwardFilter, edges: Floats) -> pd.DataFrame:
-    """By outcome, round and age group. The replayer's grid must be cut at the edges."""
-    panel, roles = replayer.panel, screening_roles(replayer.panel.design.model)
+def cell_counts(forward: ForwardFilter, edges: Floats) -> pd.DataFrame:
+    """Count by outcome, round and age group. The filter's grid must be cut at the edges."""
+    panel, roles = forward.panel, screening_roles(forward.panel.design.model)
     weights = panel.rows.weight, panel.rows.weight, panel.variance_weights
 
-    def tally(replay: FilteredHistories) -> list[pd.DataFrame]:
+    def tally(histories: FilteredHistories) -> list[pd.DataFrame]:
         tables = []
-        for name, rows, rounds, times, *counts in _contributions(replay, roles):
+        for name, rows, rounds, times, *counts in _contributions(histories, roles):
             cell = rounds * len(edges) + np.searchsorted(edges[1:-1], times, side="right")
-            sums = [
-                np.bincount(cell, count * weight[replay.part][rows])
+            observed, expected, variance = sums = [
+                np.bincount(cell, count * weight[histories.part][rows])
                 for count, weight in zip(counts, weights, strict=True)
             ]
-            used = np.flatnonzero(sums[2] + np.abs(sums[0] - sums[1]) > 1e-9)
+            used = np.flatnonzero(variance + np.abs(observed - expected) > 1e-9)
             keys = {"outcome": name, "round": used // len(edges), "group": used % len(edges)}
             tables.append(pd.DataFrame(keys | {key: total[used] for key, total in zip(COUNTS, sums, strict=True)}))
         return tables
 
-    table = pd.concat([table for tables in replayer.each(tally) for table in tables])
+    table = pd.concat([table for tables in forward.each(tally) for table in tables])
     table = table.assign(age_from=edges[table["group"]], age_to=edges[table["group"] + 1])
     return margin(table, "both")
 
 
 def margin(table: pd.DataFrame, by: str) -> pd.DataFrame:
-    """Added up, with the outcomes in their first order."""
+    """Add the counts up over all but `by`, and give each its `z`. The outcomes keep their order."""
     order = pd.Categorical(table["outcome"], table["outcome"].unique())
     counts = [name for name in ("time_at_risk", *COUNTS) if name in table]
     sums = table.assign(outcome=order).groupby(["outcome", *_MARGINS[by]], observed=True)[counts].sum().reset_index()
@@ -132,29 +139,40 @@ def margin(table: pd.DataFrame, by: str) -> pd.DataFrame:
     return sums.assign(outcome=sums["outcome"].astype(str), z=z)
 
 
-def arm_counts(replayer: ForwardFilter, visits: Any, arm: str | None = None) -> pd.DataFrame:
-    """Deaths by arm and period of follow-up. `visits` are the replayer's, which give the arms."""
-    panel, model = replayer.panel, replayer.panel.design.model
+def arm_counts(forward: ForwardFilter, visits: TableSource, arm: str | None = None) -> pd.DataFrame:
+    """Count deaths by arm and period of follow-up. `visits` are those of the filter's panel, and give the arms."""
+    panel, model = forward.panel, forward.panel.design.model
     joined = followed_from(panel)[panel.rows.first][np.cumsum(panel.rows.first) - 1]
-    return deaths_by_arm(replayer, read_table(visits, model.spec.columns.names, model.space.codes), arm, joined)
+    return deaths_by_arm(forward, read_table(visits, model.spec.columns.names, model.space.codes), arm, joined)
 
 
 def observed_expected(
-    model: ModelSource, visits: Any, *, by: str = "both", ages: Any = None, arm: str | None = None
+    model: ModelSource, visits: TableSource, *, by: str = "both", ages: ArrayLike | None = None, arm: str | None = None
 ) -> pd.DataFrame:
-    """Observed counts beside those that the model expects, given each person's earlier rows.
+    """Set observed counts beside those that the model expects, given each person's earlier rows.
 
-    Args:
-        model: A fit, a model with values, or the path of either.
-        visits: A DataFrame or a path.
-        by: 'round', 'age' or 'both'. An interval cancer belongs to the round before it. For deaths alone, 'arm', or
-            'follow_up' for each arm by the time since joining.
-        ages: The edges of the age groups.
-        arm: The column of arms; by default 'arm'. Without one, time is parted at each person's first screen.
+    Parameters
+    ----------
+    model : Model, Fit, str or path
+        A fit, a model with values, or the path of either.
+    visits : pandas.DataFrame, str or path
+        A table with a row for each observation. The model need not have been fitted to it.
+    by : {'both', 'round', 'age', 'arm', 'follow_up'}, default 'both'
+        Count by screening round, by age group, or by both. An interval cancer belongs to the round before it.
+        'arm' counts deaths alone, in each arm, and 'follow_up' splits each arm by the time since joining.
+    ages : sequence of float, optional
+        The increasing edges of the age groups. Groups are added for any ages outside them. By default there are
+        about seven groups of a round width.
+    arm : str, optional
+        The column of arms, for `by='arm'` or `by='follow_up'`. By default it is 'arm'. In a table without one, time
+        is divided at each person's first screen.
 
-    Returns:
+    Returns
+    -------
+    pandas.DataFrame
         The `observed` and `expected` counts of each `outcome`, the `variance` of their difference, and its `z`.
-        By arm, also the `time_at_risk`.
+        The groups are named by `round`, by `age_from` and `age_to`, by `arm`, or by `follow_up_from` and
+        `follow_up_to`. Counts by arm also have the `time_at_risk`.
     """
     if by not in _MARGINS:
         raise InputError(f"Unknown 'by': '{by}'. {suggest(by, _MARGINS)}")
@@ -164,6 +182,6 @@ def observed_expected(
     panel = load_panel(as_model(model), visits)
     announced(panel.design.model.caveats)
     edges = age_edges(panel, ages)
-    replayer = ForwardFilter(panel, cuts=edges)
-    replayer.warn_if_unsure(BORROWED)
-    return margin(arm_counts(replayer, visits, arm) if by_arm else cell_counts(replayer, edges), by)
+    forward = ForwardFilter(panel, cuts=edges)
+    forward.warn_if_unsure(BORROWED)
+    return margin(arm_counts(forward, visits, arm) if by_arm else cell_counts(forward, edges), by)

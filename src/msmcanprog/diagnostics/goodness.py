@@ -1,46 +1,72 @@
-"""A test of fit, with its p-value from a parametric bootstrap."""
+"""Tests the fit of a model, with a p-value from a parametric bootstrap."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from msmcanprog.base.arrays import Floats
 from msmcanprog.base.checkpoint import Checkpoint
-from msmcanprog.base.errors import FitWarning, InputError, check_whole, counted, warn_caller
-from msmcanprog.base.executor import Executor
+from msmcanprog.base.errors import announced, check_whole
+from msmcanprog.base.executor import Executor, Scheduler
 from msmcanprog.base.files import FilePath
-from msmcanprog.base.html import notebook_html
+from msmcanprog.base.result import BaseResult
 from msmcanprog.diagnostics.expected import BORROWED, age_edges, cell_counts, margin
 from msmcanprog.diagnostics.resimulate import Resimulator
-from msmcanprog.fitting.refit import Refit, panel_of, refits_checkpoint
+from msmcanprog.fitting.refit import Refit, refits_checkpoint, without_failures
 from msmcanprog.fitting.result import Fit, as_fit
 from msmcanprog.fitting.step_length import on_grid
 from msmcanprog.panel.panel import examine
 from msmcanprog.prediction.filtering import ForwardFilter
+from msmcanprog.tables.read import TableSource
 
 _CELLS = 24
 
 
-@dataclass(frozen=True, eq=False)
-class GoodnessOfFit:
+@dataclass(frozen=True, eq=False, repr=False)
+class GoodnessOfFit(BaseResult):
+    """The result of `goodness_of_fit`.
+
+    Attributes
+    ----------
+    statistic : float
+        The sum of (observed - expected)² / (variance + 1), over the outcomes by round and again by age.
+    p_value : float
+        The share of the studies, with the real one among them, whose statistic is at least as large.
+    replicates : numpy.ndarray
+        The statistic in each simulated study that could be fitted.
+    table : pandas.DataFrame
+        The real study's counts by round and age, as `observed_expected` gives them.
+    warnings : tuple of str
+        The caveats of the fit, of the visits, and of the test itself.
+    """
+
     statistic: float
     p_value: float
     replicates: Floats
-    """The statistic in each simulated study that could be fitted."""
     table: pd.DataFrame
-    """As `observed_expected` gives it."""
+    warnings: tuple[str, ...] = ()
+
+    def summary(self) -> pd.DataFrame:
+        """Give the outcome of the test.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row: the `statistic`, its `p_value`, and the number of simulated `studies` that this rests on.
+        """
+        return pd.DataFrame({"statistic": [self.statistic], "p_value": self.p_value, "studies": len(self.replicates)})
 
     @property
     def _heading(self) -> str:
         return f"Goodness of fit: {self.statistic:.1f}, p = {self.p_value:.3g} from {len(self.replicates):,} replicates"
 
-    def __repr__(self) -> str:
-        return f"<{self._heading}>"
+    def _shown(self) -> pd.DataFrame:
+        return margin(self.table, "age")
 
-    def _repr_html_(self) -> str:
-        return notebook_html(self._heading, (), margin(self.table, "age"))
+    def _content(self) -> dict[str, object]:
+        return vars(self) | {"table": self.table.to_dict("records")}
 
 
 def _statistic(table: pd.DataFrame) -> float:
@@ -50,7 +76,9 @@ def _statistic(table: pd.DataFrame) -> float:
 
 
 @dataclass(frozen=True)
-class _Replicate:
+class _SimulatedStudy:
+    """The job of one replicate: from its number to its statistic, which is NaN if the study could not be fitted."""
+
     refit: Refit
     simulator: Resimulator
     edges: Floats
@@ -60,71 +88,79 @@ class _Replicate:
         problems, _, panel = examine(refit.panel.design.model, visits)
         if panel is None or problems.messages("error"):
             return np.nan
-        x, _, reached = refit.search(refit.objective(on_grid(panel, refit.rule, refit.step, refit.likelihood)))
-        if not reached:
+        if (x := refit.search(on_grid(panel, refit.rule, refit.step, refit.likelihood))) is None:
             return np.nan
         return _statistic(cell_counts(ForwardFilter(panel, refit.theta_at(x), self.edges, _CELLS), self.edges))
 
 
-def _migrated(kept: Checkpoint) -> Checkpoint:
-    """Version 1 drew its studies with other random numbers, so the seed's own result needs them drawn again."""
+def _migrated(kept: Checkpoint) -> tuple[Checkpoint, list[str]]:
+    """The checkpoint to use, and any caveat. Version 1 used other random numbers, so its studies are drawn again."""
     if kept.version > 1:
-        return kept
+        return kept, []
     message = "The checkpoint is from a release that drew its studies in another way, so they are simulated again."
     if kept.on_trial:
-        # Nothing can now show that the file belongs to this run, so it must not be overwritten.
-        warn_caller(f"{message} The file is left as it is. Delete it, for progress to be kept.", FitWarning)
-        return Checkpoint(None)
-    warn_caller(message, FitWarning)
+        # Nothing can show that the file belongs to this run, so it must not be overwritten.
+        return Checkpoint(None), [f"{message} The file is left as it is. Delete it, for progress to be kept."]
     kept.accept()
     kept.forget("replicates")
-    return kept
+    return kept, [message]
 
 
 def goodness_of_fit(
-    fit: Fit,
-    visits: Any,
+    fit: Fit | FilePath,
+    visits: TableSource,
     *,
     replicates: int = 199,
-    ages: Any = None,
+    ages: ArrayLike | None = None,
     seed: int = 0,
     checkpoint: FilePath | None = None,
-    scheduler: Any = None,
+    scheduler: Scheduler = None,
     progress: bool = True,
 ) -> GoodnessOfFit:
-    """Whether observed and expected counts differ by more than they do in studies simulated from the fit.
+    """Test whether observed and expected counts differ by more than they do in studies simulated from the fit.
 
-    Args:
-        fit: A maximum-likelihood fit.
-        visits: The table that it was fitted to.
-        replicates: How many studies to simulate. Each is fitted again.
-        ages: The edges of the age groups.
-        seed: The same seed gives the same result.
-        checkpoint: A file in which to keep progress, and from which a killed run resumes.
-        scheduler: The address of a Dask scheduler, or a client.
-        progress: Report on standard error if the run takes more than a few seconds.
+    Parameters
+    ----------
+    fit : Fit, str or path
+        A maximum-likelihood fit, or the path of a saved one.
+    visits : pandas.DataFrame, str or path
+        The table that it was fitted to. No other is accepted.
+    replicates : int, default 199
+        How many studies to simulate. Each is fitted again.
+    ages : sequence of float, optional
+        The increasing edges of the age groups. Groups are added for any ages outside them. By default there are
+        about seven groups of a round width.
+    seed : int, default 0
+        The same seed gives the same result.
+    checkpoint : str or path, optional
+        A file in which to keep progress, and from which a killed run resumes.
+    scheduler : str or distributed.Client, optional
+        The address of a Dask scheduler, or a client. By default the replicates run on this machine's cores.
+    progress : bool, default True
+        Whether to report on standard error if the run takes more than a few seconds.
 
-    Returns:
+    Returns
+    -------
+    GoodnessOfFit
         The `statistic`, its `p_value`, its value in each of the `replicates`, and the `table` of counts.
     """
     check_whole("replicates", replicates, 1)
     check_whole("seed", seed, 0)
     fit = as_fit(fit)
-    panel = panel_of(fit, visits)
-    edges = age_edges(panel, ages)
-    replayer = ForwardFilter(panel, cuts=edges, cells=_CELLS)
-    replayer.warn_if_unsure(BORROWED)
-    table = cell_counts(replayer, edges)
-    job = _Replicate(Refit(fit, panel), Resimulator(replayer, seed), edges)
-    executor = Executor(
-        scheduler, None, progress, _migrated(refits_checkpoint(checkpoint, "goodness", fit, panel, edges, seed))
-    )
-    statistic, simulated = _statistic(table), executor.run(job, range(replicates), "replicates")
-    simulated = simulated[np.isfinite(simulated)]
-    if not len(simulated):
-        raise InputError("No simulated study could be fitted. The model is too rich for these data: simplify it.")
-    if failed := replicates - len(simulated):
-        warn_caller(
-            f"{counted(failed, 'replicate')} of {replicates:,} could not be fitted, and were left out.", FitWarning
-        )
-    return GoodnessOfFit(statistic, float(1 + np.sum(simulated >= statistic)) / (1 + len(simulated)), simulated, table)
+    refit = Refit(fit, visits)
+    panel, edges = refit.panel, age_edges(refit.panel, ages)
+    forward = ForwardFilter(panel, cuts=edges, cells=_CELLS)
+    warnings = [*fit.model.caveats, *panel.warnings]
+    forward.warn_if_unsure(BORROWED)
+    if forward.unsure.any():
+        people = panel.rows.count_people(forward.unsure)
+        warnings.append(f"{people} lack a covariate of a state that they might have been in. {BORROWED}")
+    table = cell_counts(forward, edges)
+    job = _SimulatedStudy(refit, Resimulator(forward, seed), edges)
+    kept, caveats = _migrated(refits_checkpoint(checkpoint, "goodness", fit, panel, edges, seed))
+    warnings += announced(caveats)
+    simulated = Executor(scheduler, None, progress, kept).run(job, range(replicates), "replicates")
+    simulated, caveats = without_failures(simulated, 1, "No simulated study could be fitted", "could not be fitted")
+    statistic = _statistic(table)
+    p_value = float(1 + np.sum(simulated >= statistic)) / (1 + len(simulated))
+    return GoodnessOfFit(statistic, p_value, simulated, table, (*warnings, *announced(caveats)))

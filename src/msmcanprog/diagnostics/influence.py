@@ -1,31 +1,47 @@
-"""How much each person moves the estimates."""
-
-from typing import Any
+"""Measures how much each person moves the estimates."""
 
 import numpy as np
 import pandas as pd
 
-from msmcanprog.fitting.refit import Refit, panel_of
+from msmcanprog.base.files import FilePath
+from msmcanprog.fitting.objective import PanelObjective
+from msmcanprog.fitting.refit import Refit
 from msmcanprog.fitting.result import Fit, as_fit
 from msmcanprog.optimize.newton import flat_below
+from msmcanprog.tables.read import TableSource
 
 
-def influence(fit: Fit, visits: Any) -> pd.DataFrame:
-    """A row per subject, the most influential first, from one Newton step without one person of that history.
+def influence(fit: Fit | FilePath, visits: TableSource) -> pd.DataFrame:
+    """Find how far the estimates would move without each subject, from one Newton step.
 
-    `distance` is the most that any combination of the estimates would move, in standard errors. A column for each
-    free parameter says how far that one would, also in standard errors.
+    If a subject's weight counts several people, one of them is left out.
+
+    Parameters
+    ----------
+    fit : Fit, str or path
+        A maximum-likelihood fit, or the path of a saved one.
+    visits : pandas.DataFrame, str or path
+        The table that it was fitted to. No other is accepted.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each `subject`, the most influential first, with their `weight` and their `loglik`. `distance` is
+        the most that any combination of the estimates would move, in standard errors. A column for each free
+        parameter says how far that one would, also in standard errors.
     """
     fit = as_fit(fit)
-    refit = Refit(fit, panel := panel_of(fit, visits))
+    refit = Refit(fit, visits)
+    panel, estimates = refit.panel, refit.theta[refit.free]
     covariance = fit._uncertainty.matrix[np.ix_(refit.free, refit.free)]
     if fit._uncertainty.method != "information":
-        objective, basis = refit.objective(refit.likelihood), refit.coordinates.scale
-        curvatures, axes = np.linalg.eigh(objective.hessian(refit.theta[refit.free], basis))
+        # A Newton step needs the inverse of the observed information, which this fit does not hold.
+        objective, basis = PanelObjective(refit.likelihood, refit.constrained), refit.coordinates.scale
+        curvatures, axes = np.linalg.eigh(objective.hessian(estimates, basis))
         firm = curvatures > flat_below(curvatures)
         covariance = (basis @ axes[:, firm]) / curvatures[firm] @ (basis @ axes[:, firm]).T / objective.unit
     logliks, scores = refit.likelihood.scores(refit.theta)
-    scores = scores @ refit.constrained.slopes(refit.theta[refit.free])
+    scores = scores @ refit.constrained.slopes(estimates)
     if fit.model.spec.columns.weight_kind == "sampling":
         scores = scores * panel.weights[:, None]
     shifts = -scores @ covariance

@@ -1,4 +1,4 @@
-"""New visits from a model, for the people and the schedule of a real study."""
+"""Simulates new visits from a model, for the people and the schedule of a real study."""
 
 from typing import NamedTuple
 
@@ -22,31 +22,29 @@ _KINDS = ("hazard", "share", "entry", "misclassification")
 
 
 def _ending_codes(panel: Panel) -> Flags:
-    """By code: positive screens, if this study records nothing after one."""
+    """For each code, whether it ends a history. Positive screens do, if this study records nothing after one."""
     space, roles = panel.design.model.space, screening_roles(panel.design.model)
     positive = np.append(roles.positive_codes, False) if roles else np.zeros(len(space.codes) + 1, bool)
     return positive & ~positive[panel.rows.code[~panel.rows.last]].any()
 
 
-def _schedules(
-    panel: Panel, people: Integers, random: np.random.Generator
-) -> tuple[Integers, Floats, Integers, Integers]:
+def _schedules(panel: Panel, people: Integers, seed: int) -> tuple[Integers, Floats, Integers, Integers]:
     """Each planned visit's person and time, the row that says what kind it is, and the row with its covariates.
 
     An event hides the visits that would have followed. They are taken from someone with the same kind of first row
     who was followed for longer, again and again until one's follow-up ends with no event.
     """
-    rows, model = panel.rows, panel.design.model
+    rows, model, random = panel.rows, panel.design.model, np.random.default_rng([seed])
     roles, person = screening_roles(model), np.cumsum(rows.first) - 1
-    over = (
-        ~(panel.path.after @ (roles.undiagnosed if roles else ~model.space.absorbing)) | _ending_codes(panel)[rows.code]
-    )
+    still_visited = roles.undiagnosed if roles else ~model.space.absorbing
+    over = ~(panel.path.after @ still_visited) | _ending_codes(panel)[rows.code]
     firsts, origin = np.flatnonzero(rows.first), followed_from(panel)[rows.first]
     lasts = np.minimum.reduceat(np.where(over | rows.last, np.arange(len(rows)), len(rows)), firsts)
     elapsed = rows.time - origin[person]
-    kind = model.space.censored[rows.code[firsts]]
+    begins_unseen = model.space.censored[rows.code[firsts]]
 
     def visits_of(owners: Integers, donors: Integers, after: Floats) -> tuple[Integers, Integers]:
+        """Give each owner the rows of their donor that come more than `after` into follow-up."""
         which, rank = expand(lasts[donors] - firsts[donors] + 1)
         row = firsts[donors][which] + rank
         kept = ~panel.path.event[row] & (elapsed[row] > after[which])
@@ -57,10 +55,11 @@ def _schedules(
     while (going := over[lasts[donors]]).any():
         owners, stopped = owners[going], donors[going]
         donors, reached = np.full(len(owners), -1), elapsed[lasts[stopped]]
-        for each in (False, True):
-            pool = np.flatnonzero(kind == each)
+        for kind in (False, True):
+            pool = np.flatnonzero(begins_unseen == kind)
             pool = pool[np.argsort(elapsed[lasts[pool]], kind="stable")]
-            wanting, weights = np.flatnonzero(kind[stopped] == each), np.append(0, np.cumsum(panel.weights[pool]))
+            wanting = np.flatnonzero(begins_unseen[stopped] == kind)
+            weights = np.append(0, np.cumsum(panel.weights[pool]))
             longer = np.searchsorted(elapsed[lasts[pool]], reached[wanting], side="right")
             place = random.uniform(weights[longer], weights[-1])
             donors[wanting] = np.append(pool, -1)[np.searchsorted(weights, place, side="right") - 1]
@@ -88,16 +87,21 @@ class _Records(NamedTuple):
 
 
 class Resimulator:
-    """Covariates can change at any visit, so lives are followed from one planned visit to the next."""
+    """Simulates a study again. Covariates can change at any visit, so lives are followed from one visit to the next.
 
-    def __init__(self, replayer: ForwardFilter, seed: int) -> None:
-        panel, rows, design = replayer.panel, replayer.panel.rows, replayer.panel.design
-        self.design, self.model, self.theta, self.seed = design, design.model, replayer.theta, seed
+    Its arrays have an entry for each planned visit: its `person`, `time` and `code`, the time `since` which the person
+    is followed to it, and the `holder`, which is the visit whose covariates hold until then. Only `initial` is
+    (person, state): the chances at the start.
+    """
+
+    def __init__(self, forward: ForwardFilter, seed: int) -> None:
+        panel, rows, design = forward.panel, forward.panel.rows, forward.panel.design
+        self.design, self.model, self.theta, self.seed = design, design.model, forward.theta, seed
         refuse_sampling_weights(self.model, "The test of fit")
         if (panel.weights % 1).any() or panel.weights.sum() > MOST_PEOPLE:
             raise InputError(f"Simulating this study needs whole weights, for up to {MOST_PEOPLE:,} people in all.")
         people = np.repeat(np.arange(len(panel.weights)), panel.weights.astype(int))
-        self.person, self.time, like, own = _schedules(panel, people, np.random.default_rng([seed]))
+        self.person, self.time, like, own = _schedules(panel, people, seed)
         self.code = np.where(panel.path.event[like], self.model.space.state_codes[0], rows.code[like])
         self.first, self.ending = np.diff(self.person, prepend=-1) != 0, _ending_codes(panel)
         self.known = np.where(self.first & (self.model.spec.entry is None), True, rows.known[like])
@@ -108,7 +112,7 @@ class Resimulator:
         self.columns = encode_people(design, self.covariates, len(own), _KINDS)
         self.holder = np.arange(len(own)) - ~self.first
         self.since = np.where(self.first, followed_from(panel)[rows.first][people[self.person]], self.time[self.holder])
-        starts = replayer.each(lambda each: np.where(each.truncated[:, None], each.prior, each.before)[each.first])
+        starts = forward.each(lambda each: np.where(each.truncated[:, None], each.prior, each.before)[each.first])
         self.initial = np.concatenate(starts)[people]
 
     def visits(self, replicate: int) -> pd.DataFrame:
@@ -145,9 +149,9 @@ class Resimulator:
         return code if is_event else np.where(space.censored[planned] & space.correct[planned, state], planned, code)
 
     def _table(self, records: list[_Records], code: Integers, keys: Keys) -> pd.DataFrame:
-        row, time, state, is_event = map(
-            np.concatenate, zip(*(np.broadcast_arrays(*each) for each in records), strict=True)
-        )
+        """Lay the records out in the model's columns, with their covariates and new values of any markers."""
+        whole = (np.broadcast_arrays(*each) for each in records)
+        row, time, state, is_event = map(np.concatenate, zip(*whole, strict=True))
         columns, codes = self.model.spec.columns, self.model.space.codes
         table = self.covariates.take(np.where(is_event, self.holder[row], row)).reset_index(drop=True)
         table[columns.subject], table[columns.time] = self.person[row], time
@@ -159,10 +163,8 @@ class Resimulator:
             table[columns.known] = self.known[row].astype(float)
         if columns.weight:
             # Grouped data stay grouped, which makes them far quicker to fit.
-            hashes, histories = (
-                pd.util.hash_pandas_object(table.drop(columns=columns.subject), index=False),
-                np.zeros(len(self.initial), np.uint64),
-            )
+            hashes = pd.util.hash_pandas_object(table.drop(columns=columns.subject), index=False)
+            histories = np.zeros(len(self.initial), np.uint64)
             np.add.at(histories, self.person[row], hashes.to_numpy())
             _, first, counts = np.unique(histories, return_index=True, return_counts=True)
             table[columns.weight] = np.bincount(first, counts, len(histories))[self.person[row]]

@@ -1,1 +1,1 @@
-"""Maximum likelihood, its result, and what rests on fitting again."""
+"""Fits a model by maximum likelihood, holds the result, and fits again for the methods that need it."""

@@ -1,14 +1,13 @@
-"""Checking a table of visits against a model, without fitting."""
+"""Checks a table of visits against a model, without fitting."""
 
 from dataclasses import asdict, dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from msmcanprog.base.arrays import Floats
 from msmcanprog.base.errors import InputError
-from msmcanprog.base.html import notebook_html
+from msmcanprog.base.result import BaseResult
 from msmcanprog.fitting.loglik import require_finite
 from msmcanprog.fitting.starting_values import Starter
 from msmcanprog.fitting.step_length import first_step, on_grid
@@ -17,55 +16,79 @@ from msmcanprog.model.model import ModelSource, as_model
 from msmcanprog.panel.panel import Panel, examine
 from msmcanprog.panel.problems import Problem, Problems
 from msmcanprog.panel.rows import UNREAD
+from msmcanprog.tables.read import TableSource
 
 ALL_FIXED = "Every parameter is fixed, so there is nothing to fit. Use `loglik`, or free one."
 
 
-@dataclass(frozen=True, eq=False)
-class Check:
-    """The counts are of what a fit would use; with errors, of the subjects whose rows could be read."""
+@dataclass(frozen=True, eq=False, repr=False)
+class Check(BaseResult):
+    """What `check` found. The counts are of what a fit would use; with errors, of the subjects that could be read.
+
+    Attributes
+    ----------
+    n_subjects : int
+        The number of distinct subjects.
+    n_people : float
+        The subjects' weights, added up.
+    n_rows : int
+        The number of their rows.
+    transitions : pandas.DataFrame
+        `from`, `to` and `count`: how many people went from one code to another between successive rows.
+    problems : pandas.DataFrame
+        `severity` ('error' or 'warning'), `message`, and the `subject` and `row` if it is about one.
+    warnings : tuple of str
+        The messages of the problems whose severity is 'warning'.
+    """
 
     n_subjects: int
     n_people: float
-    """The subjects' weights, added up."""
     n_rows: int
     transitions: pd.DataFrame
-    """`from`, `to` and `count`: how many people went from one code to another between successive rows."""
     problems: pd.DataFrame
-    """`severity` ('error' or 'warning'), `message`, `subject` and `row`."""
+    warnings: tuple[str, ...] = ()
 
     @property
     def ok(self) -> bool:
         """Whether the table can be fitted: there may be warnings, but no errors."""
         return not (self.problems["severity"] == "error").any()
 
-    def _repr_html_(self) -> str:
-        heading = f"Check: {self.n_subjects:,} subjects, {self.n_rows:,} rows, {len(self.problems):,} problems"
-        return notebook_html(heading, (), self.problems if len(self.problems) else self.transitions)
+    def summary(self) -> pd.DataFrame:
+        """Give the verdict and the counts.
 
-    def to_dict(self) -> dict[str, Any]:
-        return {
-            "ok": self.ok,
-            "n_subjects": self.n_subjects,
-            "n_people": self.n_people,
-            "n_rows": self.n_rows,
-            "transitions": self.transitions.to_dict("records"),
-            "problems": self.problems.to_dict("records"),
-        }
+        Returns
+        -------
+        pandas.DataFrame
+            One row, with `ok`, `n_subjects`, `n_people` and `n_rows`.
+        """
+        return pd.DataFrame([{key: getattr(self, key) for key in ("ok", "n_subjects", "n_people", "n_rows")}])
+
+    @property
+    def _heading(self) -> str:
+        return f"Check: {self.n_subjects:,} subjects, {self.n_rows:,} rows, {len(self.problems):,} problems"
+
+    def _shown(self) -> pd.DataFrame:
+        return self.transitions if self.ok else self.problems[self.problems["severity"] == "error"]
+
+    def _content(self) -> dict[str, object]:
+        tables = {"transitions": self.transitions.to_dict("records"), "problems": self.problems.to_dict("records")}
+        return self.summary().to_dict("records")[0] | tables
 
 
 def require_histories(panel: Panel) -> None:
+    """Refuse visits that add nothing to the likelihood."""
     if not panel.gaps.counted.any():
         raise InputError("No subject has a second row, so there is nothing to fit. Check columns.subject.")
 
 
 def require_finite_start(panel: Panel, likelihood: ChunkedLikelihood, theta: Floats) -> None:
+    """Refuse starting values at which anyone's log-likelihood or its gradient is not finite."""
     logliks, scores = likelihood.scores(theta)
     require_finite(panel, logliks + scores.sum(axis=1), "the starting values")
 
 
 def _take_first_steps(panel: Panel, problems: Problems) -> None:
-    """Go as far as a fit does before its search, since only the likelihood itself shows every history of no chance."""
+    """Go as far as a fit does before its search, since only the likelihood itself finds every impossible history."""
     if not panel.design.free:
         problems.found.append(Problem("warning", ALL_FIXED))
     try:
@@ -78,15 +101,40 @@ def _take_first_steps(panel: Panel, problems: Problems) -> None:
         problems.found.append(Problem("error", str(error)))
 
 
-def check(model: ModelSource, visits: Any) -> Check:
+def check(model: ModelSource, visits: TableSource) -> Check:
     """Count the visits, and list every problem that `fit` would have with them. Bad data are reported, not raised.
 
-    Args:
-        model: A model, a fit, or the path of either.
-        visits: A DataFrame or a path, with a row for each observation.
+    Parameters
+    ----------
+    model : Model, Fit, str or path
+        A model, a fit, or the path of either. It needs no parameter values.
+    visits : pandas.DataFrame, str or path
+        A table with a row for each observation, in the columns that the model names.
 
-    Returns:
+    Returns
+    -------
+    Check
         The counts, the moves between codes, and the problems.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import msmcanprog as mcp
+    >>> model = mcp.Model(
+    ...     states={"alive": 1, "dead": 2},
+    ...     transitions={"death": {"from": "alive", "to": "dead"}},
+    ...     observation={"exact": ["dead"]},
+    ... )
+    >>> visits = pd.DataFrame({"id": [1, 1, 2, 2, 3, 3], "age": [0, 2, 0, 3, 0, 5], "state": [1, 2, 1, 2, 1, 1]})
+    >>> found = mcp.check(model, visits)
+    >>> found.ok, found.n_subjects, found.n_rows
+    (True, 3, 6)
+
+    The model has no code 7, so the last row here is an error.
+
+    >>> mcp.check(model, visits.assign(state=[1, 2, 1, 2, 1, 7])).problems[["severity", "subject", "row"]]
+      severity subject row
+    0    error       3   5
     """
     model = as_model(model)
     problems, rows, panel = examine(model, visits)
@@ -94,8 +142,9 @@ def check(model: ModelSource, visits: Any) -> Check:
         rows = panel.rows.take(~panel.idle)
         _take_first_steps(panel, problems)
     found = pd.DataFrame(map(asdict, problems.found), columns=["severity", "message", "subject", "row"], dtype=object)
+    warnings = tuple(problems.messages("warning"))
     if rows is None:
-        return Check(0, 0.0, 0, pd.DataFrame(columns=["from", "to", "count"]), found)
+        return Check(0, 0.0, 0, pd.DataFrame(columns=["from", "to", "count"]), found, warnings)
 
     read, codes = rows.take(rows.code != UNREAD), np.array(model.space.codes)
     later = np.flatnonzero(~read.first)
@@ -103,4 +152,4 @@ def check(model: ModelSource, visits: Any) -> Check:
     np.add.at(counts, (read.code[later - 1], read.code[later]), read.weight[later])
     sources, targets = counts.nonzero()
     transitions = pd.DataFrame({"from": codes[sources], "to": codes[targets], "count": counts[sources, targets]})
-    return Check(int(rows.first.sum()), float(rows.weight[rows.first].sum()), len(rows), transitions, found)
+    return Check(int(rows.first.sum()), float(rows.weight[rows.first].sum()), len(rows), transitions, found, warnings)

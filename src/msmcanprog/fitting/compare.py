@@ -1,32 +1,30 @@
-"""Comparing models that were fitted to the same visits."""
+"""Compares models that were fitted to the same visits."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import pandas as pd
 from scipy.special import chdtrc
 
+from msmcanprog.base.arrays import Flags
 from msmcanprog.base.errors import FitWarning, InputError, warn_caller
+from msmcanprog.base.files import FilePath
 from msmcanprog.fitting.result import Fit, as_fit
 from msmcanprog.panel.weights import refuse_sampling_weights
 from msmcanprog.tables.cells import code_key
 
-# What two time grids may differ by.
 _SAME_LOGLIK = 0.1
+"""What the log-likelihoods on two time grids may differ by."""
 
 
 def _conditions(fit: Fit) -> tuple[object, ...]:
     """What the likelihood is a density in, and what it is conditional on."""
-    space, entry = fit.model.space, fit.model.spec.entry
+    space = fit.model.space
 
-    def codes(chosen: Any) -> set[str]:
+    def codes(chosen: Flags) -> set[str]:
         return {code_key(code) for code, wanted in zip(space.codes, chosen, strict=False) if wanted}
 
-    return (
-        codes(space.timed),
-        entry is None,
-        space.given is not None and codes(space.correct @ space.given & ~space.censored),
-    )
+    given = None if space.given is None else codes(space.correct @ space.given & ~space.censored)
+    return codes(space.timed), fit.model.spec.entry is None, given
 
 
 def _same_visits(one: Fit, other: Fit) -> bool:
@@ -36,6 +34,7 @@ def _same_visits(one: Fit, other: Fit) -> bool:
 
 
 def _require_comparable(fits: Mapping[str, Fit]) -> None:
+    """Refuse fits whose likelihoods are of different things, and warn of those that are doubtful."""
     first_name, first = next(iter(fits.items()))
     for name, fit in fits.items():
         if fit._sample is not None or not fit.n_rows:
@@ -57,19 +56,45 @@ def _require_comparable(fits: Mapping[str, Fit]) -> None:
             warn_caller(f"'{name}' and '{first_name}' use different rules, which moves the likelihood.", FitWarning)
 
 
-def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
-    """A row for each named fit: `loglik`, `n_parameters`, `aic`, `bic`, and how far each is above the lowest."""
+def compare(fits: Mapping[str, Fit | FilePath]) -> pd.DataFrame:
+    """Compare models by their information criteria.
+
+    Parameters
+    ----------
+    fits : dict of str to Fit, str or path
+        Maximum-likelihood fits to the same visits, or the paths of saved ones, each under a name of your choice.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each `model`, with `loglik`, `n_parameters`, `aic` and `bic`. `delta_aic` and `delta_bic` say how
+        far each criterion is above the lowest.
+    """
     if not isinstance(fits, Mapping) or not fits:
         raise InputError("Give a dict from names to fits, such as {'constant': first, 'gompertz': second}.")
-    fits = {name: as_fit(fit) for name, fit in fits.items()}
-    _require_comparable(fits)
+    loaded = {name: as_fit(fit) for name, fit in fits.items()}
+    _require_comparable(loaded)
     keys = ("loglik", "n_parameters", "aic", "bic")
-    table = pd.DataFrame([{"model": name} | {key: getattr(fit, key) for key in keys} for name, fit in fits.items()])
+    table = pd.DataFrame([{"model": name} | {key: getattr(fit, key) for key in keys} for name, fit in loaded.items()])
     return table.assign(delta_aic=table["aic"] - table["aic"].min(), delta_bic=table["bic"] - table["bic"].min())
 
 
-def likelihood_ratio_test(smaller: Fit, larger: Fit) -> pd.DataFrame:
-    """One row: `statistic`, `df` and `p_value`. The smaller model must be a special case of the larger."""
+def likelihood_ratio_test(smaller: Fit | FilePath, larger: Fit | FilePath) -> pd.DataFrame:
+    """Test whether a larger model fits better than a special case of it.
+
+    Parameters
+    ----------
+    smaller : Fit, str or path
+        The maximum-likelihood fit of the special case. It is for you to see that it is one.
+    larger : Fit, str or path
+        The fit of the model with more free parameters, to the same visits.
+
+    Returns
+    -------
+    pandas.DataFrame
+        One row: the `statistic`, which is twice the gain in log-likelihood, its degrees of freedom `df`, and its
+        chi-square `p_value`.
+    """
     smaller, larger = as_fit(smaller), as_fit(larger)
     _require_comparable({"the smaller model": smaller, "the larger model": larger})
     if (df := larger.n_parameters - smaller.n_parameters) < 1:
@@ -79,10 +104,8 @@ def likelihood_ratio_test(smaller: Fit, larger: Fit) -> pd.DataFrame:
             "The larger model fits worse, so it does not contain the smaller, or its search missed the maximum. "
             "Use `compare`, or fit it with more starts."
         )
-    if larger.model.written.transitions.keys() - smaller.model.written.transitions.keys() or (
-        len(larger.model.states) + len(larger.model.spec.misclassification)
-        > len(smaller.model.states) + len(smaller.model.spec.misclassification)
-    ):
+    few, many = (len(fit.model.states) + len(fit.model.spec.misclassification) for fit in (smaller, larger))
+    if many > few or larger.model.written.transitions.keys() - smaller.model.written.transitions.keys():
         warn_caller("If the smaller model has a rate or a probability of 0, the p-value is only rough.", FitWarning)
     if any(fit._settings.get("cluster") for fit in (smaller, larger)):
         warn_caller("This test takes people as independent. With clusters, its p-value may be too small.", FitWarning)

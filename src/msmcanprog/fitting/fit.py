@@ -1,60 +1,103 @@
-"""Maximum likelihood: from visits to a fitted model."""
-
-from typing import Any
+"""Fits a model to visits by maximum likelihood."""
 
 import numpy as np
 
 from msmcanprog.base.arrays import Floats
-from msmcanprog.base.errors import FitWarning, InputError, warn_caller
+from msmcanprog.base.errors import InputError, announced
 from msmcanprog.base.progress import Progress
 from msmcanprog.fitting.check import ALL_FIXED, require_finite_start, require_histories
 from msmcanprog.fitting.grid_accuracy import checked_on_finer_steps
 from msmcanprog.fitting.objective import PanelObjective
 from msmcanprog.fitting.result import Fit
 from msmcanprog.fitting.starting_values import Starter
-from msmcanprog.fitting.step_length import MOST_REFINEMENTS, first_step, of_people, on_grid, shorter_step
+from msmcanprog.fitting.step_length import MOST_REFINEMENTS, USUAL_PARTS, first_step, of_people, on_grid, shorter_step
 from msmcanprog.fitting.uncertainty import Uncertainty
 from msmcanprog.model.model import ModelSource, as_model
 from msmcanprog.optimize.diagnose import Optimum
+from msmcanprog.optimize.libraries import Optimizer
 from msmcanprog.optimize.minimize import NoFiniteStartError, Settings, minimize
 from msmcanprog.optimize.newton import descend
-from msmcanprog.optimize.objective import Coordinates, Surface
+from msmcanprog.optimize.objective import Coordinates
 from msmcanprog.panel.panel import Panel, load_panel
 from msmcanprog.panel.weights import are_sampled
+from msmcanprog.tables.read import TableSource
 
-_FEW_CLUSTERS = 30
+FEW_CLUSTERS = 30
+FAR = 6.0
+"""In substantial changes. An estimate that moves this far has gone to or from a boundary."""
 _MANY_PEOPLE = 40_000
 _PILOT_PEOPLE = 15_000
+_PARTS_IF_CORRECTED = 10
 
 
 def fit(
     model: ModelSource,
-    visits: Any,
+    visits: TableSource,
     *,
     step: float | None = None,
     rule: str = "accurate",
     refine: bool = True,
     robust: bool = False,
     cluster: str | None = None,
-    optimizer: Any = "newton",
+    optimizer: Optimizer = "newton",
     max_iterations: int | None = None,
     starts: int = 1,
     seed: int = 0,
     progress: bool = True,
 ) -> Fit:
-    """Fit a model to `visits`, a DataFrame or a path, by maximum likelihood.
+    """Fit a model to visits by maximum likelihood.
 
-    Args:
-        step: The longest step of the time grid to begin with. By default, a share of the data's span.
-        rule: 'accurate', or the published 'left', whose step is 1 by default and is never refined.
-        refine: Shorten the step if a finer one would move the estimates. If False, only warn.
-        robust: Use the sandwich covariance by person, in place of the observed information. Sampling weights always do.
-        cluster: A column. Use the sandwich covariance by its groups.
-        optimizer: 'newton', 'optax', 'jaxopt', or an Optax gradient transformation.
-        max_iterations: The limit for each search.
-        starts: Search from this many starting points, and keep the best.
-        seed: For the starting points after the first.
-        progress: Report on standard error if the fit takes more than a few seconds.
+    Parameters
+    ----------
+    model : Model, Fit, str or path
+        A model, a fit, or the path of either. If it holds parameter values, they are where the search starts.
+    visits : pandas.DataFrame, str or path
+        A table with a row for each observation, in the columns that the model names.
+    step : float, optional
+        The longest step of the time grid to begin with, in the unit of the time column. By default it is a
+        sixteenth of the time that the data span, or a tenth with over 40,000 subjects.
+    rule : {'accurate', 'left'}, default 'accurate'
+        How the hazards are integrated over a step. 'left' is the published rule, whose step is 1 by default and is
+        never refined.
+    refine : bool, default True
+        Whether to shorten the step if a finer one would move the estimates. If False, that only gives a warning.
+    robust : bool, default False
+        Whether to use the sandwich covariance by person, in place of the observed information. A fit with sampling
+        weights always does.
+    cluster : str, optional
+        The name of a column. The covariance is then the sandwich by its groups.
+    optimizer : str or optax.GradientTransformation, default 'newton'
+        'newton', 'optax', 'jaxopt', or an Optax gradient transformation.
+    max_iterations : int, optional
+        The limit for each search. By default it is 200 for 'newton', and 2,000 for the others.
+    starts : int, default 1
+        How many starting points to search from. The best ending is kept.
+    seed : int, default 0
+        The seed of the random starting points, which come after the first.
+    progress : bool, default True
+        Whether to report on standard error if the run takes more than a few seconds.
+
+    Returns
+    -------
+    Fit
+        The estimates and their uncertainty. A search that fails raises no error, so look at `status` and `warnings`.
+
+    Examples
+    --------
+    Two deaths in ten person-years give a rate of 0.2.
+
+    >>> import math
+    >>> import pandas as pd
+    >>> import msmcanprog as mcp
+    >>> model = mcp.Model(
+    ...     states={"alive": 1, "dead": 2},
+    ...     transitions={"death": {"from": "alive", "to": "dead"}},
+    ...     observation={"exact": ["dead"]},
+    ... )
+    >>> visits = pd.DataFrame({"id": [1, 1, 2, 2, 3, 3], "age": [0, 2, 0, 3, 0, 5], "state": [1, 2, 1, 2, 1, 1]})
+    >>> fit = mcp.fit(model, visits)
+    >>> fit.status, round(math.exp(fit.parameters["death.intercept"]), 3)
+    ('converged', 0.2)
     """
     settings, report = Settings(optimizer, max_iterations, starts, seed), Progress(progress)
     panel = load_panel(as_model(model), visits, cluster)
@@ -62,60 +105,55 @@ def fit(
     if not design.free:
         raise InputError(ALL_FIXED)
     require_histories(panel)
-    if cluster and len(np.unique(panel.rows.cluster)) < 2:
+    if cluster and (clusters := len(np.unique(panel.rows.cluster))) < 2:
         raise InputError(f"'{cluster}' has only one value. A robust covariance needs many clusters.")
     robust = robust or design.model.spec.columns.weight_kind == "sampling"
     large = len(panel.weights) > _MANY_PEOPLE
     # A large trial is searched on long steps, and the result then corrected on short ones.
     corrects = large and step is None and refine and rule == "accurate"
-    likelihood = on_grid(panel, rule, first_step(panel, rule, step, 10) if corrects else first_step(panel, rule, step))
+    likelihood = on_grid(panel, rule, first_step(panel, rule, step, _PARTS_IF_CORRECTED if corrects else USUAL_PARTS))
     likelihood.begin_compiling(np.zeros(len(design.names)))
 
     starter = Starter(panel)
     centre, given = starter.first_points()
     coordinates, constrained = starter.coordinates(centre), design.constrained(centre)
-    first = None if given is None else given[[design.names.index(name) for name in design.free]]
+    first = None if given is None else given[starter.free]
     if large:
         some = np.random.default_rng(0).random(len(panel.weights)) < _PILOT_PEOPLE / len(panel.weights)
         first = _pilot(PanelObjective(of_people(panel, some, likelihood), constrained, report), coordinates, first)
 
     for refinements in range(MOST_REFINEMENTS + 1):
         objective = PanelObjective(likelihood, constrained, report)
-
-        def show(iteration: int, value: float, unit: float = objective.unit) -> None:
-            report(f"iteration {iteration}, log-likelihood {-value * unit:,.3f}")
-
         try:
-            optimum = minimize(objective, design.free, coordinates, settings, first, show)
+            optimum = minimize(objective, design.free, coordinates, settings, first, objective.report_iteration)
         except NoFiniteStartError:
             require_finite_start(panel, likelihood, centre)
             raise
-        optimum, used_step, excess, caveats = checked_on_finer_steps(panel, objective, optimum, corrects)
+        checked = checked_on_finer_steps(panel, objective, optimum, corrects)
+        optimum, caveats = checked.optimum, list(checked.caveats)
         if not caveats or not refine or rule == "left" or refinements == MOST_REFINEMENTS:
             break
         assert likelihood.grid.step is not None
-        likelihood = on_grid(panel, rule, shorter_step(likelihood.grid.step, excess), likelihood)
+        likelihood = on_grid(panel, rule, shorter_step(likelihood.grid.step, checked.excess), likelihood)
         first = optimum.values
 
     covariance = optimum.covariance / objective.unit
     if robust or cluster:
-        covariance, few = _sandwich(panel, objective, optimum, by_cluster=cluster is not None)
-        caveats += few
-    caveats = [*optimum.messages, *caveats]
-    for message in caveats:
-        warn_caller(message, FitWarning)
+        covariance = _sandwich(panel, objective, optimum, by_cluster=cluster is not None)
+    if cluster and clusters < FEW_CLUSTERS:
+        caveats.append(f"With only {clusters} clusters, robust standard errors tend to be too small.")
     notes = {name: optimum.notes.get(design.equal_to[name][0], "") for name in design.names}
     notes |= dict.fromkeys(design.derived, "probability constrained")
     slopes = constrained.slopes(optimum.values)
     return Fit(
-        model=design.with_values(objective.theta(optimum.values)),
+        model=design.with_values(constrained.theta(optimum.values)),
         loglik=-optimum.minimum * objective.unit,
         status=optimum.status,
         **panel.sizes,
         n_parameters=len(design.free),
         rule=rule,
-        step=used_step,
-        warnings=(*panel.warnings, *caveats),
+        step=None if likelihood.grid.step is None else likelihood.grid.step / checked.splits,
+        warnings=(*panel.warnings, *announced([*optimum.messages, *caveats])),
         _uncertainty=Uncertainty(
             method="cluster" if cluster else "person" if robust else "information",
             matrix=slopes @ covariance @ slopes.T,
@@ -131,29 +169,29 @@ def fit(
             "cluster": cluster,
             "robust": robust,
             "refine": refine,
-            "corrected": used_step != likelihood.grid.step,
+            "corrected": checked.splits > 1,
+            "splits": checked.splits,
+            "predicted_gain": checked.predicted_gain,
             **panel.description,
         },
     )
 
 
 def _pilot(objective: PanelObjective, coordinates: Coordinates, first: Floats | None) -> Floats | None:
-    """A sample's estimates to start from, unless they ran off towards a boundary."""
+    """The estimates from a sample of the people, to start from; or `first`, if they ran off towards a boundary."""
     start = np.zeros(len(coordinates.centre)) if first is None else coordinates.locate(first)
-    x, _, reached = descend(Surface(objective, coordinates), start, tolerance=0.01, most=60)
-    return coordinates.values(x) if reached and np.abs(x).max() < 6 else first
+    x, _, reached = descend(objective.evaluate, coordinates, start, tolerance=0.01, most=60)
+    return coordinates.values(x) if reached and np.abs(x).max() < FAR else first
 
 
-def _sandwich(panel: Panel, objective: PanelObjective, optimum: Optimum, by_cluster: bool) -> tuple[Floats, list[str]]:
-    """The people that a weight counts are independent by person, and all in one cluster by cluster."""
-    scores = objective.likelihood.scores(objective.theta(optimum.values))[1]
-    influence = scores @ objective.constrained.slopes(optimum.values) @ optimum.covariance / objective.unit
+def _sandwich(panel: Panel, objective: PanelObjective, optimum: Optimum, by_cluster: bool) -> Floats:
+    """The robust covariance. The people whom a weight counts are independent by person, but share one cluster."""
+    influence = objective.scores(optimum.values, optimum.covariance) / objective.unit
     if not by_cluster:
         # A sampled person's weight multiplies their one score, where a count adds up so many independent ones.
         weights = panel.weights**2 if are_sampled(panel.design.model, panel.weights) else panel.weights
-        return influence.T @ (weights[:, None] * influence), []
-    groups, member = np.unique(panel.rows.cluster[panel.rows.first], return_inverse=True)
-    totals = np.zeros((len(groups), influence.shape[1]))
+        return influence.T @ (weights[:, None] * influence)
+    clusters, member = np.unique(panel.rows.cluster[panel.rows.first], return_inverse=True)
+    totals = np.zeros((len(clusters), influence.shape[1]))
     np.add.at(totals, member, panel.weights[:, None] * influence)
-    few = f"With only {len(groups)} clusters, robust standard errors tend to be too small."
-    return totals.T @ totals, [few] if len(groups) < _FEW_CLUSTERS else []
+    return totals.T @ totals

@@ -1,67 +1,80 @@
-"""Whether a fit's time grid was fine enough.
+"""Checks whether a fit's time grid was fine enough.
 
 One Newton step on a finer grid shows how far the estimates would move, without fitting again.
 """
 
 from dataclasses import replace
+from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
-from msmcanprog.base.arrays import Floats
 from msmcanprog.fitting.objective import PanelObjective
-from msmcanprog.fitting.step_length import finer
+from msmcanprog.fitting.step_length import split_steps
 from msmcanprog.optimize.diagnose import Optimum
+from msmcanprog.optimize.objective import Evaluation
 from msmcanprog.panel.panel import Panel
 
-# What halving the step may change: the estimates, in standard errors, and the log-likelihood.
 _SHIFT_TOLERANCE = 0.01
+"""How far halving the step may move the estimates, in standard errors."""
 _LOGLIK_TOLERANCE = 0.05
+"""How far it may move the log-likelihood."""
+LONGEST_CORRECTION = 0.25
+"""In standard errors. A longer Newton step could change the standard errors themselves."""
 _GAIN_OF_HALVING = 10
 """At fourth order the error left is a fifteenth of the change. This allows for less."""
+CORRECTING_SPLITS = (2, 4, 8)
+"""Into how many each step may be cut, for the grid on which a fit is corrected."""
 
 
-def _value_and_gradient(panel: Panel, objective: PanelObjective, values: Floats, splits: int) -> Floats:
-    total, theta = np.zeros(1 + len(values)), objective.theta(values)
-    slopes = objective.constrained.slopes(values)
-    for part in [objective.likelihood] if splits == 1 else finer(panel, objective.likelihood, splits):
-        objective.report("checking the time grid")
-        logliks, scores = part.scores(theta)
-        with np.errstate(all="ignore"):
-            total -= np.append(part.weights @ logliks, part.weights @ scores @ slopes) / objective.unit
-    return total
+class GridCheck(NamedTuple):
+    """An optimum, after its grid has been checked."""
+
+    optimum: Optimum
+    excess: float = 0.0
+    """The grid's error, over its tolerance."""
+    caveats: tuple[str, ...] = ()
+    splits: int = 1
+    """If the optimum was corrected, into how many each step was cut."""
+    predicted_gain: float = 0.0
+    """What the correction should add to the log-likelihood on that grid. The optimum's minimum includes it."""
 
 
-def checked_on_finer_steps(
-    panel: Panel, objective: PanelObjective, optimum: Optimum, corrects: bool
-) -> tuple[Optimum, float | None, float, list[str]]:
-    """The optimum, its step, how many times over its tolerance the grid's error is, and any warning of that.
-
-    With `corrects`, the Newton step is also taken, if it is too short to change the standard errors.
-    """
+def checked_on_finer_steps(panel: Panel, objective: PanelObjective, optimum: Optimum, corrects: bool) -> GridCheck:
+    """With `corrects`, a short Newton step is also taken, on a grid that is split until it is fine enough."""
     grid = objective.likelihood.grid
     if grid.step is None:
-        return optimum, None, 0.0, []
+        return GridCheck(optimum)
 
-    def size(change: Floats) -> tuple[float, float, float]:
-        shift, gain = float(np.sqrt(abs(change[1:] @ optimum.covariance @ change[1:]))), abs(float(change[0]))
-        finite = np.isfinite(change).all()
-        return shift, gain, max(shift / _SHIFT_TOLERANCE, gain / _LOGLIK_TOLERANCE) if finite else np.inf
+    @cache
+    def on(splits: int) -> Evaluation:
+        parts = []
+        with np.errstate(all="ignore"):
+            for part in split_steps(panel, objective.likelihood, splits):
+                objective.report("checking the time grid")
+                parts.append(objective.value_and_gradient(optimum.values, part))
+            return Evaluation(*(np.sum(each, axis=0) for each in zip(*parts, strict=True)))
 
-    coarse, fine = (_value_and_gradient(panel, objective, optimum.values, splits) for splits in (1, 2))
-    shift, gain, excess = size(fine - coarse)
-    if corrects and optimum.status == "converged" and shift < 0.25:
-        splits, left = 2, excess
-        while left > _GAIN_OF_HALVING and splits < 8:
-            splits, before = 2 * splits, fine
-            fine = _value_and_gradient(panel, objective, optimum.values, splits)
-            left = size(fine - before)[2]
-        if left <= _GAIN_OF_HALVING:
-            move = -optimum.covariance @ fine[1:]
-            corrected = replace(optimum, values=optimum.values + move, minimum=float(fine[0] + fine[1:] @ move / 2))
-            return corrected, grid.step / splits, left / _GAIN_OF_HALVING, []
+    def last_halving(splits: int) -> tuple[float, float, float]:
+        """How far it moved the estimates and the objective, and the larger of those over its tolerance."""
+        coarse, fine = on(splits // 2), on(splits)
+        change = fine.gradient - coarse.gradient
+        shift, gap = float(np.sqrt(abs(change @ optimum.covariance @ change))), abs(fine.value - coarse.value)
+        excess = max(shift / _SHIFT_TOLERANCE, gap / _LOGLIK_TOLERANCE)
+        return shift, gap, excess if coarse.finite and fine.finite else np.inf
+
+    shift, gap, excess = last_halving(2)
+    if corrects and optimum.status == "converged" and shift < LONGEST_CORRECTION:
+        for splits in CORRECTING_SPLITS:
+            *_, left = last_halving(splits)
+            if left <= _GAIN_OF_HALVING:
+                move = -optimum.covariance @ on(splits).gradient
+                gain = -float(on(splits).gradient @ move) / 2
+                corrected = replace(optimum, values=optimum.values + move, minimum=float(on(splits).value - gain))
+                return GridCheck(corrected, splits=splits, predicted_gain=gain * objective.unit)
     mend = "Use the default rule for accurate estimates." if grid.rule == "left" else "Use a shorter step."
-    warning = (
+    caveat = (
         f"The step of {grid.step:.4g} is too coarse: halving it would move the estimates by up to {shift:.2g} "
-        f"standard errors, and the log-likelihood by {gain * objective.unit:.2g}. {mend}"
+        f"standard errors, and the log-likelihood by {gap * objective.unit:.2g}. {mend}"
     )
-    return optimum, grid.step, excess, [warning] * (excess > 1)
+    return GridCheck(optimum, excess, (caveat,) if excess > 1 else ())

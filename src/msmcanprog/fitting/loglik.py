@@ -1,4 +1,4 @@
-"""The log-likelihood at given values: as a number, and as a pure JAX function for research code."""
+"""Gives the log-likelihood at given values: as a number, and as a pure JAX function for research code."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -6,60 +6,127 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from msmcanprog.base.arrays import Floats, as_vector, require_64_bit
+from msmcanprog.base.arrays import Floats, Scalar, as_vector, require_64_bit
 from msmcanprog.base.errors import FitWarning, InputError, warn_caller
 from msmcanprog.fitting.step_length import MOST_REFINEMENTS, change_on_halving, first_step, on_grid, shorter_step
 from msmcanprog.likelihood.forward import person_logliks
 from msmcanprog.likelihood.packing import Grid, build_grid, needs_grid
 from msmcanprog.model.model import ModelSource, as_model
 from msmcanprog.panel.panel import Panel, load_panel
+from msmcanprog.tables.read import TableSource
 
 _TOLERANCE = 1e-3
-# With no values to test a step at, a cautious one is used.
 _UNTESTED_PARTS = 32
+"""With no values to test a step at, the data's span is cut into a cautious number of parts."""
 
 
 class LogLikelihood:
-    """Call it with a dict of parameter values. It works under `jit`, `grad`, `vmap` and `hessian`.
+    """The log-likelihood of some visits, as a function of a dict of parameter values. `log_likelihood` makes it.
 
-    A name that is left out takes the model's value. Parameters constrained to be equal all take the mean
-    of those of them that are given.
+    It works under `jit`, `grad`, `vmap` and `hessian`, and needs JAX's 64-bit numbers. Parameters that are
+    constrained to be equal all take the mean of those of them that are given.
+
+    Attributes
+    ----------
+    names : tuple of str
+        The free parameters: none that is fixed, and one of each equal group.
+    subjects : tuple of str
+        The subjects, in the order of `per_person`.
+    weights : numpy.ndarray
+        Each subject's weight in the total.
+    step : float or None
+        The longest step of the time grid, or None if the hazards need no grid.
     """
 
     def __init__(self, panel: Panel, grid: Grid) -> None:
         self._design, self._grid = panel.design, grid
         self.names: tuple[str, ...] = tuple(panel.design.free)
-        """The free parameters: none that is fixed, and one of each equal group."""
         self.subjects: tuple[str, ...] = panel.subjects
         self.weights: Floats = panel.weights
         self.step: float | None = grid.step
 
-    def per_person(self, parameters: Mapping[str, Any] | None = None) -> Array:
-        """Each subject's log-likelihood, unweighted, in the order of `subjects`."""
+    def per_person(self, parameters: Mapping[str, Scalar] | None = None) -> Array:
+        """Compute each subject's log-likelihood.
+
+        Parameters
+        ----------
+        parameters : dict of str to float or jax.Array, optional
+            Values by name, each a single number. A name that is left out takes the model's value.
+
+        Returns
+        -------
+        jax.Array
+            One value for each of `subjects`, unweighted.
+        """
         require_64_bit()
         theta, grid = as_vector(self._design.ordered(parameters)), self._grid
         return person_logliks(self._design.layout, grid.rule, grid.n_people, theta, grid.slots, grid.person)
 
-    def __call__(self, parameters: Mapping[str, Any] | None = None) -> Array:
+    def __call__(self, parameters: Mapping[str, Scalar] | None = None) -> Array:
+        """Compute the total log-likelihood.
+
+        Parameters
+        ----------
+        parameters : dict of str to float or jax.Array, optional
+            Values by name, each a single number. A name that is left out takes the model's value.
+
+        Returns
+        -------
+        jax.Array
+            A scalar: the weighted sum over the subjects.
+        """
         return self.per_person(parameters) @ self.weights
 
 
 def log_likelihood(
-    model: ModelSource, visits: Any, *, step: float | None = None, rule: str = "accurate"
+    model: ModelSource, visits: TableSource, *, step: float | None = None, rule: str = "accurate"
 ) -> LogLikelihood:
-    """The log-likelihood of `visits` (a DataFrame or a path) as a pure function of the parameters.
+    """Give the log-likelihood of visits as a pure JAX function of the parameters.
 
-    The time grid is set here, once. If the model holds a value for every parameter and `step` is not given,
-    the step is shortened until the result at those values is good to about 0.001.
+    Parameters
+    ----------
+    model : Model, Fit, str or path
+        A model, a fit, or the path of either.
+    visits : pandas.DataFrame, str or path
+        A table with a row for each observation, in the columns that the model names.
+    step : float, optional
+        The longest step of the time grid, in the unit of the time column. The grid is set here, once. By default the
+        step is 1/32 of the time that the data span. If the model holds a value for every parameter, that is then
+        shortened until the result at those values is good to about 0.001.
+    rule : {'accurate', 'left'}, default 'accurate'
+        How the hazards are integrated over a step. 'left' is the published rule, whose step is 1 by default.
+
+    Returns
+    -------
+    LogLikelihood
+        Call it with a dict of parameter values.
+
+    Examples
+    --------
+    With two deaths in ten person-years, the slope at a rate of 1 is 2 - 10.
+
+    >>> import jax
+    >>> import pandas as pd
+    >>> import msmcanprog as mcp
+    >>> model = mcp.Model(
+    ...     states={"alive": 1, "dead": 2},
+    ...     transitions={"death": {"from": "alive", "to": "dead"}},
+    ...     observation={"exact": ["dead"]},
+    ... )
+    >>> visits = pd.DataFrame({"id": [1, 1, 2, 2, 3, 3], "age": [0, 2, 0, 3, 0, 5], "state": [1, 2, 1, 2, 1, 1]})
+    >>> function = mcp.log_likelihood(model, visits)
+    >>> with jax.enable_x64(True):
+    ...     value, gradient = jax.value_and_grad(function)({"death.intercept": 0.0})
+    >>> round(float(value), 6), round(float(gradient["death.intercept"]), 6)
+    (-10.0, -8.0)
     """
     panel = load_panel(as_model(model), visits)
     design = panel.design
     valued = set(design.names) <= design.model.parameters.keys()
     if step is None and rule == "accurate" and valued and needs_grid(design.layout, rule):
         return LogLikelihood(panel, _settled(panel, np.array(design.ordered()))[0])
-    return LogLikelihood(
-        panel, build_grid(panel.gaps, design.layout, rule, first_step(panel, rule, step, _UNTESTED_PARTS))
-    )
+    step = first_step(panel, rule, step, _UNTESTED_PARTS)
+    return LogLikelihood(panel, build_grid(panel.gaps, design.layout, rule, step))
 
 
 def _settled(panel: Panel, theta: Floats) -> tuple[Grid, Floats]:
@@ -75,15 +142,12 @@ def _settled(panel: Panel, theta: Floats) -> tuple[Grid, Floats]:
             break
         step = shorter_step(step, change / _TOLERANCE)
     else:
-        warn_caller(
-            f"Halving the step still moves the log-likelihood by {change:.2g}. Give a shorter one.",
-            FitWarning,
-        )
+        warn_caller(f"Halving the step still moves the log-likelihood by {change:.2g}. Give a shorter one.", FitWarning)
     assert likelihood is not None
     return likelihood.grid, logliks
 
 
-def loglik_at_values(model: ModelSource, visits: Any, step: float | None, rule: str) -> dict[str, Any]:
+def loglik_at_values(model: ModelSource, visits: TableSource, step: float | None, rule: str) -> dict[str, Any]:
     """What the `loglik` command reports."""
     panel = load_panel(as_model(model), visits)
     theta = np.array(panel.design.ordered())
@@ -93,15 +157,12 @@ def loglik_at_values(model: ModelSource, visits: Any, step: float | None, rule: 
         likelihood = on_grid(panel, rule, first_step(panel, rule, step))
         grid, logliks = likelihood.grid, likelihood.logliks(theta)
     require_finite(panel, logliks, "the model's values")
-    return {
-        "loglik": float(panel.weights @ logliks),
-        "n_subjects": panel.sizes["n_subjects"],
-        "rule": rule,
-        "step": grid.step,
-    }
+    total = float(panel.weights @ logliks)
+    return {"loglik": total, "n_subjects": panel.sizes["n_subjects"], "rule": rule, "step": grid.step}
 
 
 def require_finite(panel: Panel, logliks: Floats, where: str) -> None:
+    """Name the people whose log-likelihood is not finite. `where` says at which values, in words that follow 'At'."""
     if (failed := ~np.isfinite(logliks)).any():
         rows = panel.rows.take(panel.rows.first)
         raise InputError(

@@ -1,6 +1,6 @@
-"""The likelihood of a panel, as the optimiser sees it."""
+"""Presents the likelihood of a panel to the optimiser."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,66 +8,80 @@ import numpy as np
 from msmcanprog.base.arrays import Floats
 from msmcanprog.likelihood.chunked import ChunkedLikelihood
 from msmcanprog.model.constraints import Constrained
-from msmcanprog.optimize.objective import Evaluation
+from msmcanprog.optimize.objective import Evaluation, differenced_hessian, silent
 
 _CLEARLY_CURVED = 0.1
-_DIFFERENCE = 1e-5
-"""In standard errors. It balances truncation against rounding, at about a millionth each."""
+"""The least curvature, by the outer product, at which differences of the gradient are tried."""
+_CONFIRMED_SHARE = 0.02
+"""The least share of the outer product's curvature that the differences must find, in every direction."""
 
 
 @dataclass(frozen=True)
 class PanelObjective:
-    """The negative log-likelihood, in the free parameters."""
+    """The negative log-likelihood over `unit`, as a function of the free parameters."""
 
     likelihood: ChunkedLikelihood
     constrained: Constrained
-    report: Callable[[str], None]
+    report: Callable[[str], None] = silent
 
     @property
     def unit(self) -> float:
-        """Weights scaled far below 1 would make every direction look flat, so they are scaled back."""
+        """Weights scaled far below 1 would make every direction look flat, so they are divided by this."""
         return min(1.0, float(self.likelihood.weights.mean()))
 
-    def theta(self, values: Floats) -> Floats:
-        return self.constrained.theta(values)
+    def report_iteration(self, iteration: int, value: float) -> None:
+        self.report(f"iteration {iteration}, log-likelihood {-value * self.unit:,.3f}")
+
+    def scores(self, values: Floats, basis: Floats) -> Floats:
+        """(person, direction): the gradient of each person's log-likelihood, unweighted, along `basis`."""
+        return self.likelihood.scores(self.constrained.theta(values))[1] @ (self.constrained.slopes(values) @ basis)
+
+    def value_and_gradient(self, values: Floats, part: ChunkedLikelihood | None = None) -> tuple[float, Floats]:
+        """Summed over everyone, or over a `part` of the people on a grid of its own."""
+        likelihood = part or self.likelihood
+        logliks, scores = likelihood.scores(self.constrained.theta(values))
+        weights = likelihood.weights / self.unit
+        return -float(weights @ logliks), -(weights @ scores) @ self.constrained.slopes(values)
 
     def evaluate(self, values: Floats, basis: Floats) -> Evaluation:
-        logliks, scores = self.likelihood.scores(self.theta(values))
+        # The likelihood remembers its latest scores, so this makes only one pass over the data.
+        value, gradient = self.value_and_gradient(values)
         weights = self.likelihood.weights / self.unit
-        scores = scores @ (self.constrained.slopes(values) @ basis)
-        gradient = weights @ scores
         # Far from the optimum, the mean score would swamp the spread that stands in for curvature.
-        spread = scores - 0.7 * gradient / weights.sum()
-        return Evaluation(-float(weights @ logliks), -gradient, spread.T @ (weights[:, None] * spread))
+        spread = self.scores(values, basis) + 0.7 * gradient @ basis / weights.sum()
+        return Evaluation(value, gradient @ basis, spread.T @ (weights[:, None] * spread))
 
     def hessian(self, values: Floats, basis: Floats) -> Floats:
         if (hessian := self._differenced(values, basis)) is not None:
             return hessian
-        directions, products = (self.constrained.slopes(values) @ basis).T, []
-        for direction in directions:
-            products.append(self.likelihood.hessian_times(self.theta(values), direction.copy()))
-            self.report(f"second derivatives, {len(products)} of {len(directions)}")
-        gradient = self.likelihood.weights @ self.likelihood.scores(self.theta(values))[1]
+        theta, directions = self.constrained.theta(values), (self.constrained.slopes(values) @ basis).T
+        products = self._gathered((self.likelihood.hessian_times(theta, each.copy()) for each in directions), basis)
+        gradient = self.likelihood.weights @ self.likelihood.scores(theta)[1]
         curvature = basis.T @ self.constrained.curvature(values, gradient) @ basis
-        return -(directions @ np.transpose(products) + curvature) / self.unit
+        return -(directions @ products.T + curvature) / self.unit
 
     def _differenced(self, values: Floats, basis: Floats) -> Floats | None:
-        """From the exact gradient, at under half the cost and with nothing more to compile.
+        """The Hessian from the exact gradient, at under half the cost and with nothing more to compile.
 
-        Differences cannot tell a flat direction from a slight curve, so there must be no doubt of the curves.
+        Differences cannot tell a flat direction from a slight curve, so this gives None if any is in doubt.
         """
         at = self.evaluate(values, basis)
         assert at.outer is not None
         if not at.finite or (curves := np.linalg.eigh(at.outer)).eigenvalues[0] < _CLEARLY_CURVED:
             return None
-        errors, changes = curves.eigenvectors / np.sqrt(curves.eigenvalues), []
-        for error in errors.T:
-            moved = values + _DIFFERENCE * basis @ error
-            gradient = self.likelihood.weights @ self.likelihood.scores(self.theta(moved))[1]
-            changes.append(-gradient @ self.constrained.slopes(moved) @ basis / self.unit - at.gradient)
-            self.report(f"second derivatives, {len(changes)} of {len(errors)}")
-        relative = np.array(changes) @ errors / _DIFFERENCE
-        if not np.isfinite(relative).all() or np.linalg.eigvalsh(relative)[0] < 0.02:
+        # Each of these directions is about one standard error long, so the Hessian along them is near the identity.
+        errors = curves.eigenvectors / np.sqrt(curves.eigenvalues)
+        rows = differenced_hessian(self.value_and_gradient, values, basis @ errors, here=at.gradient @ errors)
+        relative = self._gathered(rows, basis)
+        if not np.isfinite(relative).all() or np.linalg.eigvalsh(relative)[0] < _CONFIRMED_SHARE:
             return None
         back = curves.eigenvectors * np.sqrt(curves.eigenvalues)
         return back @ relative @ back.T
+
+    def _gathered(self, rows: Iterator[Floats], basis: Floats) -> Floats:
+        """Stack a row for each direction, with reports of progress, since each takes a pass over the data."""
+        done = []
+        for row in rows:
+            done.append(row)
+            self.report(f"second derivatives, {len(done)} of {basis.shape[1]}")
+        return np.array(done)

@@ -1,4 +1,4 @@
-"""Draws from a posterior."""
+"""Holds the draws from a posterior, and summarises them."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -8,16 +8,18 @@ import pandas as pd
 
 from msmcanprog.base.arrays import Floats
 from msmcanprog.base.errors import missing_extra
+from msmcanprog.base.intervals import central_interval
 
 
-def summary_table(names: Any, estimate: Floats, se: Floats, ends: Floats, notes: dict[str, str]) -> pd.DataFrame:
-    columns = {"parameter": list(names), "estimate": estimate, "se": se, "lower": ends[0], "upper": ends[1]}
+def summary_table(names: list[str], estimate: Floats, se: Floats, ends: Floats, notes: dict[str, str]) -> pd.DataFrame:
+    """The table of parameters that every fit gives. `ends` is (end, parameter)."""
+    columns = {"parameter": names, "estimate": estimate, "se": se, "lower": ends[0], "upper": ends[1]}
     return pd.DataFrame(columns | {"note": [notes.get(name, "") for name in names]})
 
 
 @dataclass(frozen=True, eq=False)
 class PosteriorDraws:
-    """Of the parameters as the priors name them, which need not be as the model does."""
+    """Draws of the parameters as the priors name them, which need not be as the model does."""
 
     names: tuple[str, ...]
     draws: Floats
@@ -28,6 +30,7 @@ class PosteriorDraws:
 
     @property
     def pooled(self) -> Floats:
+        """(draw, parameter): the chains, one after another."""
         return self.draws.reshape(-1, len(self.names))
 
     def frame(self) -> pd.DataFrame:
@@ -35,13 +38,11 @@ class PosteriorDraws:
 
     def summary(self) -> pd.DataFrame:
         draws = self.pooled
-        estimate, ends = (
-            draws.mean(axis=0) if self.mode is None else self.mode,
-            np.quantile(draws, [0.025, 0.975], axis=0),
-        )
-        return summary_table(self.names, estimate, draws.std(axis=0, ddof=1), ends, self.notes)
+        estimate = draws.mean(axis=0) if self.mode is None else self.mode
+        return summary_table(list(self.names), estimate, draws.std(axis=0, ddof=1), central_interval(draws), self.notes)
 
-    def content(self) -> dict[str, Any]:
+    def content(self) -> dict[str, object]:
+        """What a saved file holds under `posterior`."""
         return {"names": self.names, "draws": self.draws, "mode": self.mode}
 
     @classmethod

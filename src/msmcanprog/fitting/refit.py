@@ -1,31 +1,32 @@
-"""Fitting again, to changed data or under a constraint, from where a fit ended."""
+"""Fits again from where a fit ended, to changed data or under a constraint."""
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from msmcanprog.base.arrays import Floats
 from msmcanprog.base.checkpoint import Checkpoint
-from msmcanprog.base.errors import InputError
+from msmcanprog.base.errors import InputError, counted
 from msmcanprog.base.executor import Portable
 from msmcanprog.base.files import FilePath
+from msmcanprog.fitting.grid_accuracy import CORRECTING_SPLITS, LONGEST_CORRECTION
 from msmcanprog.fitting.objective import PanelObjective
 from msmcanprog.fitting.result import Fit
 from msmcanprog.fitting.starting_values import Starter
-from msmcanprog.fitting.step_length import on_grid
+from msmcanprog.fitting.step_length import on_grid, split_steps
 from msmcanprog.likelihood.chunked import ChunkedLikelihood
 from msmcanprog.optimize.newton import descend
-from msmcanprog.optimize.objective import Objective, Surface
 from msmcanprog.panel.fingerprint import fingerprint
 from msmcanprog.panel.panel import Panel, load_panel
+from msmcanprog.tables.read import TableSource
 
-# How many substantial changes from the usual starting values a search can still feel its way back.
 _WITHIN_REACH = 3.0
+"""How many substantial changes from the usual starting values a search can still feel its way back."""
+_SAME_LOGLIK = 1e-4
 
 
-def panel_of(fit: Fit, visits: Any, cluster: str | None = None, identified: bool = True) -> Panel:
-    """The visits of a maximum-likelihood fit, after making sure that they are its own."""
+def _panel_of(fit: Fit, visits: TableSource, cluster: str | None, identified: bool) -> Panel:
+    """Load the visits of a maximum-likelihood fit, and make sure that their times, codes and weights are its own."""
     if fit._sample is not None or not fit.n_rows:
         raise InputError("This needs a maximum-likelihood fit to visits. Use `fit`.")
     if fit.status == "not_converged" or (identified and not fit.converged):
@@ -41,19 +42,19 @@ def panel_of(fit: Fit, visits: Any, cluster: str | None = None, identified: bool
 
 
 class Refit(Portable):
-    def __init__(self, fit: Fit, panel: Panel) -> None:
-        self.panel, self.rule, self.step, design = panel, fit.rule, fit.step or 1.0, panel.design
-        self.theta = np.array(design.ordered())
-        self.free = [design.names.index(name) for name in design.free]
+    """What it takes to search again near a fit's estimates. Making one confirms that the visits are the fit's own.
+
+    `theta` holds all the estimates, `x` is their point in the `coordinates`, and `start` is where searches begin.
+    """
+
+    def __init__(self, fit: Fit, visits: TableSource, cluster: str | None = None, identified: bool = True) -> None:
+        """With `identified`, a fit whose parameters are not all identified is refused."""
+        panel = _panel_of(fit, visits, cluster, identified)
+        design, starter = panel.design, Starter(panel)
+        self.panel, self.rule, self.step = panel, fit.rule, fit.step or 1.0
+        self.theta, self.free = np.array(design.ordered()), starter.free
         self.constrained = design.constrained(self.theta)
-        there = panel.weights @ self.likelihood.scores(self.theta)[0]
-        # A corrected fit ended on a grid much like this one, but not the same.
-        if not abs(there - fit.loglik) < (0.5 if fit._settings.get("corrected") else 1e-4 + 1e-9 * abs(fit.loglik)):
-            raise InputError(
-                f"These are not the visits of the fit: their log-likelihood is {there:.4f}, not {fit.loglik:.4f}. "
-                "A covariate may have been changed since. Give the same table, or fit again."
-            )
-        starter = Starter(panel)
+        self._require_same_loglik(fit)
         own = {f"{block.prefix}.{name}" for block in design.blocks.values() for name in block.positive}
         given = {name: design.model.parameters[name] for name in (*design.fixed, *own)}
         self.coordinates = starter.coordinates(starter.values(given))
@@ -64,24 +65,57 @@ class Refit(Portable):
             travel = axes @ (self.x @ axes)
             self.start = self.x - travel * max(0.0, 1 - _WITHIN_REACH / max(float(np.abs(travel).max()), 1e-9))
 
+    def _require_same_loglik(self, fit: Fit) -> None:
+        """Compute the log-likelihood on the very grid that the fit ended on, so that the comparison can be tight.
+
+        A corrected fit's log-likelihood includes a gain that Newton's step only predicted. In trials as small as
+        1,000 people the prediction missed by up to a quarter of that gain, so the whole of it is allowed.
+        """
+        settings, likelihood = fit._settings, self.likelihood
+        candidates, gain = [settings.get("splits", 1)], settings.get("predicted_gain", 0.0)
+        if settings.get("corrected") and "splits" not in settings:
+            # Release 0.1.0 saved neither, so each possible grid is tried, with the largest possible gain.
+            candidates, gain = list(CORRECTING_SPLITS), LONGEST_CORRECTION**2 / 2
+        for splits in candidates:
+            coarse = likelihood if splits == 1 else on_grid(self.panel, self.rule, self.step * splits, likelihood)
+            parts = split_steps(self.panel, coarse, splits)
+            found = sum(float(part.weights @ part.scores(self.theta)[0]) for part in parts)
+            if abs(found - fit.loglik) < _SAME_LOGLIK + 1e-9 * abs(fit.loglik) + gain:
+                return
+        raise InputError(
+            f"These are not the visits of the fit: their log-likelihood is {found:.4f}, not {fit.loglik:.4f}. "
+            "A covariate may have been changed since. Give the same table, or fit again."
+        )
+
     @cached_property
     def likelihood(self) -> ChunkedLikelihood:
+        """For the searches. Short gaps are not split as a corrected fit's were, which would cost much for little."""
         return on_grid(self.panel, self.rule, self.step)
-
-    def objective(self, likelihood: ChunkedLikelihood) -> PanelObjective:
-        return PanelObjective(likelihood, self.constrained, lambda message: None)
 
     def theta_at(self, x: Floats) -> Floats:
         return self.constrained.theta(self.coordinates.values(x))
 
-    def search(self, objective: Objective, x: Floats | None = None) -> tuple[Floats, float, bool]:
-        """The optimum, its value, and whether it was reached."""
-        found, at, reached = descend(Surface(objective, self.coordinates), self.start if x is None else x)
-        return found, at.value, reached
+    def search(self, likelihood: ChunkedLikelihood) -> Floats | None:
+        """The point at which the likelihood of other data is highest, or None if the search did not reach it."""
+        x, _, reached = descend(PanelObjective(likelihood, self.constrained).evaluate, self.coordinates, self.start)
+        return x if reached else None
+
+
+def without_failures(replicates: Floats, fewest: int, refusal: str, failure: str) -> tuple[Floats, list[str]]:
+    """Keep the replicates that are wholly finite, and give a caveat that counts any others as such a `failure`."""
+    kept = replicates[np.isfinite(replicates).reshape(len(replicates), -1).all(axis=1)]
+    if len(kept) < fewest:
+        raise InputError(f"{refusal}. The model is too rich for these data: simplify it.")
+    caveat = f"{counted(len(replicates) - len(kept), 'replicate')} of {len(replicates):,} {failure}, and were left out."
+    return kept, [caveat] if len(kept) < len(replicates) else []
 
 
 def refits_checkpoint(path: FilePath | None, kind: str, fit: Fit, panel: Panel, *settings: object) -> Checkpoint:
-    """The model and the data stand for the estimates, which a new fit gives again only roughly where they are flat."""
+    """The checkpoint of a run of refits.
+
+    It is known by the model and the data, and not by the estimates, which a new fit gives again only roughly along a
+    flat direction.
+    """
     if path is None:
         return Checkpoint(None)
     model = fit.model.identity

@@ -1,4 +1,4 @@
-"""A fitted model, and its file."""
+"""Holds a fitted model, and writes and reads its file."""
 
 import os
 from dataclasses import dataclass, field
@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from msmcanprog.base.arrays import Floats
 from msmcanprog.base.errors import InputError
-from msmcanprog.base.files import FilePath, json_text, plain, write_text
-from msmcanprog.base.html import notebook_html
-from msmcanprog.base.intervals import Z_95
+from msmcanprog.base.files import FilePath
+from msmcanprog.base.intervals import Z_95, central_interval
+from msmcanprog.base.result import BaseResult
 from msmcanprog.fitting.posterior_draws import PosteriorDraws, summary_table
 from msmcanprog.fitting.uncertainty import Uncertainty
 from msmcanprog.model.model import (
@@ -37,19 +38,46 @@ _SAVED_AS_IS = ("loglik", "status", "n_subjects", "n_people", "n_rows", "n_param
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Fit:
-    """What `fit` returns. It holds no data, and serves wherever a model does."""
+class Fit(BaseResult):
+    """A model with its estimates and their uncertainty. It holds no data, and serves wherever a model does.
+
+    `fit`, `bootstrap`, `fit_bayes` and `calibrate` return it.
+
+    Attributes
+    ----------
+    model : Model
+        The model, with the estimates as its parameters.
+    loglik : float
+        The log-likelihood at the estimates.
+    status : str
+        'converged', 'boundary', 'not_identified' or 'not_converged'. `warnings` name the parameters at fault.
+    n_subjects : int
+        The number of distinct subjects that were used. It is 0 for a calibration to targets alone.
+    n_people : float
+        Their weights, added up.
+    n_rows : int
+        The number of their rows.
+    n_parameters : int
+        The number of parameters that were estimated.
+    rule : str
+        How the hazards were integrated: 'accurate' or 'left'.
+    step : float or None
+        The longest step of the final time grid, or None if none was needed.
+    warnings : tuple of str
+        Every caveat about the data or the estimates.
+    diagnostics : dict
+        Of a sampler: `ess_min`, `rhat_max` and more. It is empty for maximum likelihood.
+    targets : pandas.DataFrame or None
+        Of a calibration: each target beside what the priors and the posterior give.
+    """
 
     model: Model
-    """The model, with the estimates as its parameters."""
     loglik: float
     status: str
-    """'converged', 'boundary', 'not_identified' or 'not_converged'. `warnings` name the parameters."""
     n_subjects: int
     n_people: float
     n_rows: int
     n_parameters: int
-    """The number that were estimated."""
     rule: str
     step: float | None
     warnings: tuple[str, ...]
@@ -59,9 +87,9 @@ class Fit:
     _versions: dict[str, str] = field(default_factory=lambda: {name: version(name) for name in ("msmcanprog", "jax")})
     _sample: PosteriorDraws | None = None
     diagnostics: dict[str, Any] = field(default_factory=dict)
-    """Of a sampler: `ess_min`, `rhat_max` and more."""
     targets: pd.DataFrame | None = None
-    """Of a calibration: each target beside what the priors and the posterior give."""
+    _saved_intervals: Floats | None = None
+    """(row of `summary`, end), if they are quantiles from a file. Release 0.1.0 took those by another rule."""
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "model", self.model.with_caveats(fit_caveats(self.status, self.warnings)))
@@ -74,85 +102,110 @@ class Fit:
 
     @property
     def parameters(self) -> dict[str, float]:
+        """The value of each of the model's parameters, by name, with the fixed ones."""
         return dict(self.model.parameters)
 
     @property
     def aic(self) -> float:
-        """NaN for a posterior, whose log-likelihood is not a maximum."""
+        """Akaike's information criterion. It is NaN for a posterior, whose log-likelihood is not a maximum."""
         return np.nan if self._sample else 2 * (self.n_parameters - self.loglik)
 
     @property
     def bic(self) -> float:
-        """With the number of people as the sample size."""
+        """The Bayesian information criterion, with the number of people as the sample size. NaN for a posterior."""
         return np.nan if self._sample else float(self.n_parameters * np.log(self.n_people) - 2 * self.loglik)
 
     @property
     def covariance(self) -> pd.DataFrame:
-        """Zero for fixed parameters, and NaN for those without a usable standard error."""
+        """The covariance of `parameters`. It is 0 for fixed ones, and NaN for those with no usable standard error."""
         usable, names = self._uncertainty.usable, list(self.model.parameters)
         return pd.DataFrame(np.where(np.outer(usable, usable), self._uncertainty.matrix, np.nan), names, names)
 
     @property
     def draws(self) -> pd.DataFrame | None:
-        """From a posterior or a bootstrap: a row per draw, and a column for each row of `summary`."""
+        """The draws of a posterior or a bootstrap, with a column for each row of `summary`; otherwise None."""
         if self._sample:
             return self._sample.frame()
         draws = self._uncertainty.draws
         return None if draws is None else pd.DataFrame(draws, columns=list(self.model.parameters))
 
     def summary(self) -> pd.DataFrame:
-        """A row per parameter: `estimate`, `se`, a 95% interval from `lower` to `upper`, and a `note`."""
-        if self._sample:
-            return self._sample.summary()
+        """Give each parameter's estimate and interval.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each `parameter`: its `estimate`, its standard error `se`, a 95% interval from `lower` to
+            `upper`, and a `note` of any caveat. The interval is the central 95% of the `draws` if there are any, and
+            otherwise Wald's. A posterior's rows are the parameters that its priors name.
+        """
+        table = self._sample.summary() if self._sample else self._model_summary()
+        if self._saved_intervals is not None:
+            table[["lower", "upper"]] = self._saved_intervals
+        return table
+
+    def _model_summary(self) -> pd.DataFrame:
         names = list(self.model.parameters)
         estimate, se = np.array(list(self.parameters.values())), np.sqrt(np.diag(self.covariance))
         positive = {f"{block.prefix}.{name}" for block in blocks(self.model.spec) for name in block.positive}
         floor = [0.0 if name in positive else -np.inf for name in names]
         ends = np.array([np.maximum(estimate - Z_95 * se, floor), estimate + Z_95 * se])
         if self._uncertainty.draws is not None:
-            ends = np.where(np.isnan(se), np.nan, np.quantile(self._uncertainty.draws, [0.025, 0.975], axis=0))
+            ends = np.where(np.isnan(se), np.nan, central_interval(self._uncertainty.draws))
         return summary_table(names, estimate, se, ends, self._notes)
 
     def to_arviz(self) -> Any:
-        """The posterior, by chain and draw, as ArviZ data."""
+        """Give the posterior of `fit_bayes` or `calibrate` to ArviZ. This needs the `bayes` extra.
+
+        Returns
+        -------
+        arviz.InferenceData
+            The `posterior` group, by chain and draw. From ArviZ 1 on, it is an `xarray.DataTree`.
+        """
         if self._sample is None:
             raise InputError("This fit has no posterior. Use `fit_bayes` or `calibrate`.")
         return self._sample.to_arviz()
 
-    def to_dict(self) -> dict[str, Any]:
-        """The content of `fit.json`."""
-        uncertainty, sample = self._uncertainty, self._sample
+    def _content(self) -> dict[str, object]:
+        uncertainty = self._uncertainty
+        covariance = {
+            "method": uncertainty.method,
+            "names": list(self.model.parameters),
+            "matrix": uncertainty.matrix,
+            "flat_directions": uncertainty.flat.T,
+        }
+        if uncertainty.draws is not None:
+            covariance["draws"] = uncertainty.draws
         content = {
             "format_version": FIT_FORMAT_VERSION,
-            "converged": self.converged,
-            **{key: getattr(self, key) for key in (*_SAVED_AS_IS, "aic", "bic")},
+            **{key: getattr(self, key) for key in ("converged", *_SAVED_AS_IS, "aic", "bic")},
             "parameters": self.summary().set_index("parameter").to_dict("index"),
-            "warnings": self.warnings,
             "diagnostics": self.diagnostics,
-            "covariance": {
-                "method": uncertainty.method,
-                "names": list(self.model.parameters),
-                "matrix": uncertainty.matrix,
-                "flat_directions": uncertainty.flat.T,
-            },
+            "covariance": covariance,
             "model": self.model.identity,
             "settings": self._settings,
             "versions": self._versions,
         }
-        if uncertainty.draws is not None:
-            content["covariance"]["draws"] = uncertainty.draws
-        if sample:
-            content["posterior"] = sample.content()
+        if self._sample:
+            content["posterior"] = self._sample.content()
         if self.targets is not None:
             content["targets"] = self.targets.to_dict("records")
-        return plain(content)
-
-    def save(self, path: FilePath) -> None:
-        write_text(path, json_text(self.to_dict()))
+        return content
 
     @classmethod
     def load(cls, path: FilePath) -> "Fit":
-        """Read what `save`, or the command's `--out`, wrote."""
+        """Read a saved fit. It needs no data.
+
+        Parameters
+        ----------
+        path : str or path
+            The JSON file that `save`, or a command's `--out`, wrote.
+
+        Returns
+        -------
+        Fit
+            The fit, with the very estimates, intervals and warnings that it was saved with.
+        """
         content = read_document(path)
         with blamed(path):
             refuse_newer(content, FIT_FORMAT_VERSION)
@@ -172,6 +225,7 @@ class Fit:
         notes, sample = {name: row["note"] for name, row in rows.items()}, None
         if posterior := content.get("posterior"):
             sample = PosteriorDraws.from_content(posterior, notes)
+        ends = [(rows[name]["lower"], rows[name]["upper"]) for name in (sample.names if sample else names)]
         return cls(
             model=Model(**content["model"] | {"parameters": values}),
             **{key: content[key] for key in _SAVED_AS_IS},
@@ -189,19 +243,13 @@ class Fit:
             _sample=sample,
             diagnostics=content.get("diagnostics", {}),
             targets=pd.DataFrame(content["targets"]).fillna(np.nan).infer_objects() if "targets" in content else None,
+            _saved_intervals=np.array(ends, float) if sample or "draws" in saved else None,
         )
 
     @property
     def _heading(self) -> str:
-        return f"Fit: {self.status}, log-likelihood {self.loglik:.3f}, " + (
-            f"{self.n_subjects:,} subjects" if self.targets is None else f"{len(self.targets):,} targets"
-        )
-
-    def __repr__(self) -> str:
-        return f"<{self._heading}>\n{self.summary().to_string(index=False)}"
-
-    def _repr_html_(self) -> str:
-        return notebook_html(self._heading, self.warnings, self.summary())
+        size = f"{self.n_subjects:,} subjects" if self.targets is None else f"{len(self.targets):,} targets"
+        return f"Fit: {self.status}, log-likelihood {self.loglik:.3f}, {size}"
 
 
 def fit_behind(source: ModelSource) -> Fit | None:
@@ -218,6 +266,7 @@ def with_uncertainty(source: ModelSource) -> tuple[Model, Uncertainty | None]:
 
 
 def as_fit(source: Fit | FilePath) -> Fit:
+    """A fit, from itself or from the path of a saved one."""
     if isinstance(source, str | os.PathLike):
         return Fit.load(source)
     if not isinstance(source, Fit):

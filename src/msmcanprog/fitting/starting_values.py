@@ -1,4 +1,4 @@
-"""Where a fit begins, and what counts as a large change in each direction."""
+"""Chooses where a fit begins, and what counts as a substantial change in each direction."""
 
 from collections.abc import Mapping
 from functools import partial
@@ -18,11 +18,12 @@ from msmcanprog.panel.panel import Panel
 
 _SAMPLE_TIMES = 256
 _LOG_ODDS = {"misclassification": -2.5, "share": -1.0, "entry": -1.0}
+"""Where each kind of probability starts."""
 
 
 @partial(jax.jit, static_argnums=0, compiler_options={"xla_backend_optimization_level": 0})
 def _log_baselines(layout: Layout, theta: Array, covariates: Array, times: Array) -> tuple[Array, Array]:
-    """(hazard, time, parameter) derivatives, and (hazard, time) values."""
+    """The (hazard, time, parameter) derivatives of the log baseline hazards, and their (hazard, time) values."""
 
     def logs(at: Array) -> tuple[Array, Array]:
         values = jnp.log(jnp.stack([baseline_at(hazard, list(at), covariates, times) for hazard in layout.hazards]))
@@ -32,7 +33,7 @@ def _log_baselines(layout: Layout, theta: Array, covariates: Array, times: Array
 
 
 def _shortest_path(space: StateSpace, sources: list[int], targets: list[int]) -> list[int]:
-    """From the first source that leads to any target; if none does, that source alone."""
+    """The states on the way from the first source that leads to any target. If none does, the first source alone."""
     for source in sources:
         paths = [[source]]
         for path in paths:
@@ -47,6 +48,7 @@ def _crude_rates(panel: Panel) -> list[float]:
     """Events over time at risk, as if every reading were right and everyone took the shortest path."""
     model, rows = panel.design.model, panel.rows
     space, entry = model.space, model.spec.entry
+    # Each row is numbered by its pair of codes. Two extra codes stand for entering the study and for an unread row.
     entering = len(space.codes)
     n_codes = entering + 2
     pairs = (np.where(rows.first, entering, np.roll(rows.code, 1)) % n_codes) * n_codes + rows.code % n_codes
@@ -77,7 +79,8 @@ def _crude_rates(panel: Panel) -> list[float]:
 
 def _marker_values(panel: Panel) -> dict[str, float]:
     """Each family's guess for each state, as if every row were read correctly."""
-    starts, space = {}, panel.design.model.space
+    starts: dict[str, float] = {}
+    space = panel.design.model.space
     for marker in panel.design.layout.markers:
         values = panel.rows.covariates[marker.column].to_numpy(float)
         for state, read_so in zip(space.names, space.correct[panel.rows.code].T & ~np.isnan(values), strict=True):
@@ -87,8 +90,12 @@ def _marker_values(panel: Panel) -> dict[str, float]:
 
 
 class Starter:
+    """Makes starting values and search coordinates that suit a panel's times, covariates and crude rates."""
+
     def __init__(self, panel: Panel) -> None:
         self._design = design = panel.design
+        self.free = [design.names.index(name) for name in design.free]
+        """The positions of the free parameters among all of them."""
         self._rates, self._of_markers = _crude_rates(panel), _marker_values(panel)
         midpoints = (panel.path.since + panel.rows.time) / 2
         self._times = np.quantile(np.append(midpoints, panel.rows.time), np.linspace(0.01, 0.99, _SAMPLE_TIMES))
@@ -112,7 +119,7 @@ class Starter:
         return baselines
 
     def values(self, given: Mapping[str, float]) -> Floats:
-        """Every parameter: the given ones, and intercepts that suit the data alongside them."""
+        """A value for every parameter: the given ones, and others that suit the data alongside them."""
         design, given = self._design, {**self._of_markers, **given}
         theta = np.zeros(len(design.names))
         for hazard in design.layout.hazards:
@@ -141,9 +148,9 @@ class Starter:
         return centre, self.values(given) if given.keys() - fixed else None
 
     def coordinates(self, theta: Floats) -> Coordinates:
-        """Around `theta`, with a unit step changing a log hazard or log odds by 1, as a root mean square.
+        """Coordinates around `theta` in which a unit step changes a log hazard or log odds by 1, as a root mean square.
 
-        That centres and scales time and covariates, and parts correlated ones, under any constraints.
+        That centres and scales time and covariates, and decorrelates them, under any constraints.
         """
         design, baselines = self._design, self._baselines(theta)
         effects = []
@@ -165,5 +172,4 @@ class Starter:
         _, strengths, axes = np.linalg.svd(metric / sizes, full_matrices=False)
         # Collinear covariates leave directions of no effect. They keep a unit size, for the diagnosis to name.
         scale = axes.T / np.where(strengths > 1e-9, strengths, 1.0) @ axes / sizes[:, None]
-        free = [design.names.index(name) for name in design.free]
-        return Coordinates(theta[free], scale, design.positive @ design.ties > 0)
+        return Coordinates(theta[self.free], scale, design.positive @ design.ties > 0)

@@ -1,27 +1,30 @@
-"""How uncertain a set of parameters is, and what that means for any function of them."""
+"""Holds how uncertain a set of parameters is, and carries that over to any function of them."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from msmcanprog.base.arrays import Flags, Floats
 from msmcanprog.base.errors import FitWarning, counted, warn_caller
 from msmcanprog.base.intervals import INTERVAL, UNBOUNDED, Bounds, wald
 from msmcanprog.optimize.derivatives import value_and_slopes
 
-# A unit move in a flat direction may shift a quantity by this share of its standard error.
 _NEGLIGIBLE = 0.01
+"""A unit move in a flat direction may shift a quantity by this share of its standard error."""
 
 
 @dataclass(frozen=True, eq=False)
 class Uncertainty:
-    """Over all parameters, in the model's order."""
+    """The uncertainty of all the parameters, in the model's order."""
 
     method: str
+    """Where it came from, such as 'information', 'person', 'cluster', 'bootstrap' or 'posterior'."""
     matrix: Floats
+    """(parameter, parameter): the covariance."""
     usable: Flags
+    """Which parameters have a standard error."""
     flat: Floats
     """(parameter, direction): moves that the data cannot see. `matrix` leaves them out."""
     draws: Floats | None = None
@@ -35,10 +38,11 @@ class Uncertainty:
 
     @classmethod
     def none(cls, size: int) -> "Uncertainty":
+        """For so many parameters that are taken as known."""
         return cls("none", np.zeros((size, size)), np.ones(size, bool), np.zeros((size, 0)))
 
     def at(self, values: Floats, scores: Floats) -> Floats:
-        """The normal approximation around `values`, at (draw, parameter) independent normal scores."""
+        """Turn (draw, parameter) independent normal scores into draws from the normal approximation around `values`."""
         sizes = np.sqrt(np.diag(self.matrix))
         scale = np.where(sizes > 0, sizes, 1.0)
         variances, axes = np.linalg.eigh(self.matrix / np.outer(scale, scale))
@@ -46,12 +50,12 @@ class Uncertainty:
         return values + scores @ root * sizes
 
     def sample(self, values: Floats, count: int, seed: int) -> Floats:
-        """Evenly spaced draws of its own if it has any, and else new normal ones."""
+        """Up to `count` of its own draws, evenly spaced. If it has none, new ones from the normal approximation."""
         if self.draws is None:
             return self.at(values, np.random.default_rng(seed).standard_normal((count, len(values))))
         return self.draws[np.linspace(0, len(self.draws) - 1, min(count, len(self.draws))).round().astype(int)]
 
-    def determined(self, slopes: Floats, room: Any = 0.0) -> Flags:
+    def determined(self, slopes: Floats, room: float | Floats = 0.0) -> Flags:
         """Whether quantities with these (..., parameter) derivatives stay put along the flat directions.
 
         `room` is how far each is from its nearest bound, beside which rounding is judged.
@@ -60,17 +64,22 @@ class Uncertainty:
         return drift <= _NEGLIGIBLE * self.standard_error(slopes) + 1e-9 * np.abs(room)
 
     def standard_error(self, slopes: Floats) -> Floats:
+        """The delta method, for quantities with these (..., parameter) derivatives."""
         return np.sqrt(np.maximum(np.sum(slopes @ self.matrix * slopes, axis=-1), 0))
 
 
 def intervals(
-    function: Callable[[Any], Any],
+    function: Callable[[Floats], ArrayLike],
     values: Floats,
     uncertainty: Uncertainty | None,
     bounds: Bounds = UNBOUNDED,
     draws: Floats | None = None,
 ) -> dict[str, Floats]:
-    """The columns of `INTERVAL` for a function to a vector: from `draws` if given, else by the delta method."""
+    """The columns of `INTERVAL` for a function from the parameters to a vector.
+
+    They come from the (draw, parameter) `draws` if given, and else from the delta method, for which the function
+    must take complex values. A quantity that moves along a flat direction gets no interval.
+    """
     with np.errstate(all="ignore"):
         if uncertainty is None:
             value = np.asarray(function(values))

@@ -1,1 +1,1 @@
-"""Any JAX objective to estimates, covariance and diagnostics. Knows no disease."""
+"""Minimises an objective, and gives the estimates, their covariance and any caveats. It knows nothing of disease."""

@@ -1,4 +1,8 @@
-"""What the point at which a search stopped is worth: a verdict, a covariance, and caveats by name."""
+"""Judges the point at which a search stopped: its status, its covariance, and caveats that name the parameters.
+
+Distances are in the scaled `Coordinates`, where one unit is a substantial change. An axis of the Hessian is flat if
+the objective hardly curves along it, and otherwise firm.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -13,20 +17,21 @@ from msmcanprog.optimize.objective import Ending, Surface
 
 Status = Literal["converged", "boundary", "not_identified", "not_converged"]
 
-# The squared distance from the optimum, in standard errors, that any optimiser must get within.
 _CLOSE_ENOUGH = 1e-5
+"""The squared distance from the optimum, in standard errors, that any optimiser must get within."""
 _SLIGHT_LOADING = 0.1
 _WEAK_STANDARD_ERROR = 10.0
 
 
 @dataclass(frozen=True)
 class Optimum:
-    names: tuple[str, ...]
+    """Where a search ended, on the parameters' own scales, and how far that can be trusted."""
+
     values: Floats
     minimum: float
     status: Status
     covariance: Floats
-    """The inverse Hessian over the directions that are not flat. Valid where `usable`."""
+    """(parameter, parameter): the inverse Hessian over the firm directions. It is valid where `usable`."""
     usable: Flags
     flat: Floats
     """(parameter, direction): the ways in which the values can move with no effect on the objective."""
@@ -41,14 +46,13 @@ class Optimum:
 
 
 def diagnose(surface: Surface, ending: Ending, names: Sequence[str]) -> Optimum:
+    """Tell a clean optimum from a boundary, a ridge, or a search that stopped early."""
     labels = np.array(names)
     intact = bool(np.isfinite(ending.hessian).all())
     curvatures, axes = np.linalg.eigh(ending.hessian if intact else np.zeros_like(ending.hessian))
     threshold = flat_below(curvatures)
     firm = curvatures > threshold
-    # How each parameter, in units of its own substantial change, moves along each axis.
-    scale = surface.coordinates.scale
-    loadings = scale / np.linalg.norm(scale, axis=1, keepdims=True) @ axes
+    loadings = surface.coordinates.loadings @ axes
     variances = np.sum(loadings[:, firm] ** 2 / curvatures[firm], axis=1)
     # A standard error is kept if the flat directions would add under 1% to its variance at the threshold.
     usable = np.sum(loadings[:, ~firm] ** 2, axis=1) / threshold < variances / 100
@@ -91,7 +95,6 @@ def diagnose(surface: Surface, ending: Ending, names: Sequence[str]) -> Optimum:
                 "Consider fixing or removing one."
             )
     return Optimum(
-        names=tuple(names),
         values=surface.coordinates.values(ending.x),
         minimum=ending.at.value,
         status=status,
@@ -117,15 +120,16 @@ def _linked(loadings: Floats, involved: Flags) -> list[list[int]]:
 
 
 def _row_space(matrix: Floats) -> Floats:
+    """An orthonormal basis of the rows, as columns. SciPy's `orth` does this, but is slow to import."""
     _, strengths, directions = np.linalg.svd(matrix, full_matrices=False)
     return directions[strengths > 0.01 * strengths[0]].T
 
 
 def _drift(surface: Surface, ending: Ending, directions: Floats, firm_axes: Floats) -> Floats | None:
-    """The search's travel along these flat directions, if it was running for a boundary.
+    """How far the search travelled along these flat directions, if it was heading for a boundary; else None.
 
-    Then going on costs nothing, and going back has a cost that the other parameters cannot make up.
-    At the far end of a curved ridge they can.
+    On the way to a boundary, going on costs nothing, and going back has a cost that the other parameters cannot make
+    up. At the far end of a curved ridge, they can make it up.
     """
     travel = directions @ (ending.x @ directions)
 
@@ -134,6 +138,7 @@ def _drift(surface: Surface, ending: Ending, directions: Floats, firm_axes: Floa
 
     if cost(0.25) > 1e-4 or (back := cost(-1.0)) < 1e-3:
         return None
+    # Bisect for a point on the way back whose cost is moderate, so that the Hessian still holds there.
     near, far = 0.0, -1.0
     while back > 1 and near - far > 1e-3:
         middle = (near + far) / 2
@@ -146,6 +151,7 @@ def _drift(surface: Surface, ending: Ending, directions: Floats, firm_axes: Floa
 
 
 def _not_identified(names: list[str], surplus: int) -> str:
+    """The caveat for parameters that share `surplus` flat directions."""
     if surplus >= len(names):
         return f"The data say nothing about {listing(names)}. Fix or remove each; the values shown are arbitrary."
     return (
@@ -155,6 +161,7 @@ def _not_identified(names: list[str], surplus: int) -> str:
 
 
 def _boundary(names: list[str], heading: Floats, positive: Flags) -> str:
+    """The caveat for parameters that run off together. `heading` is how far each has moved, with its sign."""
     limits = np.where(heading > 0, "+infinity", np.where(positive, "0", "-infinity"))
     leading = np.abs(heading) > 0.2 * np.abs(heading).max()
     runaways = [f"{name} to {limit}" for name, limit, leads in zip(names, limits, leading, strict=True) if leads]

@@ -1,6 +1,6 @@
-"""Searches by Optax and JAXopt. They share the default's coordinates, and are judged by the same test."""
+"""Searches with Optax or JAXopt. They use the default search's coordinates, and are judged by the same test."""
 
-from typing import Any
+from typing import TYPE_CHECKING, TypeAlias
 
 import jax
 import numpy as np
@@ -9,6 +9,11 @@ from msmcanprog.base.arrays import Floats
 from msmcanprog.base.errors import InputError, missing_extra
 from msmcanprog.optimize.objective import Ending, Evaluation, Report, Surface
 
+if TYPE_CHECKING:
+    from optax import GradientTransformation
+
+Optimizer: TypeAlias = "str | GradientTransformation"
+"""'newton', 'optax', 'jaxopt', or an Optax gradient transformation."""
 _SMALL_GRADIENT = 1e-5
 
 
@@ -17,13 +22,13 @@ def _ending(surface: Surface, x: Floats, at: Evaluation, iterations: int, most: 
     return Ending(x, at, surface.hessian(x, at.gradient), iterations, reason)
 
 
-def optax_search(transformation: Any, surface: Surface, x: Floats, at: Evaluation, most: int, report: Report) -> Ending:
-    """Follow a gradient transformation; given None, L-BFGS with a backtracking line search."""
+def optax_search(given: Optimizer, surface: Surface, x: Floats, at: Evaluation, most: int, report: Report) -> Ending:
+    """Follow a gradient transformation for up to `most` iterations. Given 'optax', use L-BFGS with backtracking."""
     import optax
 
-    backtrack = transformation is None
-    if backtrack:
-        transformation = optax.chain(optax.scale_by_lbfgs(memory_size=30), optax.scale(-1.0))
+    backtrack = isinstance(given, str)
+    lbfgs = optax.chain(optax.scale_by_lbfgs(memory_size=30), optax.scale(-1.0))
+    transformation: GradientTransformation = lbfgs if backtrack else given
     iterations = 0
     with jax.enable_x64(True):
         state, update = transformation.init(jax.numpy.asarray(x)), jax.jit(transformation.update)
@@ -35,7 +40,7 @@ def optax_search(transformation: Any, surface: Surface, x: Floats, at: Evaluatio
                     f"This Optax transformation needs more than gradients ({error}). For L-BFGS, use 'optax'."
                 ) from None
             step = np.asarray(proposal)
-            if backtrack:
+            if backtrack:  # The step is turned downhill, and cut to at most 4 units.
                 step = step * (-1 if step @ at.gradient > 0 else 1) / max(1.0, float(np.linalg.norm(step)) / 4)
             for _ in range(40):
                 trial = surface.evaluate(x + step)
@@ -51,7 +56,7 @@ def optax_search(transformation: Any, surface: Surface, x: Floats, at: Evaluatio
 
 
 def jaxopt_search(surface: Surface, x: Floats, at: Evaluation, most: int, report: Report) -> Ending:
-    """L-BFGS-B, through JAXopt's wrapper of SciPy."""
+    """Run L-BFGS-B for up to `most` iterations, through JAXopt's wrapper of SciPy."""
     try:
         import jaxopt
     except ImportError:
@@ -59,13 +64,13 @@ def jaxopt_search(surface: Surface, x: Floats, at: Evaluation, most: int, report
     values: list[float] = []
     latest = at
 
-    def value_and_gradient(point: Any) -> tuple[Any, Any]:
+    def value_and_gradient(point: jax.Array) -> tuple[float, Floats]:
         nonlocal latest
         latest = surface.evaluate(np.asarray(point))
         # The line search backs away from a high value, but stops at NaN.
         return (latest.value, latest.gradient) if latest.finite else (at.value + 1e6, at.gradient)
 
-    def after_iteration(_: Any) -> None:
+    def after_iteration(_: jax.Array) -> None:
         values.append(latest.value)
         report(len(values), latest.value)
 

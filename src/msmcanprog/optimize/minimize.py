@@ -1,26 +1,23 @@
-"""The entry to the optimisation core: search, judge the ending, and search again if it is in doubt."""
+"""The entry to this folder: it searches, judges the ending, and searches again if that is in doubt."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import islice
-from typing import Any
 
 import numpy as np
 
 from msmcanprog.base.arrays import Floats
 from msmcanprog.base.errors import InputError, check_whole, suggest
 from msmcanprog.optimize.diagnose import Optimum, diagnose
-from msmcanprog.optimize.libraries import jaxopt_search, optax_search
+from msmcanprog.optimize.libraries import Optimizer, jaxopt_search, optax_search
 from msmcanprog.optimize.newton import newton
-from msmcanprog.optimize.objective import Coordinates, Ending, Objective, Report, Surface
+from msmcanprog.optimize.objective import Coordinates, Ending, Objective, Report, Surface, silent
 
-_SEARCHES: dict[str, Callable[..., Ending]] = {
-    "newton": newton,
-    "optax": partial(optax_search, None),
-    "jaxopt": jaxopt_search,
-}
+_OPTIMIZERS = ("newton", "optax", "jaxopt")
 _RESTARTS = 3
+_SPARE_STARTS = 20
+"""For restarts, and in place of points at which the objective is not finite."""
 _SAME_MINIMUM = 1e-3
 
 
@@ -30,27 +27,30 @@ class NoFiniteStartError(InputError):
 
 @dataclass(frozen=True)
 class Settings:
-    optimizer: Any = "newton"
-    """'newton', 'optax', 'jaxopt', or an Optax gradient transformation."""
+    """How to search, as the user chose it."""
+
+    optimizer: Optimizer = "newton"
     max_iterations: int | None = None
     starts: int = 1
     """How many starting points to try even if the first succeeds."""
     seed: int = 0
 
     def __post_init__(self) -> None:
-        if not hasattr(self.optimizer, "init") and self.optimizer not in list(_SEARCHES):
-            raise InputError(f"Unknown optimiser '{self.optimizer}'. {suggest(self.optimizer, _SEARCHES)}")
+        if not hasattr(self.optimizer, "init") and self.optimizer not in _OPTIMIZERS:
+            raise InputError(f"Unknown optimiser '{self.optimizer}'. {suggest(self.optimizer, _OPTIMIZERS)}")
         for name, least in (("max_iterations", 1), ("starts", 1), ("seed", 0)):
             if (value := getattr(self, name)) is not None:
                 check_whole(name, value, least)
 
     def search(self, surface: Surface, x: Floats, report: Report) -> Ending | None:
+        """Search once from `x`. Gives None if the objective is not finite there."""
         at = surface.evaluate(x)
         if not at.finite:
             return None
-        named = isinstance(self.optimizer, str)
-        method = _SEARCHES[self.optimizer] if named else partial(optax_search, self.optimizer)
-        return method(surface, x, at, self.max_iterations or (200 if method is newton else 2000), report)
+        if self.optimizer == "newton":
+            return newton(surface, x, at, self.max_iterations or 200, report)
+        library = jaxopt_search if self.optimizer == "jaxopt" else partial(optax_search, self.optimizer)
+        return library(surface, x, at, self.max_iterations or 2000, report)
 
 
 def _starting_points(coordinates: Coordinates, first: Floats | None, seed: int) -> Iterator[Floats]:
@@ -68,9 +68,9 @@ def minimize(
     coordinates: Coordinates,
     settings: Settings | None = None,
     first: Floats | None = None,
-    report: Report = lambda iteration, value: None,
+    report: Report = silent,
 ) -> Optimum:
-    """Start from `first` if given, then from the coordinates' centre, then from around it.
+    """Search from `first` if it is given, then from the coordinates' centre, then from random points around it.
 
     Anything but a clean optimum is tried again, since a plateau far from the best values looks just like
     a boundary or a ridge. It is accepted once two searches agree.
@@ -78,7 +78,7 @@ def minimize(
     settings = settings or Settings()
     surface = Surface(objective, coordinates)
     found: list[Optimum] = []
-    for x in islice(_starting_points(coordinates, first, settings.seed), settings.starts + 20):
+    for x in islice(_starting_points(coordinates, first, settings.seed), settings.starts + _SPARE_STARTS):
         if (ending := settings.search(surface, x, report)) is None:
             continue
         found.append(diagnose(surface, ending, names))
@@ -90,7 +90,6 @@ def minimize(
     if not found:
         raise NoFiniteStartError("The objective is not finite at any starting point. Give starting values.")
 
-    best = _best(found)
     messages = best.messages
     if rivals := [o for o in found if o.status == "converged" and o.minimum > best.minimum + _SAME_MINIMUM]:
         gap = min(other.minimum for other in rivals) - best.minimum
@@ -99,7 +98,7 @@ def minimize(
 
 
 def _best(found: list[Optimum]) -> Optimum:
-    """The lowest; among equals, the first that reached an optimum."""
+    """The lowest of them. Among equals, it is the first that reached an optimum."""
     lowest = min(optimum.minimum for optimum in found)
     equals = [optimum for optimum in found if optimum.minimum < lowest + _SAME_MINIMUM / 10]
     return min(equals, key=lambda optimum: optimum.status == "not_converged")

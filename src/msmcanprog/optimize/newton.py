@@ -1,39 +1,47 @@
-"""The default search: Newton steps within a trust region.
+"""The default search, which takes Newton steps within a trust region.
 
 Exact Hessians cost a pass per parameter. So where the objective offers an outer product of gradients,
 the search runs on that, corrects it by BFGS near the optimum, and turns to the exact Hessian to finish.
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from msmcanprog.base.arrays import Floats
-from msmcanprog.optimize.objective import Ending, Evaluation, Report, Surface
+from msmcanprog.optimize.objective import Coordinates, Ending, Evaluate, Evaluation, Report, Surface, silent
 
-# On the decrement, which is the squared distance to the optimum in standard errors.
 _TOLERANCE = 1e-9
+"""The decrement at which a search has arrived."""
 _NEAR = 4.0
+"""The decrement under which BFGS updates take over from the outer product."""
 _MOST_OUTER_STEPS = 25
 _LARGEST_RADIUS = 16.0
+FLAT_CURVATURE = 1e-4
+"""A direction is flat if its standard error is over 100 substantial changes."""
 
 
 def flat_below(curvatures: Floats) -> float:
-    """The curvature under which a direction counts as flat: a standard error of 100 substantial changes."""
-    return max(1e-4, 1e-12 * float(np.abs(curvatures).max()))
+    """The curvature under which a direction counts as flat, allowing for rounding beside the largest."""
+    return max(FLAT_CURVATURE, 1e-12 * float(np.abs(curvatures).max()))
 
 
 def _floored(curvatures: Floats) -> Floats:
+    """Their sizes, kept far enough from 0 to divide by."""
     return np.maximum(np.abs(curvatures), 1e-9 + 1e-15 * np.abs(curvatures).max())
 
 
 def decrement(gradient: Floats, hessian: Floats) -> float:
+    """Newton's decrement: the squared distance to the optimum, in standard errors."""
     curvatures, axes = np.linalg.eigh(hessian)
     return float(np.sum((gradient @ axes) ** 2 / _floored(curvatures)))
 
 
 def _step(gradient: Floats, hessian: Floats, radius: float) -> Floats:
-    """Downhill along every axis of the Hessian, damped until it fits within the radius."""
+    """A step that goes downhill along every axis of the Hessian, damped until it fits within the radius."""
     curvatures, axes = np.linalg.eigh(hessian)
     slopes, stiffness = gradient @ axes, _floored(curvatures)
     damping = 0.0
@@ -50,7 +58,7 @@ def _step(gradient: Floats, hessian: Floats, radius: float) -> Floats:
 
 
 def _bfgs(hessian: Floats, step: Floats, change: Floats) -> Floats:
-    """The update with Powell's damping, which keeps the matrix positive."""
+    """Update the Hessian by the `change` in gradient over a step. Powell's damping keeps it positive definite."""
     expected = hessian @ step
     assumed, found = step @ expected, step @ change
     if assumed <= 0:
@@ -61,14 +69,18 @@ def _bfgs(hessian: Floats, step: Floats, change: Floats) -> Floats:
     return hessian - np.outer(expected, expected) / assumed + np.outer(change, change) / found
 
 
-class _Walk:
-    """The current point, and the radius within which its quadratic model is trusted."""
+@dataclass
+class _TrustRegion:
+    """The current point of a search, and the radius within which its quadratic model is trusted."""
 
-    def __init__(
-        self, evaluate: Callable[[Floats], Evaluation], x: Floats, at: Evaluation, most: int, report: Report
-    ) -> None:
-        self.evaluate, self.x, self.at, self.most, self.report = evaluate, x, at, most, report
-        self.radius, self.iterations = 1.0, 0
+    evaluate: Callable[[Floats], Evaluation]
+    x: Floats
+    at: Evaluation
+    most: int
+    """The limit on `iterations`."""
+    report: Report = silent
+    radius: float = 1.0
+    iterations: int = 0
 
     def advance(self, hessian: Floats) -> bool:
         """Take one step that lowers the objective, if there is one."""
@@ -91,31 +103,42 @@ class _Walk:
         return False
 
 
-def _approach(walk: _Walk, hessian: Floats, tolerance: float = _TOLERANCE / 10) -> None:
-    for iteration in range(min(_MOST_OUTER_STEPS + 40 + 4 * len(walk.x), walk.most // 2)):
-        x, gradient = walk.x, walk.at.gradient
+def _approach(region: _TrustRegion, hessian: Floats, tolerance: float = _TOLERANCE / 10) -> None:
+    """Step towards the optimum without the exact Hessian: on outer products while far off, and then by BFGS."""
+    for iteration in range(min(_MOST_OUTER_STEPS + 40 + 4 * len(region.x), region.most // 2)):
+        x, gradient = region.x, region.at.gradient
         distance = decrement(gradient, hessian)
-        if distance < tolerance or not walk.advance(hessian):
+        if distance < tolerance or not region.advance(hessian):
             return
-        if distance > _NEAR and iteration < _MOST_OUTER_STEPS and walk.at.outer is not None:
-            hessian = walk.at.outer
+        if distance > _NEAR and iteration < _MOST_OUTER_STEPS and region.at.outer is not None:
+            hessian = region.at.outer
         else:
-            hessian = _bfgs(hessian, walk.x - x, walk.at.gradient - gradient)
+            hessian = _bfgs(hessian, region.x - x, region.at.gradient - gradient)
 
 
-def descend(surface: Surface, x: Floats, tolerance: float = 1e-6, most: int = 400) -> tuple[Floats, Evaluation, bool]:
-    """From near an optimum to it, with no exact Hessian. Also whether it got within `tolerance` by the decrement."""
-    walk = _Walk(surface.evaluate, x, surface.evaluate(x), most, lambda iteration, value: None)
+class Descent(NamedTuple):
+    """Where `descend` stopped, and whether that is the optimum."""
+
+    x: Floats
+    at: Evaluation
+    reached: bool
+
+
+def descend(
+    function: Evaluate, coordinates: Coordinates, x: Floats, tolerance: float = 1e-6, most: int = 400
+) -> Descent:
+    """Go from near an optimum to it, without the exact Hessian. It is reached at a decrement of about `tolerance`."""
+    region = _TrustRegion(partial(coordinates.evaluate, function), x, coordinates.evaluate(function, x), most)
     for _ in range(4):
-        if not walk.at.finite or (outer := walk.at.outer) is None:
+        if not region.at.finite or (outer := region.at.outer) is None:
             break
         # Directions that are flat, as on a boundary, need not be followed to their end.
-        hessian = outer + 1e-4 * np.eye(len(x))
-        if decrement(walk.at.gradient, hessian) < 100 * tolerance:
-            return walk.x, walk.at, True
-        walk.radius = 1.0
-        _approach(walk, hessian, tolerance)
-    return walk.x, walk.at, False
+        hessian = outer + FLAT_CURVATURE * np.eye(len(x))
+        if decrement(region.at.gradient, hessian) < 100 * tolerance:
+            return Descent(region.x, region.at, reached=True)
+        region.radius = 1.0
+        _approach(region, hessian, tolerance)
+    return Descent(region.x, region.at, reached=False)
 
 
 def lowest_within(surface: Surface, x: Floats, axes: Floats, hessian: Floats) -> float:
@@ -126,21 +149,22 @@ def lowest_within(surface: Surface, x: Floats, axes: Floats, hessian: Floats) ->
         return Evaluation(at.value, at.gradient @ axes)
 
     start = np.zeros(axes.shape[1])
-    walk = _Walk(evaluate, start, evaluate(start), 100, lambda iteration, value: None)
-    if len(start) and walk.at.finite:
-        _approach(walk, hessian)
-    return walk.at.value
+    region = _TrustRegion(evaluate, start, evaluate(start), most=100)
+    if len(start) and region.at.finite:
+        _approach(region, hessian)
+    return region.at.value
 
 
 def newton(surface: Surface, x: Floats, at: Evaluation, most: int, report: Report) -> Ending:
-    walk = _Walk(surface.evaluate, x, at, most, report)
+    """Search from `x`, where the objective is `at`, for up to `most` iterations."""
+    region = _TrustRegion(surface.evaluate, x, at, most, report)
     if at.outer is not None:
-        _approach(walk, at.outer)
-        walk.radius = max(walk.radius, 1.0)
+        _approach(region, at.outer)
+        region.radius = max(region.radius, 1.0)
     polishes = 0
     while True:
-        gradient = walk.at.gradient
-        hessian = surface.hessian(walk.x, gradient)
+        gradient = region.at.gradient
+        hessian = surface.hessian(region.x, gradient)
         reason = "the second derivatives overflowed"
         if not np.isfinite(hessian).all():
             break
@@ -153,8 +177,8 @@ def newton(surface: Surface, x: Floats, at: Evaluation, most: int, report: Repor
             if np.linalg.norm(gradient) < max(curvatures[0] / 100, 1e-7) or polishes > 6:
                 break
         else:
-            spent = walk.iterations >= most
+            spent = region.iterations >= most
             reason = f"it used up its {most} iterations" if spent else "no step, however short, improved it"
-        if not walk.advance(hessian):
+        if not region.advance(hessian):
             break
-    return Ending(walk.x, walk.at, hessian, walk.iterations, reason)
+    return Ending(region.x, region.at, hessian, region.iterations, reason)

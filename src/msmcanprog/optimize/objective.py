@@ -1,6 +1,6 @@
-"""What the optimiser minimises, and the coordinates in which it does so."""
+"""Defines what the optimiser minimises, and the coordinates in which it does so."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
@@ -8,8 +8,23 @@ import numpy as np
 
 from msmcanprog.base.arrays import Flags, Floats
 
+_DIFFERENCE = 1e-5
+"""As a share of one standard error, this step balances truncation against rounding, at about a millionth each."""
+
+Evaluate = Callable[[Floats, Floats], "Evaluation"]
+"""The `evaluate` of an `Objective`, for a search that needs no Hessian."""
+ValueAndGradient = Callable[[Floats], tuple[float, Floats]]
+Report = Callable[[int, float], None]
+"""Is called after each iteration, with its number and the objective's value."""
+
+
+def silent(*_: object) -> None:
+    """Stands in for a report of progress that nobody wants."""
+
 
 class Evaluation(NamedTuple):
+    """An objective at one point."""
+
     value: float
     gradient: Floats
     outer: Floats | None = None
@@ -29,19 +44,33 @@ class Objective(Protocol):
     def hessian(self, values: Floats, basis: Floats) -> Floats: ...
 
 
-class DifferencedObjective:
-    """A value and its gradient, with the Hessian from differences of that, which spares compiling it."""
+def differenced_hessian(
+    function: ValueAndGradient, values: Floats, basis: Floats, here: Floats | None = None
+) -> Iterator[Floats]:
+    """Yield each row of the Hessian along the columns of `basis`, from differences of the gradient.
 
-    def __init__(self, value_and_gradient: Callable[[Floats], tuple[float, Floats]]) -> None:
-        self._value_and_gradient = value_and_gradient
+    They are central differences. Given `here`, the gradient at `values` along the basis, they are one-sided, which
+    halves the cost.
+    """
+    for step in _DIFFERENCE * basis.T:
+        ahead = function(values + step)[1] @ basis
+        if here is None:
+            yield (ahead - function(values - step)[1] @ basis) / (2 * _DIFFERENCE)
+        else:
+            yield (ahead - here) / _DIFFERENCE
+
+
+class DifferencedObjective(NamedTuple):
+    """An objective whose Hessian comes from differences of its gradient, which spares compiling it."""
+
+    value_and_gradient: ValueAndGradient
 
     def evaluate(self, values: Floats, basis: Floats) -> Evaluation:
-        value, gradient = self._value_and_gradient(values)
+        value, gradient = self.value_and_gradient(values)
         return Evaluation(value, gradient @ basis)
 
     def hessian(self, values: Floats, basis: Floats) -> Floats:
-        up, down = ([self.evaluate(values + step * axis, basis).gradient for axis in basis.T] for step in (1e-5, -1e-5))
-        return (np.array(up) - np.array(down)) / 2e-5
+        return np.array(list(differenced_hessian(self.value_and_gradient, values, basis)))
 
 
 @dataclass(frozen=True)
@@ -54,13 +83,21 @@ class Coordinates:
 
     centre: Floats
     scale: Floats
+    """(parameter, coordinate)"""
     positive: Flags
 
     @property
+    def loadings(self) -> Floats:
+        """(parameter, coordinate): how each parameter moves, in units of its own substantial change."""
+        return self.scale / np.linalg.norm(self.scale, axis=1, keepdims=True)
+
+    @property
     def _knee(self) -> Floats:
+        """The value below which the softplus bends."""
         return np.where(self.positive, self.centre / 8, 1.0)
 
     def _unbounded(self, values: Floats) -> Floats:
+        """The inverse of the softplus."""
         ratio = np.where(self.positive, values / self._knee, 1.0)
         return np.where(self.positive, self._knee * (ratio + np.log(-np.expm1(-ratio))), values)
 
@@ -68,10 +105,12 @@ class Coordinates:
         return self._unbounded(self.centre) + self.scale @ x
 
     def values(self, x: Floats) -> Floats:
+        """The parameters at a point."""
         linear = self._linear(x)
         return np.where(self.positive, self._knee * np.logaddexp(0, linear / self._knee), linear)
 
     def locate(self, values: Floats) -> Floats:
+        """The point at which the parameters have these values."""
         return np.linalg.solve(self.scale, self._unbounded(values) - self._unbounded(self.centre)).astype(float)
 
     def slopes(self, x: Floats) -> Floats:
@@ -79,7 +118,13 @@ class Coordinates:
         return np.where(self.positive, np.exp(-np.logaddexp(0, -self._linear(x) / self._knee)), 1.0)
 
     def jacobian(self, x: Floats) -> Floats:
+        """(parameter, coordinate): the derivatives of `values`."""
         return self.slopes(x)[:, None] * self.scale
+
+    def evaluate(self, function: Evaluate, x: Floats) -> Evaluation:
+        """Call an objective's `evaluate` at a point, for its derivatives along the coordinates."""
+        with np.errstate(all="ignore"):
+            return function(self.values(x), self.jacobian(x))
 
     def bend(self, x: Floats, gradient: Floats) -> Floats:
         """What the softplus's own curvature adds to a Hessian."""
@@ -95,8 +140,7 @@ class Surface:
     coordinates: Coordinates
 
     def evaluate(self, x: Floats) -> Evaluation:
-        with np.errstate(all="ignore"):
-            return self.objective.evaluate(self.coordinates.values(x), self.coordinates.jacobian(x))
+        return self.coordinates.evaluate(self.objective.evaluate, x)
 
     def hessian(self, x: Floats, gradient: Floats) -> Floats:
         with np.errstate(all="ignore"):
@@ -113,7 +157,3 @@ class Ending(NamedTuple):
     iterations: int
     stopped_by: str
     """Why it went no further, in words that follow 'because'. Empty if it was satisfied."""
-
-
-Report = Callable[[int, float], None]
-"""Called with the iteration and the objective's value."""
