@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from msmcanprog.base.arrays import Flags, Floats
 from msmcanprog.base.errors import FitWarning, counted, warn_caller
-from msmcanprog.base.intervals import INTERVAL, UNBOUNDED, Bounds, wald
+from msmcanprog.base.intervals import INTERVAL, UNBOUNDED, Bounds, central_interval, wald
 from msmcanprog.optimize.derivatives import value_and_slopes
 
 _NEGLIGIBLE = 0.01
@@ -114,6 +114,6 @@ def summarised(results: Floats, wanted: Flags) -> tuple[Floats, Floats, Floats, 
         return (np.zeros(0),) * 4
     enough = finite.sum(axis=0) > 1
     kept = np.where(enough, np.where(finite, results, np.nan), 0.0)
-    found = np.nanmean(kept, axis=0), np.nanstd(kept, axis=0, ddof=1), *np.nanquantile(kept, [0.025, 0.975], axis=0)
-    mean, spread, lower, upper = np.where(enough, found, np.nan)
+    mean, spread = np.where(enough, [np.nanmean(kept, axis=0), np.nanstd(kept, axis=0, ddof=1)], np.nan)
+    lower, upper = central_interval(results)
     return mean, spread, lower, upper
