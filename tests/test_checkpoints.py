@@ -123,7 +123,7 @@ def test_a_version_1_bootstrap_is_known_by_its_replicates(kept):
     for other in ({"seed": 1}, {"fit": mcp.fit(runs.MODEL, SWAPPED), "visits": SWAPPED}):
         with pytest.raises(mcp.InputError, match="other inputs"):
             runs.bootstrap(checkpoint=kept, **other)
-    with pytest.raises(mcp.InputError, match="other inputs"):
+    with pytest.warns(mcp.FitWarning, match="The file is left as it is"):
         runs.goodness(checkpoint=kept)
     runs.bootstrap(replace(runs.fitted(), loglik=runs.fitted().loglik * (1 + 1e-14)), checkpoint=kept)
     assert kept.checkpoint.resumed
