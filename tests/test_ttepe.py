@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import run, run_json
+from helpers import assert_is_a_whole_result, run, run_json
 from hypothesis import given, settings, strategies as st
 from scipy.optimize import curve_fit
 
@@ -126,11 +126,13 @@ def test_derived_results_follow_from_the_counts():
     assert shares.tolist() == pytest.approx([share, 1 - share])
 
 
-def test_the_scan_and_the_chi_square_show_too_early_an_age():
+def test_the_scan_and_the_chi_square_show_too_early_an_age(tmp_path):
     scan = ttepe.scan(TABLE, [2, 3]).drop_duplicates("eligible_from")
     assert scan["p_value"].tolist() == [pytest.approx(0), pytest.approx(0.5, abs=0.49)]
     with pytest.warns(mcp.FitWarning) as caught:
-        by_age = ttepe.fit(TABLE, eligible_from=2).chi_square("age")
+        result = ttepe.fit(TABLE, eligible_from=2)
+    assert_is_a_whole_result(result, tmp_path)
+    by_age = result.chi_square("age")
     assert "not eligible yet" in str(caught[-1].message)
     assert by_age.loc[by_age["statistic"].idxmax(), "age"] == 2
     assert by_age["statistic"].sum() == pytest.approx(scan["statistic"].iloc[0])

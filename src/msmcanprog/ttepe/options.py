@@ -1,7 +1,7 @@
 """The choices that define a TTEPE analysis."""
 
-from collections.abc import Mapping
-from typing import Annotated, Any, Literal, Self
+from collections.abc import Iterable, Mapping
+from typing import Annotated, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
@@ -11,12 +11,13 @@ Form = Literal["constant", "linear", "exponential", "quadratic", "spline", "free
 PARTS = ("prevalence", "pressure", "eligibility", "criteria")
 
 
-def _by_year(value: Any) -> Any:
-    return value if isinstance(value, Mapping) else dict.fromkeys(value if hasattr(value, "__iter__") else [value])
+def _by_year(value: object) -> object:
+    """One year, or a list of years, stands for changes of criteria whose factors are to be estimated."""
+    return value if isinstance(value, Mapping) else dict.fromkeys(value if isinstance(value, Iterable) else [value])
 
 
 class Options(Section):
-    """See `fit`."""
+    """The keywords of `fit`, which describes each."""
 
     eligible_from: Annotated[int, Field(ge=0)] | None = None
     eligibility: Literal["constant", "plateau", "logistic", "free"] | None = None
@@ -37,9 +38,8 @@ class Options(Section):
         if self.eligibility == "plateau" and self.eligible_from is None:
             raise ValueError("a plateau needs 'eligible_from': the age by which every case can be diagnosed.")
         if self.eligibility == "constant" and self.eligible_from:
-            raise ValueError(
-                "constant eligibility begins at the first age. Leave out 'eligibility' or 'eligible_from'."
-            )
+            advice = "Leave out 'eligibility' or 'eligible_from'."
+            raise ValueError(f"constant eligibility begins at the first age. {advice}")
         if self.equal_variance and self.method != "least_squares":
             raise ValueError("'equal_variance' is for least squares. Give that method too.")
         if self.shared and (not self.strata or set(self.shared) - set(PARTS)):
