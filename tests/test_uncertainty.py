@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import SYNTHETIC, run_json, survival_model, survival_table
+from helpers import SYNTHETIC, assert_is_a_whole_result, run_json, survival_model, survival_table
 from hypothesis import given, strategies as st
 from scipy import stats
 
@@ -67,7 +67,7 @@ def test_impossible_correlations_are_named():
         ua.Inputs(stated, correlations={("a", "b"): 0.9, ("b", "c"): 0.9, ("a", "c"): -0.9})
 
 
-def test_failed_draws_are_counted_and_named():
+def test_failed_draws_are_counted_and_named(tmp_path):
     def fragile(values):
         if values["u"] > 0.9:
             raise ZeroDivisionError("too far")
@@ -76,6 +76,13 @@ def test_failed_draws_are_counted_and_named():
     with pytest.warns(mcp.FitWarning, match=r"10 draws of 100 failed.*u = 0\.9.*ZeroDivisionError: too far"):
         result = ua.propagate(fragile, {"u": {"uniform": [0, 1]}}, draws=100)
     assert result.failed == result.outputs["value"].isna().sum() == 10
+    assert_is_a_whole_result(result, tmp_path)
+
+
+def test_an_analysis_keeps_the_warning_of_a_lopsided_interval():
+    with pytest.warns(mcp.DataWarning, match="lopsided") as caught:
+        result = ua.propagate(lambda values: values["r"], {"r": {"estimate": 2, "lower": 1.9, "upper": 4}}, draws=10)
+    assert result.warnings == tuple(str(each.message) for each in caught)
 
 
 def test_recalibration_keeps_the_known_total_in_every_draw():

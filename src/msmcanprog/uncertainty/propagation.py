@@ -2,118 +2,164 @@
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from msmcanprog.base.arrays import Floats
 from msmcanprog.base.checkpoint import Checkpoint
-from msmcanprog.base.errors import FitWarning, InputError, listing, suggest, warn_caller
-from msmcanprog.base.executor import Executor
+from msmcanprog.base.errors import InputError, announced, listing, suggest
+from msmcanprog.base.executor import Executor, Scheduler
 from msmcanprog.base.files import FilePath
-from msmcanprog.base.html import notebook_html
-from msmcanprog.uncertainty.inputs import Inputs, as_inputs
-from msmcanprog.uncertainty.runs import Recalibrate, Runs
-from msmcanprog.uncertainty.spread import explained, spread_of
+from msmcanprog.base.result import BaseResult
+from msmcanprog.uncertainty.inputs import InputsSource, as_inputs
+from msmcanprog.uncertainty.runs import Outcomes, Recalibrate, Runs
+from msmcanprog.uncertainty.spread import Spread, explained, spread_of
 
 
-class Analysis:
-    """What `propagate` returns."""
+@dataclass(eq=False, repr=False)
+class Analysis(BaseResult):
+    """What `propagate` returns.
 
-    def __init__(
-        self, inputs: Inputs, table: pd.DataFrame, outcomes: Any, halves: Floats, warnings: tuple[str, ...]
-    ) -> None:
-        self.inputs: pd.DataFrame = table
-        """A row per draw."""
-        self.outputs = pd.DataFrame(halves.mean(axis=1), columns=outcomes)
-        """A row per draw, as it came out. A failed one is missing."""
-        self.failed = int((~np.isfinite(self.outputs)).any(axis=1).sum())
-        self.warnings, self._uncertain = warnings, inputs._uncertain
-        self._spread = spread_of(self.outputs.to_numpy(), halves[:, 0] - halves[:, 1] if halves.shape[1] > 1 else None)
+    Attributes
+    ----------
+    inputs : pandas.DataFrame
+        A row per draw, and a column for each input.
+    outputs : pandas.DataFrame
+        A row per draw, and a column for each outcome, with Monte Carlo error left in. A failed draw's are missing.
+    failed : int
+        The number of draws that lack any outcome.
+    warnings : tuple of str
+        Every caveat that bears on the result.
+    """
+
+    inputs: pd.DataFrame
+    outputs: pd.DataFrame
+    failed: int
+    warnings: tuple[str, ...]
+    _spread: Spread
+    _uncertain: list[str]
 
     def summary(self) -> pd.DataFrame:
-        """By `outcome`: the mean `estimate`, and the `parameter_se` and 95% interval without Monte Carlo error.
+        """Summarise each outcome over the draws.
 
-        `monte_carlo_se` is that error in one run. `se_of_mean` says how well the draws pin the estimate down.
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each `outcome`: the mean `estimate`; the `parameter_se`, and the 95% interval from `lower` to
+            `upper`, both without Monte Carlo error; that error in one run, `monte_carlo_se`; and `se_of_mean`, which
+            says how well the draws pin the estimate down.
         """
         own = self._spread
-        columns = {"estimate": own.mean, "parameter_se": own.parameter_se, "lower": own.lower, "upper": own.upper}
-        columns |= {
-            "monte_carlo_se": own.noise,
-            "se_of_mean": np.hypot(own.parameter_se, own.noise) / np.sqrt(own.n_known),
-        }
-        return pd.DataFrame({"outcome": list(self.outputs.columns)} | columns)
+        se_of_mean = np.hypot(own.parameter_se, own.noise) / np.sqrt(own.n_known)
+        table = pd.DataFrame({"outcome": list(self.outputs), "estimate": own.mean, "parameter_se": own.parameter_se})
+        return table.assign(lower=own.lower, upper=own.upper, monte_carlo_se=own.noise, se_of_mean=se_of_mean)
 
-    def importance(self, outcome: Any = None) -> pd.DataFrame:
-        """The `share` of the variance between runs that each `input` explains by itself. Correlated ones overlap."""
+    def importance(self, outcome: Hashable = None) -> pd.DataFrame:
+        """Rank the inputs by how much of the variance between runs each explains by itself.
+
+        Parameters
+        ----------
+        outcome : str, int or tuple, optional
+            A column of `outputs`; by default the first.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each uncertain `input`, by falling `share`. The shares of correlated inputs overlap.
+        """
         outcome = self.outputs.columns[0] if outcome is None else outcome
         if outcome not in self.outputs:
             raise InputError(f"Unknown outcome '{outcome}'. {suggest(outcome, self.outputs.columns)}")
         return explained(self.inputs, self.outputs[outcome].to_numpy(), {name: [name] for name in self._uncertain})
 
-    def __repr__(self) -> str:
-        return f"<Analysis: {len(self.inputs):,} draws>\n{self.summary().to_string(index=False)}"
+    @property
+    def _heading(self) -> str:
+        return f"Uncertainty analysis: {len(self.inputs):,} draws"
 
-    def _repr_html_(self) -> str:
-        return notebook_html(f"Uncertainty analysis: {len(self.inputs):,} draws", self.warnings, self.summary())
+    def _content(self) -> dict[str, object]:
+        return {"draws": len(self.inputs), "failed": self.failed, **super()._content()}
 
 
 def propagate(
-    function: Callable[..., Any],
-    inputs: Any,
+    function: Callable[..., Outcomes],
+    inputs: InputsSource,
     *,
     draws: int = 1000,
     size: int | None = None,
     recalibrate: Recalibrate | None = None,
     seed: int = 0,
     checkpoint: FilePath | None = None,
-    scheduler: Any = None,
+    scheduler: Scheduler = None,
     workers: int | None = None,
     progress: bool = True,
 ) -> Analysis:
-    """Run `function(values)` at each draw of the `inputs`.
+    """Run a function at each draw of its uncertain inputs.
 
-    Args:
-        function: From a dict of the inputs' values to a number, an array, a dict or a Series.
-        inputs: An `Inputs`, or anything that one is made from.
-        draws: How many sets of values to draw.
-        size: For a simulator, which is then called as `function(values, size, seed)` and must give means or rates.
-            Each run is made as two halves, whose difference shows the Monte Carlo error.
-        recalibrate: From a draw's values to further ones, such as a baseline that keeps a known total. See `matching`.
-        seed: The same seed gives the same result.
-        checkpoint: A file in which to keep progress, and from which a killed run resumes.
-        scheduler: The address of a Dask scheduler, or a client.
-        workers: How many of this machine's cores to use; by default all. With 1, a function of yours runs in the
-            calling thread, so it need not be safe in threads.
-        progress: Report on standard error if the run takes more than a few seconds.
+    A draw that raises an error, or gives no finite value, is left out with a warning.
 
-    Returns:
-        An `Analysis`: its `summary()`, `importance()`, the `inputs` and `outputs` of each draw, and how many `failed`.
+    Parameters
+    ----------
+    function : callable
+        From a dict of the inputs' values to a number, an array, a dict or a Series.
+    inputs : Inputs, dict, pandas.DataFrame, Fit or path
+        An `Inputs`, or any one source of one.
+    draws : int, default 1000
+        How many sets of values to draw.
+    size : int, optional
+        The people in each run of a simulator. It must give means or rates, and is called twice a run, as
+        `function(values, size // 2, seed)`. The difference between the halves shows the Monte Carlo error.
+    recalibrate : callable, optional
+        From a draw's values to further ones, such as a baseline that keeps a known total. See `matching`.
+    seed : int, default 0
+        The same seed gives the same result.
+    checkpoint : str or path, optional
+        A file in which to keep progress, and from which a killed run resumes.
+    scheduler : str or distributed.Client, optional
+        The address of a Dask scheduler, or a client.
+    workers : int, optional
+        How many of this machine's cores to use; by default all. With 1, a function of yours runs in the calling thread,
+        so it need not be safe in threads.
+    progress : bool, default True
+        Report on standard error if the run takes more than a few seconds.
+
+    Returns
+    -------
+    Analysis
+        Its `summary()` and `importance()`, the `inputs` and `outputs` of each draw, and how many `failed`.
+
+    Examples
+    --------
+    >>> from msmcanprog import uncertainty
+    >>> inputs = {"onset": {"normal": [60, 3]}, "sojourn": {"normal": [10, 4]}}
+    >>> analysis = uncertainty.propagate(lambda v: {"age": v["onset"] + v["sojourn"]}, inputs)
+    >>> analysis.summary()[["outcome", "estimate", "parameter_se"]].round()
+      outcome  estimate  parameter_se
+    0     age      70.0           5.0
     """
-    inputs, runs = as_inputs(inputs), Runs(function, size, seed, recalibrate)
-    table, centre = inputs.sample(draws, seed), runs.at_centre(inputs.centre)
+    inputs = as_inputs(inputs)
+    runs = Runs(function, size, seed, recalibrate)
+    table = inputs.sample(draws, seed)
+    centre = runs.at_centre(inputs.centre)
     kept = Checkpoint(checkpoint, getattr(function, "__qualname__", ""), table.to_numpy(), centre, size, seed)
     halves = runs.over(table, Executor(scheduler, workers, progress, kept))
-    warnings, defined = (
-        [*inputs._caveats, *getattr(recalibrate, "warnings", ())],
-        np.isfinite(centre) | np.isfinite(halves).any(axis=(0, 1)),
-    )
-    if (failed := ~np.isfinite(halves[..., defined]).all(axis=(1, 2))).any():
-        warnings.append(runs.failures(table, failed))
-    result = Analysis(inputs, table, runs.outcomes, halves, tuple(warnings))
-    if (swamped := result._spread.swamped).any():
-        message = f"Monte Carlo error swamps the uncertainty of {listing(runs.outcomes[swamped], 6)}. Raise 'size'."
-        result.warnings += (message,)
-        warn_caller(message, FitWarning)
-    return result
+    # An outcome that never has a value does not make every draw a failure.
+    failures = runs.check(table, halves, required=np.isfinite(centre) | np.isfinite(halves).any(axis=(0, 1)))
+    warnings = (*inputs._warnings, *inputs._caveats, *getattr(recalibrate, "warnings", ()), *failures)
+    outputs = pd.DataFrame(halves.mean(axis=1), columns=runs.outcomes)
+    spread = spread_of(outputs.to_numpy(), None if size is None else halves[:, 0] - halves[:, 1])
+    if swamped := listing(runs.outcomes[spread.swamped], most=6):
+        warnings += announced([f"Monte Carlo error swamps the uncertainty of {swamped}. Raise 'size'."])
+    failed = int((~np.isfinite(outputs)).any(axis=1).sum())
+    return Analysis(table, outputs, failed, warnings, spread, inputs._uncertain)
 
 
 def plan(
-    function: Callable[..., Any],
-    inputs: Any,
+    function: Callable[..., Outcomes],
+    inputs: InputsSource,
     *,
     size: int,
     precision: float | None = None,
@@ -123,34 +169,47 @@ def plan(
     seed: int = 0,
     workers: int | None = None,
 ) -> pd.DataFrame:
-    """For each `outcome`, the `draws` and `size` to use, from a pilot of so many draws of this size.
+    """Choose the `draws` and `size` of an analysis from a pilot.
 
     Give a `precision`, or `seconds`, or both for the fewest draws that reach the precision in that time.
 
-    Args:
-        function: A simulator, called as `function(values, size, seed)`, that gives means or rates.
-        inputs: An `Inputs`, or anything that one is made from.
-        size: The people in each run of the pilot.
-        precision: The standard error wanted for an outcome's mean.
-        seconds: The time to hand, with as many `workers` as the pilot has.
-        draws: The runs in the pilot.
-        recalibrate: From a draw's values to further ones, such as a baseline that keeps a known total. See `matching`.
-        seed: The same seed gives the same result.
-        workers: How many of this machine's cores to use; by default all. With 1, a function of yours runs in the
-            calling thread, so it need not be safe in threads.
+    Parameters
+    ----------
+    function : callable
+        A simulator that gives means or rates. It is called twice a run, as `function(values, size // 2, seed)`.
+    inputs : Inputs, dict, pandas.DataFrame, Fit or path
+        An `Inputs`, or any one source of one.
+    size : int
+        The people in each run of the pilot.
+    precision : float, optional
+        The standard error wanted for an outcome's mean.
+    seconds : float, optional
+        The time to hand, with as many `workers` as the pilot has.
+    draws : int, default 50
+        The runs in the pilot.
+    recalibrate : callable, optional
+        From a draw's values to further ones, such as a baseline that keeps a known total. See `matching`.
+    seed : int, default 0
+        The same seed gives the same result.
+    workers : int, optional
+        How many of this machine's cores to use; by default all. With 1, a function of yours runs in the calling thread,
+        so it need not be safe in threads.
 
-    Returns:
+    Returns
+    -------
+    pandas.DataFrame
         A row for each `outcome`: its `person_variance` and `parameter_variance`, the `draws` and `size` to use, the
         `precision` that they reach, and whether the goal is `feasible`.
     """
     require_a_goal(precision, seconds)
-    inputs, runs = as_inputs(inputs), Runs(function, size, seed, recalibrate)
+    inputs = as_inputs(inputs)
+    runs = Runs(function, size, seed, recalibrate)
     runs.at_centre(inputs.centre)
-    table, began = inputs.sample(draws, seed), time.perf_counter()
+    table = inputs.sample(draws, seed)
+    began = time.perf_counter()
     halves = runs.over(table, Executor(workers=workers))
     people = None if seconds is None else seconds * draws * size / (time.perf_counter() - began)
-    if (failed := ~np.isfinite(halves).all(axis=(1, 2))).any():
-        runs.failures(table, failed)
+    runs.check(table, halves)
     spread = spread_of(halves.mean(axis=1), halves[:, 0] - halves[:, 1])
     variances = zip(spread.noise**2 * size, spread.parameter_se**2, strict=True)
     rows = [design(within, between, precision, people, size) for within, between in variances]
@@ -164,9 +223,10 @@ def require_a_goal(precision: float | None, seconds: float | None) -> None:
 
 
 def design(within: float, between: float, precision: float | None, people: float | None, pilot: int) -> dict[str, Any]:
-    """O'Hagan et al. (2007): the mean of n runs of m people has variance within / (m n) + between / n.
+    """A row of `plan`. `people` is how many there is time to simulate in all, and `pilot` the size of the pilot's runs.
 
-    With only one limit, m makes the two parts equal, which pins the parameters' variance down best for the work.
+    The mean of n runs of m people has variance within / (m n) + between / n (O'Hagan et al. 2007). With only one limit,
+    m makes the two parts equal, which pins the parameters' variance down best for the work.
     """
     size = max(2, math.ceil(1 + within / between)) if between > 0 else pilot
     if people is None:
@@ -179,11 +239,6 @@ def design(within: float, between: float, precision: float | None, people: float
         size = max(2, int(people / draws))
     draws = max(draws, 2)
     reached = math.sqrt((within / size + between) / draws)
-    found = {
-        "person_variance": within,
-        "parameter_variance": between,
-        "draws": draws,
-        "size": size,
-        "precision": reached,
-    }
-    return found | {"feasible": precision is None or reached <= precision * 1.001}
+    feasible = precision is None or reached <= precision * 1.001
+    variances = {"person_variance": within, "parameter_variance": between}
+    return variances | {"draws": draws, "size": size, "precision": reached, "feasible": feasible}

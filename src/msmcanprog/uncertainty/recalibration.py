@@ -2,9 +2,9 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.special import chdtrc
 
 from msmcanprog.base.arrays import Floats
@@ -14,7 +14,9 @@ from msmcanprog.uncertainty.runs import Recalibrate
 
 @dataclass(frozen=True)
 class _Matching:
-    function: Callable[[dict[str, float]], Any]
+    """What `matching` returns. An analysis reads its `warnings`, which hold the first poor match only."""
+
+    function: Callable[[dict[str, float]], ArrayLike]
     targets: Floats
     se: Floats
     start: dict[str, float]
@@ -24,9 +26,8 @@ class _Matching:
         from scipy.optimize import least_squares
 
         def misses(free: Floats) -> Floats:
-            return (
-                np.ravel(self.function(values | dict(zip(self.start, free.tolist(), strict=True)))) - self.targets
-            ) / self.se
+            outcomes = self.function(values | dict(zip(self.start, free.tolist(), strict=True)))
+            return (np.ravel(outcomes) - self.targets) / self.se
 
         try:
             with np.errstate(all="ignore"):
@@ -46,16 +47,42 @@ class _Matching:
 
 
 def matching(
-    function: Callable[[dict[str, float]], Any], targets: Any, start: Mapping[str, float], *, se: Any = None
+    function: Callable[[dict[str, float]], ArrayLike],
+    targets: ArrayLike,
+    start: Mapping[str, float],
+    *,
+    se: ArrayLike | None = None,
 ) -> Recalibrate:
-    """A `recalibrate` that finds the values named in `start` for which `function(values)` comes nearest the `targets`.
+    """Make a `recalibrate` that solves for some values in each draw, so that known totals are kept.
 
-    The function must be smooth, so a simulator should hold its seed. The targets' `se` is by default 1% of each.
+    Parameters
+    ----------
+    function : callable
+        From a dict of all the values to a number for each target. It must be smooth, so a simulator should hold its
+        seed.
+    targets : float or array
+        What the function should give.
+    start : dict
+        The names of the values to solve for, each with a first guess.
+    se : float or array, optional
+        The targets' standard errors, which weight the misses. By default they are 1% of each target.
+
+    Returns
+    -------
+    callable
+        From a draw's values to those named in `start`, by least squares. If there are as many of those as targets, a
+        draw in which they cannot meet the targets fails. With fewer, a poor match is warned of once.
+
+    Examples
+    --------
+    >>> from msmcanprog import uncertainty
+    >>> overall = uncertainty.matching(lambda v: v["baseline"] * v["ratio"], 0.3, start={"baseline": 0.1})
+    >>> round(overall({"ratio": 1.5})["baseline"], 3)
+    0.2
     """
     wanted = np.ravel(np.asarray(targets, float))
     errors = np.broadcast_to(np.abs(wanted) / 100 if se is None else np.ravel(se), wanted.shape)
     if not start or not len(wanted) or not (np.isfinite(wanted) & (errors > 0)).all():
-        raise InputError(
-            "Give finite 'targets', a 'start' for each value to set, and an 'se' above 0 if a target is 0."
-        )
+        needed = "finite 'targets', a 'start' for each value to set, and an 'se' above 0 if a target is 0"
+        raise InputError(f"Give {needed}.")
     return _Matching(function, wanted, errors, dict(start))

@@ -1,21 +1,24 @@
 """Running a user's function at many sets of values."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from msmcanprog.base.arrays import Flags, Floats
 from msmcanprog.base.errors import FitWarning, InputError, check_whole, counted, listing, warn_caller
 from msmcanprog.base.executor import Executor
 from msmcanprog.base.jobs import Fallible
 
-Recalibrate = Callable[[dict[str, float]], Mapping[str, float]]
+Outcomes: TypeAlias = ArrayLike | Mapping[str, ArrayLike]
+"""What a user's function may give. A Series or a DataFrame counts as an array whose labels name the outcomes."""
+Recalibrate: TypeAlias = Callable[[dict[str, float]], Mapping[str, float]]
 
 
-def _as_series(result: Any) -> pd.Series:
+def _as_series(result: Outcomes) -> pd.Series:
     if isinstance(result, pd.DataFrame):
         return result.stack().astype(float)
     if isinstance(result, Mapping | pd.Series):
@@ -25,13 +28,18 @@ def _as_series(result: Any) -> pd.Series:
 
 @dataclass
 class Runs(Fallible[tuple[int, dict[str, float]]]):
-    """As a job: from a run's number and values, to (half, outcome) results. With `size`, there are two halves."""
+    """A user's function as a job for the executor, which calls it with a run's number and values.
 
-    function: Callable[..., Any]
+    A run gives (half, outcome) results. With `size`, it is two simulations of half as many people, whose difference
+    shows the Monte Carlo error. Without, the function is called once, and that axis has one entry.
+    """
+
+    function: Callable[..., Outcomes]
     size: int | None
     seed: int
     recalibrate: Recalibrate | None
-    outcomes: Any = None
+    outcomes: pd.Index = field(init=False)
+    """The names of the outcomes, which `at_centre` finds."""
 
     def __post_init__(self) -> None:
         check_whole("seed", self.seed, 0)
@@ -47,7 +55,7 @@ class Runs(Fallible[tuple[int, dict[str, float]]]):
         return [_as_series(self.function(dict(values), self.size // 2, seed)) for seed in seeds]
 
     def at_centre(self, values: dict[str, float]) -> Floats:
-        """An error here is the function's own, and is raised as it is. It also shows what the outcomes are."""
+        """The outcomes at the inputs' centre. This run comes first, and an error in it is raised as it is."""
         found = self.halves(0, values)
         self.outcomes = found[0].index
         return np.mean(found, axis=0)
@@ -56,25 +64,30 @@ class Runs(Fallible[tuple[int, dict[str, float]]]):
         return np.array([half.loc[self.outcomes] for half in self.halves(*run)])
 
     def blank(self) -> Floats:
-        return np.full((1 + (self.size is not None), len(self.outcomes)), np.nan)
+        return np.full((1 if self.size is None else 2, len(self.outcomes)), np.nan)
 
-    def over(self, table: pd.DataFrame, executor: Executor, numbers: Any = None) -> Floats:
-        numbers = range(1, len(table) + 1) if numbers is None else numbers
-        return executor.run(self, zip(numbers, table.to_dict("records"), strict=True), "draws")
+    def over(self, table: pd.DataFrame, executor: Executor, same_seeds: bool = False) -> Floats:
+        """(run, half, outcome) results for the rows of a table. With `same_seeds`, all have the seeds of the centre."""
+        runs = [(0 if same_seeds else number, row) for number, row in enumerate(table.to_dict("records"), 1)]
+        return executor.run(self, runs, "draws")
 
-    def failures(self, table: pd.DataFrame, failed: Flags | np.bool) -> str:
-        """The warning for the latest runs. An error says more than a missing number, so it names a draw with one."""
-        return failures(
-            table,
-            failed,
-            lambda draw: self.errors.get(draw, "a result was not finite"),
-            min(self.errors, default=None),
-        )
+    def check(self, table: pd.DataFrame, halves: Floats, required: Flags | bool = True) -> list[str]:
+        """Warn of the latest runs that lack any `required` outcome, and give that warning. Too many are an error."""
+        failed = (~np.isfinite(halves) & required).any(axis=(1, 2))
+        if not failed.any():
+            return []
+        # An error says more than a missing number, so a draw that raised one is named if there is any.
+        named = min(self.errors, default=None)
+        return [failures(table, failed, lambda draw: self.errors.get(draw, "a result was not finite"), named)]
 
 
 def failures(table: pd.DataFrame, failed: Flags | np.bool, why: Callable[[int], str], named: int | None = None) -> str:
-    """A warning that counts the failed draws, and gives the reason and most extreme values of the first, or `named`."""
-    first, varying = int(np.argmax(failed)) if named is None else named, table.loc[:, table.nunique() > 1]
+    """Warn of the failed draws, and give the warning. If under two draws are left, it is raised as an error instead.
+
+    It counts them, and gives the reason and the most extreme values of the first, or of the `named` one.
+    """
+    first = int(np.argmax(failed)) if named is None else named
+    varying = table.loc[:, table.nunique() > 1]
     unusual = ((varying.iloc[first] - varying.mean()) / varying.std()).abs().sort_values(ascending=False).index
     values = listing((f"{name} = {table[name].iloc[first]:.4g}" for name in unusual), most=4)
     message = (

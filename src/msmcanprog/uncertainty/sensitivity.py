@@ -1,7 +1,7 @@
-"""Which inputs matter."""
+"""Which inputs matter: a tornado of one input at a time, and Sobol's indices."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Hashable, Sequence
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -9,121 +9,147 @@ from scipy.special import ndtri
 
 from msmcanprog.base.arrays import Floats
 from msmcanprog.base.errors import InputError, check_whole
-from msmcanprog.base.executor import Executor
-from msmcanprog.uncertainty.inputs import as_inputs
-from msmcanprog.uncertainty.runs import Recalibrate, Runs
+from msmcanprog.base.executor import Executor, Scheduler
+from msmcanprog.uncertainty.inputs import InputsSource, as_inputs
+from msmcanprog.uncertainty.runs import Outcomes, Recalibrate, Runs
 
 
 def tornado_table(
-    names: list[str], extremes: pd.DataFrame, outcomes: list[Any], centre: Floats, found: Floats
+    names: list[str], extremes: pd.DataFrame, outcomes: Sequence[Hashable], centre: Floats, found: Floats
 ) -> pd.DataFrame:
-    """`extremes` and `found` have two rows for each name."""
-    rows = [
-        (
-            outcome,
-            name,
-            *extremes[name][2 * index : 2 * index + 2],
-            centre[column],
-            *found[2 * index : 2 * index + 2, column],
-        )
-        for column, outcome in enumerate(outcomes)
-        for index, name in enumerate(names)
-    ]
+    """The table of `tornado`. The inputs' `extremes`, and the outcomes `found` there, have two rows for each name."""
+    rows = []
+    for (column, outcome), (index, name) in product(enumerate(outcomes), enumerate(names)):
+        ends = slice(2 * index, 2 * index + 2)
+        rows.append((outcome, name, *extremes[name][ends], centre[column], *found[ends, column]))
     table = pd.DataFrame(rows, columns=["outcome", "input", "input_low", "input_high", "centre", "at_low", "at_high"])
     table["swing"] = (table["at_high"] - table["at_low"]).abs()
     return table.iloc[np.lexsort((-table["swing"], table.index // len(names)))].reset_index(drop=True)
 
 
 def tornado(
-    function: Callable[..., Any],
-    inputs: Any,
+    function: Callable[..., Outcomes],
+    inputs: InputsSource,
     *,
     together: bool = True,
     size: int | None = None,
     recalibrate: Recalibrate | None = None,
     seed: int = 0,
-    scheduler: Any = None,
+    scheduler: Scheduler = None,
     workers: int | None = None,
 ) -> pd.DataFrame:
-    """Each `outcome` with one `input` at a time at the ends of its 95% interval, by falling `swing`.
+    """Move one input at a time to the ends of its 95% interval, and see how far each outcome swings.
 
-    Args:
-        function: From a dict of the inputs' values to a number, an array, a dict or a Series.
-        inputs: An `Inputs`, or anything that one is made from.
-        together: Correlated inputs move to where that one makes them likeliest. With False they stay put, which
-            overstates the swing of inputs that trade off.
-        size: For a simulator, which is then called as `function(values, size, seed)` and must give means or rates.
-        recalibrate: From a draw's values to further ones, such as a baseline that keeps a known total. See `matching`.
-        seed: A simulator gets the same seeds throughout, which come from this one.
-        scheduler: The address of a Dask scheduler, or a client.
-        workers: How many of this machine's cores to use; by default all. With 1, a function of yours runs in the
-            calling thread, so it need not be safe in threads.
+    Parameters
+    ----------
+    function : callable
+        From a dict of the inputs' values to a number, an array, a dict or a Series.
+    inputs : Inputs, dict, pandas.DataFrame, Fit or path
+        An `Inputs`, or any one source of one.
+    together : bool, default True
+        Correlated inputs move to where that one makes them likeliest. With False they stay put, which overstates the
+        swing of inputs that trade off.
+    size : int, optional
+        The people in each run of a simulator. It must give means or rates, and is called twice a run, as
+        `function(values, size // 2, seed)`.
+    recalibrate : callable, optional
+        From a draw's values to further ones, such as a baseline that keeps a known total. See `matching`.
+    seed : int, default 0
+        A simulator gets the same seeds throughout, which come from this one.
+    scheduler : str or distributed.Client, optional
+        The address of a Dask scheduler, or a client.
+    workers : int, optional
+        How many of this machine's cores to use; by default all. With 1, a function of yours runs in the calling thread,
+        so it need not be safe in threads.
 
-    Returns:
-        A row for each `outcome` and `input`: the ends `input_low` and `input_high`, the outcome at the `centre`,
-        `at_low` and `at_high`, and the `swing` between those two.
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each `outcome` and `input`, by falling swing: the ends `input_low` and `input_high`, the outcome at
+        the `centre`, `at_low` and `at_high`, and the `swing` between those two.
+
+    Examples
+    --------
+    >>> from msmcanprog import uncertainty
+    >>> inputs = {"onset": {"normal": [60, 3]}, "sojourn": {"normal": [10, 4]}}
+    >>> uncertainty.tornado(lambda v: v["onset"] + v["sojourn"], inputs)[["input", "at_low", "at_high"]].round(1)
+         input  at_low  at_high
+    0  sojourn    62.2     77.8
+    1    onset    64.1     75.9
     """
-    inputs, runs = as_inputs(inputs), Runs(function, size, seed, recalibrate)
-    centre, (names, ends) = runs.at_centre(inputs.centre), zip(*inputs._extremes(together), strict=True)
-    table = pd.concat(ends, ignore_index=True)
-    found = runs.over(table, Executor(scheduler, workers), [0] * len(table)).mean(axis=1)
-    if (failed := ~np.isfinite(found[:, np.isfinite(centre)]).all(axis=1)).any():
-        runs.failures(table, failed)
-    return tornado_table(list(names), table, list(runs.outcomes), centre, found)
+    inputs = as_inputs(inputs)
+    runs = Runs(function, size, seed, recalibrate)
+    centre = runs.at_centre(inputs.centre)
+    extremes = dict(inputs._extremes(together))
+    table = pd.concat(extremes.values(), ignore_index=True)
+    halves = runs.over(table, Executor(scheduler, workers), same_seeds=True)
+    runs.check(table, halves, required=np.isfinite(centre))
+    return tornado_table(list(extremes), table, list(runs.outcomes), centre, halves.mean(axis=1))
 
 
 def sobol(
-    function: Callable[..., Any],
-    inputs: Any,
+    function: Callable[..., Outcomes],
+    inputs: InputsSource,
     *,
     draws: int = 1024,
     size: int | None = None,
     recalibrate: Recalibrate | None = None,
     seed: int = 0,
-    scheduler: Any = None,
+    scheduler: Scheduler = None,
     workers: int | None = None,
 ) -> pd.DataFrame:
-    """Sobol's `first_order` and `total` shares of each outcome's variance.
+    """Split each outcome's variance among the inputs, by Sobol's indices.
 
-    They need independent inputs, so correlated ones count as one `input`, as does a whole fit.
+    They need independent inputs, so correlated ones count as one input, as does a whole fit. No run may fail.
 
-    Args:
-        function: From a dict of the inputs' values to a number, an array, a dict or a Series.
-        inputs: An `Inputs`, or anything that one is made from.
-        draws: A power of 2. It takes so many runs for each independent input, and twice as many besides.
-        size: For a simulator, which is then called as `function(values, size, seed)` and must give means or rates.
-        recalibrate: From a draw's values to further ones, such as a baseline that keeps a known total. See `matching`.
-        seed: For the draws. A simulator gets the same seeds throughout, which also come from this one.
-        scheduler: The address of a Dask scheduler, or a client.
-        workers: How many of this machine's cores to use; by default all. With 1, a function of yours runs in the
-            calling thread, so it need not be safe in threads.
+    Parameters
+    ----------
+    function : callable
+        From a dict of the inputs' values to a number, an array, a dict or a Series.
+    inputs : Inputs, dict, pandas.DataFrame, Fit or path
+        An `Inputs`, or any one source of one.
+    draws : int, default 1024
+        A power of 2. It takes so many runs for each independent input, and twice as many besides.
+    size : int, optional
+        The people in each run of a simulator. It must give means or rates, and is called twice a run, as
+        `function(values, size // 2, seed)`.
+    recalibrate : callable, optional
+        From a draw's values to further ones, such as a baseline that keeps a known total. See `matching`.
+    seed : int, default 0
+        For the draws. A simulator gets the same seeds throughout, which also come from this one.
+    scheduler : str or distributed.Client, optional
+        The address of a Dask scheduler, or a client.
+    workers : int, optional
+        How many of this machine's cores to use; by default all. With 1, a function of yours runs in the calling thread,
+        so it need not be safe in threads.
 
-    Returns:
-        A row for each `outcome` and `input`, with its `first_order` and `total` share.
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each `outcome` and `input`: the `first_order` share, which that input explains alone, and the `total`
+        share, which counts its interactions too.
     """
     from scipy.stats import qmc, sobol_indices
 
     check_whole("draws", draws, 2)
     if draws & (draws - 1):
         raise InputError(f"'draws' must be a power of 2, such as {1 << int(draws).bit_length()}.")
-    inputs, runs = as_inputs(inputs), Runs(function, size, seed, recalibrate)
+    inputs = as_inputs(inputs)
+    runs = Runs(function, size, seed, recalibrate)
     runs.at_centre(inputs.centre)
-    shares = qmc.Sobol(2 * inputs._dimension, seed=np.random.default_rng([seed])).random(draws)
+    # Saltelli's design has two independent samples, and then the first with each group in turn taken from the second.
+    shares = qmc.Sobol(2 * sum(inputs._dimensions), seed=np.random.default_rng([seed])).random(draws)
     first, second = np.split(ndtri(shares.clip(1e-12, 1 - 1e-12)), 2, axis=1)
-    owner = np.repeat(np.arange(len(inputs._blocks)), [block.dimension for block in inputs._blocks])
-    labels = {index: " + ".join(own) for index, block in enumerate(inputs._blocks) if (own := inputs._varying(block))}
+    owner = np.repeat(np.arange(len(inputs._groups)), inputs._dimensions)
+    labels = {index: " + ".join(group.varying) for index, group in enumerate(inputs._groups) if group.varying}
     table = inputs._at(np.vstack([first, second, *(np.where(owner == index, second, first) for index in labels)]))
-    found = runs.over(table, Executor(scheduler, workers), [0] * len(table)).mean(axis=1)
-    if (failed := ~np.isfinite(found).all(axis=1)).any():
-        why = runs.failures(table, failed)
-        raise InputError(f"Sobol's indices need every run. {why}")
+    halves = runs.over(table, Executor(scheduler, workers), same_seeds=True)
+    if failures := runs.check(table, halves):
+        raise InputError(f"Sobol's indices need every run. {failures[0]}")
     # SciPy fails on one outcome of one input, so the outcomes go in twice.
-    a, b, *mixed = np.swapaxes(np.tile(found, 2).reshape(-1, draws, 2 * found.shape[1]), 1, 2)
+    a, b, *mixed = np.tile(halves.mean(axis=1), 2).reshape(-1, draws, 2 * len(runs.outcomes)).mT
     with np.errstate(invalid="ignore", divide="ignore"):
         indices = sobol_indices(func={"f_A": a, "f_B": b, "f_AB": np.array(mixed)}, n=draws)
-    keys = pd.DataFrame(
-        [(outcome, label) for outcome in runs.outcomes for label in labels.values()], columns=["outcome", "input"]
-    )
-    return keys.assign(
-        first_order=np.ravel(indices.first_order)[: len(keys)], total=np.ravel(indices.total_order)[: len(keys)]
-    )
+    keys = pd.DataFrame(product(runs.outcomes, labels.values()), columns=["outcome", "input"])
+    first_order, total = (np.ravel(each)[: len(keys)] for each in (indices.first_order, indices.total_order))
+    return keys.assign(first_order=first_order, total=total)

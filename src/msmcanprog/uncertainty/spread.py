@@ -1,4 +1,4 @@
-"""Parting the spread between runs into parameter uncertainty and Monte Carlo error."""
+"""Splitting the spread between runs into parameter uncertainty and Monte Carlo error."""
 
 from typing import NamedTuple
 
@@ -6,10 +6,11 @@ import numpy as np
 import pandas as pd
 
 from msmcanprog.base.arrays import Flags, Floats
+from msmcanprog.base.intervals import central_interval
 
 
 class Spread(NamedTuple):
-    """By quantity."""
+    """How the runs vary, by quantity. `parameter_se` and the 95% interval leave Monte Carlo error out."""
 
     mean: Floats
     parameter_se: Floats
@@ -20,6 +21,7 @@ class Spread(NamedTuple):
     draws: Floats
     """(draw, quantity), drawn in towards their mean until the Monte Carlo part of their variance is gone."""
     n_known: Floats
+    """The number of draws that gave a finite value."""
 
     @property
     def swamped(self) -> Flags:
@@ -34,29 +36,29 @@ def _mean(values: Floats) -> Floats:
 
 
 def spread_of(values: Floats, apart: Floats | None) -> Spread:
-    """From (draw, quantity) results, and the differences between the two independent halves of each run."""
+    """From (draw, quantity) results, and the differences between the two independent halves of each run, if any."""
     values = np.where(np.isfinite(values), values, np.nan)
     mean, count = _mean(values), np.isfinite(values).sum(axis=0)
     with np.errstate(invalid="ignore", divide="ignore"):
         total = _mean((values - mean) ** 2) * count / (count - 1)
+        # The mean of two halves has a quarter of the variance of their difference.
         noise = np.zeros_like(mean) if apart is None else np.nan_to_num(_mean(apart**2) / 4)
         variance = np.maximum(total - noise, 0)
         draws = mean + (values - mean) * np.where(total > 0, np.sqrt(variance / total), 0)
-    # NumPy's default would leave a 94% interval from 200 draws.
-    ends = np.nanquantile(np.where(count > 1, draws, 0.0), [0.025, 0.975], axis=0, method="median_unbiased")
-    ends = np.where(count > 1, ends, np.nan)
-    return Spread(mean, np.sqrt(variance), np.sqrt(noise), ends[0], ends[1], draws, count)
+    lower, upper = central_interval(draws)
+    return Spread(mean, np.sqrt(variance), np.sqrt(noise), lower, upper, draws, count)
 
 
 def explained(inputs: pd.DataFrame, outcome: Floats, groups: dict[str, list[str]]) -> pd.DataFrame:
-    """The share of an outcome's variance that each group of inputs explains by itself, by quadratic regression."""
+    """The share of an outcome's variance that each group of inputs explains by itself, as a quadratic's adjusted R²."""
     known = np.isfinite(outcome)
-    y, rows = outcome[known] - outcome[known].mean() if known.any() else outcome[known], []
+    y = outcome[known] - (outcome[known].mean() if known.any() else 0.0)
+    rows = []
     for label, names in groups.items():
         x = inputs[names].to_numpy()[known]
-        left, strengths, _ = np.linalg.svd(
-            (x - x.mean(axis=0)) / np.maximum(x.std(axis=0), 1e-300), full_matrices=False
-        )
+        standardised = (x - x.mean(axis=0)) / np.maximum(x.std(axis=0), 1e-300)
+        # Principal axes stand in for the inputs, since some of those may be tied to each other.
+        left, strengths, _ = np.linalg.svd(standardised, full_matrices=False)
         axes = left[:, strengths > 1e-8 * strengths[0]]
         design, share = np.column_stack([np.ones(len(y)), axes, axes**2]), np.nan
         if len(y) > 2 * design.shape[1] and y.any():

@@ -1,6 +1,6 @@
 """Distributions as people state them: by family, by a published interval, or by an expert's bounds."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from numbers import Real
 from typing import Any
@@ -9,45 +9,43 @@ import numpy as np
 from scipy.special import expit, logit, ndtri
 
 from msmcanprog.base.arrays import Floats
-from msmcanprog.base.errors import DataWarning, InputError, suggest, warn_caller
+from msmcanprog.base.errors import InputError, suggest
 from msmcanprog.base.intervals import Z_95
 from msmcanprog.model.distributions import KINDS, continuous
 
-Quantile = Callable[[Floats], Floats]
-_SCALES: dict[str, tuple[Any, Any]] = {
-    "log": (np.log, np.exp),
-    "logit": (logit, expit),
-    "linear": (np.asarray, np.asarray),
-}
+QuantileFunction = Callable[[Floats], Floats]
+_SCALES = {"log": (np.log, np.exp), "logit": (logit, expit), "linear": (np.asarray, np.asarray)}
+"""Each scale's function, and its inverse."""
 _CORNERS = {"triangular": [0, 1, 1, 2], "trapezoidal": [0, 1, 2, 3]}
+"""Which of the given numbers is each corner of a trapezoid."""
 _PUBLISHED = ("estimate", "lower", "upper", "scale")
 
 
-def _numbers(values: Any) -> bool:
-    return all(
-        isinstance(value, Real) and not isinstance(value, bool) and np.isfinite(float(value)) for value in values
-    )
+def _all_numbers(values: Iterable[object]) -> bool:
+    return all(isinstance(each, Real) and not isinstance(each, bool) and np.isfinite(float(each)) for each in values)
 
 
-def _two_piece(back: Any, low: float, middle: float, high: float, shares: Floats) -> Floats:
+def _two_piece(inverse: Callable[[Floats], Floats], low: float, middle: float, high: float, shares: Floats) -> Floats:
+    """The quantiles of two half normals that meet at the median, moved back from their scale."""
     scores = ndtri(shares) / Z_95
-    return back(middle + scores * np.where(scores < 0, middle - low, high - middle))
+    return inverse(middle + scores * np.where(scores < 0, middle - low, high - middle))
 
 
-def _published(name: str, given: Mapping[str, Any]) -> Quantile:
-    """Its median and 95% interval are the published ones, even if those are lopsided on the scale."""
+def _published(name: str, given: Mapping[str, Any], warnings: list[str]) -> QuantileFunction:
+    """A distribution whose median and 95% interval are the published ones, even if those are lopsided on the scale."""
     values = [given.get(key) for key in ("lower", "estimate", "upper")]
-    if not _numbers(values) or not np.all(np.diff(np.array(values, float)) > 0):
+    if not _all_numbers(values) or not np.all(np.diff(np.array(values, float)) > 0):
         raise InputError(f"{name}: give 'lower', 'estimate' and 'upper' as numbers, in rising order.")
     if (scale := given.get("scale", "log" if given["lower"] > 0 else "linear")) not in _SCALES:
         raise InputError(f"{name}: unknown scale '{scale}'. {suggest(scale, _SCALES)}")
+    forward, inverse = _SCALES[scale]
     with np.errstate(all="ignore"):
-        low, middle, high = _SCALES[scale][0](np.array(values, float))
+        low, middle, high = forward(np.array(values, float))
     if not np.isfinite([low, high]).all():
         raise InputError(f"{name}: the interval does not fit the {scale} scale. Choose another.")
     if not 1 / 3 < (high - middle) / (middle - low) < 3:
-        warn_caller(f"{name}: the interval is very lopsided on the {scale} scale. Check it, or the scale.", DataWarning)
-    return partial(_two_piece, _SCALES[scale][1], low, middle, high)
+        warnings.append(f"{name}: the interval is very lopsided on the {scale} scale. Check it, or the scale.")
+    return partial(_two_piece, inverse, low, middle, high)
 
 
 def _trapezoid(corners: list[float], shares: Floats) -> Floats:
@@ -57,20 +55,19 @@ def _trapezoid(corners: list[float], shares: Floats) -> Floats:
     return np.where(area < (b - a) / 2, rising, np.where(area < c - (a + b) / 2, area + (a + b) / 2, falling))
 
 
-def quantile_of(name: str, given: Any) -> Quantile:
+def quantile_function(name: str, given: object, warnings: list[str]) -> QuantileFunction:
+    """Read one stated distribution. Anything that looks unintended is added to `warnings`."""
     if not isinstance(given, Mapping) or not given:
         raise InputError(f"{name}: give a distribution, such as {{ normal = [0, 1] }}, not {given!r}.")
     for key in given.keys() - {*KINDS, *_CORNERS, *_PUBLISHED}:
         raise InputError(f"{name}: unknown key '{key}'. {suggest(key, [*KINDS, *_CORNERS, *_PUBLISHED])}")
     if given.keys() <= set(_PUBLISHED):
-        return _published(name, given)
+        return _published(name, given, warnings)
     if (kind := next(iter(given))) not in _CORNERS or len(given) > 1:
         return continuous(name, given).quantile
-    values, count = given[kind], _CORNERS[kind][-1] + 1
-    if not (
-        np.shape(values) == (count,) and _numbers(values) and list(values) == sorted(values) and values[0] < values[-1]
-    ):
-        raise InputError(
-            f"{name}: '{kind}' takes {count} numbers in rising order: the least, the likeliest and the most."
-        )
+    values, count = given[kind], len(set(_CORNERS[kind]))
+    are_numbers = np.shape(values) == (count,) and _all_numbers(values)
+    if not (are_numbers and list(values) == sorted(values) and values[0] < values[-1]):
+        meaning = "the least, the likeliest and the most"
+        raise InputError(f"{name}: '{kind}' takes {count} numbers in rising order: {meaning}.")
     return partial(_trapezoid, [float(values[corner]) for corner in _CORNERS[kind]])
