@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import run, run_json, survival_model, survival_table
+from helpers import assert_is_a_whole_result, run, run_json, survival_model, survival_table
 from scipy import stats
 
 import msmcanprog as mcp
@@ -98,7 +98,7 @@ def test_imabc_resumes_a_black_box_and_names_what_the_targets_do_not_identify(tm
     fail_at = None
     pd.testing.assert_frame_equal(calibrate(checkpoint=tmp_path / "kept").draws, whole.draws)
     assert len(calls) <= needed - 2900
-    whole.save(tmp_path / "result.json")
+    assert_is_a_whole_result(whole, tmp_path)
     assert json.loads((tmp_path / "result.json").read_text())["parameters"]["b"]["estimate"] == pytest.approx(
         0.4, abs=0.02
     )
@@ -121,10 +121,10 @@ def test_the_emulators_outputs_keep_their_ranges_and_sums(x64):
     random = np.random.default_rng(0)
     keys = pd.DataFrame({"outcome": [*"sssrp"], "age_from": 0, "age_to": 1, "group": [*"abc", "", ""]})
     outputs = np.column_stack([random.dirichlet([1, 1, 1], 50), random.gamma(2, 50, 50), random.random(50)])
-    heads = network.heads_for(keys, random.random((50, 2)), outputs, outputs[0], np.full(5, 0.01))
-    shape = network.Shape(1, 4, "tanh")
-    weights = [(random.standard_normal(w.shape), b) for w, b in network.untrained(shape, 2, 5, random)]
-    found = np.asarray(network.emulate(shape, weights, heads, random.random((100, 2))))
+    scaling = network.scaling_for(keys, random.random((50, 2)), outputs, outputs[0], np.full(5, 0.01))
+    architecture = network.Architecture(1, 4, "tanh")
+    weights = [(random.standard_normal(w.shape), b) for w, b in network.untrained(architecture, 2, 5, random)]
+    found = np.asarray(network.emulate(architecture, weights, scaling, random.random((100, 2))))
     np.testing.assert_allclose(found[:, :3].sum(axis=1), 1)
     assert (found > 0).all()
     assert found[:, 4].max() < 1 < found[:, 3].max()
@@ -171,10 +171,12 @@ def test_a_missing_file_is_named(tmp_path):
 
 def test_a_black_box_may_name_its_outputs_and_fail_now_and_then():
     def named(values, seed):
-        if values["a"] > 1.8:
+        if values["a"] > 1.8 or seed % 20 == 0:
             raise OverflowError
         return pd.Series(line(values, seed), LINE["outcome"])[::-1]
 
-    with pytest.warns(mcp.FitWarning, match="runs gave no value"):
+    with pytest.warns(mcp.FitWarning, match="runs gave no value") as caught:
         result = mcp.calibrate(named, LINE, WIDE, method="imabc", draws=200, runs=500)
     assert result.draws.mean().tolist() == pytest.approx([0.6, 0.4], abs=0.03)
+    assert result.warnings == tuple(str(each.message) for each in caught)
+    assert any("left out of the targets' intervals" in message for message in result.warnings)

@@ -7,8 +7,8 @@ from jax.tree_util import Partial
 import msmcanprog as mcp
 from msmcanprog.base.checkpoint import Checkpoint
 from msmcanprog.base.progress import Progress
-from msmcanprog.bayes.nuts import Chains, Posterior
-from msmcanprog.bayes.reparameterize import FITS_WELL, bent
+from msmcanprog.bayes.nuts import Posterior, Sampling
+from msmcanprog.bayes.reparameterize import refine
 
 # The peak lies outside a's range, and b's upper bound cuts across the ridge.
 PRIORS = mcp.Priors({"a": {"uniform": [0, 3]}, "b": {"uniform": [-2, 0.8]}})
@@ -25,8 +25,8 @@ def features(values):
     return np.stack([a, b, a**2, b**2, a * b, a < 0.06, b > 0.73], axis=-1)
 
 
-@pytest.mark.parametrize("bend", [False, True])
-def test_nuts_gives_a_truncated_correlated_normal(bend):
+@pytest.mark.parametrize("refined", [False, True])
+def test_nuts_gives_a_truncated_correlated_normal(refined):
     from numpyro.diagnostics import effective_sample_size
 
     middles = (np.arange(1000) + 0.5) / 1000
@@ -34,12 +34,12 @@ def test_nuts_gives_a_truncated_correlated_normal(bend):
     expected = np.average(features(grid), axis=0, weights=np.exp(loglik(grid)))
 
     posterior, quiet = Posterior(PRIORS, Partial(loglik)), Progress(False)
-    frame, share = posterior.mode(None, 0, quiet).frame, 0.0
-    if bend:
-        frame, share = bent(frame, loglik, 0)
-    draws, divergences = posterior.sample(frame, Chains(5000, 4, 300, 0), quiet, Checkpoint(None), share > FITS_WELL)
+    transport, fits_well = posterior.mode(None, 0, quiet).transport, False
+    if refined:
+        transport, fits_well = refine(transport, loglik, 0)
+    draws, assessment = posterior.sample(transport, Sampling(5000, 4, 300, 0), quiet, Checkpoint(None), fits_well)
 
-    assert divergences == 0
+    assert assessment.diagnostics["divergences"] == 0
     assert ((draws >= [0, -2]) & (draws <= [3, 0.8])).all()
     found = features(draws)
     effective = effective_sample_size(found)

@@ -1,57 +1,62 @@
-"""A Bayesian fit to visits."""
+"""A Bayesian fit to visits, and the parts of it that a calibration shares."""
 
 from collections.abc import Callable
 from dataclasses import asdict
 from functools import partial
-from typing import Any
 
 import jax
 import numpy as np
+import pandas as pd
 from jax import Array
 from jax.tree_util import Partial
 from scipy.special import expit
 
-from msmcanprog.base.arrays import Floats
+from msmcanprog.base.arrays import Floats, Numbers, Scalar
 from msmcanprog.base.checkpoint import Checkpoint
-from msmcanprog.base.errors import FitWarning, InputError, warn_caller
+from msmcanprog.base.errors import InputError, announced
 from msmcanprog.base.files import FilePath
 from msmcanprog.base.progress import Progress
-from msmcanprog.bayes.convergence import Verdict, against_priors, mixing
-from msmcanprog.bayes.nuts import Chains, Posterior, require_numpyro, stored_frame
-from msmcanprog.bayes.priors import Priors, as_priors, set_by, theta_function
+from msmcanprog.bayes.convergence import Assessment
+from msmcanprog.bayes.nuts import Posterior, Sampling, require_numpyro, stored_map
+from msmcanprog.bayes.priors import Priors, PriorsSource, Transform, as_priors, model_theta, set_by
 from msmcanprog.fitting.posterior_draws import PosteriorDraws
 from msmcanprog.fitting.result import Fit
 from msmcanprog.fitting.starting_values import Starter
 from msmcanprog.fitting.step_length import change_on_halving, first_step, on_grid
 from msmcanprog.fitting.uncertainty import Uncertainty
-from msmcanprog.likelihood.forward import person_logliks
+from msmcanprog.likelihood.forward import Slots, person_logliks
 from msmcanprog.likelihood.packing import build_grid
 from msmcanprog.model.model import Model, ModelSource, as_model
 from msmcanprog.panel.fingerprint import fingerprint
 from msmcanprog.panel.panel import Panel, load_panel
 from msmcanprog.panel.weights import refuse_sampling_weights
+from msmcanprog.tables.read import TableSource
 
-# In substantial changes: a factor of 20 either way in a rate or an odds.
 _VAGUE = 3.0
+"""The standard deviation of a vague prior, in substantial changes: a factor of 20 either way in a rate or an odds."""
 _LOGLIK_TOLERANCE = 0.1
 
 
-class PanelTerm:
-    """The visits' part of a posterior."""
+class VisitsLikelihood:
+    """The visits' part of a posterior. `theta` is a function from the priors' values to all the model's parameters."""
 
-    def __init__(self, panel: Panel, step: float | None) -> None:
+    def __init__(self, panel: Panel, step: float | None, theta: Callable[[Numbers], Array]) -> None:
         refuse_sampling_weights(panel.design.model, "A posterior")
-        self.panel, self.step = panel, first_step(panel, "accurate", step, 24)
-        grid = self.grid = build_grid(panel.gaps, panel.design.layout, "accurate", self.step)
+        self.panel = panel
+        self.step = first_step(panel, "accurate", step, 24)
+        self.grid = build_grid(panel.gaps, panel.design.layout, "accurate", self.step)
         self.identity = fingerprint(panel.rows), self.step
         self.version_1_identity = panel.digest, panel.covariates.sum(axis=1), self.step
-        with jax.enable_x64(True):
-            self.data = jax.device_put((grid.slots, grid.person, panel.weights))
 
-    def loglik(self, theta: Any, data: Any) -> Array:
-        return person_logliks(self.panel.design.layout, "accurate", self.grid.n_people, theta, *data[:2]) @ data[2]
+        def loglik(slots: Slots, person: Array, weights: Array, values: Numbers) -> Array:
+            layout = panel.design.layout
+            return person_logliks(layout, "accurate", self.grid.n_people, theta(values), slots, person) @ weights
+
+        with jax.enable_x64(True):
+            self.loglik = Partial(loglik, *jax.device_put((self.grid.slots, self.grid.person, panel.weights)))
 
     def caveats(self, theta: Floats) -> list[str]:
+        """A warning if the time grid is too coarse at these values of the model's parameters."""
         if self.grid.step is None:
             return []
         coarse = on_grid(self.panel, "accurate", self.step)
@@ -60,20 +65,21 @@ class PanelTerm:
         return [] if change < _LOGLIK_TOLERANCE else [message]
 
 
-def _completed(priors: Priors, panel: Panel) -> tuple[Priors, list[str], Floats | None]:
-    """With vague priors for the free parameters that have none. Also their names, and where to look for the mode."""
+def _with_vague_priors(priors: Priors, panel: Panel) -> tuple[Priors, list[str], Floats]:
+    """Priors for every free parameter, the names of those that were given a vague one, and a guess at the mode."""
     design, starter = panel.design, Starter(panel)
     start = starter.values({name: design.model.parameters[name] for name in design.fixed})
-    coordinates, taken = starter.coordinates(start), set_by(priors, design)
+    coordinates = starter.coordinates(start)
     spreads = _VAGUE * np.linalg.norm(coordinates.scale, axis=1)
+    free = zip(design.free, coordinates.centre, spreads, coordinates.positive, strict=True)
+    taken = set_by(priors, design)
     vague = {
         name: {"lognormal": [float(np.log(centre)), 1.0]} if positive else {"normal": [float(centre), float(spread)]}
-        for name, centre, spread, positive in zip(
-            design.free, coordinates.centre, spreads, coordinates.positive, strict=True
-        )
+        for name, centre, spread, positive in free
         if name not in taken
     }
-    whole = Priors(priors.to_dict() | vague, priors.transform and partial(_beside, priors.transform, tuple(vague)))
+    transform = partial(_passing_on, priors.transform, tuple(vague)) if priors.transform else None
+    whole = Priors(priors.to_dict() | vague, transform)
     if not whole.names:
         raise InputError("Every parameter is fixed, so there is nothing to fit. Free one.")
     known = dict(zip(design.names, starter.values(design.model.parameters), strict=True))
@@ -82,49 +88,54 @@ def _completed(priors: Priors, panel: Panel) -> tuple[Priors, list[str], Floats 
     return whole, list(vague), np.array([known.get(name, np.nan) for name in whole.names])
 
 
-def _beside(transform: Any, names: tuple[str, ...], values: dict[str, Any]) -> dict[str, Any]:
+def _passing_on(transform: Transform, names: tuple[str, ...], values: dict[str, Scalar]) -> dict[str, Scalar]:
+    """The user's transform, with the values of these further names added as they are."""
     return {**transform(values), **{name: values[name] for name in names}}
 
 
 def posterior_fit(
     model_at: Callable[[Floats], Model],
     priors: Priors,
-    theta: Callable[[Any], Array],
+    theta: Callable[[Numbers], Array],
     sample: PosteriorDraws,
-    verdict: Verdict,
-    **fields: Any,
+    assessment: Assessment,
+    visits: VisitsLikelihood | None,
+    settings: dict[str, object],
+    loglik: float,
+    targets: pd.DataFrame | None = None,
 ) -> Fit:
-    """The model holds the posterior means, or the mode. `fields` has the rest of the fit, with any earlier warnings."""
+    """Issue the warnings, and make a fit whose model holds the posterior means, or the mode if the sample has one."""
     with jax.enable_x64(True):
         thetas = np.asarray(jax.jit(jax.vmap(theta))(sample.pooled))
-        centre = (
-            thetas[0] + (thetas - thetas[0]).mean(axis=0) if sample.mode is None else np.asarray(theta(sample.mode))
-        )
-    for message in verdict.warnings:
-        warn_caller(message, FitWarning)
-    fields["warnings"] = (*fields["warnings"], *verdict.warnings)
-    fields["_settings"] |= {"priors": priors.to_dict(), "transform": priors.transform is not None}
+        # Averaging the differences from one draw keeps fixed parameters exact.
+        centre = thetas[0] + (thetas - thetas[0]).mean(axis=0) if sample.mode is None else theta(sample.mode)
     return Fit(
-        model=model_at(centre),
-        status=verdict.status,
+        model=model_at(np.asarray(centre)),
+        loglik=loglik,
+        status=assessment.status,
+        **(visits.panel.sizes if visits else {"n_subjects": 0, "n_people": 0.0, "n_rows": 0}),
         n_parameters=len(priors.names),
         rule="accurate",
-        diagnostics=verdict.diagnostics,
+        step=visits.grid.step if visits else None,
+        warnings=(*(visits.panel.warnings if visits else ()), *announced(assessment.warnings)),
+        diagnostics=assessment.diagnostics,
+        targets=targets,
         _uncertainty=Uncertainty.from_draws("posterior" if sample.mode is None else "laplace", thetas),
         _notes={},
+        _settings=settings | {"priors": priors.to_dict(), "transform": priors.transform is not None},
         _sample=sample,
-        **fields,
     )
 
 
 def working_mean(priors: Priors, draws: Floats) -> Floats:
+    """The mean of the draws on the working scale, moved back. It stays on a ridge where a plain mean would not."""
     return priors.natural(priors.working(draws.reshape(-1, len(priors.names))).mean(axis=0), np)
 
 
 def fit_bayes(
     model: ModelSource,
-    visits: Any,
-    priors: Any = None,
+    visits: TableSource,
+    priors: PriorsSource | None = None,
     *,
     draws: int | None = None,
     chains: int = 4,
@@ -134,48 +145,60 @@ def fit_bayes(
     checkpoint: FilePath | None = None,
     progress: bool = True,
 ) -> Fit:
-    """Sample the posterior by NUTS. The result serves wherever a fit does, and `to_arviz` gives its chains.
+    """Sample the posterior of a model given visits, by NUTS. It needs the `bayes` extra.
 
-    Args:
-        model: A model, a fit, or the path of either.
-        visits: A table with a row per observation, or its path.
-        priors: A `Priors`, a dict or a path. Free parameters without one get a vague prior, noted in the summary.
-        draws: In each chain. By default, it draws until 1,000 are effective and R-hat is under 1.01.
-        chains: How many chains to run.
-        warmup: The iterations that each chain discards.
-        step: The longest step of the time grid, in the data's unit of time.
-        seed: The same seed gives the same result.
-        checkpoint: A file in which to keep the chains, and from which a killed run resumes.
-        progress: Report on standard error if the run takes more than a few seconds.
+    Parameters
+    ----------
+    model : Model, Fit or path
+        The model to fit.
+    visits : pandas.DataFrame or path
+        A table with a row per observation.
+    priors : Priors, dict or path, optional
+        Free parameters without a prior get a vague one, which the summary notes.
+    draws : int, optional
+        The draws to keep in each chain. By default it draws until 1,000 are effective and R-hat is under 1.01, but no
+        more than 4,000 in each chain.
+    chains : int, default 4
+        How many chains to run.
+    warmup : int, default 300
+        The iterations that each chain discards.
+    step : float, optional
+        The longest step of the time grid, in the data's unit of time. By default it is a 24th of the time that the
+        data span. A warning says if it is too long.
+    seed : int, default 0
+        The same seed gives the same result.
+    checkpoint : str or path, optional
+        A file in which to keep the chains, and from which a killed run resumes.
+    progress : bool, default True
+        Report on standard error if the run takes more than a few seconds.
 
-    Returns:
-        A `Fit` whose estimates are the posterior means, with its `draws` and `diagnostics`.
+    Returns
+    -------
+    Fit
+        Its estimates are the posterior means, and it serves wherever a fit does. It has the `draws` and their
+        `diagnostics`, and `to_arviz` gives the chains.
     """
-    plan, report = Chains(draws, chains, warmup, seed), Progress(progress)
+    sampling = Sampling(draws, chains, warmup, seed)
+    report = Progress(progress)
     require_numpyro()
-    given, panel = as_priors({} if priors is None else priors), load_panel(as_model(model), visits)
-    whole, vague, first = _completed(given, panel)
-    term, theta = PanelTerm(panel, step), theta_function(whole, panel.design, panel.design.names)
-    described, settings = panel.design.model.identity, (whole.to_dict(), asdict(plan))
-    version_1 = [described, term.version_1_identity, *settings]
-    kept = Checkpoint(checkpoint, described, term.identity, *settings, version_1=version_1, decisive="draws")
+    given = as_priors({} if priors is None else priors)
+    panel = load_panel(as_model(model), visits)
+    priors, vague, guess = _with_vague_priors(given, panel)
+    theta = partial(model_theta, priors, panel.design, panel.design.names)
+    likelihood = VisitsLikelihood(panel, step, theta)
+    described, options = panel.design.model.identity, (priors.to_dict(), asdict(sampling))
+    version_1 = [described, likelihood.version_1_identity, *options]
+    kept = Checkpoint(checkpoint, described, likelihood.identity, *options, version_1=version_1, decisive="draws")
 
-    posterior = Posterior(whole, Partial(lambda data, values: term.loglik(theta(values), data), term.data))
-    frame = stored_frame(kept) or posterior.mode(first, seed, report).frame
-    found, divergences = posterior.sample(frame, plan, report, kept)
-    verdict = mixing(whole, found, divergences)._replace(notes=dict.fromkeys(vague, "vague prior"))
-    verdict, centre = against_priors(verdict, whole, found, "data"), working_mean(whole, found)
+    posterior = Posterior(priors, likelihood.loglik)
+    transport = stored_map(kept) or posterior.mode(guess, seed, report).transport
+    found, assessment = posterior.sample(transport, sampling, report, kept)
+    assessment.notes = dict.fromkeys(vague, "vague prior")
+    assessment.compare_with_priors(priors, found, "data")
+    centre = working_mean(priors, found)
     with jax.enable_x64(True):
-        verdict.warnings.extend(term.caveats(np.asarray(theta(centre))))
-    return posterior_fit(
-        panel.design.with_values,
-        whole,
-        theta,
-        PosteriorDraws(whole.names, found, verdict.notes),
-        verdict,
-        loglik=posterior.loglik_at(centre),
-        **panel.sizes,
-        step=term.grid.step,
-        warnings=panel.warnings,
-        _settings={"method": "nuts", **asdict(plan), **panel.description},
-    )
+        assessment.warnings += likelihood.caveats(np.asarray(theta(centre)))
+    sample = PosteriorDraws(priors.names, found, assessment.notes)
+    settings = {"method": "nuts", **asdict(sampling), **panel.description}
+    loglik = posterior.loglik_at(centre)
+    return posterior_fit(panel.design.with_values, priors, theta, sample, assessment, likelihood, settings, loglik)

@@ -1,10 +1,15 @@
-"""NumPyro's No-U-Turn sampler, in short runs so that chains share the cores, report and checkpoint."""
+"""NumPyro's No-U-Turn sampler, in short runs so that chains share the cores, report and checkpoint.
+
+The chains move in the normal scores `z` of a transport map. A checkpoint holds that map as "frame.<field>", the leaves
+of the chains' states as "state<number>", and "draws": (chain, iteration, parameter), warm-up included, with a last
+column that says whether the iteration diverged.
+"""
 
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -17,8 +22,8 @@ from msmcanprog.base.checkpoint import Checkpoint
 from msmcanprog.base.errors import InputError, check_whole, missing_extra
 from msmcanprog.base.parallel import in_order
 from msmcanprog.base.progress import Progress
-from msmcanprog.bayes.convergence import EFFECTIVE_DRAWS, mixing
-from msmcanprog.bayes.coordinates import Frame
+from msmcanprog.bayes.convergence import Assessment, assess_chains, ess_and_rhat
+from msmcanprog.bayes.coordinates import TransportMap
 from msmcanprog.bayes.mode import Mode, find_mode
 from msmcanprog.bayes.priors import Priors
 from msmcanprog.optimize.compiling import compiled, quick_jit
@@ -33,10 +38,18 @@ _SECONDS_A_RUN = 3.0
 _SAME = 0.02
 """In log density, and in posterior standard deviations: above any rounding, and too little to move a result."""
 _FEWEST_DRAWS, _MOST_DRAWS = 400, 4000
+_WANTED_ESS, _WANTED_RHAT = 1100, 1.008
+"""When to stop by default: at 1,000 and 1.01, with room for the error in their estimates."""
+_NUTS_OPTIONS = {"dense_mass": True, "target_accept_prob": 0.8, "step_size": 0.5, "max_tree_depth": 9}
+
+_Arguments = tuple[TransportMap, Partial]
+"""The map and the log-likelihood, which are passed to compiled code so that their arrays are not compiled into it."""
 
 
 @dataclass(frozen=True)
-class Chains:
+class Sampling:
+    """How much to sample. These fields are saved in the settings of a result, and in the identity of a checkpoint."""
+
     draws: int | None
     """In each chain, or None for as many as it takes."""
     chains: int
@@ -44,9 +57,20 @@ class Chains:
     seed: int
 
     def __post_init__(self) -> None:
-        check_whole("draws", 8 if self.draws is None else self.draws, 8)
+        if self.draws is not None:
+            check_whole("draws", self.draws, 8)
         for name, least in (("chains", 1), ("warmup", 20), ("seed", 0)):
             check_whole(name, getattr(self, name), least)
+
+    def is_done(self, draws: Floats) -> bool:
+        """Whether to stop after these iterations, which are as a checkpoint holds them."""
+        iterations = draws.shape[1]
+        if iterations >= self.warmup + (self.draws or _MOST_DRAWS):
+            return True
+        if self.draws or iterations < self.warmup + _FEWEST_DRAWS or iterations % (4 * _RUN):
+            return False
+        ess, rhat = ess_and_rhat(draws[:, self.warmup :, :-1])
+        return ess.min() >= _WANTED_ESS and rhat.max() <= _WANTED_RHAT
 
 
 def require_numpyro() -> None:
@@ -61,15 +85,18 @@ def require_numpyro() -> None:
         ) from None
 
 
-def stored_frame(kept: Checkpoint) -> Frame | None:
-    """The chains' states mean something only in the coordinates in which they were sampled."""
+def stored_map(kept: Checkpoint) -> TransportMap | None:
+    """The map in a checkpoint. The chains' states mean something only in the coordinates in which they were sampled."""
     if "frame.centre" not in kept.arrays:
         return None
-    return Frame(*(kept.arrays[f"frame.{name}"] for name in Frame._fields))
+    return TransportMap(*(kept.arrays[f"frame.{name}"] for name in TransportMap._fields))
 
 
 class Posterior:
-    """`loglik` takes the priors' values. It is a Partial, so that its data are not compiled into the code."""
+    """Priors and a log-likelihood, with the means to find the mode and to sample.
+
+    `loglik` takes the priors' values. It is a Partial, so that its data are not compiled into the code.
+    """
 
     def __init__(self, priors: Priors, loglik: Partial) -> None:
         self.priors, self.loglik = priors, loglik
@@ -78,42 +105,46 @@ class Posterior:
     def _cost(self, working: Array, loglik: Partial) -> Array:
         return -loglik(self.priors.natural(working)) - self.priors.log_density(working)
 
-    def cost(self, working: Floats) -> tuple[Any, Any]:
+    def cost(self, working: Floats) -> tuple[float, Floats]:
+        """The negative log posterior on the working scale, and its gradient."""
         with jax.enable_x64(True):
-            return jax.device_get(self._cost_and_gradient(None, working, self.loglik))
+            value, gradient = jax.device_get(self._cost_and_gradient(None, working, self.loglik))
+        return float(value), gradient
 
     def loglik_at(self, values: Floats) -> float:
         working = self.priors.working(values)
-        return -float(self.cost(working)[0]) - float(self.priors.log_density(working, np))
+        return -self.cost(working)[0] - float(self.priors.log_density(working, np))
 
     def mode(self, first: Floats | None, seed: int, report: Progress) -> Mode:
         return find_mode(self.priors, self.cost, None if first is None else self.priors.working(first), seed, report)
 
-    def _potential(self, frame: Frame, loglik: Partial) -> Callable[[Array], Array]:
+    def _potential(self, transport: TransportMap, loglik: Partial) -> Callable[[Array], Array]:
+        """What NUTS explores: the negative log posterior of the map's scores."""
+
         def potential(z: Array) -> Array:
-            working, stretch = frame.working(z)
-            return self._cost(working, loglik) - stretch
+            working, log_jacobian = transport.to_working(z)
+            return self._cost(working, loglik) - log_jacobian
 
         return potential
 
-    def _at(self, frame: Frame, z: Floats) -> tuple[Floats, Floats, Floats]:
+    def _at(self, transport: TransportMap, z: Floats) -> tuple[Floats, Floats, Floats]:
         """The point on the working scale, the potential there and its gradient, from code that is already compiled."""
         with jax.enable_x64(True):
-            (working, stretch), (slopes, bends) = jax.device_get(_mapped(None, frame, z))
-        value, gradient = self.cost(np.asarray(working))
+            (working, log_jacobian), (slopes, jacobian_gradient) = jax.device_get(_with_slopes(None, transport, z))
+        value, gradient = self.cost(working)
         with np.errstate(invalid="ignore"):
-            return working, value - stretch, gradient @ slopes - bends
+            return working, value - log_jacobian, gradient @ slopes - jacobian_gradient
 
-    def _start(self, frame: Frame, random: np.random.Generator) -> tuple[Floats, Floats, Floats]:
-        """A point, the potential there and its gradient."""
+    def _start(self, transport: TransportMap, random: np.random.Generator) -> tuple[Floats, Floats, Floats]:
+        """Random scores, the potential and its gradient. Each try is nearer the centre, until those are finite."""
         for spread in 0.8 ** np.arange(40):
-            z = spread * random.standard_normal(len(frame.centre))
-            _, potential, gradient = self._at(frame, z)
+            z = spread * random.standard_normal(len(transport.centre))
+            _, potential, gradient = self._at(transport, z)
             if np.isfinite(potential) and np.isfinite(gradient).all():
                 break
         return z, potential, gradient
 
-    def _resumed(self, frame: Frame, like: list["HMCState"], kept: Checkpoint) -> list["HMCState"]:
+    def _resumed(self, transport: TransportMap, like: list["HMCState"], kept: Checkpoint) -> list["HMCState"]:
         """The stored chains. Each must stand where its last draw says, at the density that this posterior has there."""
         leaves, structure = jax.tree.flatten(like)
         stored = [kept.arrays.get(f"state{index}") for index in range(len(leaves))]
@@ -121,88 +152,78 @@ class Posterior:
             raise kept.stale()
         states = []
         for state, last in zip(jax.tree.unflatten(structure, stored), kept.arrays["draws"][:, -1, :-1], strict=True):
-            working, potential, gradient = self._at(frame, state.z)
-            moved = np.abs(frame.standardised(working) - frame.standardised(self.priors.working(last))).max()
+            working, potential, gradient = self._at(transport, state.z)
+            moved = np.abs(transport.standardised(working) - transport.standardised(self.priors.working(last))).max()
             if moved < _SAME and abs(potential - state.potential_energy) < _SAME:
                 states.append(state)
-            elif kept.decisive or stored_frame(kept):
+            elif kept.decisive or stored_map(kept):
                 raise kept.stale()
             else:
-                # Version 1 kept no frame, and a bent one depends on rounding. The stored runs have vouched for this
-                # posterior, so the chain goes on from the same place in the new frame.
+                # A version 1 file holds no map, and a refined one depends on rounding. The stored runs have vouched for
+                # this posterior, so the chain goes on from the same scores in the new map.
                 states.append(state._replace(potential_energy=np.asarray(potential), z_grad=gradient))
         kept.accept("draws")
         return states
 
     def sample(
         self,
-        frame: Frame,
-        plan: Chains,
+        transport: TransportMap,
+        sampling: Sampling,
         report: Progress,
         kept: Checkpoint,
         fits_well: bool = False,
         workers: int | None = None,
-    ) -> tuple[Floats, int]:
-        """(chain, draw, parameter) values, and how many of the draws diverged.
+    ) -> tuple[Floats, Assessment]:
+        """The (chain, draw, parameter) values after the warm-up, and how well the chains mixed.
 
-        If the frame `fits_well`, a mass matrix from the warm-up would only add noise to it.
+        If the map `fits_well`, a mass matrix from the warm-up would only add noise to it.
         """
         from numpyro.infer.hmc import hmc
         from numpyro.infer.util import ParamInfo
 
-        frame = stored_frame(kept) or frame
+        transport = stored_map(kept) or transport
+        arguments = transport, self.loglik
         begin, advance = hmc(potential_fn_gen=self._potential, algo="NUTS")
-        arguments, total = (frame, self.loglik), plan.warmup + (plan.draws or _MOST_DRAWS)
+        warmup, total = sampling.warmup, sampling.warmup + (sampling.draws or _MOST_DRAWS)
 
         @jax.jit
-        def run(state: "HMCState", count: int, arguments: tuple[Frame, Partial]) -> tuple["HMCState", Array]:
+        def run(state: "HMCState", count: int, arguments: _Arguments) -> tuple["HMCState", Array]:
             def step(index: Array, so_far: tuple["HMCState", Array]) -> tuple["HMCState", Array]:
-                state = advance(so_far[0], model_args=arguments)
-                draw = jnp.append(self.priors.natural(arguments[0].working(state.z)[0]), state.diverging)
-                return state, so_far[1].at[index].set(draw)
+                previous, rows = so_far
+                state = advance(previous, model_args=arguments)
+                working, _ = arguments[0].to_working(state.z)
+                return state, rows.at[index].set(jnp.append(self.priors.natural(working), state.diverging))
 
             return lax.fori_loop(0, count, step, (state, jnp.zeros((_RUN, len(state.z) + 1))))
 
         @quick_jit
-        def first_state(_: None, start: tuple[Any, ...], key: Array, arguments: tuple[Frame, Partial]) -> Any:
-            options = {
-                "dense_mass": True,
-                "adapt_mass_matrix": not fits_well,
-                "target_accept_prob": 0.8,
-                "step_size": 0.5,
-                "max_tree_depth": 9,
-            }
-            return begin(ParamInfo(*start), plan.warmup, model_args=arguments, rng_key=key, **options)
+        def first_state(_: None, start: tuple[Array, ...], key: Array, arguments: _Arguments) -> "HMCState":
+            options = _NUTS_OPTIONS | {"adapt_mass_matrix": not fits_well}
+            return begin(ParamInfo(*start), warmup, model_args=arguments, rng_key=key, **options)
 
+        states = []
         with jax.enable_x64(True):
-            randoms = [np.random.default_rng([plan.seed, chain]) for chain in range(plan.chains)]
-            states = [
-                first_state(
-                    None, self._start(frame, random), random.integers(2**32, size=2, dtype=np.uint32), arguments
-                )
-                for random in randoms
-            ]
-        draws = kept.arrays.get("draws", np.zeros((plan.chains, 0, len(frame.centre) + 1)))
+            for chain in range(sampling.chains):
+                random = np.random.default_rng([sampling.seed, chain])
+                start = self._start(transport, random)
+                states.append(first_state(None, start, random.integers(2**32, size=2, dtype=np.uint32), arguments))
         fresh = states[0]
+        draws = kept.arrays.get("draws", np.zeros((sampling.chains, 0, len(transport.centre) + 1)))
         if draws.size:
-            states = self._resumed(frame, states, kept)
+            states = self._resumed(transport, states, kept)
         with jax.enable_x64(True):
             code = compiled(run.lower(fresh, 1, arguments), quick=True)
 
         def onward(count: int, state: "HMCState") -> tuple["HMCState", Floats]:
             with jax.enable_x64(True):
                 state, new = jax.device_get(code(state, count, arguments))
-            return state, np.asarray(new)[:count]
+            return state, new[:count]
 
-        def enough(found: Floats) -> bool:
-            if plan.draws or found.shape[1] < _FEWEST_DRAWS or draws.shape[1] % (4 * _RUN):
-                return False
-            diagnostics = mixing(self.priors, found, 0).diagnostics
-            return diagnostics["ess_min"] >= EFFECTIVE_DRAWS and diagnostics["rhat_max"] <= 1.008
-
-        coordinates, length = {f"frame.{name}": part for name, part in frame._asdict().items()}, 1
+        map_arrays = {f"frame.{name}": part for name, part in transport._asdict().items()}
+        goal = f" of {total:,}" if sampling.draws else ""
+        length = 1
         try:
-            while draws.shape[1] < total and not enough(draws[:, plan.warmup :, :-1]):
+            while not sampling.is_done(draws):
                 # The chains pause at every multiple of _RUN, so that where they end does not depend on the clock.
                 count = min(length, _RUN - draws.shape[1] % _RUN, total - draws.shape[1])
                 began = time.monotonic()
@@ -210,15 +231,15 @@ class Posterior:
                 affordable = int(count * _SECONDS_A_RUN / max(time.monotonic() - began, 1e-6))
                 length = max(1, min(affordable, 2 * length, _RUN))
                 draws = np.concatenate([draws, np.array(new)], axis=1)
-                arrays = {f"state{index}": leaf for index, leaf in enumerate(jax.tree.leaves(states))}
-                kept.keep(arrays | coordinates | {"draws": draws})
-                goal = f" of {total:,}" if plan.draws else ""
-                report(f"{draws.shape[1]:,}{goal} iterations in each chain, with {plan.warmup:,} to warm up")
+                state_arrays = {f"state{index}": leaf for index, leaf in enumerate(jax.tree.leaves(states))}
+                kept.keep(state_arrays | map_arrays | {"draws": draws})
+                report(f"{draws.shape[1]:,}{goal} iterations in each chain, with {warmup:,} to warm up")
         finally:
             kept.save()
-        return draws[:, plan.warmup : total, :-1], int(draws[:, plan.warmup : total, -1].sum())
+        values, diverged = draws[:, warmup:total, :-1], draws[:, warmup:total, -1]
+        return values, assess_chains(self.priors, values, int(diverged.sum()))
 
 
 @quick_jit
-def _mapped(_: None, frame: Frame, z: Array) -> tuple[Any, Any]:
-    return frame.working(z), jax.jacfwd(frame.working)(z)
+def _with_slopes(_: None, transport: TransportMap, z: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    return transport.to_working(z), jax.jacfwd(transport.to_working)(z)

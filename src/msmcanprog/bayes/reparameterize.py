@@ -1,6 +1,6 @@
-"""Bending a frame to a curved posterior, by a few rounds of importance sampling.
+"""Fitting a transport map to a curved posterior, by a few rounds of importance sampling.
 
-The frame only sets the sampler's coordinates, so a poor one costs time and never accuracy.
+The map only sets the sampler's coordinates, so a poor one costs time and never accuracy.
 """
 
 from collections.abc import Callable
@@ -9,34 +9,33 @@ import numpy as np
 from scipy import optimize, special
 
 from msmcanprog.base.arrays import Floats
-from msmcanprog.bayes.coordinates import Frame, features
+from msmcanprog.bayes.coordinates import TransportMap, features
 
-_ROUNDS, _POINTS, _GOOD_ENOUGH = 5, 2500, 0.6
-FITS_WELL = 0.25
+_ROUNDS, _POINTS = 5, 2500
+_FITS_WELL, _GOOD_ENOUGH = 0.25, 0.6
+"""Effective shares of a round's points. Above the first, NUTS needs no mass matrix. Above the second, rounds stop."""
+_PENALTY = 10
+"""On the squared changes of the coefficients, in units of log-likelihood, so that a round does not fit its noise."""
 
 
-def _one_parameter(frame: Frame, index: int, x: Floats, weights: Floats) -> tuple[Floats, Floats]:
-    """The truncated normal, given the earlier parameters, that best fits the weighted points."""
-    of_mean, of_spread = features(x * (np.arange(x.shape[1]) < index), np)
-    used = [np.flatnonzero(each.any(axis=0)) for each in (of_mean, of_spread)]
-    means, spreads, (low, high) = (
-        frame.means[index].copy(),
-        frame.spreads[index].copy(),
-        (frame.low[index], frame.high[index]),
-    )
-    of_mean, of_spread, first_mean, first_spread = (
-        of_mean[:, used[0]],
-        of_spread[:, used[1]],
-        of_mean @ means,
-        of_spread @ spreads,
-    )
+def _whitening(columns: Floats, weights: Floats) -> Floats:
+    """A basis in which these (point, feature) columns are uncorrelated. A ridge copes with collinear ones."""
+    moments = (columns.T * weights @ columns + 30 * np.eye(columns.shape[1])) / weights.sum()
+    return np.linalg.inv(np.linalg.cholesky(moments)).T
+
+
+def _refit_conditional(transport: TransportMap, index: int, x: Floats, weights: Floats) -> tuple[Floats, Floats]:
+    """One parameter's coefficients: of the truncated normal, given the earlier ones, that best fits weighted points."""
+    means, spreads = transport.means[index].copy(), transport.spreads[index].copy()
+    low, high = transport.low[index], transport.high[index]
+    of_mean, of_spread = map(np.asarray, features(np.where(np.arange(x.shape[1]) < index, x, 0.0)))
+    first_mean, first_spread = of_mean @ means, of_spread @ spreads
+    in_mean, in_spread = of_mean.any(axis=0), of_spread.any(axis=0)
     # The search is over changes, in units of the present spread and with uncorrelated features.
     unit = np.exp(weights @ first_spread / weights.sum())
-    bases = [
-        np.linalg.inv(np.linalg.cholesky((each.T * weights @ each + 30 * np.eye(each.shape[1])) / weights.sum())).T
-        for each in (of_mean, of_spread)
-    ]
-    of_mean, of_spread, split = of_mean @ bases[0] * unit, of_spread @ bases[1], len(used[0])
+    mean_basis, spread_basis = _whitening(of_mean[:, in_mean], weights), _whitening(of_spread[:, in_spread], weights)
+    of_mean, of_spread = of_mean[:, in_mean] @ mean_basis * unit, of_spread[:, in_spread] @ spread_basis
+    split = len(mean_basis)
 
     def cost(change: Floats) -> tuple[float, Floats]:
         mean, log_spread = first_mean + of_mean @ change[:split], first_spread + of_spread @ change[split:]
@@ -46,39 +45,39 @@ def _one_parameter(frame: Frame, index: int, x: Floats, weights: Floats) -> tupl
         if np.isfinite(low):
             a, b = (low - mean) / spread, (high - mean) / spread
             near, far = special.log_ndtr(np.minimum(b, -a)), special.log_ndtr(np.minimum(a, -b))
-            inside = near + np.log1p(-np.exp(far - near))
-            at_a, at_b = (np.exp(-(end**2) / 2 - inside) / np.sqrt(2 * np.pi) for end in (a, b))
-            loss, by_mean, by_spread = loss + inside, by_mean + at_a - at_b, by_spread + a * at_a - b * at_b
+            log_inside = near + np.log1p(-np.exp(far - near))
+            at_a, at_b = (np.exp(-(end**2) / 2 - log_inside) / np.sqrt(2 * np.pi) for end in (a, b))
+            loss, by_mean, by_spread = loss + log_inside, by_mean + at_a - at_b, by_spread + a * at_a - b * at_b
         gradient = np.append(weights * by_mean / spread @ of_mean, weights * by_spread @ of_spread)
-        steps = np.append(bases[0] @ change[:split], bases[1] @ change[split:])
-        gradient += 20 * np.append(steps[:split] @ bases[0], steps[split:] @ bases[1])
-        return float(weights @ loss + 10 * steps @ steps) / weights.sum(), gradient / weights.sum()
+        steps = np.append(mean_basis @ change[:split], spread_basis @ change[split:])
+        gradient += 2 * _PENALTY * np.append(steps[:split] @ mean_basis, steps[split:] @ spread_basis)
+        return float(weights @ loss + _PENALTY * steps @ steps) / weights.sum(), gradient / weights.sum()
 
+    no_change = np.zeros(split + len(spread_basis))
     with np.errstate(all="ignore"):
-        found = optimize.minimize(
-            cost, np.zeros(split + len(used[1])), jac=True, method="L-BFGS-B", options={"maxiter": 25}
-        )
+        found = optimize.minimize(cost, no_change, jac=True, method="L-BFGS-B", options={"maxiter": 25})
     if np.isfinite(found.fun):
-        means[used[0]] += unit * bases[0] @ found.x[:split]
-        spreads[used[1]] += bases[1] @ found.x[split:]
+        means[in_mean] += unit * mean_basis @ found.x[:split]
+        spreads[in_spread] += spread_basis @ found.x[split:]
     return means, spreads
 
 
-def bent(frame: Frame, log_posterior: Callable[[Floats], Floats], seed: int) -> tuple[Frame, float]:
-    """The frame, and the share of its points that were effective in the last round."""
-    points, weights = np.zeros((0, len(frame.centre))), np.zeros(0)
+def refine(transport: TransportMap, log_posterior: Callable[[Floats], Floats], seed: int) -> tuple[TransportMap, bool]:
+    """The refitted map, and whether it fits well. `log_posterior` takes (point, parameter) on the working scale."""
+    points, weights = np.zeros((0, len(transport.centre))), np.zeros(0)
     for number in range(_ROUNDS):
-        new, density = frame.sample(_POINTS, seed, number, widened=1.1)
-        logs = np.nan_to_num(log_posterior(new) - density, nan=-np.inf, posinf=-np.inf)
-        ratios = np.exp(logs - logs.max())
-        # A few huge weights would leave nothing else to learn from.
+        new, log_density = transport.sample(_POINTS, seed, number, widened=1.1)
+        log_ratios = np.nan_to_num(log_posterior(new) - log_density, nan=-np.inf, posinf=-np.inf)
+        ratios = np.exp(log_ratios - log_ratios.max())
+        # A few huge weights would leave nothing else to learn from, so all are capped at the 20th largest.
         ratios = np.minimum(ratios, np.sort(ratios)[-20])
         share = float(ratios.sum() ** 2 / np.sum(ratios**2) / _POINTS) if ratios.any() else 0.0
         if not share or share > _GOOD_ENOUGH:
             break
-        points = np.vstack([points, frame.standardised(new[ratios > 0])])
+        points = np.vstack([points, transport.standardised(new[ratios > 0])])
         weights = np.append(weights, ratios[ratios > 0] / ratios.sum() * share * _POINTS)
-        kept = weights > 0.01
-        fitted = [_one_parameter(frame, index, points[kept], weights[kept]) for index in range(points.shape[1])]
-        frame = frame._replace(means=np.array([own[0] for own in fitted]), spreads=np.array([own[1] for own in fitted]))
-    return frame, share
+        used = weights > 0.01
+        fitted = [_refit_conditional(transport, index, points[used], weights[used]) for index in range(points.shape[1])]
+        means, spreads = map(np.array, zip(*fitted, strict=True))
+        transport = transport._replace(means=means, spreads=spreads)
+    return transport, share > _FITS_WELL

@@ -1,45 +1,53 @@
 """`calibrate`: the four methods, with what comes before and after each."""
 
-from collections.abc import Callable
+import math
 from dataclasses import asdict
-from typing import Any
+from typing import TypedDict, Unpack, overload
 
 import jax
 import numpy as np
 import pandas as pd
+from jax import Array
 from jax.tree_util import Partial
 from scipy.special import chdtrc
 
 from msmcanprog.base.arrays import Floats
 from msmcanprog.base.checkpoint import Checkpoint
-from msmcanprog.base.errors import FitWarning, InputError, check_whole, listing, suggest, warn_caller
-from msmcanprog.base.executor import Executor
+from msmcanprog.base.errors import InputError, announced, check_whole, listing, suggest
+from msmcanprog.base.executor import Executor, Scheduler
 from msmcanprog.base.files import FilePath
 from msmcanprog.base.jobs import attempt
-from msmcanprog.bayes.convergence import Verdict, against_priors, mixing
-from msmcanprog.bayes.fit import PanelTerm, posterior_fit, working_mean
-from msmcanprog.bayes.nuts import Chains, Posterior, require_numpyro
-from msmcanprog.bayes.priors import as_priors
-from msmcanprog.bayes.reparameterize import FITS_WELL, bent
-from msmcanprog.calibration import imabc
+from msmcanprog.bayes.convergence import Assessment
+from msmcanprog.bayes.fit import VisitsLikelihood, posterior_fit, working_mean
+from msmcanprog.bayes.nuts import Posterior, Sampling, require_numpyro
+from msmcanprog.bayes.priors import PriorsSource, as_priors
+from msmcanprog.bayes.reparameterize import refine
+from msmcanprog.calibration.imabc import imabc
 from msmcanprog.calibration.prior_checks import coverage, hypercube, require_reachable, sizes_needed
-from msmcanprog.calibration.problem import BlackBox, CalibrationProblem, ModelProblem
+from msmcanprog.calibration.problem import BlackBox, CalibrationProblem, ModelProblem, Simulator, thinned
 from msmcanprog.calibration.result import Calibration
 from msmcanprog.fitting.posterior_draws import PosteriorDraws
 from msmcanprog.fitting.result import Fit
-from msmcanprog.fitting.uncertainty import summarised
-from msmcanprog.model.model import ModelSource
-from msmcanprog.simulation.scenario.schema import scenario_content
+from msmcanprog.model.model import ModelSource, as_model
+from msmcanprog.simulation.scenario.schema import ScenarioSource, scenario_content
 from msmcanprog.simulation.targets.evaluate import Evaluator
+from msmcanprog.tables.read import TableSource
+from msmcanprog.uncertainty.spread import spread_of
 
 METHODS = ("nuts", "mode", "imabc", "emulator")
-_COVERAGE_RUNS = 500
-_PREDICTIVE_RUNS = 400
-_LEFT_OUT = "Some runs failed, and were left out."
+_COVERAGE_RUNS, _RUNS_A_PARAMETER = 500, 1000
+_EXACT_CHECKS, _NOISY_CHECKS, _FIRST_CHECK = 400, 100, 10**8
+"""The runs on the posterior. They are numbered far above the method's own, so that their noise is independent."""
 
 
 def _problem(
-    model: Any, targets: Any, priors: Any, scenario: Any, visits: Any, size: int | None, seed: int
+    model: ModelSource | Simulator,
+    targets: TableSource,
+    priors: PriorsSource,
+    scenario: ScenarioSource | None,
+    visits: TableSource | None,
+    size: int | None,
+    seed: int,
 ) -> CalibrationProblem:
     check_whole("seed", seed, 0)
     check_whole("size", 2 if size is None else size, 2)
@@ -47,128 +55,314 @@ def _problem(
         if any(each is not None for each in (scenario, visits, size)):
             raise InputError("'scenario', 'visits' and 'size' are for a model. A function must see to its own.")
         return BlackBox(model, targets, as_priors(priors), seed)
-    problem = ModelProblem(model, targets, as_priors(priors), scenario, visits, seed)
+    problem = ModelProblem(as_model(model), targets, as_priors(priors), scenario, visits, seed)
     if size is None and problem.evaluator.why_not_exact():
-        # Twice what the most demanding target needs, as in the paper.
-        size = int(np.ceil(max(2 * sizes_needed(problem.evaluator, seed)["people"].fillna(0).max(), 1e4) / 1e4) * 1e4)
-    if size is not None:
-        problem.simulate(size)
+        # This is twice what the most demanding target needs, as in Pi et al. (2025), rounded up to ten thousands.
+        needed = 2 * sizes_needed(problem.evaluator, seed)["people"].fillna(0).max()
+        size = 10_000 * max(math.ceil(needed / 10_000), 1)
+    problem.size = size
     return problem
 
 
 def prior_coverage(
-    model: ModelSource | Callable[..., Any],
-    targets: Any,
-    priors: Any,
-    scenario: Any = None,
+    model: ModelSource | Simulator,
+    targets: TableSource,
+    priors: PriorsSource,
+    scenario: ScenarioSource | None = None,
     *,
     runs: int = 500,
     seed: int = 0,
     workers: int | None = None,
 ) -> pd.DataFrame:
-    """What the priors give for each target, and whether they can reach it.
+    """Show what the priors give for each target, and whether they can reach it.
 
-    Args:
-        model: A model, or a function from a dict of values and a seed to a number for each target.
-        targets: A table of targets, or its path.
-        priors: A `Priors`, a dict or a path.
-        scenario: Defines any strategies that the targets name.
-        runs: How many draws of the priors to run.
-        seed: The same seed gives the same result.
-        workers: How many of this machine's cores to use; by default all. With 1, a function of yours runs in the
-            calling thread, so it need not be safe in threads.
+    Parameters
+    ----------
+    model : Model, Fit, path or callable
+        A model, or a function from a dict of values and a seed to a number for each target.
+    targets : pandas.DataFrame or path
+        A table of targets, with their values and errors.
+    priors : Priors, dict or path
+        A distribution for each unknown.
+    scenario : dict or path, optional
+        Defines any strategies that the targets name.
+    runs : int, default 500
+        How many draws of the priors to run. Further runs search for any target that none of those reaches.
+    seed : int, default 0
+        The same seed gives the same result.
+    workers : int, optional
+        How many of this machine's cores to use; by default all. With 1, a function of yours runs in the calling thread,
+        so it need not be safe in threads.
 
-    Returns:
-        A row for each target: the central 95% from `prior_lower` to `prior_upper`, the `lowest` and `highest` values
-        found, and whether it is `reachable`.
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each `target` with its `target_se`: the central 95% of the runs, from `prior_lower` to `prior_upper`;
+        the `lowest` and `highest` values found; and whether it is `reachable`, to within three standard errors.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import msmcanprog as mcp
+    >>> targets = pd.DataFrame({"outcome": ["double", "square"], "value": [1.0, 9.0], "se": 0.1})
+    >>> def simulator(values, seed):
+    ...     return [2 * values["x"], values["x"] ** 2]
+    >>> mcp.prior_coverage(simulator, targets, {"x": {"uniform": [0, 2]}})["reachable"].tolist()
+    [True, False]
     """
     check_whole("runs", runs, 10)
-    problem, executor = _problem(model, targets, priors, scenario, None, None, seed), Executor(workers=workers)
-    points = hypercube(problem.priors, runs, seed)
-    table = coverage(problem, points, problem.runs(points, 0, executor, "runs of the priors"), executor)
-    if problem.first_error:
-        warn_caller(_LEFT_OUT + problem.first_error, FitWarning)
+    problem = _problem(model, targets, priors, scenario, visits=None, size=None, seed=seed)
+    table = coverage(problem, hypercube(problem.priors, runs, seed), Executor(workers=workers))
+    announced(problem.unreported_error([]))
     return table
 
 
-def _require_suitable(method: str, problem: CalibrationProblem, visits: Any) -> None:
+class _CalibrateOptions(TypedDict, total=False):
+    """The keywords of `calibrate`, so that its overloads can say which result comes of which kind of model."""
+
+    method: str
+    scenario: ScenarioSource | None
+    visits: TableSource | None
+    draws: int | None
+    chains: int
+    warmup: int
+    runs: int | None
+    size: int | None
+    seed: int
+    checkpoint: FilePath | None
+    scheduler: Scheduler
+    workers: int | None
+    progress: bool
+
+
+@overload
+def calibrate(
+    model: ModelSource, targets: TableSource, priors: PriorsSource, **_: Unpack[_CalibrateOptions]
+) -> Fit: ...
+@overload
+def calibrate(
+    model: Simulator, targets: TableSource, priors: PriorsSource, **_: Unpack[_CalibrateOptions]
+) -> Calibration: ...
+def calibrate(
+    model: ModelSource | Simulator,
+    targets: TableSource,
+    priors: PriorsSource,
+    *,
+    method: str = "nuts",
+    scenario: ScenarioSource | None = None,
+    visits: TableSource | None = None,
+    draws: int | None = None,
+    chains: int = 4,
+    warmup: int = 150,
+    runs: int | None = None,
+    size: int | None = None,
+    seed: int = 0,
+    checkpoint: FilePath | None = None,
+    scheduler: Scheduler = None,
+    workers: int | None = None,
+    progress: bool = True,
+) -> Fit | Calibration:
+    """Find the posterior of the parameters that have priors, given published targets.
+
+    The other parameters keep the model's values. A target that the priors cannot reach is an error before the long run.
+
+    Parameters
+    ----------
+    model : Model, Fit, path or callable
+        The model to calibrate. In its place, 'imabc' and 'emulator' take any function from a dict of values and a seed
+        to a number for each target, in their order or by name.
+    targets : pandas.DataFrame or path
+        A row for each target: its `outcome`, any `age_from`, `age_to`, `group` and `strategy`, and its `value` with an
+        `se`, or with a 95% interval from `lower` to `upper`; or else a `count` and a `total`.
+    priors : Priors, dict or path
+        A distribution for each unknown.
+    method : {'nuts', 'mode', 'imabc', 'emulator'}, default 'nuts'
+        'nuts' samples the posterior, and 'mode' takes it as normal at its peak: both need exact outcomes. 'imabc' gives
+        the prior within every target's 95% interval. 'emulator' samples through a neural network that is trained on
+        runs. 'nuts' and 'emulator' need the `bayes` extra.
+    scenario : dict or path, optional
+        Defines any strategies that the targets name.
+    visits : pandas.DataFrame or path, optional
+        Panel data, to fit jointly with the targets. 'imabc' cannot take them.
+    draws : int, optional
+        The draws in each chain: by default until 1,000 are effective, or for 'mode' 1,000. For 'imabc' it is the
+        effective sample size to reach, by default 1,000.
+    chains : int, default 4
+        How many chains 'nuts' and 'emulator' run. 'mode' takes as many draws as those would hold.
+    warmup : int, default 150
+        The iterations that each chain discards.
+    runs : int, optional
+        The runs in the first hypercube of 'imabc' or 'emulator'; by default 1,000 for each parameter.
+    size : int, optional
+        For those two methods, simulate so many people in each run, in place of the exact outcomes. Where the outcomes
+        cannot be exact, the default is twice what `cohort_size` gives for the most demanding target.
+    seed : int, default 0
+        The same seed gives the same result.
+    checkpoint : str or path, optional
+        A file in which to keep progress, and from which a killed run resumes.
+    scheduler : str or distributed.Client, optional
+        The address of a Dask scheduler, or a client, for the runs.
+    workers : int, optional
+        How many of this machine's cores to use; by default all. With 1, a function of yours runs in the calling thread,
+        so it need not be safe in threads.
+    progress : bool, default True
+        Report on standard error if the run takes more than a few seconds.
+
+    Returns
+    -------
+    Fit or Calibration
+        A `Fit` for a model, which serves wherever a fit does, and a `Calibration` for a function. Either has the
+        posterior's `summary()` and `draws`, the `diagnostics`, and the `targets` beside what the posterior gives.
+
+    Examples
+    --------
+    If 63% die within ten years, the rate is about 0.1 a year.
+
+    >>> import pandas as pd
+    >>> import msmcanprog as mcp
+    >>> model = mcp.Model(states={"alive": 1, "dead": 2}, transitions={"death": {"from": "alive", "to": "dead"}})
+    >>> targets = pd.DataFrame({"outcome": ["cumulative_mortality"], "age_to": 10, "value": 0.63, "se": 0.01})
+    >>> fit = mcp.calibrate(model, targets, {"death.rate": {"lognormal": [-2, 1]}}, method="mode", progress=False)
+    >>> fit.summary()[["parameter", "estimate"]].round(2)
+        parameter  estimate
+    0  death.rate       0.1
+    """
+    if method not in METHODS:
+        raise InputError(f"Unknown method '{method}'. {suggest(method, METHODS)}")
+    sampling = Sampling(draws, chains, warmup, seed)
+    check_whole("runs", 50 if runs is None else runs, 50)
+    if method in ("nuts", "emulator"):
+        require_numpyro()
+    problem = _problem(model, targets, priors, scenario, visits, size, seed)
+    _require_suitable(method, problem, visits is not None)
+    priors = problem.priors
+    runs = _COVERAGE_RUNS if method in ("nuts", "mode") else runs or _RUNS_A_PARAMETER * len(priors.names)
+    settings = {"method": method, **asdict(sampling), "runs": runs, "size": problem.size, "priors": priors.to_dict()}
+    source, likelihood = getattr(model, "__qualname__", ""), None
+    if isinstance(problem, ModelProblem):
+        source = problem.evaluator.model.identity
+        if problem.panel is not None:
+            likelihood = VisitsLikelihood(problem.panel, None, problem.theta)
+        if scenario is not None and (parsed := problem.evaluator.scenario):
+            content = {key: value for key, value in scenario_content(scenario)[0].items() if key != "cohort"}
+            cohort = parsed.cohort.model_dump(exclude={"covariates"}, exclude_none=True)
+            settings["scenario"] = content | {"cohort": cohort}
+    kept = _checkpoint(checkpoint, likelihood, source, problem.targets.rows.to_dict("list"), settings)
+    of_visits, mode = likelihood.loglik if likelihood else None, None
+
+    with Executor(scheduler, workers, progress, kept).connected() as executor:
+        points = hypercube(priors, runs, seed)
+        table = coverage(problem, points[:_COVERAGE_RUNS], executor)
+        require_reachable(problem, table)
+        outputs = problem.runs(points, 0, executor, "runs of the priors")
+        if method == "imabc":
+            found, assessment = imabc(problem, points, outputs, draws or 1000, executor)
+        elif method == "emulator":
+            from msmcanprog.calibration.emulator import by_emulator
+
+            found, assessment = by_emulator(problem, points, outputs, sampling, of_visits, executor)
+        elif method == "nuts":
+            found, assessment = _by_nuts(problem, sampling, of_visits, executor)
+        else:
+            found, assessment, mode = _by_mode(problem, sampling, of_visits, executor)
+        table, misses = _fitted_targets(problem, table, found, mode, executor)
+    warnings = misses + assessment.warnings
+    assessment.warnings = warnings + problem.unreported_error(warnings)
+    assessment.compare_with_priors(priors, found, "targets and visits" if likelihood else "targets")
+    sample = PosteriorDraws(priors.names, found, assessment.notes, mode)
+    if isinstance(problem, ModelProblem):
+        return _as_fit(problem, likelihood, sample, assessment, table, settings)
+    issued = announced(assessment.warnings)
+    return Calibration(assessment.status, assessment.diagnostics, table, issued, sample, settings)
+
+
+def _require_suitable(method: str, problem: CalibrationProblem, has_visits: bool) -> None:
     if method in ("nuts", "mode") and problem.noisy:
         why = isinstance(problem, ModelProblem) and problem.evaluator.why_not_exact()
         reason = f"these need simulation, because {why}" if why else "a simulator has none"
         raise InputError(f"'{method}' needs exact outcomes, and {reason}. Use the method 'imabc' or 'emulator'.")
-    if method == "imabc" and visits is not None:
+    if method == "imabc" and has_visits:
         raise InputError("'imabc' has no likelihood, so it cannot take visits. Use another method.")
 
 
-def _by_gradients(
-    problem: ModelProblem, method: str, plan: Chains, more: Partial, executor: Executor
-) -> tuple[Floats, Verdict, Floats | None]:
+def _checkpoint(path: FilePath | None, visits: VisitsLikelihood | None, *identity: object) -> Checkpoint:
+    if visits is None:
+        return Checkpoint(path, *identity, None)
+    # The runs do not depend on the visits, so only the chains can show whether a version 1 file had the same ones.
+    version_1 = [*identity, visits.version_1_identity]
+    return Checkpoint(path, *identity, visits.identity, version_1=version_1, decisive="draws")
+
+
+def _exact_posterior(problem: CalibrationProblem, visits: Partial | None) -> Posterior:
+    assert isinstance(problem, ModelProblem)
+
+    def loglik(visits: Partial | None, values: Array) -> Array:
+        return problem.loglik(problem.exact(values)) + (visits(values) if visits else 0.0)
+
+    return Posterior(problem.priors, Partial(loglik, visits))
+
+
+def _by_nuts(
+    problem: CalibrationProblem, sampling: Sampling, visits: Partial | None, executor: Executor
+) -> tuple[Floats, Assessment]:
+    priors, report = problem.priors, executor.report
+    posterior = _exact_posterior(problem, visits)
+    mode = posterior.mode(None, sampling.seed, report)
+
+    def log_posterior(working: Floats) -> Floats:
+        report("learning the shape of the posterior")
+        outputs = problem.runs(priors.natural(working, np), 0, executor, "runs", keep=False)
+        return problem.loglik(outputs) + priors.log_density(working, np)
+
+    # With visits, the thousands of evaluations that refine the map would cost more than they save.
+    transport, fits_well = (mode.transport, False) if visits else refine(mode.transport, log_posterior, sampling.seed)
+    draws, assessment = posterior.sample(transport, sampling, report, executor.kept, fits_well, executor.workers)
+    assessment.warnings += [f"{each.partition(' Try')[0]} The chains sample around the best." for each in mode.rivals]
+    return draws, assessment
+
+
+def _by_mode(
+    problem: CalibrationProblem, sampling: Sampling, visits: Partial | None, executor: Executor
+) -> tuple[Floats, Assessment, Floats]:
+    """Draws from the normal approximation, as one chain; their assessment; and the mode."""
     priors = problem.priors
-    posterior = Posterior(
-        priors, Partial(lambda own, values: problem.loglik(problem.exact(values)) + own(values), more)
-    )
-    mode = posterior.mode(None, plan.seed, executor.report)
-    rivals = [message for message in mode.optimum.messages if "more than one optimum" in message]
-    if method == "nuts":
-
-        def log_posterior(working: Floats) -> Floats:
-            executor.report("learning the shape of the posterior")
-            return problem.loglik(
-                problem.runs(priors.natural(working, np), 0, executor, "runs", keep=False)
-            ) + priors.log_density(working, np)
-
-        # With visits, the thousands of evaluations would cost more than they save.
-        frame, share = (mode.frame, 0.0) if problem.panel else bent(mode.frame, log_posterior, plan.seed)
-        draws, divergences = posterior.sample(
-            frame, plan, executor.report, executor.kept, share > FITS_WELL, executor.workers
-        )
-        verdict = mixing(priors, draws, divergences)
-        return (
-            draws,
-            verdict._replace(
-                warnings=verdict.warnings
-                + [f"{m.partition(' Try')[0]} The chains sample around the best." for m in rivals]
-            ),
-            None,
-        )
-    working = mode.frame.sample(plan.chains * (plan.draws or 1000), plan.seed)[0]
-    warnings = list(mode.optimum.messages if not mode.optimum.converged else rivals)
+    posterior = _exact_posterior(problem, visits)
+    mode = posterior.mode(None, sampling.seed, executor.report)
+    working, _ = mode.transport.sample(sampling.chains * (sampling.draws or 1000), sampling.seed)
+    warnings = mode.rivals if mode.optimum.converged else list(mode.optimum.messages)
     # Under a normal posterior, twice the fall in log density averages the number of parameters.
-    fall = np.median([2 * float(posterior.cost(point)[0] - posterior.cost(mode.working)[0]) for point in working[:50]])
-    if not fall < 2 * len(priors.names) + 5:
-        warnings.append(
-            "The posterior is far from normal, so these intervals are rough. The method 'nuts' gives true ones."
-        )
+    falls = np.array([posterior.cost(point)[0] for point in working[:50]]) - posterior.cost(mode.working)[0]
+    if not 2 * np.median(falls) < 2 * len(priors.names) + 5:
+        advice = "The method 'nuts' gives true ones."
+        warnings.append(f"The posterior is far from normal, so these intervals are rough. {advice}")
     status = "converged" if mode.optimum.converged else mode.optimum.status
-    verdict = Verdict(status, {"ess_min": None, "rhat_max": None}, {}, warnings)
-    return priors.natural(working, np)[None], verdict, priors.natural(mode.working, np)
+    assessment = Assessment(status, {"ess_min": None, "rhat_max": None}, warnings)
+    return priors.natural(working, np)[None], assessment, priors.natural(mode.working, np)
 
 
 def _fitted_targets(
     problem: CalibrationProblem, table: pd.DataFrame, draws: Floats, mode: Floats | None, executor: Executor
 ) -> tuple[pd.DataFrame, list[str]]:
-    """What the real simulator gives on the posterior, and a warning if that is far from the targets."""
-    pooled = draws.reshape(-1, draws.shape[-1])
-    points = pooled[np.linspace(0, len(pooled) - 1, _PREDICTIVE_RUNS // (4 if problem.noisy else 1)).astype(int)]
-    mean, se, lower, upper = summarised(problem.runs(points, 10**8, executor, "checks"), table["reachable"].to_numpy())
-    estimate = mean if mode is None else problem((0, mode))
-    table = table.drop(columns=["lowest", "highest", "reachable"]).assign(
-        estimate=estimate, se=se, lower=lower, upper=upper
-    )
-    table["z"] = z = (estimate - problem.value) / problem.se
-    if chdtrc(len(z), np.sum(z**2)) > 0.001:
-        return table, []
-    worst = listing(
-        np.array(problem.targets.labels)[np.argsort(-np.abs(z))[: max(1, int(np.sum(np.abs(z) > 3)))]], most=6
-    )
-    return table, [
-        f"The calibrated model misses the targets: chi-square {np.sum(z**2):,.1f} for {len(z)}, worst at {worst}. "
-        "Intervals assume that the model is right, so they are too narrow."
-    ]
+    """What the real simulator gives on the posterior, with warnings if it fails there or is far from the targets."""
+    points = thinned(draws, _NOISY_CHECKS if problem.noisy else _EXACT_CHECKS)
+    outputs = problem.runs(points, _FIRST_CHECK, executor, "checks")
+    failed = int((~np.isfinite(outputs)).any(axis=1).sum())
+    warnings = problem.failures(failed, len(points), "left out of the targets' intervals")
+    spread = spread_of(outputs, None)
+    estimate = spread.mean if mode is None else problem((0, mode))
+    z = (estimate - problem.value) / problem.se
+    if not chdtrc(len(z), np.sum(z**2)) > 0.001:
+        worst = np.array(problem.targets.labels)[np.argsort(-np.abs(z))[: max(1, int(np.sum(np.abs(z) > 3)))]]
+        warnings.append(
+            f"The calibrated model misses the targets: chi-square {np.sum(z**2):,.1f} for {len(z)}, worst at "
+            f"{listing(worst, most=6)}. Intervals assume that the model is right, so they are too narrow."
+        )
+    posterior = {"estimate": estimate, "se": spread.parameter_se, "lower": spread.lower, "upper": spread.upper, "z": z}
+    return table.drop(columns=["lowest", "highest", "reachable"]).assign(**posterior), warnings
 
 
 def _grid_caveats(problem: ModelProblem, values: Floats, theta: Floats) -> list[str]:
-    """The grid was laid for the priors' medians, so a finer one is tried at the result."""
+    """The time grid was laid for the priors' medians, so a finer one is tried at the result."""
     finer = Evaluator(problem.model_at(theta), problem.targets, problem.scenario, fineness=2)
     if problem.noisy or finer.why_not_exact():
         return []
@@ -177,151 +371,25 @@ def _grid_caveats(problem: ModelProblem, values: Floats, theta: Floats) -> list[
     return [] if change < 0.1 else [message]
 
 
-def calibrate(
-    model: ModelSource | Callable[[dict[str, float], int], Any],
-    targets: Any,
-    priors: Any,
-    *,
-    method: str = "nuts",
-    scenario: Any = None,
-    visits: Any = None,
-    draws: int | None = None,
-    chains: int = 4,
-    warmup: int = 150,
-    runs: int | None = None,
-    size: int | None = None,
-    seed: int = 0,
-    checkpoint: FilePath | None = None,
-    scheduler: Any = None,
-    workers: int | None = None,
-    progress: bool = True,
-) -> Any:
-    """The posterior of the parameters that have `priors`, given `targets`. The others keep the model's values.
-
-    Args:
-        model: A model, a fit, or the path of either. In its place, 'imabc' and 'emulator' take any function from a
-            dict of values and a seed to a number for each target.
-        targets: A table of targets, or its path.
-        priors: A `Priors`, a dict or a path.
-        method: 'nuts', 'mode', 'imabc' or 'emulator'.
-        scenario: Defines any strategies that the targets name.
-        visits: Panel data, to fit jointly with the targets.
-        draws: In each chain; by default until 1,000 are effective. For 'imabc', the effective sample size to reach.
-        chains: For 'nuts' and 'emulator'.
-        warmup: The iterations that each chain discards.
-        runs: In the first hypercube of 'imabc' or 'emulator'; by default 1,000 for each parameter.
-        size: For those two, simulate so many people in each run, in place of the exact outcomes.
-        seed: The same seed gives the same result.
-        checkpoint: A file in which to keep progress, and from which a killed run resumes.
-        scheduler: The address of a Dask scheduler, or a client, for the runs.
-        workers: How many of this machine's cores to use; by default all. With 1, a function of yours runs in the
-            calling thread, so it need not be safe in threads.
-        progress: Report on standard error if the run takes more than a few seconds.
-
-    Returns:
-        A `Fit` with posterior draws; or for a function, a `Calibration`.
-    """
-    if method not in METHODS:
-        raise InputError(f"Unknown method '{method}'. {suggest(method, METHODS)}")
-    plan = Chains(draws, chains, warmup, seed)
-    check_whole("runs", 50 if runs is None else runs, 50)
-    if method in ("nuts", "emulator"):
-        require_numpyro()
-    problem = _problem(model, targets, priors, scenario, visits, size, seed)
-    _require_suitable(method, problem, visits)
-    own = problem if isinstance(problem, ModelProblem) else None
-    term = PanelTerm(own.panel, None) if own and own.panel else None
-    more = (
-        Partial(lambda values: 0.0)
-        if not (own and term)
-        else Partial(lambda data, values: term.loglik(own.theta(values), data), term.data)
-    )
-    runs = _COVERAGE_RUNS if method in ("nuts", "mode") else runs or imabc.FIRST_RUNS_EACH * len(problem.priors.names)
-    settings = {
-        "method": method,
-        **asdict(plan),
-        "runs": runs,
-        "size": own and own.size,
-        "priors": problem.priors.to_dict(),
-    }
-    if scenario is not None:
-        settings["scenario"] = {key: value for key, value in scenario_content(scenario)[0].items() if key != "cohort"}
-        settings["scenario"]["cohort"] = (
-            own
-            and own.evaluator.scenario
-            and own.evaluator.scenario.cohort.model_dump(exclude={"covariates"}, exclude_none=True)
-        )
-    source = own.evaluator.model.identity if own else getattr(model, "__qualname__", "")
-    identity = source, problem.targets.rows.to_dict("list"), settings
-    # The runs do not depend on the visits, so only the chains can show whether a version 1 file had the same ones.
-    kept = Checkpoint(
-        checkpoint,
-        *identity,
-        term and term.identity,
-        version_1=[*identity, term and term.version_1_identity],
-        decisive="draws" if term else None,
-    )
-
-    with Executor(scheduler, workers, progress, kept).connected() as executor:
-        points, mode = hypercube(problem.priors, runs, seed), None
-        first = points[:_COVERAGE_RUNS]
-        table = coverage(problem, first, problem.runs(first, 0, executor, "runs of the priors"), executor)
-        require_reachable(problem, table)
-        outputs = problem.runs(points, 0, executor, "runs of the priors")
-        if method == "imabc":
-            found, verdict = imabc.imabc(problem, points, outputs, draws or 1000, executor)
-        elif method == "emulator":
-            from msmcanprog.calibration.emulator import by_emulator
-
-            found, verdict = by_emulator(problem, points, outputs, plan, more, executor)
-        else:
-            assert own is not None
-            found, verdict, mode = _by_gradients(own, method, plan, more, executor)
-        table, misses = _fitted_targets(problem, table, found, mode, executor)
-    if problem.first_error and not any(problem.first_error in message for message in verdict.warnings):
-        verdict.warnings.append(_LEFT_OUT + problem.first_error)
-    verdict = against_priors(
-        verdict._replace(warnings=misses + verdict.warnings),
-        problem.priors,
-        found,
-        "targets" + " and visits" * bool(term),
-    )
-    sample = PosteriorDraws(problem.priors.names, found, verdict.notes, mode)
-    if own is None:
-        for message in verdict.warnings:
-            warn_caller(message, FitWarning)
-        return Calibration(verdict.status, verdict.diagnostics, table, tuple(verdict.warnings), sample, settings)
-    return _as_fit(own, term, sample, verdict, table, settings)
-
-
 def _as_fit(
     problem: ModelProblem,
-    term: PanelTerm | None,
+    visits: VisitsLikelihood | None,
     sample: PosteriorDraws,
-    verdict: Verdict,
+    assessment: Assessment,
     table: pd.DataFrame,
-    settings: dict[str, Any],
+    settings: dict[str, object],
 ) -> Fit:
-    centre = working_mean(problem.priors, sample.draws) if sample.mode is None else sample.mode
+    priors = problem.priors
+    centre = working_mean(priors, sample.draws) if sample.mode is None else sample.mode
     with jax.enable_x64(True):
         theta = np.asarray(problem.theta(centre))
-        outputs = attempt(problem, (0, centre)).value
-        loglik = float(problem.loglik(outputs) + (term.loglik(theta, term.data) if term else 0))
-    verdict.warnings.extend(
-        [*problem.evaluator.warnings, *_grid_caveats(problem, centre, theta), *(term.caveats(theta) if term else ())]
-    )
+        outputs = np.asarray(attempt(problem, (0, centre)).value)
+        loglik = float(problem.loglik(outputs) + (visits.loglik(centre) if visits else 0))
+    assessment.warnings += [*problem.evaluator.warnings, *_grid_caveats(problem, centre, theta)]
     ages = table[["age_from", "age_to"]].stack().dropna()
-    described = {"times": np.quantile(ages, [0, 0.5, 1]).tolist()} if ages.nunique() > 1 else {}
-    return posterior_fit(
-        problem.model_at,
-        problem.priors,
-        problem.theta,
-        sample,
-        verdict,
-        loglik=loglik,
-        **(term.panel.sizes if term else {"n_subjects": 0, "n_people": 0.0, "n_rows": 0}),
-        step=term.grid.step if term else None,
-        warnings=term.panel.warnings if term else (),
-        targets=table,
-        _settings=settings | (term.panel.description if term else described),
-    )
+    if visits:
+        assessment.warnings += visits.caveats(theta)
+        settings |= visits.panel.description
+    elif ages.nunique() > 1:
+        settings["times"] = np.quantile(ages, [0, 0.5, 1]).tolist()
+    return posterior_fit(problem.model_at, priors, problem.theta, sample, assessment, visits, settings, loglik, table)

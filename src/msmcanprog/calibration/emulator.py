@@ -5,150 +5,167 @@ emulator's posterior, and the network is trained further with those.
 """
 
 from itertools import product
-from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
 from jax.tree_util import Partial
 
 from msmcanprog.base.arrays import Floats
 from msmcanprog.base.errors import InputError, listing
 from msmcanprog.base.executor import Executor
 from msmcanprog.base.parallel import in_order
-from msmcanprog.bayes.convergence import Verdict, mixing
-from msmcanprog.bayes.coordinates import Frame
-from msmcanprog.bayes.nuts import Chains, Posterior
-from msmcanprog.bayes.reparameterize import FITS_WELL, bent
+from msmcanprog.bayes.convergence import Assessment
+from msmcanprog.bayes.coordinates import TransportMap
+from msmcanprog.bayes.nuts import Posterior, Sampling
+from msmcanprog.bayes.reparameterize import refine
 from msmcanprog.calibration import network
-from msmcanprog.calibration.network import Shape, Weights
-from msmcanprog.calibration.problem import CalibrationProblem
+from msmcanprog.calibration.network import Architecture, Weights
+from msmcanprog.calibration.problem import CalibrationProblem, thinned
 
-_SHAPES = [Shape(*each) for each in product((1, 2, 3, 4), (32, 64, 128), network.ACTIVATIONS)]
+_ARCHITECTURES = [Architecture(*each) for each in product((1, 2, 3, 4), (32, 64, 128), network.ACTIVATIONS)]
+"""A checkpoint's "shape" is a position in this list, so the order must stay."""
+_INITIAL_WEIGHTS, _CANDIDATES, _TRIAL_BATCHES, _BATCHES = range(4)
+"""The streams of random numbers."""
 _HELD_OUT = 0.2
 _CHECKED_DRAWS = 100
 _TOLERATED = 0.3
-"""The emulator's error on the posterior, in each target's standard errors."""
+"""The emulator's error on the posterior, in each target's standard errors. Above 1, the result has not converged."""
+
+_Data = tuple[Floats, Floats]
+"""(run, parameter) inputs on the working scale, and (run, target) outputs."""
 
 
-def _split(problem: CalibrationProblem, inputs: Floats, outputs: Floats) -> tuple[tuple[Floats, Floats], ...]:
-    """To train on, and to hold out. Runs are in random order."""
+def _split(problem: CalibrationProblem, inputs: Floats, outputs: Floats) -> tuple[_Data, ...]:
+    """The runs to train on, and those to hold out. They are in random order already. Failed ones are dropped."""
     usable = np.flatnonzero(np.isfinite(outputs).all(axis=1))
     if len(usable) < 20:
         raise InputError(f"Hardly any run gave a value for every target.{problem.advice}")
     return tuple((inputs[rows], outputs[rows]) for rows in np.split(usable, [int(len(usable) * (1 - _HELD_OUT))]))
 
 
+def _joined(*parts: _Data) -> _Data:
+    return np.vstack([inputs for inputs, _ in parts]), np.vstack([outputs for _, outputs in parts])
+
+
 class _Emulator:
+    """A network with its training and test runs. Its architecture and each stage's weights are checkpointed."""
+
     def __init__(self, problem: CalibrationProblem, points: Floats, outputs: Floats, executor: Executor) -> None:
-        self.problem, self.priors, self.executor = problem, problem.priors, executor
-        self.train, self.test = _split(problem, self.priors.working(points), outputs)
-        self.heads = network.heads_for(problem.targets.keys, *self.train, problem.value, problem.se)
+        self.problem, self.executor = problem, executor
+        self.train, self.test = _split(problem, problem.priors.working(points), outputs)
+        self.scaling = network.scaling_for(problem.targets.keys, *self.train, problem.value, problem.se)
         self.steps = int(np.clip(2 * len(points), 1000, 24_000))
+        self.architecture = self._best_architecture()
+        self.weights = self._untrained(self.architecture)
 
-    def _random(self, *purpose: int) -> np.random.Generator:
-        return np.random.default_rng([self.problem.seed, *purpose])
+    def _random(self, *stream: int) -> np.random.Generator:
+        return np.random.default_rng([self.problem.seed, *stream])
 
-    def _untrained(self, shape: Shape) -> Weights:
-        return network.untrained(shape, len(self.priors.names), len(self.problem.value), self._random(0))
+    def _untrained(self, architecture: Architecture) -> Weights:
+        sizes = len(self.problem.priors.names), len(self.problem.value)
+        return network.untrained(architecture, *sizes, self._random(_INITIAL_WEIGHTS))
 
-    def choose(self) -> None:
-        """A short training of a random few shapes, judged on runs that are set aside from the training ones."""
-        kept, count = self.executor.kept, int(np.clip(self.steps // 3000, 2, 8))
-        tried, (train, validation) = (
-            self._random(1).choice(len(_SHAPES), count, replace=False),
-            _split(self.problem, *self.train),
-        )
+    def _best_architecture(self) -> Architecture:
+        """Train a random few briefly, and judge them on runs that are set aside from the training ones."""
+        kept = self.executor.kept
+        count = int(np.clip(self.steps // 3000, 2, 8))
+        tried = self._random(_CANDIDATES).choice(len(_ARCHITECTURES), count, replace=False)
+        train, validation = _split(self.problem, *self.train)
 
         def score(index: int) -> float:
-            shape = _SHAPES[index]
-            weights = network.trained(
-                shape, self._untrained(shape), self.heads, train, self.steps // 8, 1e-2, self._random(2)
-            )
-            self.executor.report(f"tried {shape.layers} layers of {shape.nodes} {shape.activation} nodes")
+            own, random = _ARCHITECTURES[index], self._random(_TRIAL_BATCHES)
+            weights = network.trained(own, self._untrained(own), self.scaling, train, self.steps // 8, 1e-2, random)
+            self.executor.report(f"tried {own.layers} layers of {own.nodes} {own.activation} nodes")
             with jax.enable_x64(True):
-                return float(network.loss(shape, weights, self.heads, *validation))
+                return float(network.loss(own, weights, self.scaling, *validation))
 
         if "shape" not in kept.arrays:
             scores = np.nan_to_num(list(in_order(score, tried.tolist(), self.executor.workers)), nan=np.inf)
             kept.keep({"shape": tried[scores.argmin()]}, at_once=True)
-        self.shape = _SHAPES[int(kept.arrays["shape"])]
-        self.weights = self._untrained(self.shape)
+        return _ARCHITECTURES[int(kept.arrays["shape"])]
 
     def learn(self, stage: int, rate: float) -> None:
-        kept, (leaves, structure) = self.executor.kept, jax.tree.flatten(self.weights)
+        """Train further, or take this stage's weights from the checkpoint."""
+        kept, random = self.executor.kept, self._random(_BATCHES, stage)
+        leaves, structure = jax.tree.flatten(self.weights)
         keys = [f"weights{stage}.{index}" for index in range(len(leaves))]
         if keys[0] not in kept.arrays:
             self.executor.report(f"training the emulator, stage {stage} of 2")
-            weights = network.trained(
-                self.shape, self.weights, self.heads, self.train, self.steps, rate, self._random(3, stage)
-            )
-            kept.keep(dict(zip(keys, jax.tree.leaves(weights), strict=True)), at_once=True)
+            found = network.trained(self.architecture, self.weights, self.scaling, self.train, self.steps, rate, random)
+            kept.keep(dict(zip(keys, jax.tree.leaves(found), strict=True)), at_once=True)
         self.weights = jax.tree.unflatten(structure, [kept.arrays[key] for key in keys])
 
-    def at(self, working: Any, weights: Weights | None = None) -> Any:
+    def at(self, working: Floats) -> Floats:
         with jax.enable_x64(True):
-            return network.emulate(self.shape, weights or self.weights, self.heads, working)
+            return np.asarray(network.emulate(self.architecture, self.weights, self.scaling, working))
 
+    def errors(self, points: Floats, first: int) -> Floats:
+        """Its root mean square error at these points, by target, in standard errors.
 
-def _errors(problem: CalibrationProblem, emulated: Floats, runs: Floats, again: Floats) -> Floats:
-    """By target, in standard errors. Two runs of each point take the simulator's own noise out."""
-    return np.sqrt(np.maximum(np.nanmean((emulated - runs) * (emulated - again), axis=0), 0)) / problem.se
+        The simulator is run twice at each, in runs numbered from `first`, so that its own noise cancels out.
+        """
+        runs = self.problem.runs(np.tile(points, (2, 1)), first, self.executor, "runs on the posterior")
+        once, again = self.at(self.problem.priors.working(points)) - np.split(runs, 2)
+        return np.sqrt(np.maximum(np.nanmean(once * again, axis=0), 0)) / self.problem.se
+
+    def least_r_squared(self) -> float:
+        """The lowest share of any target's variance that it explains in the test runs."""
+        inputs, outputs = self.test
+        unexplained = np.mean((self.at(inputs) - outputs) ** 2, axis=0)
+        return float(np.min(1 - unexplained / np.maximum(outputs.var(axis=0), (self.problem.se / 10) ** 2)))
 
 
 def by_emulator(
-    problem: CalibrationProblem, points: Floats, outputs: Floats, plan: Chains, visits: Partial, executor: Executor
-) -> tuple[Floats, Verdict]:
-    """`visits` is any further log-likelihood of the priors' values."""
-    priors, emulator = problem.priors, _Emulator(problem, points, outputs, executor)
-    emulator.choose()
-    emulator.learn(1, 5e-3)
+    problem: CalibrationProblem,
+    points: Floats,
+    outputs: Floats,
+    sampling: Sampling,
+    visits: Partial | None,
+    executor: Executor,
+) -> tuple[Floats, Assessment]:
+    """From a first hypercube of runs, to (chain, draw, parameter) draws. `visits` is their log-likelihood, if any."""
+    priors, kept, seed = problem.priors, executor.kept, sampling.seed
+    emulator = _Emulator(problem, points, outputs, executor)
+    emulator.learn(stage=1, rate=5e-3)
 
-    def loglik(weights: Weights, more: Partial, values: Any) -> Any:
-        return problem.loglik(emulator.at(priors.working(values, jax.numpy), weights)) + more(values)
+    def loglik(weights: Weights, visits: Partial | None, values: Array) -> Array:
+        emulated = network.emulate(emulator.architecture, weights, emulator.scaling, priors.working(values, jax.numpy))
+        return problem.loglik(emulated) + (visits(values) if visits else 0.0)
 
     posterior = Posterior(priors, Partial(loglik, emulator.weights, visits))
 
-    def framed() -> tuple[Frame, float]:
-        frame = posterior.mode(None, plan.seed, executor.report).frame
-        if jax.tree.leaves(visits):
-            return frame, 0.0
-        return bent(
-            frame, lambda at: problem.loglik(np.asarray(emulator.at(at))) + priors.log_density(at, np), plan.seed
-        )
+    def fitted_map() -> tuple[TransportMap, bool]:
+        transport = posterior.mode(None, seed, executor.report).transport
+        if visits:
+            return transport, False
+        return refine(transport, lambda at: problem.loglik(emulator.at(at)) + priors.log_density(at, np), seed)
 
     # These points are kept with their runs, since another number of cores would place them a little differently.
-    if "near" not in executor.kept.arrays:
-        executor.kept.keep({"near": framed()[0].sample(len(points) // 2, plan.seed, widened=1.3)[0]})
-    near = executor.kept.arrays["near"]
-    found = problem.runs(priors.natural(near, np), len(points), executor, "runs near the targets")
-    train, test = _split(problem, near, found)
-    emulator.train = np.vstack([emulator.train[0], *[train[0]] * 2]), np.vstack([emulator.train[1], *[train[1]] * 2])
-    emulator.learn(2, 2e-3)
+    if "near" not in kept.arrays:
+        transport, _ = fitted_map()
+        kept.keep({"near": transport.sample(len(points) // 2, seed, widened=1.3)[0]})
+    near = kept.arrays["near"]
+    near_outputs = problem.runs(priors.natural(near, np), len(points), executor, "runs near the targets")
+    train, test = _split(problem, near, near_outputs)
+    # The runs near the targets count twice, since that is where the emulator must be accurate.
+    emulator.train, emulator.test = _joined(emulator.train, train, train), _joined(emulator.test, test)
+    emulator.learn(stage=2, rate=2e-3)
 
     posterior.loglik = Partial(loglik, emulator.weights, visits)
-    frame, share = framed()
-    draws, divergences = posterior.sample(
-        frame, plan, executor.report, executor.kept, share > FITS_WELL, executor.workers
-    )
-    verdict, pooled = mixing(priors, draws, divergences), draws.reshape(-1, len(priors.names))
-    checked = pooled[np.linspace(0, len(pooled) - 1, _CHECKED_DRAWS).astype(int)]
-    runs = problem.runs(np.tile(checked, (2, 1)), 2 * len(points), executor, "runs on the posterior")
-    errors = _errors(problem, np.asarray(emulator.at(priors.working(checked))), *np.split(runs, 2))
+    transport, fits_well = fitted_map()
+    draws, assessment = posterior.sample(transport, sampling, executor.report, kept, fits_well, executor.workers)
+    errors = emulator.errors(thinned(draws, _CHECKED_DRAWS), 2 * len(points))
+    worst = float(np.nanmax(errors))
     if (poor := ~(errors <= _TOLERATED)).any():
-        verdict.warnings.append(
-            f"On the posterior, the emulator misses the simulator by up to {np.nanmax(errors):.2g} standard errors, "
+        assessment.warnings.append(
+            f"On the posterior, the emulator misses the simulator by up to {worst:.2g} standard errors, "
             f"for {listing(np.array(problem.targets.labels)[poor])}. Give it more runs."
         )
-    if failed := int((~np.isfinite(np.vstack([outputs, found])).all(axis=1)).sum()):
-        verdict.warnings.append(
-            f"{failed:,} runs gave no value for some target, and were left out of the training." + problem.first_error
-        )
-    held_out = np.vstack([emulator.test[0], test[0]]), np.vstack([emulator.test[1], test[1]])
-    unexplained = np.mean((np.asarray(emulator.at(held_out[0])) - held_out[1]) ** 2, axis=0)
-    verdict.diagnostics.update(
-        runs=len(points) + len(near),
-        network=emulator.shape._asdict(),
-        held_out_r2_min=float(np.min(1 - unexplained / np.maximum(held_out[1].var(axis=0), (problem.se / 10) ** 2))),
-        emulator_error_max=float(np.nanmax(errors)),
-    )
-    return draws, verdict._replace(status=verdict.status if np.nanmax(errors) <= 1 else "not_converged")
+    if not worst <= 1:
+        assessment.status = "not_converged"
+    failed = ~np.isfinite(np.vstack([outputs, near_outputs])).all(axis=1)
+    assessment.warnings += problem.failures(int(failed.sum()), len(failed), "left out of the training")
+    assessment.diagnostics |= {"runs": len(failed), "network": emulator.architecture._asdict()}
+    assessment.diagnostics |= {"held_out_r2_min": emulator.least_r_squared(), "emulator_error_max": worst}
+    return draws, assessment

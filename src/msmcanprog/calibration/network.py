@@ -1,8 +1,9 @@
 """A small neural network from parameters to targets, whose outputs keep their ranges and their sums."""
 
+import math
 from functools import partial
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,113 +12,126 @@ import optax
 import pandas as pd
 from jax import Array, lax
 
-from msmcanprog.base.arrays import Floats
+from msmcanprog.base.arrays import Flags, Floats, Numbers
 from msmcanprog.base.parallel import stop_if_abandoned
 
 ACTIVATIONS = {"tanh": jnp.tanh, "silu": jax.nn.silu, "sigmoid": jax.nn.sigmoid}
 _BATCH = 128
 _STEPS_AT_ONCE = 500
 
-Weights = list[tuple[Any, Any]]
+Weights = list[tuple[Numbers, Numbers]]
+"""A matrix and a bias for each hidden layer, then for the output layer, and last for a linear path around them all."""
+_Training = tuple[Weights, optax.OptState]
 
 
-class Shape(NamedTuple):
+class Architecture(NamedTuple):
+    """The hidden layers: how many, how wide, and which of the `ACTIVATIONS` they use."""
+
     layers: int
     nodes: int
     activation: str
 
 
-class Heads(NamedTuple):
-    """By target, unless noted. A share is its odds over the sum of its group's, which has 1 added if it is alone."""
+class Scaling(NamedTuple):
+    """The fixed steps before and after the network. Arrays are by target, unless noted.
 
-    centre: Any
-    spread: Any
-    """Those two standardise the inputs, by parameter."""
-    shift: Any
-    scale: Any
-    positive: Any
-    groups: Any
-    """(target, target)"""
-    rest: Any
-    se: Any
-    unit: Any
+    The network gives the log of a positive output, and the log odds of a share. A share is then its odds over the sum
+    of its group's odds and its `rest`.
+    """
+
+    centre: Floats
+    """By parameter. With `spread`, it standardises the inputs."""
+    spread: Floats
+    shift: Floats
+    """With `scale`, it undoes the standardising of the outputs."""
+    scale: Floats
+    positive: Flags
+    groups: Floats
+    """(target, target): 1 where both are shares of one whole."""
+    rest: Floats
+    """0 for shares that add up to 1 within their group, and otherwise 1."""
+    se: Floats
+    unit: Floats
     """One standard error at the target, on the scale of the loss."""
 
 
-def heads_for(keys: pd.DataFrame, inputs: Floats, outputs: Floats, value: Floats, se: Floats) -> Heads:
-    """What the runs all obey: staying above 0, staying below 1, or adding up to 1 with other rows of their kind."""
-    positive = (outputs >= 0).all(axis=0) & outputs.any(axis=0)
+def scaling_for(keys: pd.DataFrame, inputs: Floats, outputs: Floats, value: Floats, se: Floats) -> Scaling:
+    """Keep to what the runs all obey: staying above 0, staying below 1, or adding up to 1 with rows of their kind."""
+    positive = (outputs.min(axis=0) >= 0) & (outputs.max(axis=0) > 0)
     share = positive & (outputs <= 1).all(axis=0) & (value + 3 * se < 2)
-    groups, rest = np.diag(share * 1.0), np.ones(len(value))
+    groups, rest = np.diag(share.astype(float)), np.ones(len(value))
     for alike in (keys.drop(columns="group"), keys.drop(columns=["age_from", "age_to"])):
         for rows in alike.astype(str).fillna("").groupby(list(alike)).indices.values():
-            if (
-                len(rows) > 1
-                and (rest[rows] * share[rows]).all()
-                and np.allclose(outputs[:, rows].sum(axis=1), 1, atol=1e-6)
-            ):
+            ungrouped = len(rows) > 1 and share[rows].all() and rest[rows].all()
+            if ungrouped and np.allclose(outputs[:, rows].sum(axis=1), 1, atol=1e-6):
                 groups[np.ix_(rows, rows)], rest[rows] = 1.0, 0.0
-    floored = np.maximum(outputs, se / 100)
-    links = np.where(positive, np.log(floored / np.where(share * rest, np.maximum(1 - outputs, se / 100), 1)), outputs)
+    floor = se / 100
+    complement = np.where(share & (rest > 0), np.maximum(1 - outputs, floor), 1)
+    links = np.where(positive, np.log(np.maximum(outputs, floor) / complement), outputs)
     unit = 1 / np.hypot(value / se, 2)
-    return Heads(inputs.mean(0), inputs.std(0), links.mean(0), links.std(0) + 1e-12, positive, groups, rest, se, unit)
+    return Scaling(inputs.mean(0), inputs.std(0), links.mean(0), links.std(0) + 1e-12, positive, groups, rest, se, unit)
 
 
-def emulate(shape: Shape, weights: Weights, heads: Heads, inputs: Array) -> Array:
-    layer = (inputs - heads.centre) / heads.spread
-    direct = layer @ weights[-1][0]
-    for matrix, bias in weights[:-2]:
-        layer = ACTIVATIONS[shape.activation](layer @ matrix + bias)
-    links = heads.shift + heads.scale * (direct + layer @ weights[-2][0] + weights[-2][1])
-    odds = jnp.exp(jnp.where(heads.positive, links, 0.0))
-    return jnp.where(heads.positive, odds / (heads.rest + odds @ heads.groups), links)
-
-
-def _loss(shape: Shape, weights: Weights, heads: Heads, inputs: Array, outputs: Array) -> Array:
-    """In standard errors near the target, and in ratios far from it. Large errors count linearly."""
-    ours, theirs = (jnp.arcsinh(each / (2 * heads.se)) for each in (emulate(shape, weights, heads, inputs), outputs))
-    return jnp.mean(jnp.sqrt(1 + ((ours - theirs) / heads.unit) ** 2) - 1)
-
-
-loss = jax.jit(_loss, static_argnums=0)
-
-
-def untrained(shape: Shape, inputs: int, outputs: int, random: np.random.Generator) -> Weights:
-    """The last entry is a straight line from inputs to outputs, which leaves the rest only the bends to learn."""
-    sizes = [inputs, *[shape.nodes] * shape.layers]
-    hidden = [(random.standard_normal((a, b)) / np.sqrt(a), np.zeros(b)) for a, b in pairwise(sizes)]
-    return [*hidden, *((np.zeros((size, outputs)), np.zeros(outputs)) for size in (shape.nodes, inputs))]
+def emulate(architecture: Architecture, weights: Weights, scaling: Scaling, inputs: Numbers) -> Array:
+    """(..., target) outputs, from (..., parameter) inputs on the priors' working scale."""
+    *hidden, (output_matrix, output_bias), (linear_matrix, _) = weights
+    layer = (inputs - scaling.centre) / scaling.spread
+    linear = layer @ linear_matrix
+    for matrix, bias in hidden:
+        layer = ACTIVATIONS[architecture.activation](layer @ matrix + bias)
+    links = scaling.shift + scaling.scale * (linear + layer @ output_matrix + output_bias)
+    odds = jnp.exp(jnp.where(scaling.positive, links, 0.0))
+    return jnp.where(scaling.positive, odds / (scaling.rest + odds @ scaling.groups), links)
 
 
 @partial(jax.jit, static_argnums=0)
-def _steps(shape: Shape, state: Any, heads: Heads, data: tuple[Array, Array], rows: Array, rates: Array) -> Any:
-    def step(state: Any, own: tuple[Array, Array]) -> tuple[Any, None]:
-        gradient = jax.grad(_loss, 1)(shape, state[0], heads, data[0][own[0]], data[1][own[0]])
-        updates, moments = optax.scale_by_adam().update(gradient, state[1])
-        return (jax.tree.map(lambda weight, update: weight - own[1] * update, state[0], updates), moments), None
+def loss(architecture: Architecture, weights: Weights, scaling: Scaling, inputs: Array, outputs: Array) -> Array:
+    """Errors are in standard errors near the target, and in ratios far from it. Large ones count linearly."""
+    emulated = emulate(architecture, weights, scaling, inputs)
+    errors = jnp.arcsinh(emulated / (2 * scaling.se)) - jnp.arcsinh(outputs / (2 * scaling.se))
+    return jnp.mean(jnp.sqrt(1 + (errors / scaling.unit) ** 2) - 1)
+
+
+def untrained(architecture: Architecture, inputs: int, outputs: int, random: np.random.Generator) -> Weights:
+    """Random hidden layers, and zeros after them. The linear path leaves those only the curvature to learn."""
+    sizes = [inputs, *[architecture.nodes] * architecture.layers]
+    hidden = [(random.standard_normal((a, b)) / np.sqrt(a), np.zeros(b)) for a, b in pairwise(sizes)]
+    return [*hidden, *((np.zeros((size, outputs)), np.zeros(outputs)) for size in (architecture.nodes, inputs))]
+
+
+@partial(jax.jit, static_argnums=0)
+def _steps(
+    architecture: Architecture, state: _Training, scaling: Scaling, data: tuple[Array, Array], rows: Array, rates: Array
+) -> _Training:
+    """A step of Adam for each learning rate, on the (step, batch) `rows` of the data."""
+
+    def step(state: _Training, batch: tuple[Array, Array]) -> tuple[_Training, None]:
+        (weights, moments), (chosen, rate) = state, batch
+        gradient = jax.grad(loss, argnums=1)(architecture, weights, scaling, *(each[chosen] for each in data))
+        updates, moments = optax.scale_by_adam().update(gradient, moments)
+        return (jax.tree.map(lambda weight, update: weight - rate * update, weights, updates), moments), None
 
     return lax.scan(step, state, (rows, rates))[0]
 
 
 def trained(
-    shape: Shape,
+    architecture: Architecture,
     weights: Weights,
-    heads: Heads,
+    scaling: Scaling,
     data: tuple[Floats, Floats],
     steps: int,
     rate: float,
     random: np.random.Generator,
 ) -> Weights:
-    """By Adam, with a learning rate that rises briefly and then falls to nothing."""
-    rounds = -(-steps // _STEPS_AT_ONCE)
-    share = np.linspace(0, 1, rounds * _STEPS_AT_ONCE).reshape(rounds, -1)
+    """Train on inputs and outputs by Adam, with a learning rate that rises briefly and then falls to nothing."""
+    rounds = math.ceil(steps / _STEPS_AT_ONCE)
+    elapsed = np.linspace(0, 1, rounds * _STEPS_AT_ONCE).reshape(rounds, -1)
     with jax.enable_x64(True):
-        state, held = (weights, optax.scale_by_adam().init(weights)), jax.device_put(data)
-        for rates in rate * np.minimum(share * 20, 1) * np.cos(np.pi / 2 * share) ** 2:
-            state = _steps(
-                shape, state, heads, held, random.integers(len(data[0]), size=(_STEPS_AT_ONCE, _BATCH)), rates
-            )
+        moments, on_device = optax.scale_by_adam().init(weights), jax.device_put(data)
+        for rates in rate * np.minimum(elapsed * 20, 1) * np.cos(np.pi / 2 * elapsed) ** 2:
+            rows = random.integers(len(data[0]), size=(_STEPS_AT_ONCE, _BATCH))
+            weights, moments = _steps(architecture, (weights, moments), scaling, on_device, rows, rates)
             # JAX would otherwise queue all the rounds at once, and Ctrl-C could not stop them.
-            jax.block_until_ready(state)
+            jax.block_until_ready(weights)
             stop_if_abandoned()
-        return jax.device_get(state[0])
+        return jax.device_get(weights)

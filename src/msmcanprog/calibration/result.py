@@ -5,58 +5,75 @@ from typing import Any
 
 import pandas as pd
 
-from msmcanprog.base.files import FilePath, json_text, plain, write_text
-from msmcanprog.base.html import notebook_html
+from msmcanprog.base.result import BaseResult
 from msmcanprog.fitting.posterior_draws import PosteriorDraws
-
-FORMAT_VERSION = 1
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Calibration:
-    """What `calibrate` returns for a function. Its members are those of a calibrated `Fit` that need no model."""
+class Calibration(BaseResult):
+    """What `calibrate` returns for a function. Its members are those of a calibrated `Fit` that need no model.
+
+    Attributes
+    ----------
+    status : str
+        'converged' or 'not_converged'.
+    diagnostics : dict
+        The least effective sample size `ess_min`, the largest R-hat `rhat_max` (None for IMABC), the number of `runs`,
+        and the method's own figures.
+    targets : pandas.DataFrame
+        A row for each `target` with its `target_se`: the priors' central 95%, from `prior_lower` to `prior_upper`; the
+        posterior's `estimate`, `se`, `lower` and `upper`; and `z`, the miss in the target's standard errors.
+    warnings : tuple of str
+        Every caveat that bears on the result.
+    """
 
     status: str
     diagnostics: dict[str, Any]
     targets: pd.DataFrame
     warnings: tuple[str, ...]
     _sample: PosteriorDraws
-    _settings: dict[str, Any]
+    _settings: dict[str, object]
 
     @property
     def converged(self) -> bool:
+        """Whether IMABC reached its tolerance and sample size, or the emulator was accurate and its chains mixed."""
         return self.status == "converged"
 
     @property
     def draws(self) -> pd.DataFrame:
+        """The posterior: a row per draw, and a column for each parameter."""
         return self._sample.frame()
 
     def summary(self) -> pd.DataFrame:
+        """Summarise the posterior.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each `parameter`: its mean `estimate`, standard deviation `se`, central 95% from `lower` to
+            `upper`, and a `note`.
+        """
         return self._sample.summary()
 
     def to_arviz(self) -> Any:
+        """Give the posterior to ArviZ. It needs the `bayes` extra.
+
+        Returns
+        -------
+        arviz.InferenceData or xarray.DataTree
+            Whichever the installed ArviZ uses, with a `posterior` by chain and draw.
+        """
         return self._sample.to_arviz()
 
-    def to_dict(self) -> dict[str, Any]:
-        content = {key: getattr(self, key) for key in ("converged", "status", "diagnostics", "warnings")}
-        content |= {
+    @property
+    def _heading(self) -> str:
+        return f"Calibration: {self.status}"
+
+    def _content(self) -> dict[str, object]:
+        return {
+            **{key: getattr(self, key) for key in ("converged", "status", "diagnostics")},
             "parameters": self.summary().set_index("parameter").to_dict("index"),
             "posterior": self._sample.content(),
+            "targets": self.targets.to_dict("records"),
+            "settings": self._settings,
         }
-        return plain(
-            {
-                "format_version": FORMAT_VERSION,
-                **content,
-                "targets": self.targets.to_dict("records"),
-                "settings": self._settings,
-            }
-        )
-
-    def save(self, path: FilePath) -> None:
-        write_text(path, json_text(self.to_dict()))
-
-    def __repr__(self) -> str:
-        return f"<Calibration: {self.status}>\n{self.summary().to_string(index=False)}"
-
-    def _repr_html_(self) -> str:
-        return notebook_html(f"Calibration: {self.status}", self.warnings, self.summary())
