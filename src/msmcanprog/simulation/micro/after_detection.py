@@ -4,11 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from msmcanprog.simulation.micro.lives import Course, Move, Stay
+from msmcanprog.simulation.micro.lives import EventHistory, Move, Stay
 from msmcanprog.simulation.micro.screening import Screening
 
+_NO_STATE = -1
 
-def after_detection(screening: Screening) -> Course:
+
+def after_detection(screening: Screening) -> EventHistory:
     """The lives of the screen-detected, from their detection on."""
     study, crowd, lives = screening.block.study, screening.block.crowd, screening.block.lives
     targets, horizon = study.model.space.detected, study.cohort.horizon
@@ -22,30 +24,32 @@ def after_detection(screening: Screening) -> Course:
     return lives.run(crowd, stays, horizon, "detected")
 
 
-def _after_lead_time(screening: Screening) -> Course:
-    """The unscreened life holds, death from other causes included, for as long as the cancer would be silent.
+def _after_lead_time(screening: Screening) -> EventHistory:
+    """Follow the screen-detected under `no_death_in_lead_time`.
 
+    The unscreened life holds, death from other causes included, for as long as the cancer would be silent.
     The hazards of the detected state begin only then. Starting any sooner would let how the model writes other
     deaths, remission or relapse decide what an earlier diagnosis seems to gain.
     """
     block, lives, roles = screening.block, screening.block.lives, screening.block.study.roles
     horizon, targets = block.study.cohort.horizon, block.study.model.space.detected
-    state = np.full(len(block), -1)
+    state = np.full(len(block), _NO_STATE)
     for stay in screening.detected_in:
-        state[stay.person] = targets.get(stay.state, -1)
-    silent_until, leads_to = np.full(len(block), np.inf), np.full(len(block), -1)
+        state[stay.person] = targets.get(stay.state, _NO_STATE)
+    silent_until, leads_to = np.full(len(block), np.inf), np.full(len(block), _NO_STATE)
     for move in block.natural.moves:
         if roles.with_cancer[move.source] and not roles.with_cancer[move.target]:
             first = (screening.detection[move.person] <= move.time) & (move.time < silent_until[move.person])
             silent_until[move.person[first]], leads_to[move.person[first]] = move.time[first], move.target
 
-    course, other_deaths = Course([], [], []), roles.dead & ~roles.cancer_death
-    for detected, then in np.unique(np.column_stack([state, leads_to])[state >= 0], axis=0).tolist():
+    history, other_deaths = EventHistory([], [], []), roles.dead & ~roles.cancer_death
+    for detected, then in np.unique(np.column_stack([state, leads_to])[state != _NO_STATE], axis=0).tolist():
         chosen = (state == detected) & (leads_to == then)
-        if then < 0 or other_deaths[then]:
+        if then == _NO_STATE or other_deaths[then]:
             person = np.flatnonzero(chosen)
             stay, end = Stay(detected, person, screening.detection[person], None, {}), silent_until[person]
-            course += Course([(stay, end)], [] if then < 0 else [Move(detected, then, person, end, None)], [])
+            deaths = [] if then == _NO_STATE else [Move(detected, then, person, end, None)]
+            history += EventHistory([(stay, end)], deaths, [])
             continue
         # A cancer that would have regressed kills nobody.
         crowd = replace(block.crowd, barred=roles.cancer_death) if roles.undiagnosed[then] else block.crowd
@@ -53,5 +57,6 @@ def _after_lead_time(screening: Screening) -> Course:
             left = last.take(np.flatnonzero(chosen[last.person] & (end == silent_until[last.person])))
             if len(left.person):
                 stay = lives.enter(crowd, detected, left.person, silent_until[left.person], ("detected",), left)
-                course += lives.run(crowd, [replace(stay, start=screening.detection[left.person])], horizon, "detected")
-    return course
+                since_detection = replace(stay, start=screening.detection[left.person])
+                history += lives.run(crowd, [since_detection], horizon, "detected")
+    return history

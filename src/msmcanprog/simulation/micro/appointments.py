@@ -4,33 +4,30 @@ import numpy as np
 
 from msmcanprog.base.arrays import Flags, Floats, Integers
 from msmcanprog.simulation.micro.cohort import CohortBlock
-from msmcanprog.simulation.scenario.invitations import ROUNDING, invitations, open_between
-from msmcanprog.simulation.scenario.schema import Schedule
-
-
-def _of(limit: Floats, person: Integers) -> Floats:
-    """A limit is often one number for everyone, which is much quicker to compare with."""
-    return limit[person] if limit.ndim else limit
+from msmcanprog.simulation.micro.lives import times_of
+from msmcanprog.simulation.scenario.interventions import Schedule
+from msmcanprog.simulation.scenario.invitations import ROUNDING, Times, invitations, open_between
 
 
 class Appointments:
-    """For the people of a block who are `willing` to follow one schedule, each `until` their follow-up ends."""
+    """The next test of the people in a block who are `willing` to follow one schedule, `until` their follow-up ends."""
 
-    def __init__(self, block: CohortBlock, schedule: Schedule, willing: Flags, until: Floats | float) -> None:
+    def __init__(self, block: CohortBlock, schedule: Schedule, willing: Flags, until: Times) -> None:
         self.schedule, self.surveillance = schedule, block.study.scenario.surveillance
         calendar = block.entry, block.birth, block.study.cohort.horizon
         self._closes = np.minimum(open_between(schedule, *calendar)[1], until - ROUNDING)
         first = next(invitations(schedule, *calendar), np.inf)
         self.due: Floats = np.where(willing & (first <= self._closes), first, np.inf)
+        """The age at each person's next test, or infinity."""
         if not self.due.ndim:
             self.due = np.full(len(block), self.due)
-        """The age at each person's next test, or infinity."""
         self.last_attended = np.full(len(block), np.nan)
         """The age at each person's latest invitation, if they came to it."""
         self.surveillance_interval = np.zeros(len(block))
-        """It is 0 for people in routine screening."""
-        self._invited, self._clear_tests = np.zeros((2, len(block)), np.int32)
+        """Each person's wait between tests of surveillance, or 0 in routine screening."""
+        self._invitations, self._clear_tests = np.zeros((2, len(block)), np.int32)
         if self.surveillance:
+            # Without a stop of its own, surveillance ends where routine screening does.
             last = self.surveillance.stop or (schedule.ages[-1] if schedule.ages else schedule.stop)
             closes = open_between(schedule.model_copy(update={"stop": last}), *calendar)[1]
             if schedule.rounds and not self.surveillance.stop and schedule.stop is None:
@@ -39,18 +36,18 @@ class Appointments:
             self._surveillance_closes = np.minimum(closes, until - ROUNDING)
 
     def book_next(self, person: Integers, age: Floats, under_surveillance: bool) -> None:
-        """For people who are invited now. It stands if they stay away, or if the result changes nothing."""
+        """Book the test after this invitation. That stands if people stay away, or if their result changes nothing."""
         if under_surveillance:
             self._book_surveillance(person, age, self.surveillance_interval[person])
         elif self.schedule.rounds == 1:
-            self.due[person], self._invited[person] = np.inf, 1
+            self.due[person], self._invitations[person] = np.inf, 1
         else:
             if self.schedule.rounds:
-                self._invited[person] += 1
+                self._invitations[person] += 1
             self._book_routine(person, age)
 
     def rebook(self, person: Integers, age: Floats, removed: Integers, under_surveillance: bool) -> None:
-        """For people who had a confirmation or surveillance, or lost a lesion. `removed` counts their lesions."""
+        """Book again for people who had a confirmation or surveillance, or lost lesions, which `removed` counts."""
         plan, wait = self.surveillance, np.zeros(len(person))
         if plan and self.schedule.surveillance:
             least, years = np.array([(0, 0.0), *sorted(plan.years_after_removing.items())]).T
@@ -68,23 +65,24 @@ class Appointments:
             self._book_surveillance(person[~routine], age[~routine], wait[~routine])
 
     def _book_routine(self, person: Integers, age: Floats, wait: float | None = None) -> None:
+        """Book the next routine test: after the usual interval, or after this `wait`."""
         schedule = self.schedule
         if schedule.ages is None:
             due = age + (wait or schedule.every or np.inf)
         else:
             earliest = age + (wait - ROUNDING if wait else ROUNDING)
             due = np.append(schedule.ages, np.inf)[np.searchsorted(schedule.ages, earliest)]
-        over = due > _of(self._closes, person)
+        over = due > times_of(self._closes, person)
         if schedule.rounds:
-            over |= self._invited[person] >= schedule.rounds
+            over |= self._invitations[person] >= schedule.rounds
         due[over] = np.inf
         self.due[person] = due
 
     def _book_surveillance(self, person: Integers, age: Floats, wait: Floats) -> None:
-        closes = _of(self._surveillance_closes, person)
+        closes = times_of(self._surveillance_closes, person)
         over = age + wait > closes
         self.due[person], self.surveillance_interval[person] = np.where(over, np.inf, age + wait), wait
         # Where routine screening goes on for longer than surveillance, people return to it.
-        if (back := over & (closes < _of(self._closes, person) - 2 * ROUNDING)).any():
+        if (back := over & (closes < times_of(self._closes, person) - 2 * ROUNDING)).any():
             self.surveillance_interval[person[back]] = 0
             self._book_routine(person[back], age[back])

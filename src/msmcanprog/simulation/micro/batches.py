@@ -5,7 +5,6 @@ memory that does not grow.
 """
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
@@ -14,14 +13,17 @@ from msmcanprog.simulation.micro.cohort import CohortBlock
 from msmcanprog.simulation.scenario.invitations import ROUNDING
 
 BATCHES = 512
-"""A power of two."""
+"""It is a power of two, so that a person's batch is found by a mask and not by a slower division."""
 
 Sums = dict[str, Floats]
-"""Each is (batch, group)."""
+"""Each is (batch, group). No array is ever changed in place, so several sums and strategies can share one."""
 
 
-class Groups:
-    """Finds the cell, by batch and group, that each event is added to."""
+class TimeGroups:
+    """Groups of age or of time since entry, with one more before the first edge and one after the last.
+
+    A cell is one group in one batch, as a position in the flattened (group, batch) array.
+    """
 
     def __init__(self, block: CohortBlock, edges: Sequence[float]) -> None:
         self.edges, self.size, self._first = np.array(edges), len(edges) + 1, block.first
@@ -29,12 +31,13 @@ class Groups:
         self._width = widths[0] if len(widths) and (widths == widths[0]).all() and widths[0] % 1 == 0 else None
 
     def cells(self, person: Integers, time: Floats) -> Integers:
+        """The cell of each event."""
         # A screen that is meant to fall on an edge must not be rounded to just below it.
         edges = self.edges - ROUNDING
         if self._width is None:
             group = np.searchsorted(edges, time, side="right")
         else:
-            # Several times faster than a search.
+            # For groups of equal width, this is several times faster than a search.
             scaled = time - (edges[0] - self._width)
             scaled *= 1 / self._width
             group = scaled.clip(0, self.size - 1, out=scaled).astype(np.intp)
@@ -42,7 +45,10 @@ class Groups:
         group += _batches(self._first, person)
         return group
 
-    def add(self, sums: Sums, name: str | list[str], cells: Integers, values: Any = None, sign: int = 1) -> None:
+    def add(
+        self, sums: Sums, name: str | list[str], cells: Integers, values: Floats | Integers | None = None, sign: int = 1
+    ) -> None:
+        """Add the events' values, or else their number, to one sum or to several. A `sign` of -1 takes them away."""
         if len(cells):
             total = np.bincount(cells, values, BATCHES * self.size).reshape(self.size, BATCHES).T
             for each in [name] if isinstance(name, str) else name:
@@ -53,7 +59,8 @@ def _batches(first: int, person: Integers) -> Integers:
     return (person + first if first % BATCHES else person) & (BATCHES - 1)
 
 
-def by_batch(block: CohortBlock, person: Integers, values: Any = None) -> Floats:
+def by_batch(block: CohortBlock, person: Integers, values: Floats | None = None) -> Floats:
+    """(batch, 1): the sum of these people's values, or else their number."""
     return np.bincount(_batches(block.first, person), values, BATCHES).astype(float)[:, None]
 
 

@@ -3,7 +3,6 @@
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,43 +12,50 @@ from msmcanprog.base.errors import InputError
 from msmcanprog.base.randomness import Keys, branched, person_keys, uniform
 from msmcanprog.model.model import blamed
 from msmcanprog.simulation.micro.lesions import Lesions
-from msmcanprog.simulation.micro.lives import Course, Crowd, Lives, Stay, joined
+from msmcanprog.simulation.micro.lives import EVERYONE, Crowd, EventHistory, Lives, Selection, Stay, joined
+from msmcanprog.simulation.scenario.invitations import Times
+from msmcanprog.simulation.scenario.population import CovariateValues
 from msmcanprog.simulation.scenario.study import Study
 
 BLOCK_SIZE = 262_144
 _LEAST_ACCEPTED = 1e-3
+"""The smallest share of lives that may reach entry to the cohort."""
 _FEWEST_CANDIDATES = 4096
+"""How many lives are tried at once, however few people are still wanted."""
 
 
 @dataclass(frozen=True)
 class CohortBlock:
+    """As many people as are simulated at once. A `person` is a position in the block."""
+
     study: Study
     first: int
     """The number of the first person in the whole cohort."""
     crowd: Crowd
     identities: Keys
     """Unlike the crowd's keys, these do not depend on how many attempts it took to reach entry."""
-    entry: Any
-    """Ages, or one for everyone."""
-    birth: Any
-    natural: Course
+    entry: Times
+    birth: Times | None
+    """The date of birth in the model's unit of time, if the cohort has a calendar."""
+    natural: EventHistory
+    """From the stay that each person is in at entry, up to the horizon."""
     lives: Lives
-    relived: tuple[Flags, Course] | None = None
+    relived: tuple[Flags, EventHistory] | None = None
     """Whose lives were changed by removing lesions, and their part of `natural`."""
 
     def __len__(self) -> int:
         return len(self.crowd.keys)
 
-    def covariates_of(self, person: Any) -> dict[str, Any]:
-        """Drawn again, which is cheaper than keeping everyone's for the few who need them."""
+    def covariates_of(self, person: Selection) -> dict[str, CovariateValues]:
+        """They are drawn again, which is cheaper than keeping everyone's for the few who need them."""
         return self.study.population.draw(self.identities[person], self.crowd.keys[person])
 
     @cached_property
     def covariates(self) -> pd.DataFrame:
-        return pd.DataFrame(self.covariates_of(slice(None)), index=pd.RangeIndex(len(self)))
+        return pd.DataFrame(self.covariates_of(EVERYONE), index=pd.RangeIndex(len(self)))
 
     def visit_keys(self, person: Integers, age: Floats) -> Keys:
-        """They depend on the age, so that strategies which screen someone at the same age get the same result."""
+        """Keys that depend on the age, so that strategies which screen someone at one age get the same result."""
         return branched(self.crowd.keys[person], np.rint(age * 1e6).astype(np.int64))
 
     def reading_columns(self, state: int, person: Integers, age: Floats) -> Floats:
@@ -58,7 +64,7 @@ class CohortBlock:
             return self.study.reading_columns(self.covariates_of(person), age)
         return np.empty((len(self.study.design.columns), 0))
 
-    def first_move(self, sources: Any, targets: Any) -> Floats:
+    def first_move(self, sources: Flags, targets: Flags) -> Floats:
         """When each person moves from one set of states to another, or infinity."""
         times = np.full(len(self), np.inf)
         for move in reversed(self.natural.moves):
@@ -68,16 +74,8 @@ class CohortBlock:
 
     @cached_property
     def symptoms(self) -> Floats:
+        """Each person's age at diagnosis by symptoms, or infinity."""
         return self.first_move(self.study.roles.undiagnosed, self.study.roles.clinical)
-
-    @cached_property
-    def last_onset(self) -> Floats:
-        """Of the cancer that gives symptoms. An earlier one may have regressed."""
-        onsets = np.full(len(self), np.nan)
-        for move in self.natural.moves:
-            if move.onset is not None and self.study.roles.clinical[move.target]:
-                onsets[move.person] = move.onset
-        return onsets
 
     @cached_property
     def _last_regression(self) -> Floats:
@@ -93,11 +91,12 @@ class CohortBlock:
 
     @cached_property
     def death(self) -> Floats:
+        """Each person's age at death, or infinity."""
         return self.first_move(~self.study.roles.dead, self.study.roles.dead)
 
     @cached_property
     def precursors(self) -> tuple[Stay, Floats, Lesions, Integers]:
-        """The stay before any cancer; when it would end without one; the lesions until then; and each row's count."""
+        """The stay before any cancer, when it would end without one, the lesions until then, and each row's count."""
         index = self.study.lesion_hazard or 0
         source = self.lives.layout.hazards[index].sources[0]
         stay = joined([stay for stay, _ in self.natural.stays if stay.state == source])
@@ -109,8 +108,8 @@ class CohortBlock:
 
 
 def lives_of(study: Study, values: Mapping[str, float] | None = None, horizon: float | None = None) -> Lives:
-    """At the model's own values, or at these. `horizon` is for following people beyond the cohort's own."""
-    span = study.cohort.age[0] if study.origin is None else study.origin, horizon or study.cohort.horizon
+    """Lives at the model's own values, or at these. `horizon` is for following people beyond the cohort's own."""
+    span = study.first_time, horizon or study.cohort.horizon
     return Lives(study.design, np.array(study.theta(values)), study.roles, span, study.steady_state)
 
 
@@ -120,11 +119,13 @@ def blocks_of(size: int) -> Iterator[tuple[int, int]]:
     return ((first, min(length, size - first)) for first in range(0, size, length))
 
 
-def _between(ends: tuple[float, float], keys: Keys, purpose: str) -> Any:
+def _between(ends: tuple[float, float], keys: Keys, purpose: str) -> Times:
+    """Uniform draws between the ends, or one number if the ends are equal."""
     return ends[0] if ends[0] == ends[1] else ends[0] + (ends[1] - ends[0]) * uniform(keys, purpose)
 
 
 def draw_block(study: Study, lives: Lives, stream: tuple[int, ...], first: int, count: int) -> CohortBlock:
+    """Draw `count` people of the cohort, from number `first` on. `stream` holds the seed and any replicate's number."""
     cohort, keys = study.cohort, person_keys(stream, first, count)
     entry = _between(cohort.age, keys, "age")
     birth = None if cohort.year is None else cohort.year - entry
@@ -132,9 +133,8 @@ def draw_block(study: Study, lives: Lives, stream: tuple[int, ...], first: int, 
         birth = _between((cohort.birth_years[0], cohort.birth_years[1] + 1), keys, "birth")
     with blamed(study.path):
         crowd, stays = _survivors(study, lives, keys, np.broadcast_to(entry, count))
-    return CohortBlock(
-        study, first, crowd, keys, entry, birth, lives.run(crowd, stays, cohort.horizon, "natural"), lives
-    )
+    natural = lives.run(crowd, stays, cohort.horizon, "natural")
+    return CohortBlock(study, first, crowd, keys, entry, birth, natural, lives)
 
 
 def _survivors(study: Study, lives: Lives, keys: Keys, entry: Floats) -> tuple[Crowd, list[Stay]]:
@@ -169,7 +169,7 @@ def _survivors(study: Study, lives: Lives, keys: Keys, entry: Floats) -> tuple[C
 def _attempt(
     study: Study, lives: Lives, identities: Keys, keys: Keys, entry: Floats
 ) -> tuple[Crowd, list[Stay], Flags]:
-    """The candidates, the stays of those who reach entry, and which those are."""
+    """Live one life for each key. Give the candidates, the stays of those who reach entry, and which those are."""
     eligible = study.roles.undiagnosed
     crowd = Crowd(keys, study.columns(study.population.draw(identities, keys), len(keys)))
     begun = lives.begin(crowd, entry if study.origin is None else study.origin)

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import jax
 import numpy as np
@@ -13,10 +12,12 @@ from msmcanprog.base.errors import InputError
 from msmcanprog.dynamics.rates import baseline_integral
 from msmcanprog.model.hazards import HazardFamily
 from msmcanprog.model.layout import Hazard
+from msmcanprog.simulation.scenario.invitations import Times
 
 _CELLS = 2**16
+"""In the table of a cumulative hazard whose family has no inverse of its own."""
 
-Inverse = Callable[[Any, Floats, Any], Floats]
+Inverse = Callable[[Times, Floats, Floats | None], Floats]
 """From a time, an amount of baseline hazard and each person's group, to the time when it is used up."""
 
 
@@ -26,7 +27,7 @@ def _increments(hazard: Hazard, theta: Array, covariates: Array, times: Array) -
 
 
 def inverse_of(name: str, hazard: Hazard, theta: Floats, earliest: float, latest: float) -> Inverse:
-    """Good between `earliest` and `latest`. A time beyond may come back as infinite."""
+    """The inverse of a cumulative hazard between `earliest` and `latest`. A later time may come back as infinite."""
     family = hazard.family
     values = {key: float(theta[i]) for key, i in zip(family.parameters, hazard.family_parameters, strict=True)}
     if type(family).inverse is not HazardFamily.inverse:
@@ -37,6 +38,7 @@ def inverse_of(name: str, hazard: Hazard, theta: Floats, earliest: float, latest
     # Linear interpolation is exact for a stepwise hazard, and otherwise good to about a billionth of the span.
     times = [np.linspace(earliest, latest, 2 if family.stepwise else _CELLS), hazard.origin + np.array(family.cuts())]
     if family.starts_at_origin:
+        # Such a hazard can be infinite at its origin, so the cells there are much shorter.
         times.append(hazard.origin + np.append(0, np.geomspace(1e-12, 1e-2, _CELLS // 8)) * (latest - earliest))
     grid = np.unique(np.clip(np.concatenate(times), earliest, latest))
     tables = []
@@ -50,10 +52,10 @@ def inverse_of(name: str, hazard: Hazard, theta: Floats, earliest: float, latest
             )
         tables.append(np.append(0.0, np.cumsum(np.maximum(increments, 0))))
 
-    def from_table(table: Floats, time: Any, amount: Floats) -> Floats:
+    def from_table(table: Floats, time: Times, amount: Floats) -> Floats:
         return np.interp(np.interp(time, grid, table) + amount, table, grid, right=np.inf)
 
-    def inverse(time: Any, amount: Floats, group: Any) -> Floats:
+    def inverse(time: Times, amount: Floats, group: Floats | None) -> Floats:
         if len(tables) == 1:
             return from_table(tables[0], time, amount)
         result, times = np.empty_like(amount), np.broadcast_to(time, amount.shape)

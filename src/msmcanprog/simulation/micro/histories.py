@@ -1,83 +1,92 @@
-"""Simulated lives as tables."""
+"""`life_histories`: simulated lives as tables."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from msmcanprog.base.arrays import Floats, Integers
 from msmcanprog.base.errors import InputError, announced, check_whole, suggest
 from msmcanprog.base.parallel import in_order
+from msmcanprog.base.result import BaseResult
 from msmcanprog.model.model import ModelSource
-from msmcanprog.simulation.micro.after_detection import after_detection
-from msmcanprog.simulation.micro.cohort import CohortBlock, blocks_of, draw_block, lives_of
-from msmcanprog.simulation.micro.lives import Course
+from msmcanprog.simulation.micro.cohort import blocks_of, draw_block, lives_of
+from msmcanprog.simulation.micro.lives import EVERYONE
 from msmcanprog.simulation.micro.screening import Screening
-from msmcanprog.simulation.scenario.schema import ScenarioSource, Strategy
+from msmcanprog.simulation.micro.trajectories import trajectories_of
+from msmcanprog.simulation.scenario.interventions import Strategy
+from msmcanprog.simulation.scenario.schema import ScenarioSource
 from msmcanprog.simulation.scenario.study import Study
 
 MOST_PEOPLE_IN_A_TABLE = 20_000_000
+_EVENTS = ("entry", "first_lesion", "onset", "symptoms", "detection", "diagnosis", "death")
+_MISSING = -1
+"""The code of a missing value in a pandas Categorical."""
 
 
-@dataclass(frozen=True, eq=False)
-class LifeHistories:
+@dataclass(frozen=True, eq=False, repr=False)
+class LifeHistories(BaseResult):
+    """Simulated lives, as `life_histories` gives them. Ages are in the model's unit of time.
+
+    `to_dict` and `save` hold the `summary`, and the three tables whole, each as a list of values for each column.
+
+    Attributes
+    ----------
+    people : pandas.DataFrame
+        One row for each person: `id`, the covariates, the date of `birth` in years if the cohort has a calendar,
+        and these, which are missing for what never happens.
+
+        - `entry`, `end`: the ages at which follow-up begins and ends.
+        - `first_lesion`: the age at the first lesion, in a model with lesions.
+        - `onset`: the age at onset of the cancer that is diagnosed, or else of the first. It may be before `entry`.
+        - `symptoms`: the age at which symptoms would bring a diagnosis if no screen found the cancer. For the
+          screen-detected, they are those of the cancer that was found.
+        - `detection`, `diagnosis`: the age at screen detection, and the earlier of that and `symptoms`.
+        - `stage`: the preclinical state at diagnosis.
+        - `death`, `cause`: the age at death, and its state.
+    stays : pandas.DataFrame
+        One row for each stay in a state, from the one that a person is in at entry: `id`, `state`, `start`, `end`.
+    lesions : pandas.DataFrame
+        One row for each lesion that arises before its person's `end`: `id`, and the ages at `onset`, at `conversion`
+        to cancer if it were left alone, and at any `removal`. It has no rows if the model has no lesions.
+    warnings : tuple of str
+        What `life_histories` warned of.
+    """
+
     people: pd.DataFrame
-    """One row each: `id`, the covariates, and ages, which are missing for what never happens."""
     stays: pd.DataFrame
-    """One row per stay in a state: `id`, `state`, `start`, `end`."""
     lesions: pd.DataFrame
-    """One row per lesion that arises in life: `id`, `onset`, `conversion` if it were left alone, and `removal`."""
+    warnings: tuple[str, ...] = ()
 
+    def summary(self) -> pd.DataFrame:
+        """Count the people who have each kind of event.
 
-@dataclass(frozen=True)
-class Path:
-    """Every entry into a state, in order by person and time."""
-
-    person: Integers
-    time: Floats
-    state: Integers
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each `event`, named as its column of ages in `people`: how many `people` have it, and their
+            `mean_age`, which is NaN if nobody does. Everyone has an `entry`.
+        """
+        ages = self.people.filter(_EVENTS)
+        return pd.DataFrame({"people": ages.count(), "mean_age": ages.mean()}).reset_index(names="event")
 
     @property
-    def last(self) -> Any:
-        return np.diff(self.person, append=-1) != 0
+    def _heading(self) -> str:
+        return f"Life histories of {len(self.people):,} people"
 
-    def first_in(self, states: Any, count: int) -> Integers:
-        """For each person, the row at which they first enter one of these states, or -1."""
-        rows, found = np.flatnonzero(states[self.state])[::-1], np.full(count, -1)
-        found[self.person[rows]] = rows
-        return found
+    def _content(self) -> dict[str, object]:
+        tables = {"people": self.people, "stays": self.stays, "lesions": self.lesions}
+        return super()._content() | {name: table.to_dict("list") for name, table in tables.items()}
 
 
-def path_of(block: CohortBlock, screenings: list[Screening]) -> Path:
-    """The natural course up to any detection, and from there the course that follows it."""
-    detection = np.minimum.reduce([np.full(len(block), np.inf), *(each.detection for each in screenings)])
-
-    def entries(course: Course) -> list[tuple[Integers, Floats, Integers]]:
-        dead = [(m.person, m.time, m.target) for m in course.moves if block.study.roles.dead[m.target]]
-        living = [(stay.person, stay.start, stay.state) for stay, _ in course.stays]
-        return [(person, time, np.full(len(person), state)) for person, time, state in living + dead]
-
-    course = block.natural
-    for each in screenings:
-        if each.block is not block:
-            course = (
-                each.block.natural
-                if each.members is None
-                else course.without(each.members) + each.block.natural.without(~each.members)
-            )
-    parts = [tuple(a[part[1] <= detection[part[0]]] for a in part) for part in entries(course)]
-    parts += [part for screened in screenings for part in entries(after_detection(screened))]
-    person, time, state = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
-    order = np.lexsort((time, person))
-    return Path(person[order], time[order], state[order])
-
-
-def with_covariates(columns: dict[str, Any], covariates: pd.DataFrame) -> pd.DataFrame:
+def with_covariates(columns: Mapping[str, ArrayLike], covariates: pd.DataFrame) -> pd.DataFrame:
+    """A table of these columns, followed by the covariates."""
     for name in covariates:
         if name in columns:
             raise InputError(f"The covariate '{name}' has the name of a column of the result. Rename it.")
-    return pd.DataFrame(columns | {name: covariates[name].array for name in covariates})
+    return pd.DataFrame({**columns, **{name: covariates[name].array for name in covariates}})
 
 
 def require_table_size(study: Study) -> None:
@@ -88,89 +97,107 @@ def require_table_size(study: Study) -> None:
 def life_histories(
     model: ModelSource, scenario: ScenarioSource, strategy: str | None = None, *, seed: int = 0
 ) -> LifeHistories:
-    """The very people that `simulate` follows with this seed, unscreened or under one of the scenario's strategies."""
+    """Simulate a cohort, and give each person's life. They are the very people that `simulate` follows with this seed.
+
+    Parameters
+    ----------
+    model : Model, Fit, str or path
+        A model with values for its parameters, a fit, or the file of either.
+    scenario : dict, str or path
+        The cohort, of at most 20 million people, and any strategies; or their file.
+    strategy : str, optional
+        The name of the scenario's strategy that everyone follows. By default nobody is screened.
+    seed : int
+        The same seed gives the same people, under every strategy. The default is 0.
+
+    Returns
+    -------
+    LifeHistories
+        The tables `people`, `stays` and `lesions`.
+
+    Examples
+    --------
+    >>> import msmcanprog as mcp
+    >>> lives = mcp.life_histories(mcp.preset("prostate"), {"cohort": {"size": 1000, "age": 50}})
+    >>> lives.summary()["event"].tolist()
+    ['entry', 'onset', 'symptoms', 'detection', 'diagnosis', 'death']
+    >>> int(lives.people["death"].count())
+    1000
+    """
     check_whole("seed", seed, 0)
     study = Study(model, scenario)
     require_table_size(study)
     if strategy is not None and strategy not in study.scenario.strategies:
         raise InputError(f"Unknown strategy '{strategy}'. {suggest(strategy, study.scenario.strategies)}")
     lives, followed = lives_of(study), Strategy() if strategy is None else study.scenario.strategies[strategy]
-    announced([*study.warnings, *study.lead_time_caveats([strategy] if strategy else []).values()])
+    warnings = announced([*study.warnings, *study.lead_time_caveats([strategy] if strategy else []).values()])
 
     def one_block(span: tuple[int, int]) -> tuple[pd.DataFrame, ...]:
-        screened = Screening(draw_block(study, lives, (seed,), *span), followed)
-        screened.finish()
-        people, stays = _tables(screened)
-        return people, stays, _lesions(screened, people["end"].to_numpy())
+        screening = Screening(draw_block(study, lives, (seed,), *span), followed)
+        screening.finish()
+        people, stays = _people_and_stays(screening)
+        return people, stays, _lesions(screening, people["end"].to_numpy())
 
     parts = zip(*in_order(one_block, blocks_of(study.cohort.size)), strict=True)
-    return LifeHistories(*(pd.concat(tables, ignore_index=True) for tables in parts))
+    people, stays, lesions = (pd.concat(tables, ignore_index=True) for tables in parts)
+    return LifeHistories(people, stays, lesions, warnings)
 
 
-def _lesions(screened: Screening, end: Floats) -> pd.DataFrame:
-    block, lives = screened.block, screened.block.lives
+def _lesions(screening: Screening, end: Floats) -> pd.DataFrame:
+    block, lives = screening.block, screening.block.lives
     if block.study.lesion_hazard is None:
         return pd.DataFrame(columns=["id", "onset", "conversion", "removal"], dtype=float)
-    found = lives.lesions.all_before(*lives.lesion_risks(block.crowd, slice(None)), end)
+    found = lives.lesions.all_before(*lives.lesion_risks(block.crowd, EVERYONE), end)
     removal = np.full(len(found.owner), np.nan)
-    if removals := screened.removals:
+    if removals := screening.removals:
         gone = np.flatnonzero(np.isfinite(removals.removal))
         first = np.searchsorted(found.owner, removals.stay.person[removals.lesions.owner[gone]])
         removal[first + removals.lesions.number[gone]] = removals.removal[gone]
-    return pd.DataFrame(
-        {"id": block.first + 1 + found.owner, "onset": found.onset, "conversion": found.conversion, "removal": removal}
-    )
+    ids = block.first + 1 + found.owner
+    return pd.DataFrame({"id": ids, "onset": found.onset, "conversion": found.conversion, "removal": removal})
 
 
-def _tables(screened: Screening) -> tuple[pd.DataFrame, pd.DataFrame]:
-    block, detection = screened.block, screened.detection
-    study, path, count = block.study, path_of(block, [screened]), len(block)
-    roles, names = study.roles, study.model.states
-
-    def state_names(states: Integers) -> Any:
-        return pd.Categorical.from_codes(states, names)
-
-    onset, stage = np.full(count, np.nan), np.full(count, -1)
+def _cancers(screening: Screening) -> tuple[Floats, Floats, Integers]:
+    """The onset, the symptoms and the stage at diagnosis of each person's diagnosed cancer, or else of their first."""
+    block = screening.block
+    onset, symptoms, stage = np.full(len(block), np.nan), block.symptoms.copy(), np.full(len(block), _MISSING)
     for stay, _ in reversed(block.natural.stays):
         if stay.onset is not None:
             onset[stay.person] = stay.onset
-    onset = np.where(np.isnan(block.last_onset), onset, block.last_onset)
     for move in block.natural.moves:
-        if move.onset is not None and roles.clinical[move.target]:
-            stage[move.person] = move.source
-    symptoms = block.symptoms.copy()
-    for stay in screened.detected_in:
+        if move.onset is not None and block.study.roles.clinical[move.target]:
+            stage[move.person], onset[move.person] = move.source, move.onset
+    for stay in screening.detected_in:
         stage[stay.person], onset[stay.person] = stay.state, stay.onset
-        symptoms[stay.person] = block.symptoms_of_cancer_at(stay.person, detection[stay.person])
+        symptoms[stay.person] = block.symptoms_of_cancer_at(stay.person, screening.detection[stay.person])
+    return onset, symptoms, stage
 
-    died = path.first_in(roles.dead, count)
-    death, diagnosis = np.where(died < 0, np.inf, path.time[died]), np.minimum(block.symptoms, detection)
+
+def _people_and_stays(screening: Screening) -> tuple[pd.DataFrame, pd.DataFrame]:
+    block, detection, study = screening.block, screening.detection, screening.study
+    paths, (onset, symptoms, stage) = trajectories_of(block, [screening]), _cancers(screening)
+    last_state, states = paths.state[paths.last], study.model.states
+    died = study.roles.dead[last_state]
+    death, diagnosis = np.where(died, paths.time[paths.last], np.inf), np.minimum(block.symptoms, detection)
     # A model that stops at diagnosis says nothing of the time after it.
-    stopped = study.model.space.absorbing[path.state[path.last]] & np.isfinite(diagnosis) & (died < 0)
-    stopped |= np.isfinite(detection) & roles.undiagnosed[path.state[path.last]]
+    stopped = study.model.space.absorbing[last_state] & np.isfinite(diagnosis) & ~died
+    stopped |= np.isfinite(detection) & study.roles.undiagnosed[last_state]
     end = np.where(stopped, diagnosis, np.minimum(death, study.cohort.horizon))
-    ages = {
-        "entry": np.broadcast_to(block.entry, count),
-        "onset": onset,
-        "symptoms": symptoms,
-        "detection": detection,
-        "diagnosis": diagnosis,
-        "death": death,
-        "end": end,
-    }
+    ages = {"entry": np.broadcast_to(block.entry, len(block)), "onset": onset, "symptoms": symptoms}
+    ages |= {"detection": detection, "diagnosis": diagnosis, "death": death, "end": end}
     if study.lesion_hazard is not None:
-        first = screened.block.lives.lesions.first(*screened.block.lives.lesion_risks(block.crowd, slice(None)))
+        first = block.lives.lesions.first(*block.lives.lesion_risks(block.crowd, EVERYONE))
         ages["first_lesion"] = np.where(first < end, first, np.nan)
-    columns = {"id": block.first + 1 + np.arange(count)} | {
-        k: np.where(np.isinf(v), np.nan, v) for k, v in ages.items()
-    }
-    columns |= {"stage": state_names(stage), "cause": state_names(np.where(died < 0, -1, path.state[died]))}
+    people: dict[str, ArrayLike] = {"id": block.first + 1 + np.arange(len(block))}
+    people |= {name: np.where(np.isinf(age), np.nan, age) for name, age in ages.items()}
+    people["stage"] = pd.Categorical.from_codes(stage, states)
+    people["cause"] = pd.Categorical.from_codes(np.where(died, last_state, _MISSING), states)
     if block.birth is not None:
-        columns["birth"] = np.broadcast_to(block.birth / study.per_year, count)
+        people["birth"] = np.broadcast_to(block.birth / study.per_year, len(block))
     stays = {
-        "id": block.first + 1 + path.person,
-        "state": state_names(path.state),
-        "start": path.time,
-        "end": np.where(path.last, end[path.person], np.roll(path.time, -1)),
+        "id": block.first + 1 + paths.person,
+        "state": pd.Categorical.from_codes(paths.state, states),
+        "start": paths.time,
+        "end": np.where(paths.last, end[paths.person], np.roll(paths.time, -1)),
     }
-    return with_covariates(columns, block.covariates), pd.DataFrame(stays)
+    return with_covariates(people, block.covariates), pd.DataFrame(stays)

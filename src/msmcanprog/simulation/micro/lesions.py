@@ -16,15 +16,19 @@ _MOST_ATTEMPTS = 10_000
 
 @dataclass(frozen=True)
 class Lesions:
-    """In order by owner, and then by age."""
+    """The lesions of some people, in order by owner and then by age."""
 
     owner: Integers
     number: Integers
+    """It counts each owner's lesions from 0."""
     onset: Floats
     conversion: Floats
+    """The age at which it becomes a cancer, if it is left alone."""
 
 
 class LesionProcess:
+    """A first lesion after a Weibull time, more at a constant rate, and for each a Weibull time to conversion."""
+
     def __init__(self, hazard: Hazard, theta: Floats) -> None:
         self.origin = hazard.origin
         self.values = dict(zip(hazard.family.parameters, theta[list(hazard.family_parameters)].tolist(), strict=True))
@@ -33,10 +37,14 @@ class LesionProcess:
         return self.values[f"{name}_scale"] * amount ** (1 / self.values[f"{name}_shape"])
 
     def first(self, keys: Keys, log_ratio: Floats | float) -> Floats:
+        """Each person's age at their first lesion. `log_ratio` is the log hazard ratio of their covariates."""
         return self.origin + self._weibull("first", -np.log(uniform(keys, "lesion", 0)) * np.exp(-log_ratio))
 
     def _each(self, keys: Keys, log_ratio: Floats | float, until: Floats) -> Iterator[tuple[Integers, Floats, Floats]]:
-        """Everyone's first lesions, then their second, and so on. The caller may lower `until` as it goes."""
+        """The owner, onset and conversion of all first lesions, then of all second ones, and so on.
+
+        Only lesions that arise before `until` are given, and the caller may lower that as it goes.
+        """
         owner, onset = np.arange(len(keys)), self.first(keys, log_ratio)
         for number in range(MOST_LESIONS):
             kept = np.flatnonzero(onset < until[owner])
@@ -50,7 +58,10 @@ class LesionProcess:
     def first_conversion(
         self, keys: Keys, log_ratio: Floats | float, horizon: float, since: Floats | float = -np.inf
     ) -> Floats:
-        """When each person's first cancer begins, or infinity. Anyone who has none at `since` tries until so."""
+        """When each person's first cancer begins, or infinity if that is not before the horizon.
+
+        These people are known to have no cancer at `since`, so the lesions of anyone who would are drawn again.
+        """
         earliest, wanting = np.full(len(keys), np.inf), np.arange(len(keys))
         log_ratios, since = np.broadcast_to(log_ratio, len(keys)), np.broadcast_to(since, len(keys))
         for attempt in range(1, _MOST_ATTEMPTS):
@@ -65,10 +76,9 @@ class LesionProcess:
         raise InputError(f"Almost nobody is free of cancer at {since.max():g}. Check the parameters of the lesions.")
 
     def all_before(self, keys: Keys, log_ratio: Floats | float, until: Floats) -> Lesions:
-        parts = [
-            (owner, np.full(len(owner), i), *rest)
-            for i, (owner, *rest) in enumerate(self._each(keys, log_ratio, until))
-        ]
+        """Every lesion that arises before its owner's `until`."""
+        by_number = enumerate(self._each(keys, log_ratio, until))
+        parts = [(owner, np.full(len(owner), number), *ages) for number, (owner, *ages) in by_number]
         columns = [np.concatenate(column) for column in zip(*parts, strict=True)]
         order = np.argsort(columns[0], kind="stable")
         return Lesions(*(column[order] for column in columns))

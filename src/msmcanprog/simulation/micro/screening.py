@@ -17,8 +17,8 @@ from msmcanprog.simulation.micro.appointments import Appointments
 from msmcanprog.simulation.micro.cohort import CohortBlock
 from msmcanprog.simulation.micro.lives import Stay
 from msmcanprog.simulation.micro.removals import Removals
-from msmcanprog.simulation.scenario.invitations import interval_window
-from msmcanprog.simulation.scenario.schema import Schedule, Strategy
+from msmcanprog.simulation.scenario.interventions import Schedule, Strategy
+from msmcanprog.simulation.scenario.invitations import Times, interval_window
 from msmcanprog.simulation.scenario.study import schedule_of
 
 
@@ -35,13 +35,13 @@ class Attendees:
 
     @cached_property
     def keys(self) -> Keys:
-        """They are made only when needed, since most tests of healthy people leave nothing to chance."""
+        """Their random keys, which are made only when needed: most tests of the healthy leave nothing to chance."""
         return self.block.visit_keys(self.person, self.age)
 
     def take(self, chosen: Flags) -> "Attendees":
         which = np.flatnonzero(chosen)
         fewer = Attendees(self.block, self.stay, self.rows[which], self.person[which], self.age[which])
-        if "keys" in vars(self):
+        if "keys" in vars(self):  # They have been made already.
             fewer.keys = self.keys[which]
         return fewer
 
@@ -56,6 +56,7 @@ class Screens:
     onset: Floats | None
     """It is None unless the state is preclinical."""
     test: str | None
+    """Its name. The model's own test has none."""
     surveillance: bool
     positive: Flags
     unexplained: Flags
@@ -65,7 +66,7 @@ class Screens:
     found: Flags
     """Whether the episode ended as positive. In a preclinical state, that is a detection."""
     removed: Integers | None
-    """How many lesions each lost."""
+    """How many lesions each lost. It is None where there are none to remove."""
 
 
 class Screening:
@@ -76,17 +77,18 @@ class Screening:
     """
 
     def __init__(
-        self, block: CohortBlock, strategy: Strategy, members: Flags | None = None, until: Floats | float = np.inf
+        self, block: CohortBlock, strategy: Strategy, members: Flags | None = None, until: Times = np.inf
     ) -> None:
         self.block, self.study, self.strategy, self.members, self.until = block, block.study, strategy, members, until
         self.detection = np.full(len(block), np.inf)
         """Each person's age at screen detection."""
         self.detected_in: list[Stay] = []
+        """The stays that the screen-detected were in."""
         self.removals: Removals | None = None
-        self._books: list[Appointments] = []
+        self._appointments: list[Appointments] = []
 
     def schedules(self) -> Iterator[tuple[Schedule, Flags]]:
-        """Each one that screens, with the people who follow it and ever attend."""
+        """Each schedule that screens, with the people who follow it and ever attend."""
         followed = schedule_of(self.strategy, self.block.covariates) if self.strategy.groups else np.zeros((), int)
         for index, (_, schedule) in enumerate(self.strategy.schedules):
             willing = (followed == index) & (True if self.members is None else self.members)
@@ -97,17 +99,15 @@ class Screening:
 
     def rounds(self) -> Iterator[Screens]:
         """Every test, with each person's in order of age."""
-        books = self._books = [Appointments(self.block, *each, self.until) for each in self.schedules()]
+        self._appointments = [Appointments(self.block, *each, self.until) for each in self.schedules()]
         if self.study.lesion_hazard is not None and self.strategy.names_tests:
-            self.removals = removals = Removals(self.block)
-            for book in books:
-                yield from self._during(book, removals.stay, removals.end, removals)
-            self.block = removals.lived_again(self.block)
+            self.removals = Removals(self.block)
+            yield from self._during(self.removals.stay, self.removals.end, self.removals)
+            self.block = self.removals.lived_again(self.block)
         for stay, end in self.block.natural.stays:
             already_done = self.removals is not None and stay.state == self.removals.stay.state
             if self.study.roles.undiagnosed[stay.state] and not already_done:
-                for book in books:
-                    yield from self._during(book, stay, end, None)
+                yield from self._during(stay, end, None)
 
     def finish(self) -> None:
         """Go through the rounds, for their detections alone."""
@@ -119,53 +119,56 @@ class Screening:
         person = np.flatnonzero(np.isfinite(self.block.symptoms))
         person = person[np.isinf(self.detection[person])]
         within = np.zeros(len(person), bool)
-        for book in self._books:
-            age = book.last_attended[person]
-            within |= self.block.symptoms[person] < age + interval_window(book.schedule, age)
+        for appointments in self._appointments:
+            age = appointments.last_attended[person]
+            within |= self.block.symptoms[person] < age + interval_window(appointments.schedule, age)
         return person[within]
 
-    def _during(self, book: Appointments, stay: Stay, end: Floats, removals: Removals | None) -> Iterator[Screens]:
+    def _during(self, stay: Stay, end: Floats, removals: Removals | None) -> Iterator[Screens]:
         """The tests that fall before the stay's `end`, which the removal of a lesion can put off."""
-        waiting = Attendees(self.block, stay, np.arange(len(end)), stay.person, book.due[stay.person])
-        waiting = waiting.take(waiting.age < end)
-        while len(waiting.person):
-            if book.surveillance and (watched := book.surveillance_interval[waiting.person] > 0).any():
-                yield self._episode(book, waiting.take(~watched), False, removals)
-                yield self._episode(book, waiting.take(watched), True, removals)
-            else:
-                yield self._episode(book, waiting, False, removals)
-            waiting = replace(waiting, age=book.due[waiting.person])
-            waiting = waiting.take(waiting.age < end[waiting.rows])
+        for appointments in self._appointments:
+            waiting = Attendees(self.block, stay, np.arange(len(end)), stay.person, appointments.due[stay.person])
+            waiting = waiting.take(waiting.age < end)
+            while len(waiting.person):
+                if (
+                    appointments.surveillance
+                    and (watched := appointments.surveillance_interval[waiting.person] > 0).any()
+                ):
+                    yield self._episode(appointments, waiting.take(~watched), removals, under_surveillance=False)
+                    yield self._episode(appointments, waiting.take(watched), removals, under_surveillance=True)
+                else:
+                    yield self._episode(appointments, waiting, removals, under_surveillance=False)
+                waiting = replace(waiting, age=appointments.due[waiting.person])
+                waiting = waiting.take(waiting.age < end[waiting.rows])
 
     def _episode(
-        self, book: Appointments, invited: Attendees, under_surveillance: bool, removals: Removals | None
+        self, appointments: Appointments, invited: Attendees, removals: Removals | None, under_surveillance: bool
     ) -> Screens:
-        """From an invitation to the next appointment."""
-        schedule, offer = (
-            book.schedule,
-            book.surveillance if under_surveillance and book.surveillance else book.schedule,
-        )
-        book.book_next(invited.person, invited.age, under_surveillance)
+        """Take people from an invitation, through any tests, to the booking of their next one."""
+        schedule = appointments.schedule
+        offer = appointments.surveillance if under_surveillance and appointments.surveillance else schedule
+        appointments.book_next(invited.person, invited.age, under_surveillance)
         people = invited.take(uniform(invited.keys, "attends") < offer.uptake) if offer.uptake < 1 else invited
         screens = self._test(schedule, offer.test, people, under_surveillance, removals)
         person, age = people.person, people.age
-        if book.surveillance or schedule.after_clear_confirmation:
+        if appointments.surveillance or schedule.after_clear_confirmation:
             removed = np.zeros(len(person), np.intp) if screens.removed is None else screens.removed
             settled = screens.biopsy | (removed > 0)
             if under_surveillance:
                 # Only a positive test that was never confirmed leaves the question open.
-                settled |= ~screens.positive | (self.study.scenario.tests[offer.test or ""].confirm_with is None)
+                settled |= ~screens.positive | (self.study.scenario.confirmation_of(offer.test) is None)
             rows = np.flatnonzero(settled)
-            book.rebook(person[rows], age[rows], removed[rows], under_surveillance)
+            appointments.rebook(person[rows], age[rows], removed[rows], under_surveillance)
         if people is not invited:
-            book.last_attended[invited.person] = np.nan
-        book.last_attended[person] = age
+            appointments.last_attended[invited.person] = np.nan
+        appointments.last_attended[person] = age
         if screens.onset is not None and len(found := np.flatnonzero(screens.found)):
-            self.detection[person[found]], book.due[person[found]] = age[found], np.inf
+            self.detection[person[found]], appointments.due[person[found]] = age[found], np.inf
             self.detected_in.append(people.stay.take(people.rows[found]))
         return screens
 
     def _chance_positive(self, schedule: Schedule, name: str | None, people: Attendees) -> float | Floats:
+        """As the scenario states it, or else by the model's misclassification."""
         state, lives = people.stay.state, self.block.lives
         if (stated := self.study.stated_chance_positive(schedule, name, state)) is not None:
             return stated
@@ -190,6 +193,7 @@ class Screening:
         if removals and name:
             owner, lesion = removals.present(people.rows, people.age)
             if tests[name].for_lesion:
+                # The specificity of a test that can see lesions applies only to people who have none.
                 unexplained[owner] = False
             positive, seen = unexplained.copy(), lesions_seen(name, owner, lesion)
             positive[owner[seen]] = True

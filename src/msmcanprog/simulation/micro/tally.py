@@ -5,54 +5,53 @@ import numpy as np
 from msmcanprog.base.arrays import Flags, Floats, Integers
 from msmcanprog.simulation.measures import sums_by_age
 from msmcanprog.simulation.micro.after_detection import after_detection
-from msmcanprog.simulation.micro.batches import BATCHES, Groups, Sums, by_batch
+from msmcanprog.simulation.micro.batches import BATCHES, Sums, TimeGroups, by_batch
 from msmcanprog.simulation.micro.cohort import CohortBlock
-from msmcanprog.simulation.micro.lives import Course, Crowd, Lives, Move
+from msmcanprog.simulation.micro.lives import Crowd, EventHistory, Lives, Move
 from msmcanprog.simulation.micro.screening import Screening, Screens
-from msmcanprog.simulation.scenario.economics import VALUES, prices_of, test_prices
-from msmcanprog.simulation.scenario.schema import Strategy
+from msmcanprog.simulation.scenario.economics import VALUES, prices_of, prices_of_test
+from msmcanprog.simulation.scenario.interventions import Strategy
 
 
 class Tally:
+    """The sums that `measures` turns into outcomes, for one block: `natural` without screening, or `under` a strategy.
+
+    Each `_add` method adds to the sums that it is given, or with a `sign` of -1 takes away from them.
+    """
+
     def __init__(self, block: CohortBlock) -> None:
-        self.block, self.lives, self.study, self.roles = block, block.lives, block.study, block.study.roles
+        self.block, self.study, self.roles = block, block.study, block.study.roles
         scenario, self.horizon = self.study.scenario, self.study.cohort.horizon
-        self.ages, self.follow_up = Groups(block, scenario.age_edges), Groups(block, scenario.follow_up)
+        self.ages, self.follow_up = TimeGroups(block, scenario.age_edges), TimeGroups(block, scenario.follow_up)
         self.entry, self.ends = np.broadcast_to(block.entry, len(block)), np.minimum(block.death, self.horizon)
-        self.prices = prices_of(self.study.model, self.roles, scenario) if scenario.is_valued else None
+        self.prices = prices_of(self.study)
 
         self.natural: Sums = dict.fromkeys(sums_by_age(self.study), np.zeros((self.ages.size, BATCHES)).T)
         self.natural |= dict.fromkeys(("excess_since", "detected_since"), np.zeros((self.follow_up.size, BATCHES)).T)
-        self.natural |= dict.fromkeys(
-            [*VALUES, *(f"{name}_gained" for name in VALUES)] if self.prices else (), np.zeros((BATCHES, 1))
-        )
-        going = [stay.person for stay in block.natural.unfinished if stay.due]
-        self.natural |= {
-            "people": by_batch(block, np.arange(len(block))),
-            "years": by_batch(block, np.arange(len(block)), self.ends - block.entry),
-            "at_horizon": by_batch(block, np.concatenate([np.zeros(0, np.intp), *going])),
-        }
-        self._add_course(self.natural, block.natural)
+        if self.prices:
+            self.natural |= dict.fromkeys([*VALUES, *(f"{name}_gained" for name in VALUES)], np.zeros((BATCHES, 1)))
+        still_followed = [stay.person for stay in block.natural.unfinished if stay.due]
+        self.natural["people"] = by_batch(block, np.arange(len(block)))
+        self.natural["years"] = by_batch(block, np.arange(len(block)), self.ends - block.entry)
+        self.natural["at_horizon"] = by_batch(block, np.concatenate([np.zeros(0, np.intp), *still_followed]))
+        self._add_history(self.natural, block.natural)
 
-    def _add_course(self, sums: Sums, course: Course, after: Floats | None = None, sign: int = 1) -> None:
-        """All of it, or only what comes `after` each person's time."""
-        for move in course.moves:
-            self._add_move(
-                sums, move if after is None else move.take(np.flatnonzero(move.time > after[move.person])), sign
-            )
-        for stay, end in course.stays if self.prices else ():
-            start, end = (
-                np.maximum(stay.start, (self.entry if after is None else after)[stay.person]),
-                np.minimum(end, self.horizon),
-            )
-            rows = np.flatnonzero(start < end)
-            assert self.prices is not None
-            self._add_value(sums, sign * self.prices.of_time[:, stay.state], stay.person[rows], start[rows], end[rows])
+    def _add_history(self, sums: Sums, history: EventHistory, after: Floats | None = None, sign: int = 1) -> None:
+        """Add all of it, or only what comes `after` each person's time."""
+        for move in history.moves:
+            counted = move if after is None else move.take(np.flatnonzero(move.time > after[move.person]))
+            self._add_move(sums, counted, sign)
+        if self.prices:
+            since = self.entry if after is None else after
+            for stay, end in history.stays:
+                start, stop = np.maximum(stay.start, since[stay.person]), np.minimum(end, self.horizon)
+                rows, amounts = np.flatnonzero(start < stop), sign * self.prices.of_time[:, stay.state]
+                self._add_value(sums, amounts, stay.person[rows], start[rows], stop[rows])
 
     def _add_value(
         self, sums: Sums, amounts: Floats, person: Integers, time: Floats, end: Floats | None = None
     ) -> None:
-        """Amounts that fall at a time, or flow until an `end`, discounted to entry."""
+        """Add `amounts` of each of `VALUES`, discounted to entry. They fall at a time, or flow until an `end`."""
         assert self.prices is not None
         for name, amount, decay in zip(VALUES, amounts, self.prices.decay, strict=True):
             if amount and len(person):
@@ -81,11 +80,12 @@ class Tally:
             self.ages.add(sums, "sojourns", cells, move.time - move.onset, sign)
             self._add_stage(sums, move.source, cells, sign)
         if count == "onsets" and "dwells" in sums:
-            since = dwell_times(self.lives, self.block.crowd, move)
+            since = dwell_times(self.block.lives, self.block.crowd, move)
             self.ages.add(sums, "lesion_onsets", cells[since > 0], sign=sign)
             self.ages.add(sums, "dwells", cells, since, sign)
 
     def _add_stage(self, sums: Sums, state: int, cells: Integers, sign: int = 1) -> None:
+        """Count diagnoses by their stage, if the model has several."""
         if (name := f"stage.{self.study.model.states[state]}") in sums:
             self.ages.add(sums, name, cells, sign=sign)
 
@@ -94,34 +94,29 @@ class Tally:
         sums = dict(self.natural)
         if not strategy.screens_anyone:
             return sums
-        screened, seen = Screening(self.block, strategy), np.zeros(len(self.block), bool)
-        for screens in screened.rounds():
+        screening, seen = Screening(self.block, strategy), np.zeros(len(self.block), bool)
+        for screens in screening.rounds():
             if len(screens.person):
-                self._add_screens(sums, screened.block, screens, ~seen[screens.person])
+                self._add_screens(sums, screening.block, screens, ~seen[screens.person])
                 seen[screens.person] = True
-        if screened.block is not self.block:
-            self._add_removals(sums, screened.block)
-        person = screened.interval_cancers()
-        self.ages.add(sums, "interval", self.ages.cells(person, screened.block.symptoms[person]))
-        self._add_detections(sums, screened)
+        if screening.block is not self.block:
+            self._add_removals(sums, screening.block)
+        person = screening.interval_cancers()
+        self.ages.add(sums, "interval", self.ages.cells(person, screening.block.symptoms[person]))
+        self._add_detections(sums, screening)
         sums["deaths_averted"] = self.natural["cancer_deaths"] - sums["cancer_deaths"]
         return sums | {f"{name}_gained": sums[name] - self.natural[name] for name in VALUES if self.prices}
 
     def _add_screens(self, sums: Sums, block: CohortBlock, screens: Screens, first_time: Flags) -> None:
         add, cells = self.ages.add, self.ages.cells(screens.person, screens.age)
-        add(
-            sums,
-            ["surveillance" if screens.surveillance else "screens", *[f"tests.{screens.test}"] * bool(screens.test)],
-            cells,
-        )
+        add(sums, _with_test("surveillance" if screens.surveillance else "screens", screens.test), cells)
         add(sums, "screened", cells if first_time.all() else cells[first_time])
-        second = screens.test and self.study.scenario.tests[screens.test].confirm_with
-        add(sums, ["biopsies", *[f"tests.{second}"] * bool(second)], cells[screens.biopsy])
+        add(sums, _with_test("biopsies", self.study.scenario.confirmation_of(screens.test)), cells[screens.biopsy])
         add(sums, "false_positives" if screens.onset is None else "true_positives", cells[screens.unexplained])
         if screens.removed is not None:
             add(sums, "removed", cells[screens.removed > 0], screens.removed[screens.removed > 0])
         if self.prices:
-            first, confirmation = test_prices(self.study.scenario, screens.test)
+            first, confirmation = prices_of_test(self.study.scenario, screens.test)
             self._add_value(sums, first, screens.person, screens.age)
             self._add_value(sums, confirmation, screens.person[screens.biopsy], screens.age[screens.biopsy])
         if screens.onset is not None:
@@ -136,10 +131,11 @@ class Tally:
         self.follow_up.add(sums, name, self.follow_up.cells(person, time - self.entry[person]), sign=sign)
 
     def _add_removals(self, sums: Sums, changed: CohortBlock) -> None:
+        """Swap the lives of those who lost a lesion for the lives that they lead in the `changed` block."""
         assert changed.relived is not None
         people, again = changed.relived
-        self._add_course(sums, self.block.natural, np.where(people, self.entry, np.inf), sign=-1)
-        self._add_course(sums, again)
+        self._add_history(sums, self.block.natural, np.where(people, self.entry, np.inf), sign=-1)
+        self._add_history(sums, again)
         person = np.flatnonzero(people)
         before, after = self.block.symptoms[person], changed.symptoms[person]
         self._add_since_entry(sums, "excess_since", person, before, sign=-1)
@@ -149,10 +145,11 @@ class Tally:
             only = np.isfinite(times) & np.isinf(other)
             self.ages.add(sums, "prevented", self.ages.cells(person[only], times[only]), sign=sign)
 
-    def _add_detections(self, sums: Sums, screened: Screening) -> None:
-        block, add = screened.block, self.ages.add
-        person = np.flatnonzero(np.isfinite(screened.detection))
-        age = screened.detection[person]
+    def _add_detections(self, sums: Sums, screening: Screening) -> None:
+        """Count the screen-detected, and swap the rest of their unscreened lives for what follows detection."""
+        block, add = screening.block, self.ages.add
+        person = np.flatnonzero(np.isfinite(screening.detection))
+        age = screening.detection[person]
         symptoms = block.symptoms_of_cancer_at(person, age)
         cells, sooner = self.ages.cells(person, age), np.isfinite(symptoms)
         add(sums, "detected", cells)
@@ -163,16 +160,15 @@ class Tally:
         self._add_since_entry(sums, "excess_since", person, age)
         # Excess incidence counts people's first diagnoses, so here the symptoms of a later cancer do count.
         self._add_since_entry(sums, "excess_since", person, block.symptoms[person], sign=-1)
-        for stay in screened.detected_in:
-            self._add_stage(sums, stay.state, self.ages.cells(stay.person, screened.detection[stay.person]))
+        for stay in screening.detected_in:
+            found_at = screening.detection[stay.person]
+            self._add_stage(sums, stay.state, self.ages.cells(stay.person, found_at))
             if self.prices:
-                self._add_value(
-                    sums, self.prices.of_detection[:, stay.state], stay.person, screened.detection[stay.person]
-                )
+                self._add_value(sums, self.prices.of_detection[:, stay.state], stay.person, found_at)
 
-        afterwards, ends = after_detection(screened), np.minimum(block.death, self.horizon)
-        self._add_course(sums, block.natural, screened.detection, sign=-1)
-        self._add_course(sums, afterwards)
+        afterwards, ends = after_detection(screening), np.minimum(block.death, self.horizon)
+        self._add_history(sums, block.natural, screening.detection, sign=-1)
+        self._add_history(sums, afterwards)
         ends[person] = self.horizon
         for move in afterwards.moves:
             if self.roles.dead[move.target]:
@@ -180,7 +176,7 @@ class Tally:
         self._add_years(sums, ends)
 
     def _add_years(self, sums: Sums, ends: Floats) -> None:
-        """Years gained count in the age groups in which they are lived."""
+        """Add the years gained by lives with these `ends`, in the age groups in which they are lived."""
         person, edges = np.flatnonzero(ends != self.ends), np.array([-np.inf, *self.ages.edges, np.inf])
         before, after = (np.clip(each[person, None], edges[:-1], edges[1:]) for each in (self.ends, ends))
         cells = self.ages.cells(person, np.full(len(person), -np.inf))[:, None] + BATCHES * np.arange(self.ages.size)
@@ -189,17 +185,17 @@ class Tally:
         sums["years_gained"] = sums["years_gained"] / self.study.per_year
 
 
+def _with_test(name: str, test: str | None) -> list[str]:
+    """The sums that a test counts in: this one and, if the test is a named one, its own."""
+    return [name, f"tests.{test}"] if test else [name]
+
+
 def dwell_times(lives: Lives, crowd: Crowd, onsets: Move) -> Floats:
-    """From the first lesion to each onset; 0 where the cancer came by another way."""
+    """The time from the first lesion to each onset, or 0 where the cancer did not come from a lesion."""
     keys, log_ratio = lives.lesion_risks(crowd, onsets.person)
     since = onsets.time - lives.lesions.first(keys, log_ratio)
-    if (
-        sum(
-            lives.roles.preclinical[list(hazard.targets)].any()
-            and not lives.roles.preclinical[list(hazard.sources)].all()
-            for hazard in lives.layout.hazards
-        )
-        == 1
-    ):
+    ill, hazards = lives.roles.preclinical, lives.layout.hazards
+    ways_to_cancer = sum(ill[list(each.targets)].any() and not ill[list(each.sources)].all() for each in hazards)
+    if ways_to_cancer == 1:
         return since
     return np.where(lives.lesions.first_conversion(keys, log_ratio, lives.horizon) == onsets.time, since, 0.0)

@@ -1,26 +1,135 @@
-"""The keys of a scenario that describe tests, surveillance, what things are worth, and what is uncertain."""
+"""The keys of a scenario that say what is done to people: screening strategies, named tests and surveillance."""
 
-from typing import Annotated, Any, Literal
+from collections.abc import Mapping
+from typing import Annotated, Literal, Self, TypeAlias
 
-from pydantic import BeforeValidator, Field
+from pydantic import BeforeValidator, Field, PlainValidator, StrictBool, model_validator
 
-from msmcanprog.model.schema import Number, Positive, Probability, Section, SomeNames
+from msmcanprog.model.schema import Number, Positive, Probability, Section
+from msmcanprog.simulation.scenario.fields import Count, CountAsKey, Increasing, NonNegative, Span
 
-Amount = Annotated[Number, Field(ge=0)]
+Condition: TypeAlias = str | float | tuple[float, float]
+"""What a risk group asks of a covariate: one value, or a range that includes its lower end but not its upper."""
+Wait = Annotated[Positive, Field(ge=0.05)]
+"""The time until another test. Its lower limit keeps a simulation from testing someone without end."""
 
 
-def _by_finding(value: Any) -> Any:
-    return value if isinstance(value, dict) else {"cancer": value}
+def _condition(given: object) -> Condition:
+    match given:
+        case [int() | float() as low, int() | float() as high] if low < high:
+            return float(low), float(high)
+        case str() | int() | float():
+            return given
+    raise ValueError(f"give one value, or a range such as [1.0, inf] with its lower end first, not {given!r}.")
+
+
+def _by_finding(given: object) -> object:
+    """A single sensitivity is the one for cancer."""
+    return given if isinstance(given, dict) else {"cancer": given}
+
+
+class Schedule(Section):
+    """When people are invited, and what happens then."""
+
+    ages: Increasing | None = None
+    start: Number | None = None
+    stop: Number | None = None
+    every: Positive | None = None
+    rounds: Count | None = None
+    years: Span | None = None
+    uptake: Probability = 1.0
+    never_attend: Probability = 0.0
+    sensitivity: Probability | None = None
+    specificity: Probability | None = None
+    biopsy_uptake: Probability = 1.0
+    interval_window: Positive | None = None
+    test: str | None = None
+    after_clear_confirmation: Wait | None = None
+    surveillance: StrictBool = True
+
+    @property
+    def screens(self) -> bool:
+        """Whether it invites anyone at all."""
+        return any(value is not None for value in (self.ages, self.every, self.rounds))
+
+    def check(self) -> None:
+        """Refuse keys that contradict each other. A group is checked only once it has inherited the rest."""
+        if self.ages is not None and (self.start, self.stop, self.every) != (None, None, None):
+            raise ValueError("give 'ages', or else 'start', 'stop' and 'every', not both.")
+        if self.start is not None and self.stop is not None and self.stop < self.start:
+            raise ValueError(f"'stop' ({self.stop:g}) is before 'start' ({self.start:g}). Swap or mend them.")
+        if self.test is not None and (self.sensitivity, self.specificity) != (None, None):
+            raise ValueError("a named 'test' has its own sensitivity and specificity. Remove them here.")
+        if self.test is None and self.after_clear_confirmation:
+            raise ValueError("'after_clear_confirmation' needs a named 'test'. Add one under [tests].")
+        unspaced = self.ages is None and self.every is None and self.rounds != 1
+        if unspaced and (self.start, self.stop, self.rounds) != (None, None, None):
+            raise ValueError("'every' is missing. Give it, or for a single screen give rounds = 1.")
+
+
+class RiskGroup(Schedule):
+    """The people who meet the conditions `when`. They take from their strategy whatever keys they do not set."""
+
+    when: Annotated[dict[str, Annotated[Condition, PlainValidator(_condition)]], Field(min_length=1)]
+
+
+class Strategy(Schedule):
+    """A table under [strategies]: a schedule for everyone, and risk groups that depart from it."""
+
+    no_death_in_lead_time: StrictBool = False
+    groups: tuple[RiskGroup, ...] = ()
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        for index, (_, schedule) in enumerate(self.schedules):
+            try:
+                schedule.check()
+            except ValueError as error:
+                raise ValueError(f"groups.{index}: {error}" if index < len(self.groups) else error) from None
+        if len({schedule.test is None for _, schedule in self.schedules if schedule.screens}) > 1:
+            raise ValueError("some groups name a 'test' and others do not. Name one for all.")
+        if self.model_fields_set and not self.screens_anyone:
+            raise ValueError("nobody is invited. Give 'ages', 'every' or 'rounds', or no keys for no screening.")
+        return self
+
+    @property
+    def schedules(self) -> list[tuple[Mapping[str, Condition], Schedule]]:
+        """Each group's conditions and schedule. A person follows the first that they meet, and all meet the last."""
+        shared = {key: getattr(self, key) for key in Schedule.model_fields}
+        schedules: list[tuple[Mapping[str, Condition], Schedule]] = []
+        for group in self.groups:
+            own = {key: getattr(group, key) for key in group.model_fields_set - {"when"}}
+            # A group that gives its timing in the other way, by ages or by an interval, cannot inherit the strategy's.
+            inherited = dict(shared)
+            if "ages" in own:
+                inherited |= dict.fromkeys(("start", "stop", "every", "rounds"))
+            elif "every" in own and self.every is None:
+                inherited |= {"ages": None, "rounds": None}
+                if self.ages:
+                    inherited |= {"start": self.ages[0], "stop": self.ages[-1]}
+            schedules.append((group.when, Schedule.model_validate(inherited | own)))
+        timing_left_to_groups = self.groups and not self.screens
+        return [*schedules, ({}, Schedule() if timing_left_to_groups else Schedule(**shared))]
+
+    @property
+    def screens_anyone(self) -> bool:
+        return any(schedule.screens for _, schedule in self.schedules)
+
+    @property
+    def names_tests(self) -> bool:
+        return any(schedule.test for _, schedule in self.schedules)
 
 
 class ScreeningTest(Section):
+    """A table under [tests]."""
+
     sensitivity: Annotated[dict[str, Probability], BeforeValidator(_by_finding)]
     """For 'lesion', 'cancer', or a preclinical state."""
     specificity: Probability = 1.0
     confirm_with: str | None = None
     confirm_examines: Literal["all", "flagged"] = "all"
-    cost: Amount = 0.0
-    disutility: Amount = 0.0
+    cost: NonNegative = 0.0
+    disutility: NonNegative = 0.0
 
     @property
     def for_lesion(self) -> float:
@@ -31,33 +140,12 @@ class ScreeningTest(Section):
 
 
 class Surveillance(Section):
+    """The table [surveillance]: the tests that follow the removal of lesions."""
+
     test: str
-    years_after_removing: Annotated[
-        dict[Annotated[int, Field(ge=1)], Annotated[Positive, Field(ge=0.05)]], Field(min_length=1)
-    ]
-    clear_tests: Annotated[int, Field(ge=1)] = 1
+    years_after_removing: Annotated[dict[CountAsKey, Wait], Field(min_length=1)]
+    """The wait for the next test, by the least number of lesions that were removed."""
+    clear_tests: Count = 1
+    """How many tests in a row must find nothing before someone returns to routine screening."""
     stop: Number | None = None
     uptake: Probability = 1.0
-
-
-class Economics(Section):
-    discount: Annotated[Amount, Field(lt=1)] = 0.0
-    discount_costs: Annotated[Amount, Field(lt=1)] | None = None
-    screen_cost: Amount = 0.0
-    biopsy_cost: Amount = 0.0
-    symptom_cost: Amount = 0.0
-    entry_costs: dict[str, Amount] = Field(default_factory=dict)
-    yearly_costs: dict[str, Amount] = Field(default_factory=dict)
-    utilities: dict[str, Annotated[Number, Field(le=1)]] = Field(default_factory=dict)
-
-
-class Recalibration(Section):
-    targets: Any
-    parameters: SomeNames
-
-
-class Uncertain(Section):
-    parameters: dict[str, Any] = Field(default_factory=dict)
-    correlations: tuple[tuple[str, str, Number], ...] = ()
-    size: Annotated[int, Field(ge=2)] | None = None
-    recalibrate: Recalibration | None = None

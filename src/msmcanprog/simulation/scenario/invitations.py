@@ -2,53 +2,48 @@
 
 from collections.abc import Iterator
 from itertools import count, takewhile
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 
 from msmcanprog.base.arrays import Floats
-from msmcanprog.simulation.scenario.schema import Schedule
+from msmcanprog.simulation.scenario.interventions import Schedule
 
-# So that 50 + 200 * 0.1 is not past a stop of 70.
 ROUNDING = 1e-9
+"""Ages that are this close count as equal, so that 50 + 200 * 0.1 is not past a stop of 70."""
+
+Times: TypeAlias = Floats | float
+"""A time or an age for each person, or one that stands for everyone."""
 
 
-def open_between(schedule: Schedule, entry: Any, birth: Any, horizon: float) -> tuple[Any, Any]:
-    """The first and last ages at which someone could be invited."""
+def open_between(schedule: Schedule, entry: Times, birth: Times | None, horizon: float) -> tuple[Times, Times]:
+    """The first and last ages at which someone could be invited. `birth` is None if there is no calendar."""
     closes = np.minimum(horizon - ROUNDING, np.inf if schedule.stop is None else schedule.stop + ROUNDING)
-    if schedule.years is None:
+    if schedule.years is None or birth is None:
         return entry, closes
     return np.maximum(entry, schedule.years[0] - birth), np.minimum(closes, schedule.years[1] + 1 - ROUNDING - birth)
 
 
-def invitations(schedule: Schedule, entry: Any, birth: Any, horizon: float) -> Iterator[Floats]:
-    """Round by round: each person's age at the invitation, or infinity.
-
-    `entry` and `birth` are arrays, or numbers that stand for everyone.
-    """
+def invitations(schedule: Schedule, entry: Times, birth: Times | None, horizon: float) -> Iterator[Floats]:
+    """Round by round, each person's age at the invitation, or infinity. No result of a test is taken into account."""
     if not schedule.screens:
         return
     opens, closes = open_between(schedule, entry, birth, horizon)
+    start, every = schedule.start, schedule.every
+    numbers = range(schedule.rounds) if schedule.rounds else count()
+    ages: Iterator[Times]
     if schedule.ages is not None:
         listed = np.array([*schedule.ages, np.inf])
-        first = np.searchsorted(listed, opens - ROUNDING)
-    elif schedule.start is not None and schedule.every is not None:
-        first = np.maximum(np.ceil((opens - schedule.start) / schedule.every - ROUNDING), 0)
-
-    def age_at(number: int) -> Any:
-        if number >= (schedule.rounds or np.inf):
-            return np.inf
-        if schedule.ages is not None:
-            age = listed[np.minimum(first + number, len(listed) - 1)]
-        elif schedule.start is not None and schedule.every is not None:
-            age = schedule.start + (first + number) * schedule.every
-        else:
-            age = np.maximum(opens, -np.inf if schedule.start is None else schedule.start) + number * (
-                schedule.every or 0
-            )
-        return np.where(age <= closes, np.maximum(age, entry), np.inf)
-
-    yield from takewhile(lambda age: np.isfinite(age).any(), map(age_at, count()))
+        missed = np.searchsorted(listed, opens - ROUNDING)
+        ages = (listed[np.minimum(missed + number, len(listed) - 1)] for number in numbers)
+    elif start is not None and every is not None:
+        missed = np.maximum(np.ceil((opens - start) / every - ROUNDING), 0)
+        ages = (start + (missed + number) * every for number in numbers)
+    else:
+        first = opens if start is None else np.maximum(opens, start)
+        ages = (first + number * (every or 0) for number in numbers)
+    rounds = (np.where(age <= closes, np.maximum(age, entry), np.inf) for age in ages)
+    yield from takewhile(lambda age: np.isfinite(age).any(), rounds)
 
 
 def counts_interval_cancers(schedule: Schedule) -> bool:
@@ -56,9 +51,9 @@ def counts_interval_cancers(schedule: Schedule) -> bool:
     return not schedule.screens or bool(schedule.interval_window or schedule.every or len(schedule.ages or ()) > 1)
 
 
-def interval_window(schedule: Schedule, age: Floats) -> Floats | float:
+def interval_window(schedule: Schedule, age: Floats) -> Times:
     """For how long after a test at this age symptoms count as an interval cancer, unless another test comes first."""
-    if schedule.interval_window or len(schedule.ages or ()) < 2:
+    if schedule.interval_window or schedule.ages is None or len(schedule.ages) < 2:
         return schedule.interval_window or schedule.every or 0.0
-    gaps = np.diff(schedule.ages or ())
-    return gaps[np.searchsorted((schedule.ages or ())[1:-1], age + ROUNDING)]
+    # It is the gap to the next listed age. The last age takes the gap before it.
+    return np.diff(schedule.ages)[np.searchsorted(schedule.ages[1:-1], age + ROUNDING)]

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from itertools import pairwise
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -21,29 +21,34 @@ from msmcanprog.tables.cells import required_numbers
 from msmcanprog.tables.read import Table, read_table
 
 _NODES = 16
+"""For each stretch of a continuous covariate."""
 _WIDEST_SCORE = 8.0
+"""The normal score beyond which the tail of a distribution is ignored."""
+
+CovariateValues: TypeAlias = Floats | pd.Categorical
 
 
-class _Discrete:
-    def __init__(self, model: Model, name: str, chances: Mapping[Any, float]) -> None:
+class _DiscreteCovariate:
+    def __init__(self, model: Model, name: str, chances: Mapping[str | float, float]) -> None:
         table = Table(pd.DataFrame({name: list(chances)}, dtype=object), f"population.{name}")
         self.values, self.chances = typed_column(model, table, name), np.array(list(chances.values()))
 
-    def quantile(self, draws: Floats) -> Any:
+    def quantile(self, draws: Floats) -> CovariateValues:
         return self.values[category(draws, self.chances)]
 
-    def nodes(self, thresholds: Sequence[float]) -> tuple[Any, Floats]:
+    def nodes(self, thresholds: Sequence[float]) -> tuple[CovariateValues, Floats]:
         return self.values[self.chances > 0], self.chances[self.chances > 0]
 
 
-class _Continuous(Continuous):
+class _ContinuousCovariate(Continuous):
     def _score(self, value: float) -> float:
+        """The normal score that has the same share of people below it as this value."""
         if self.kind == "uniform" and self.first == self.second:
             return _WIDEST_SCORE
         return round(float(np.clip(special.ndtri(self.share_below(value)), -_WIDEST_SCORE, _WIDEST_SCORE)), 12)
 
     def nodes(self, thresholds: Sequence[float]) -> tuple[Floats, Floats]:
-        """A Gauss rule in the normal score, on each stretch between thresholds."""
+        """Values and weights: a Gauss rule in the normal score, on each stretch between the thresholds."""
         edges = np.unique([-_WIDEST_SCORE, *map(self._score, thresholds), _WIDEST_SCORE])
         rules = [_gauss_rule(low, high) for low, high in pairwise(edges)]
         scores, weights = (np.concatenate(parts) for parts in zip(*rules, strict=True))
@@ -51,7 +56,7 @@ class _Continuous(Continuous):
 
 
 def _gauss_rule(low: float, high: float) -> tuple[Floats, Floats]:
-    """For the normal density between two scores, by Stieltjes' recurrence on a fine rule."""
+    """Nodes and weights for the normal density between two scores, by Stieltjes' recurrence on a fine rule."""
     points, weights = np.polynomial.legendre.leggauss(96)
     scores = low + (high - low) * (points + 1) / 2
     weights = weights * (high - low) * np.exp(-(scores**2) / 2)
@@ -66,28 +71,31 @@ def _gauss_rule(low: float, high: float) -> tuple[Floats, Floats]:
     return nodes, vectors[0] ** 2 * weights.sum()
 
 
-def _variable(model: Model, name: str, distribution: Distribution) -> _Discrete | _Continuous:
+def _covariate(model: Model, name: str, distribution: Distribution) -> _DiscreteCovariate | _ContinuousCovariate:
     ((kind, given),) = distribution.model_dump(exclude_none=True).items()
     if kind == "constant":
-        return _Discrete(model, name, {given: 1.0})
+        return _DiscreteCovariate(model, name, {given: 1.0})
     if kind == "bernoulli":
-        return _Discrete(model, name, {0: 1 - given, 1: given})
-    return _Discrete(model, name, given) if kind == "categories" else _Continuous(kind, *given)
+        return _DiscreteCovariate(model, name, {0: 1 - given, 1: given})
+    return _DiscreteCovariate(model, name, given) if kind == "categories" else _ContinuousCovariate(kind, *given)
 
 
-class Population:
-    """Distributions describe people at the model's origin. A table describes the cohort as it enters."""
+class CohortCovariates:
+    """Where each covariate comes from: a distribution, or a column of a table of people.
+
+    Distributions describe people at the model's origin. A table describes the cohort as it enters.
+    """
 
     def __init__(self, model: Model, scenario: Scenario, needed: Mapping[str, str]) -> None:
-        """`needed` gives the reason for each covariate that must be there."""
+        """`needed` has each covariate that must be there, with the reason to give if it is not."""
         distributions = model.spec.population | scenario.population
         self.table, self._weights = pd.DataFrame(index=pd.RangeIndex(1)), np.ones(1)
         self.warnings: list[str] = []
         if scenario.cohort.covariates is not None:
             self._read_people(model, read_table(scenario.cohort.covariates, list(needed)), [*needed, *distributions])
-        self._shares = np.cumsum(self._weights) / self._weights.sum()
+        self._cumulative_shares = np.cumsum(self._weights) / self._weights.sum()
         self.variables = {
-            name: _variable(model, name, distribution)
+            name: _covariate(model, name, distribution)
             for name, distribution in distributions.items()
             if name not in self.table
         }
@@ -114,26 +122,27 @@ class Population:
                 raise InputError(f"cohort.covariates: each '{columns.weight}' must be 0 or more, and some above 0.")
         if table.has(columns.time):
             self.warnings.append(f"'{columns.time}' in {table.name} is not used: ages come from cohort.age.")
-        if absent := [name for name in dict.fromkeys(wanted) if name not in names]:
-            unused = [name for name in map(str, table.cells) if name not in (*names, *columns.names)]
-            if unused:
-                self.warnings.append(
-                    f"{listing(absent)} will come from [population], since {table.name} has no such column, "
-                    f"while {listing(unused)} there goes unused. Rename or drop that."
-                )
+        absent = [name for name in dict.fromkeys(wanted) if name not in names]
+        unused = [name for name in map(str, table.cells) if name not in (*names, *columns.names)]
+        if absent and unused:
+            self.warnings.append(
+                f"{listing(absent)} will come from [population], since {table.name} has no such column, "
+                f"while {listing(unused)} there goes unused. Rename or drop that."
+            )
 
     @property
     def digest(self) -> int:
+        """A number that changes with the table of people or their weights, for a checkpoint."""
         return int(pd.util.hash_pandas_object(self.table.assign(**{" ": self._weights})).to_numpy().sum())
 
     def is_continuous(self, name: str) -> bool:
-        return isinstance(self.variables.get(name), _Continuous)
+        return isinstance(self.variables.get(name), _ContinuousCovariate)
 
-    def draw(self, person: Keys, attempt: Keys) -> dict[str, Any]:
+    def draw(self, identity: Keys, attempt: Keys) -> dict[str, CovariateValues]:
         """A person keeps their row of the table, while what is drawn at the origin changes with each attempt."""
         columns = {name: each.quantile(uniform(attempt, "covariate", name)) for name, each in self.variables.items()}
         if len(self.table.columns):
-            rows = np.searchsorted(self._shares, uniform(person, "row") * self._shares[-1])
+            rows = np.searchsorted(self._cumulative_shares, uniform(identity, "row") * self._cumulative_shares[-1])
             columns |= {name: self.table[name].values[rows] for name in self.table}
         return columns
 
@@ -150,14 +159,15 @@ class Population:
     ) -> tuple[pd.DataFrame, Floats, Floats] | None:
         """Every combination of the covariates in `thresholds`, or None if there are over `most`.
 
-        Also the weights of the table's distinct rows, and of the nodes, which vary fastest.
+        Each distinct row of the table is paired with each node of the distributions, and the nodes vary fastest.
+        The weights of the rows and those of the nodes are returned too. No stretch of nodes spans a threshold.
         """
         rows = self.table[[name for name in self.table if name in thresholds]]
-        counts = pd.Series([1.0])
+        frame, counts = pd.DataFrame(index=pd.RangeIndex(1)), pd.Series([1.0])
         if len(rows.columns):
             counts = pd.Series(self._weights).groupby([rows[name] for name in rows], observed=True).sum()
-        counts = counts[counts > 0]
-        frame = counts.index.to_frame(index=False) if len(rows.columns) else pd.DataFrame(index=pd.RangeIndex(1))
+            counts = counts[counts > 0]
+            frame = counts.index.to_frame(index=False)
         node_weights = np.ones(1)
         for name, variable in self.variables.items():
             if name in thresholds:

@@ -2,12 +2,11 @@
 
 import copy
 from collections.abc import Iterable, Iterator, Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from msmcanprog.base.arrays import Floats, Integers
+from msmcanprog.base.arrays import Flags, Floats, Integers, Scalar
 from msmcanprog.base.errors import InputError, listing, suggest
 from msmcanprog.dynamics.steady_state import prevalent_states, steady_state
 from msmcanprog.model.formulas import People
@@ -25,9 +24,10 @@ from msmcanprog.model.units import (
     yearly_life_tables,
 )
 from msmcanprog.model.validate import refuse_frozen_time, too_early_for_tables
+from msmcanprog.simulation.scenario.interventions import Condition, Schedule, Strategy
 from msmcanprog.simulation.scenario.invitations import invitations
-from msmcanprog.simulation.scenario.population import Population
-from msmcanprog.simulation.scenario.schema import ScenarioSource, Schedule, Strategy, scenario_content, with_inputs
+from msmcanprog.simulation.scenario.population import CohortCovariates
+from msmcanprog.simulation.scenario.schema import ScenarioSource, scenario_content, with_inputs
 from msmcanprog.tables.cells import code_key
 
 NATURAL = ("hazard", "share", "entry")
@@ -40,8 +40,10 @@ _COUNTED_TWICE = (
 
 
 class Study:
+    """A model and a scenario that suit each other. Simulation and the forward equations both start from one."""
+
     def __init__(self, model: ModelSource, scenario: ScenarioSource, visits: bool = False) -> None:
-        """With `visits`, the study will write what is read at each, even for a model without a cancer to find."""
+        """`visits` says that a table of visits will be written, which even a model with no cancer to find allows."""
         self.model = model = as_model(model)
         self.per_year = model.spec.columns.per_year
         self.content, self.path = scenario_content(scenario)
@@ -49,35 +51,39 @@ class Study:
             self.scenario, self.inputs = with_inputs(self.content, {}, self.per_year)
         moves = model.spec.transitions.values()
         self.lesion_hazard = next((i for i, move in enumerate(moves) if isinstance(move.hazard, LesionHazard)), None)
+        """The position of the hazard that comes from lesions, if the model has one."""
         self.cohort, self.time_column = self.scenario.cohort, model.spec.columns.time
         with model.blamed():
             self.roles = roles_of(model)
-        schedules = [
-            schedule for s in self.scenario.strategies.values() for _, schedule in s.schedules if not schedule.test
-        ]
-        reads = visits or any(schedule.screens and schedule.sensitivity is None for schedule in schedules)
-        reads |= any(schedule.screens and schedule.specificity is None for schedule in schedules) and any(
-            not self.roles.preclinical[model.space.index[state]]
-            for error in model.spec.misclassification.values()
-            for state in error.true
-        )
-        self.kinds: tuple[str, ...] = (*NATURAL, "misclassification") if reads else NATURAL
+        self.kinds: tuple[str, ...] = NATURAL
+        """The kinds of parameter that need values."""
         if visits:
-            self.kinds += ("marker",)
+            self.kinds += ("misclassification", "marker")
+        elif self._needs_misclassification():
+            self.kinds += ("misclassification",)
         self.origin = model.spec.entry.at if model.spec.entry else None
+        """The age at which the model begins. If it is None, each life begins at entry to the cohort."""
+        self.first_time = self.cohort.age[0] if self.origin is None else self.origin
         with blamed(self.path):
             self._check_cohort(visits)
             self._check_unit()
             self._check_interventions()
-            self.population = Population(model, self.scenario, self._needed())
+            self.population = CohortCovariates(model, self.scenario, self._needed_covariates())
             examples = self.population.examples()
             self._check_levels(examples)
         self.warnings = (*model.caveats, *self.population.warnings, *self._idle_strategies())
-        self.steady_state = steady_state(model, self.roles, self.cohort.age[0] if self.origin is None else self.origin)
+        self.steady_state = steady_state(model, self.roles, self.first_time)
         self.knows_onsets = self.steady_state is not None or not prevalent_states(model, self.roles)
         """False if some people begin with a cancer whose onset the model cannot place."""
         spread = np.linspace(self.cohort.age[0], self.cohort.horizon, len(examples))
         self.design = design_without_visits(model, examples.assign(**{self.time_column: spread}), self.kinds, True)
+
+    def _needs_misclassification(self) -> bool:
+        """Whether some screen leaves its sensitivity or its specificity to the model."""
+        unnamed = [each for _, each in self.scenario.named_schedules if each.screens and not each.test]
+        misread = [state for error in self.model.spec.misclassification.values() for state in error.true]
+        misreads_healthy = any(not self.roles.preclinical[self.model.space.index[state]] for state in misread)
+        return any(each.sensitivity is None or (each.specificity is None and misreads_healthy) for each in unnamed)
 
     def _check_cohort(self, visits: bool) -> None:
         youngest = self.cohort.age[0]
@@ -101,9 +107,9 @@ class Study:
 
     @property
     def _oldest_age(self) -> float:
-        """Of those at which something is meant to happen. A horizon or a stop may just mean "never"."""
-        schedules = [schedule for s in self.scenario.strategies.values() for _, schedule in s.schedules]
-        return max([self.cohort.age[1], *(max(each.ages or [each.start or 0]) for each in schedules)])
+        """The oldest age at which something is meant to happen. A horizon or a stop may just mean "never"."""
+        of_screens = [max(each.ages or [each.start or 0]) for _, each in self.scenario.named_schedules]
+        return max(self.cohort.age[1], *of_screens)
 
     def _check_unit(self) -> None:
         require_years_for_life_tables(self.model.spec, self._oldest_age)
@@ -111,16 +117,17 @@ class Study:
             require_years(self.model.spec, self._oldest_age, key)
 
     def unit_caveats(self) -> Iterator[str]:
+        """Warnings for a model whose time seems not to be in years, though it names no other unit."""
         spec, mend = self.model.spec, 'Set columns.unit in the model to "months", "days" or "years".'
         keys = [*self.scenario.yearly_keys, *yearly_life_tables(spec)]
         if may_not_be_years(spec, self._oldest_age):
-            if self.roles.follows_detection and any(s.screens_anyone for s in self.scenario.strategies.values()):
+            if self.roles.follows_detection and any(each.screens for _, each in self.scenario.named_schedules):
                 yield f"Life years gained are in the model's unit of time, which cannot be years. {mend}"
         elif keys and may_not_be_years(spec, self.cohort.horizon - OLDEST_AGE):
             yield f"For {listing(keys)}, time is taken as years, though the horizon is {self.cohort.horizon:g}. {mend}"
 
     def lead_time_caveats(self, strategies: Iterable[str]) -> dict[str, str]:
-        """For those of these strategies whose deaths and life years take some of the lead time for benefit."""
+        """A warning for each of these strategies whose deaths and life years mistake some lead time for benefit."""
         if not can_die_within_lead_time(self.model, self.roles):
             return {}
         caveats = {}
@@ -133,7 +140,7 @@ class Study:
         return caveats
 
     def onset_caveats(self) -> Iterator[str]:
-        """For sojourn times that count from the onset."""
+        """A warning about sojourn times, if some people already have a cancer when the model begins."""
         if names := prevalent_states(self.model, self.roles):
             begin = f"People who begin in {listing(names)} have no onset in the model"
             mend = "To model it, let everyone begin without a cancer, at an earlier entry.at."
@@ -144,8 +151,8 @@ class Study:
 
     def _check_interventions(self) -> None:
         stages, scenario = self.model.space.named(self.roles.preclinical), self.scenario
+        valid = ["cancer", *stages] if self.lesion_hazard is None else ["lesion", "cancer", *stages]
         for name, test in scenario.tests.items():
-            valid = [*["lesion"] * (self.lesion_hazard is not None), "cancer", *stages]
             for key in test.sensitivity.keys() - set(valid):
                 raise InputError(f"tests.{name}.sensitivity: the model has no '{key}' to find. {suggest(key, valid)}")
             if "cancer" not in test.sensitivity and (lacking := [s for s in stages if s not in test.sensitivity]):
@@ -167,7 +174,7 @@ class Study:
                 )
 
     @property
-    def identity(self) -> list[Any]:
+    def identity(self) -> list[object]:
         """All that results depend on, for a checkpoint."""
         return [self.model.identity, self.content, self.population.digest]
 
@@ -179,7 +186,8 @@ class Study:
         return other
 
     def _idle_strategies(self) -> Iterator[str]:
-        cohort = self.cohort
+        """Warnings for screening or surveillance that reaches nobody, on a grid of entry ages and birth dates."""
+        cohort, plan = self.cohort, self.scenario.surveillance
         born = np.linspace(cohort.birth_years[0], cohort.birth_years[1] + 1, 101) if cohort.birth_years else np.zeros(1)
         entry, birth = (grid.ravel() for grid in np.meshgrid(np.linspace(*cohort.age, 101), born))
         birth = birth if cohort.year is None else cohort.year - entry
@@ -188,11 +196,11 @@ class Study:
             if strategy.screens_anyone and all(ages is None for ages in first):
                 yield f"Nobody is screened under strategies.{name}. Check its ages and years against the cohort's."
             once = len(strategy.ages or ()) == 1 or (strategy.rounds == 1 and strategy.stop is None)
-            plan = self.scenario.surveillance
             if once and strategy.test and strategy.surveillance and plan and plan.stop is None:
                 yield f"Surveillance ends with the only screen of strategies.{name}. For any, give surveillance.stop."
 
-    def _needed(self) -> dict[str, str]:
+    def _needed_covariates(self) -> dict[str, str]:
+        """Each covariate that the cohort must have, with the reason."""
         needed = {name: block.reason_for(name) for name, block in covariate_names(self.model, self.kinds).items()}
         refuse_frozen_time(self.model.spec)
         if self.time_column in covariate_names(self.model, ("entry",)):
@@ -203,12 +211,13 @@ class Study:
             raise InputError(f"population.{name}: nothing uses this covariate. {suggest(name, dict.fromkeys(known))}")
         return needed | {name: f"which defines a risk group of '{by}'" for by, name, _ in self.conditions()}
 
-    def conditions(self) -> list[tuple[str, str, Any]]:
-        """Of all risk groups: the strategy, the covariate, and its value or range."""
+    def conditions(self) -> list[tuple[str, str, Condition]]:
+        """Every condition of every risk group: the strategy's name, the covariate, and its value or range."""
         strategies = self.scenario.strategies.items()
         return [(by, *item) for by, strategy in strategies for group in strategy.groups for item in group.when.items()]
 
     def _check_levels(self, examples: pd.DataFrame) -> None:
+        """Refuse a risk group that nobody can be in, and people whom a table of rates does not cover."""
         for by, name, wanted in self.conditions():
             column = examples[name]
             if isinstance(wanted, tuple):
@@ -223,11 +232,11 @@ class Study:
                     raise InputError(f"population.{column}: the table of '{name}' covers only {only}. Extend it.")
 
     def columns(self, people: People, count: int) -> Floats:
-        """(column, person), for the rates."""
+        """(column, person): the encoded covariates that the rates depend on."""
         return encode_people(self.design, people, count, NATURAL)
 
     def reading_columns(self, people: People, ages: Floats) -> Floats:
-        """(column, person), for the misclassification of a test at these ages."""
+        """(column, person): the encoded covariates that the misclassification of a test at these ages depends on."""
         return encode_people(self.design, {**people, self.time_column: ages}, len(ages), ("misclassification",))
 
     def stated_chance_positive(self, schedule: Schedule, test: str | None, state: int) -> float | None:
@@ -243,11 +252,13 @@ class Study:
         positive = self.roles.positive_codes[self.design.layout.misclassification.codes(state)]
         return float(positive[0]) if (positive == positive[0]).all() else None
 
-    def theta(self, values: Mapping[str, Any] | None = None) -> list[Any]:
+    def theta(self, values: Mapping[str, Scalar] | None = None) -> list[Scalar]:
+        """The parameters in the order of the design: from `values`, or else from the model."""
         return self.design.ordered(values, self.kinds)
 
 
-def _meets(column: pd.Series, wanted: Any) -> Any:
+def _meets(column: pd.Series, wanted: Condition) -> Flags:
+    """Whose covariate is in this range, or has this value."""
     if isinstance(wanted, tuple):
         return (wanted[0] <= column.to_numpy()) & (column.to_numpy() < wanted[1])
     codes, distinct = pd.factorize(column)

@@ -1,7 +1,7 @@
 """Randomised trials: who is in which arm, for how long, and what the trial sees of them."""
 
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,9 +13,10 @@ from msmcanprog.base.randomness import category, uniform
 from msmcanprog.model.model import ModelSource
 from msmcanprog.model.roles import unexamined_code
 from msmcanprog.simulation.micro.cohort import CohortBlock, blocks_of, draw_block, lives_of
-from msmcanprog.simulation.micro.histories import Path, path_of, require_table_size, with_covariates
+from msmcanprog.simulation.micro.histories import require_table_size, with_covariates
 from msmcanprog.simulation.micro.lives import Lives
 from msmcanprog.simulation.micro.screening import Screening, Screens
+from msmcanprog.simulation.micro.trajectories import Trajectories, trajectories_of
 from msmcanprog.simulation.scenario.invitations import invitations
 from msmcanprog.simulation.scenario.schema import ScenarioSource
 from msmcanprog.simulation.scenario.study import Study
@@ -23,35 +24,42 @@ from msmcanprog.simulation.scenario.study import Study
 _NOT_SCREENED = -1
 
 
-class _Rows(NamedTuple):
+class _Visits(NamedTuple):
+    """Some rows of the table of visits."""
+
     person: Integers
     time: Floats
     code: Integers
+    """The position of what was recorded among the model's codes."""
     screened_in: int = _NOT_SCREENED
     """For screens, the true state."""
 
 
 @dataclass(frozen=True)
 class Participants:
+    """A block of people in a trial."""
+
     block: CohortBlock
     arm: Integers
     exit: Floats
     """The age at which the study ends for them, or loses them."""
     screenings: list[Screening]
-    """One for each strategy, over those who follow it."""
+    """One for each strategy, over those who follow it. With contamination, they need not be in its arm."""
 
 
 def arms_of(study: Study) -> dict[str, float]:
+    """The chance of being randomised to each arm."""
     strategies = study.scenario.strategies
     return study.scenario.trial.arms or dict.fromkeys(strategies, 1 / len(strategies))
 
 
 def randomise(study: Study, lives: Lives, stream: tuple[int, ...], span: tuple[int, int]) -> Participants:
+    """Recruit a block of people, whose `span` is its first person and its size, and give each an arm."""
     block, plan, arms = draw_block(study, lives, stream, *span), study.scenario.trial, arms_of(study)
     keys, names = block.crowd.keys, list(study.scenario.strategies)
     delay = plan.recruitment * uniform(keys, "recruited")
     if study.cohort.year is not None:
-        block = replace(block, birth=block.birth + delay)
+        block = replace(block, birth=study.cohort.year - block.entry + delay)
     follow_up = (plan.duration or np.inf) - delay
     if plan.loss_rate:
         follow_up = np.minimum(follow_up, -np.log(uniform(keys, "lost")) / plan.loss_rate)
@@ -63,21 +71,51 @@ def randomise(study: Study, lives: Lives, stream: tuple[int, ...], span: tuple[i
         choice = category(uniform(keys[members], "contaminated"), [*strays.values(), 1.0])
         followed[members] = np.array([names.index(each) for each in (*strays, name)])[choice]
     strategies = enumerate(study.scenario.strategies.values())
-    return Participants(block, arm, exits, [Screening(block, s, followed == i, exits) for i, s in strategies])
+    screenings = [Screening(block, strategy, followed == index, exits) for index, strategy in strategies]
+    return Participants(block, arm, exits, screenings)
 
 
 def trial(model: ModelSource, scenario: ScenarioSource, *, seed: int = 0) -> pd.DataFrame:
-    """One simulated trial, as the table of visits that `fit` reads with this model, plus a column `arm`."""
+    """Simulate one randomised trial, as the table of visits that `fit` reads with this model.
+
+    Parameters
+    ----------
+    model : Model, Fit, str or path
+        A model with values for its parameters, a fit, or the file of either. If it has a preclinical state, it needs
+        a censored code for someone who is alive and undiagnosed but not screened.
+    scenario : dict, str or path
+        The cohort, of at most 20 million people, the strategies, and the design under `trial`; or their file. By
+        default each strategy is an arm of the same size, and people are followed to the cohort's horizon.
+    seed : int
+        The same seed gives the same trial. The default is 0.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each entry, screen, recorded event and end of follow-up, in order by person and time. It has the
+        model's columns for the subject, the time and the state; `arm`; any columns that the model names for weights,
+        known states and markers; and the covariates.
+
+    Examples
+    --------
+    >>> import msmcanprog as mcp
+    >>> strategies = {"control": {}, "screen": {"rounds": 3, "every": 2}}
+    >>> design = {"cohort": {"size": 200, "age": [50, 70]}, "strategies": strategies, "trial": {"duration": 10}}
+    >>> visits = mcp.trial(mcp.preset("prostate"), design)
+    >>> list(visits.columns), visits["id"].nunique()
+    (['id', 'age', 'state', 'arm'], 200)
+    """
     check_whole("seed", seed, 0)
     study = Study(model, scenario, visits=True)
     require_table_size(study)
     lives = lives_of(study)
     announced([*study.warnings, *_caveats(study)])
-    tables = in_order(lambda span: _visits(randomise(study, lives, (seed,), span)), blocks_of(study.cohort.size))
+    tables = in_order(lambda span: _table(randomise(study, lives, (seed,), span)), blocks_of(study.cohort.size))
     return pd.concat(tables, ignore_index=True)
 
 
 def _caveats(study: Study) -> list[str]:
+    """Warnings for what would mislead a fit to the visits. A model that cannot record them at all is refused."""
     space, roles, entry = study.model.space, study.roles, study.model.spec.entry
     if roles.preclinical.any() and unexamined_code(study.model, study.roles) is None:
         raise InputError(
@@ -101,42 +139,47 @@ def _caveats(study: Study) -> list[str]:
     return messages
 
 
-def _visits(people: Participants) -> pd.DataFrame:
+def _all_visits(people: Participants) -> tuple[list[_Visits], Floats]:
+    """Every row that could be recorded, and the age at which each person's record ends.
+
+    Where a person has two rows at one time, the one that comes first in the list is the one to keep.
+    """
     block, study = people.block, people.block.study
-    space, columns, everyone = study.model.space, study.model.spec.columns, np.arange(len(block))
-    entry = np.broadcast_to(block.entry, len(block))
-    parts = [_screen_rows(block, screens) for each in people.screenings for screens in each.rounds()]
-    path, stopped = path_of(block, people.screenings), np.full(len(block), np.inf)
+    space, everyone, entry = study.model.space, np.arange(len(block)), np.broadcast_to(block.entry, len(block))
+    parts = [_screen_rows(block, screens) for screening in people.screenings for screens in screening.rounds()]
+    paths, stopped = trajectories_of(block, people.screenings), np.full(len(block), np.inf)
     # Where the model has nothing after a positive screen, any ends the history: stopping only at the true
     # ones would tell which they were.
     final = study.roles.positive_codes & ~space.detects[:-1]
     for person, time, code, _ in parts:
         np.minimum.at(stopped, person[final[code]], time[final[code]])
     exits = np.minimum(people.exit, stopped)
-    for screened in people.screenings:
-        parts += _untimed_sightings(screened, path)
+    parts += [part for screening in people.screenings for part in _untimed_sightings(screening, paths)]
 
     # Detection is recorded by its screen. Every other entry into an exact state gets a row of its own.
-    detection = np.minimum.reduce([each.detection for each in people.screenings])
-    timed = space.exact[path.state] & (path.time > entry[path.person]) & (path.time != detection[path.person])
-    parts.append(_sightings(block, path.person[timed], path.time[timed], path.state[timed]))
-    last = _state_at(path, everyone, exits)
-    seen = np.flatnonzero(~(space.exact & space.absorbing)[last] & (exits != stopped))
-    extra = [
-        _administrative_rows(block, everyone, entry, _state_at(path, everyone, entry), at_entry=True),
-        _administrative_rows(block, seen, exits[seen], last[seen], at_entry=False),
-    ]
+    detection = np.minimum.reduce([screening.detection for screening in people.screenings])
+    timed = space.exact[paths.state] & (paths.time > entry[paths.person]) & (paths.time != detection[paths.person])
+    parts.append(_sightings(block, paths.person[timed], paths.time[timed], paths.state[timed]))
+    first_state, last_state = paths.state_at(everyone, entry), paths.state_at(everyone, exits)
+    seen = np.flatnonzero(~(space.exact & space.absorbing)[last_state] & (exits != stopped))
+    at_exit = _administrative_rows(block, seen, exits[seen], last_state[seen])
     # The entry row gives way to a screen at the same time, unless it must give the true state.
-    ordered = [*parts, *extra] if study.model.spec.entry else [extra[0], *parts, extra[1]]
-    person, time, code, screened_in = map(
-        np.concatenate, zip(*(np.broadcast_arrays(*each) for each in ordered), strict=True)
-    )
+    if study.model.spec.entry is None:
+        return [_Visits(everyone, entry, space.state_codes[first_state]), *parts, at_exit], exits
+    return [*parts, _administrative_rows(block, everyone, entry, first_state), at_exit], exits
+
+
+def _table(people: Participants) -> pd.DataFrame:
+    block, study = people.block, people.block.study
+    space, columns = study.model.space, study.model.spec.columns
+    parts, exits = _all_visits(people)
+    fields = zip(*(np.broadcast_arrays(*part) for part in parts), strict=True)
+    person, time, code, screened_in = map(np.concatenate, fields)
     order = np.lexsort((time, person))
     person, time, code = person[order], time[order], code[order]
     first = np.diff(person, prepend=-1) != 0
-    kept = (time <= exits[person]) & (
-        first | (time != np.roll(time, 1)) | (space.timed[code] & (code != np.roll(code, 1)))
-    )
+    is_new = first | (time != np.roll(time, 1)) | (space.timed[code] & (code != np.roll(code, 1)))
+    kept = is_new & (time <= exits[person])
     # A row that shows a final state for certain is the last, whether or not that state has the role of a death.
     ends = pd.Series(kept & ~(space.readable @ ~space.absorbing)[code] & ~study.roles.positive_codes[code])
     kept &= (ends.groupby(person).cumsum() == ends).to_numpy()
@@ -160,21 +203,13 @@ def _visits(people: Participants) -> pd.DataFrame:
     return with_covariates(table, block.covariates.take(person))
 
 
-def _state_at(path: Path, person: Integers, time: Any) -> Integers:
-    """For distinct people."""
-    moment = np.full(path.person[-1] + 1, -np.inf)
-    moment[person] = time
-    passed = np.bincount(path.person, path.time <= moment[path.person]).astype(np.intp)
-    return path.state[(np.searchsorted(path.person, person) + passed[person] - 1)]
-
-
 def _read(block: CohortBlock, state: int, person: Integers, age: Floats, among: Flags | None = None) -> Integers:
-    """A code for each person, by the model's misclassification."""
+    """Draw a code for each person in this state by the model's misclassification, if need be from `among` some."""
     draws, columns = uniform(block.visit_keys(person, age), "reading"), block.reading_columns(state, person, age)
     return block.lives.layout.misclassification.draw(state, draws, block.lives.theta, columns, among)
 
 
-def _screen_rows(block: CohortBlock, screens: Screens) -> _Rows:
+def _screen_rows(block: CohortBlock, screens: Screens) -> _Visits:
     """A row gives the result of the whole episode. It is a false positive only if the model has those."""
     study, person, age = block.study, screens.person, screens.age
     positive, space = study.roles.positive_codes, study.model.space
@@ -182,45 +217,44 @@ def _screen_rows(block: CohortBlock, screens: Screens) -> _Rows:
     code[positive[code]] = space.state_codes[(study.roles.undiagnosed & ~study.roles.preclinical).argmax()]
     if space.readable[:-1][positive, screens.state].any():
         code[screens.found] = _read(block, screens.state, person[screens.found], age[screens.found], positive)
-    return _Rows(person, age, code, screens.state)
+    return _Visits(person, age, code, screens.state)
 
 
-def _sightings(block: CohortBlock, person: Integers, age: Floats, state: Integers) -> _Rows:
+def _sightings(block: CohortBlock, person: Integers, age: Floats, state: Integers) -> _Visits:
+    """Rows for people who are examined in these true states."""
     code = np.empty(len(person), np.intp)
     for each in np.unique(state).tolist():
         rows = np.flatnonzero(state == each)
         code[rows] = _read(block, each, person[rows], age[rows])
-    return _Rows(person, age, code)
+    return _Visits(person, age, code)
 
 
-def _administrative_rows(block: CohortBlock, person: Integers, age: Floats, state: Integers, at_entry: bool) -> _Rows:
+def _administrative_rows(block: CohortBlock, person: Integers, age: Floats, state: Integers) -> _Visits:
     """At entry and at the end, people are not screened. Without a code for that, they are examined."""
     study, unexamined = block.study, unexamined_code(block.study.model, block.study.roles)
-    if at_entry and study.model.spec.entry is None:
-        return _Rows(person, age, study.model.space.state_codes[state])
     code = _sightings(block, person, age, state).code
     if unexamined is not None:
         code[study.roles.undiagnosed[state]] = unexamined
-    return _Rows(person, age, code)
+    return _Visits(person, age, code)
 
 
-def _untimed_sightings(screened: Screening, path: Path) -> list[_Rows]:
+def _untimed_sightings(screening: Screening, paths: Trajectories) -> list[_Visits]:
     """A diagnosis or death that is not timed exactly comes to light at the next invitation.
 
     Leaving it until the end would hide that it is the reason why the screens stopped.
     """
-    block, study = screened.block, screened.block.study
+    block, study = screening.block, screening.block.study
     untimed = ~study.roles.undiagnosed & ~study.model.space.exact & ~study.model.space.phases
     untimed[list(study.model.space.detected.values())] = False
-    rows: list[_Rows] = []
+    rows: list[_Visits] = []
     if untimed.any():
-        undetected = np.isinf(screened.detection)
-        for schedule, willing in screened.schedules():
+        undetected = np.isinf(screening.detection)
+        for schedule, willing in screening.schedules():
             for invited in invitations(schedule, block.entry, block.birth, study.cohort.horizon):
                 age = np.broadcast_to(invited, len(block))
-                person = np.flatnonzero(undetected & willing & (age < screened.until))
+                person = np.flatnonzero(undetected & willing & (age < screening.until))
                 person = person[uniform(block.visit_keys(person, age[person]), "attends") < schedule.uptake]
-                state = _state_at(path, person, age[person])
+                state = paths.state_at(person, age[person])
                 person, state = person[untimed[state]], state[untimed[state]]
                 rows.append(_sightings(block, person, age[person], state))
     return rows

@@ -1,0 +1,173 @@
+"""A study laid out in time for the forward equations: its ages at entry, its cells, and the screens in each."""
+
+import math
+from collections.abc import Mapping, Sequence
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from msmcanprog.base.arrays import Floats
+from msmcanprog.dynamics.grid import subdivided, time_grid
+from msmcanprog.dynamics.rates import baseline_increments, branch_rates
+from msmcanprog.model.layout import Layout
+from msmcanprog.simulation.exact.equations import Profiles, ScreeningPlan, Timeline
+from msmcanprog.simulation.exact.limits import NeedsSimulationError
+from msmcanprog.simulation.scenario.economics import prices_of_test
+from msmcanprog.simulation.scenario.interventions import Schedule, Strategy
+from msmcanprog.simulation.scenario.invitations import interval_window, invitations
+from msmcanprog.simulation.scenario.study import Study, schedule_of
+
+CELLS = 64
+"""The usual number, before any are added for screens or for fast rates."""
+MOST_WORK = 6_000_000
+"""Of cells, times ages at entry, times covariate profiles."""
+_MOST_CELLS = 5000
+_STRETCHES = 10
+"""No stretch of ages at entry is longer than this part of the follow-up."""
+_MOST_OUTFLOW = 0.6
+"""The integrated rate of leaving a state within a cell, up to which Simpson's rule is trusted."""
+_OUTFLOW_THAT_EMPTIES = 16
+"""After this integrated rate, about one person in ten million is left."""
+
+
+def _turning_ages(study: Study, schedule: Schedule) -> list[float]:
+    """The ages at entry at which a screen comes or goes, or crosses into another group of age or follow-up."""
+    youngest, horizon = study.cohort.age[0], study.cohort.horizon
+    limits = [age for age in (schedule.start, schedule.stop) if age is not None]
+    if schedule.ages is None and (schedule.start is None or schedule.every is None):
+        rounds = min(schedule.rounds or np.inf, (horizon - youngest) / (schedule.every or np.inf))
+        marks, offsets = [*study.scenario.age_edges, *limits], np.arange(rounds) * (schedule.every or 0)
+    else:
+        unlimited = schedule.model_copy(update={"rounds": None})
+        marks = [float(age) for age in invitations(unlimited, youngest, None, horizon)]
+        offsets = np.array([0, *study.scenario.follow_up])
+    return limits + np.subtract.outer(marks, offsets).ravel().tolist()
+
+
+def entry_ages(study: Study) -> tuple[Floats, Floats]:
+    """Gauss nodes and weights, on stretches within which the outcomes are smooth in the age at entry."""
+    low, high = study.cohort.age
+    if low == high:
+        return np.array([low]), np.ones(1)
+    turning = [age for _, schedule in study.scenario.named_schedules for age in _turning_ages(study, schedule)]
+    cuts = np.unique(np.round(np.clip([low, high, *study.scenario.age_edges, *turning], low, high), 9))
+    cuts = subdivided(cuts, np.ceil(np.diff(cuts) / (study.cohort.horizon - low) * _STRETCHES))
+    points, weights = np.polynomial.legendre.leggauss(3)
+    ages = cuts[:-1, None] + np.diff(cuts)[:, None] * (points + 1) / 2
+    return ages.ravel(), np.outer(np.diff(cuts) / (high - low), weights / 2).ravel()
+
+
+@partial(jax.jit, static_argnums=0, compiler_options={"xla_backend_optimization_level": 0})
+def _outflows(layout: Layout, theta: Array, columns: Array, times: Array) -> Array:
+    """(state, cell, profile): the integrated rate of leaving."""
+    totals = [jnp.zeros((columns.shape[1], len(times) - 1))] * layout.n_states
+    for hazard in layout.hazards:
+        increments = baseline_increments(hazard, list(theta), columns, times)
+        for source in hazard.sources:
+            totals[source] = sum(branch_rates(hazard, list(theta), columns[..., None], increments), totals[source])
+    return jnp.swapaxes(jnp.stack(totals), 1, 2)
+
+
+def outflows_of(study: Study, columns: Floats, times: Floats, values: Mapping[str, float] | None = None) -> Floats:
+    """(state, cell, profile): the integrated rate of leaving each state that can be left."""
+    with jax.enable_x64(True):
+        outflows = np.asarray(_outflows(study.design.layout, np.array(study.theta(values)), columns, times))
+    return outflows[study.model.space.transient]
+
+
+def _base_times(study: Study, profiles: Profiles, extremes: Sequence[Mapping[str, float]]) -> Floats:
+    """The edges of cells that are short enough for the rates at the model's values, wherever anyone may be left."""
+    times = time_grid(study.design.layout, study.first_time, study.cohort.horizon, CELLS)
+    weights = np.outer(profiles.row_weights, profiles.node_weights).ravel()
+    outflows = outflows_of(study, profiles.columns, times) @ weights
+    lowest = np.where(times[:-1] >= study.cohort.age[1], outflows.min(axis=0, initial=np.inf), 0)
+    for values in extremes:
+        # Rates a few times too fast for a cell still give good results.
+        outflows = np.fmax(outflows, outflows_of(study, profiles.columns, times, values) @ weights / 3)
+    occupied = np.cumsum(lowest) - lowest < _OUTFLOW_THAT_EMPTIES
+    parts = np.where(occupied, np.ceil(outflows.max(axis=0, initial=0) / _MOST_OUTFLOW), 1).clip(1)
+    if not parts.sum() <= _MOST_CELLS:
+        raise NeedsSimulationError("some rates are too fast for a grid, at least at extreme values of the covariates")
+    return subdivided(times, parts)
+
+
+def _rounds(study: Study, schedule: Schedule, entry: float) -> Floats:
+    """(round, 2): the age at each invitation, and at the end of the time in which interval cancers count."""
+    birth = None if study.cohort.year is None else study.cohort.year - entry
+    ages = np.array([*invitations(schedule, entry, birth, study.cohort.horizon), np.inf])
+    return np.column_stack([ages[:-1], np.minimum(ages[:-1] + interval_window(schedule, ages[:-1]), ages[1:])])
+
+
+def _times(study: Study, base: Floats, entry: float) -> Floats:
+    """The `base` edges, with one more wherever a screen falls, or an interval or a group of the outcomes ends."""
+    scenario, first = study.scenario, entry if study.origin is None else study.origin
+    rounds = [_rounds(study, schedule, entry).ravel() for _, schedule in scenario.named_schedules]
+    times = np.concatenate([base, [entry], *rounds, scenario.age_edges, entry + np.array(scenario.follow_up)])
+    times = np.unique(np.clip(times, first, base[-1]))
+    return times[np.diff(times, prepend=-np.inf) > 1e-9 * (base[-1] - first)]
+
+
+def _cell_at(times: Floats, time: float) -> int:
+    return int(np.abs(times - time).argmin())
+
+
+def _plan(study: Study, schedule: Schedule, times: Floats, entry: float) -> ScreeningPlan:
+    """For one schedule, so with no axes for strategies or profiles."""
+    scenario, test, alive = study.scenario, schedule.test, np.flatnonzero(~study.roles.dead).tolist()
+    uptake, in_interval = np.zeros((2, len(times) - 1))
+    for age, end in _rounds(study, schedule, entry):
+        uptake[_cell_at(times, age)] = schedule.uptake
+        in_interval[_cell_at(times, age) : _cell_at(times, end)] = 1
+    confirmed, confirmation = np.ones(len(study.model.states)), scenario.confirmation_of(test)
+    if confirmation:
+        for state in np.flatnonzero(study.roles.preclinical):
+            confirmed[state] = scenario.tests[confirmation].for_cancer(study.model.states[state])
+    of_screen = [0, *(name == test for name in scenario.tests)]
+    of_biopsy = [bool(confirmation or not test), *(name == confirmation for name in scenario.tests)]
+    return ScreeningPlan(
+        uptake,
+        in_interval,
+        willing=np.array(1 - schedule.never_attend),
+        biopsy_uptake=np.array(schedule.biopsy_uptake),
+        stated_positive=np.array([study.stated_chance_positive(schedule, test, state) for state in alive], float),
+        confirmed=confirmed[alive],
+        counts=np.hstack([[of_screen, of_biopsy], prices_of_test(scenario, test)]),
+    )
+
+
+def _timeline(study: Study, covariates: pd.DataFrame, times: Floats, entry: float) -> Timeline:
+    def by_profile(strategy: Strategy) -> ScreeningPlan:
+        plans = [_plan(study, schedule, times, entry) for _, schedule in strategy.schedules]
+        followed = schedule_of(strategy, covariates)
+        return jax.tree.map(lambda *arrays: np.stack(arrays, axis=-1)[..., followed], *plans)
+
+    plans = map(by_profile, [Strategy(), *study.scenario.strategies.values()])
+    plan = jax.tree.map(lambda *arrays: np.stack(arrays), *plans)
+    start, length, count = times[:-1], np.diff(times), len(covariates)
+    columns = np.zeros((len(study.design.columns), len(start), count))
+    if "misclassification" in study.kinds and len(cells := np.flatnonzero(plan.uptake.any(axis=(0, 2)))):
+        visitors = covariates.take(np.tile(np.arange(count), len(cells))).reset_index(drop=True)
+        values = study.reading_columns(visitors, np.repeat(start[cells], count))
+        columns[:, cells] = values.reshape(len(columns), len(cells), count)
+    age_group = np.searchsorted(study.scenario.age_edges, start + length / 2)
+    follow_up_group = np.searchsorted(study.scenario.follow_up, start + length / 2 - entry)
+    return Timeline(start, length, np.array(_cell_at(times, entry)), age_group, follow_up_group, columns, plan)
+
+
+def timelines_of(
+    study: Study, covariates: pd.DataFrame, profiles: Profiles, ages: Floats, extremes: Sequence[Mapping[str, float]]
+) -> Timeline:
+    """The timelines for these ages at entry, stacked. `covariates` has a row for each of the `profiles`."""
+    base = _base_times(study, profiles, extremes)
+    times = [_times(study, base, age) for age in ages]
+    # The number of cells is rounded up with empty ones, so that compiled code is used again.
+    n_cells = 16 * math.ceil(max(map(len, times)) / 16)
+    if n_cells * len(ages) * len(covariates) > MOST_WORK:
+        raise NeedsSimulationError("there are too many combinations of entry age, covariates and screens")
+    padded = [np.pad(each, (0, n_cells + 1 - len(each)), mode="edge") for each in times]
+    timelines = [_timeline(study, covariates, each, age) for each, age in zip(padded, ages, strict=True)]
+    return jax.tree.map(lambda *arrays: np.stack(arrays), *timelines)
