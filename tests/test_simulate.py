@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import SYNTHETIC, run, run_json, trial
+from helpers import SYNTHETIC, assert_is_a_whole_result, run, run_json, trial
 from test_life_histories import LIFE_TABLE
 
 import msmcanprog as mcp
@@ -227,12 +227,17 @@ def test_what_a_risk_group_inherits(strategy, group, meant):
     assert value(result, "a", "screens") == value(result, "b", "screens")
 
 
-def test_a_table_of_people_is_weighted_and_its_stray_columns_are_named():
+def test_a_table_of_people_is_weighted_and_its_stray_columns_are_named(tmp_path):
     table = pd.DataFrame({"x": [0, 3], "n": [9, 1], "prs_score": 1})
     model = SIX.updated(columns={"weight": "n"}, population={"x": 0})
     with pytest.warns(mcp.FitWarning, match=r"prs will come from \[population\].*prs_score"):
-        lives = mcp.life_histories(model, {"cohort": {"size": 5000, "age": 50, "covariates": table}})
+        lives = mcp.life_histories(model, {"cohort": {"size": 5e3, "age": 50, "covariates": table}})
     assert lives.people["x"].mean() == pytest.approx(0.3, abs=0.05)
+    assert "prs_score" in lives.warnings[0]
+    assert_is_a_whole_result(lives, tmp_path)
+    pd.testing.assert_frame_equal(pd.DataFrame(lives.to_dict()["stays"]), lives.stays.astype({"state": str}))
+    onsets = lives.people["onset"].dropna()
+    assert lives.summary().set_index("event").loc["onset"].tolist() == pytest.approx([len(onsets), onsets.mean()])
 
 
 def test_a_programme_reaches_each_birth_cohort_only_in_its_years():
@@ -272,6 +277,10 @@ def test_a_programme_reaches_each_birth_cohort_only_in_its_years():
         ({"cohort": {"age": [70, 50]}}, r"cohort\.age: .*backwards"),
         ({"cohort": {"age": 130}}, "'horizon'"),
         ({"cohort": {"age": 50, "size": 0}}, r"cohort\.size"),
+        ({"cohort": {"age": 50, "size": 10.5}}, "'size' must be a whole number of at least 1, not 10.5"),
+        ({"uncertainty": {"size": "100"}}, "'size' must be a whole number of at least 2, not '100'"),
+        ({"surveillance": {"clear_tests": True}}, "'clear_tests' must be a whole number"),
+        ({"surveillance": {"years_after_removing": {"one": 3}}}, r"years_after_removing\.one.*whole number"),
         ({"trial": {"arms": {"nne": 1}}}, "Did you mean 'none'"),
     ],
 )

@@ -136,6 +136,7 @@ def cell_rates(structure: Structure, theta: Array, profiles: Profiles, timeline:
     moves = dense(step.chances(), alive, start).reshape(len(alive), len(alive), *size)
 
     def kind(source: int, target: int) -> str | None:
+        """The flow that a move counts in, if any."""
         if target not in alive:
             return "cancer_deaths" if target in structure.cancer_deaths else "other_deaths"
         i, j = alive.index(source), alive.index(target)
@@ -144,6 +145,7 @@ def cell_rates(structure: Structure, theta: Array, profiles: Profiles, timeline:
         return "onsets" if structure.preclinical[j] and not structure.preclinical[i] else None
 
     def flow(rates: Sparse) -> Array:
+        """The total of these rates out of each state."""
         leaving = [[rate for (source, _), rate in rates.items() if source == state] for state in alive]
         return jnp.stack([sum(each, jnp.zeros_like(start)).reshape(size) for each in leaving], axis=2)
 

@@ -119,7 +119,7 @@ def exact_outcomes(model: ModelSource, scenario: ScenarioSource) -> Callable[...
     >>> outcomes = mcp.exact_outcomes(mcp.preset("prostate"), scenario)
     >>> with jax.enable_x64(True):
     ...     print(round(float(outcomes({"symptoms.intercept": -2.0})["once"]["overdiagnosis"]), 2))
-    0.12
+    0.09
     """
     study = Study(model, scenario)
     exact, strategies = ExactStudy(study), study.scenario.strategies

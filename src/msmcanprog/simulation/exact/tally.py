@@ -112,7 +112,7 @@ def _sums_for_one_entry_age(
     sums, entered, at_horizon = jax.vmap(one_strategy)(positive, timeline.plan)
     # Each row of the table keeps its weight, while its nodes are weighted by their chance of reaching entry.
     reached = entered[_UNSCREENED].reshape(len(profiles.row_weights), -1) @ profiles.node_weights
-    weights = jnp.outer(jnp.divide(profiles.row_weights, reached), profiles.node_weights).ravel()
+    weights = jnp.outer(jnp.divide(profiles.row_weights, reached), jnp.asarray(profiles.node_weights)).ravel()
     after_entry = jnp.arange(len(timeline.start)) >= timeline.entry_cell
 
     def gain(value: Array) -> Array:

@@ -22,12 +22,12 @@ from msmcanprog.simulation.scenario.invitations import interval_window, invitati
 from msmcanprog.simulation.scenario.study import Study, schedule_of
 
 CELLS = 64
-"""The usual number, before any are added for screens or for fast rates."""
+"""The usual number of cells, before any are added for screens or for fast rates."""
 MOST_WORK = 6_000_000
-"""Of cells, times ages at entry, times covariate profiles."""
+"""The limit on the product of the numbers of cells, ages at entry and covariate profiles."""
 _MOST_CELLS = 5000
 _STRETCHES = 10
-"""No stretch of ages at entry is longer than this part of the follow-up."""
+"""The longest follow-up is at least so many times as long as any stretch of ages at entry."""
 _MOST_OUTFLOW = 0.6
 """The integrated rate of leaving a state within a cell, up to which Simpson's rule is trusted."""
 _OUTFLOW_THAT_EMPTIES = 16

@@ -23,7 +23,7 @@ class Appointments:
             self.due = np.full(len(block), self.due)
         self.last_attended = np.full(len(block), np.nan)
         """The age at each person's latest invitation, if they came to it."""
-        self.surveillance_interval = np.zeros(len(block))
+        self._surveillance_interval = np.zeros(len(block))
         """Each person's wait between tests of surveillance, or 0 in routine screening."""
         self._invitations, self._clear_tests = np.zeros((2, len(block)), np.int32)
         if self.surveillance:
@@ -35,10 +35,14 @@ class Appointments:
                 closes = np.minimum(closes, np.max(ages, axis=0, initial=-np.inf) + ROUNDING)
             self._surveillance_closes = np.minimum(closes, until - ROUNDING)
 
+    def under_surveillance(self, person: Integers) -> Flags:
+        """Whether each person's next test is one of surveillance. With no plan for any, one False stands for all."""
+        return self._surveillance_interval[person] > 0 if self.surveillance else np.zeros((), bool)
+
     def book_next(self, person: Integers, age: Floats, under_surveillance: bool) -> None:
         """Book the test after this invitation. That stands if people stay away, or if their result changes nothing."""
         if under_surveillance:
-            self._book_surveillance(person, age, self.surveillance_interval[person])
+            self._book_surveillance(person, age, self._surveillance_interval[person])
         elif self.schedule.rounds == 1:
             self.due[person], self._invitations[person] = np.inf, 1
         else:
@@ -54,11 +58,11 @@ class Appointments:
             wait = years[np.searchsorted(least, removed, side="right") - 1]
         if plan and under_surveillance:
             clear_tests = self._clear_tests[person] = np.where(wait > 0, 0, self._clear_tests[person] + 1)
-            wait = np.where((wait == 0) & (clear_tests < plan.clear_tests), self.surveillance_interval[person], wait)
+            wait = np.where((wait == 0) & (clear_tests < plan.clear_tests), self._surveillance_interval[person], wait)
         else:
             self._clear_tests[person] = 0
         routine, clear = wait == 0, removed == 0
-        self.surveillance_interval[person[routine]] = 0
+        self._surveillance_interval[person[routine]] = 0
         self._book_routine(person[routine & clear], age[routine & clear], self.schedule.after_clear_confirmation)
         self._book_routine(person[routine & ~clear], age[routine & ~clear])
         if plan:
@@ -81,8 +85,8 @@ class Appointments:
     def _book_surveillance(self, person: Integers, age: Floats, wait: Floats) -> None:
         closes = times_of(self._surveillance_closes, person)
         over = age + wait > closes
-        self.due[person], self.surveillance_interval[person] = np.where(over, np.inf, age + wait), wait
+        self.due[person], self._surveillance_interval[person] = np.where(over, np.inf, age + wait), wait
         # Where routine screening goes on for longer than surveillance, people return to it.
         if (back := over & (closes < times_of(self._closes, person) - 2 * ROUNDING)).any():
-            self.surveillance_interval[person[back]] = 0
+            self._surveillance_interval[person[back]] = 0
             self._book_routine(person[back], age[back])

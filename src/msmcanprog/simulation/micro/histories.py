@@ -47,7 +47,8 @@ class LifeHistories(BaseResult):
         - `stage`: the preclinical state at diagnosis.
         - `death`, `cause`: the age at death, and its state.
     stays : pandas.DataFrame
-        One row for each stay in a state, from the one that a person is in at entry: `id`, `state`, `start`, `end`.
+        One row for each stay in a state: `id`, `state`, `start`, `end`. A person's first row is the stay that they are
+        in at entry, which may start earlier.
     lesions : pandas.DataFrame
         One row for each lesion that arises before its person's `end`: `id`, and the ages at `onset`, at `conversion`
         to cancer if it were left alone, and at any `removal`. It has no rows if the model has no lesions.

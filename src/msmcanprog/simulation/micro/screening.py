@@ -130,10 +130,7 @@ class Screening:
             waiting = Attendees(self.block, stay, np.arange(len(end)), stay.person, appointments.due[stay.person])
             waiting = waiting.take(waiting.age < end)
             while len(waiting.person):
-                if (
-                    appointments.surveillance
-                    and (watched := appointments.surveillance_interval[waiting.person] > 0).any()
-                ):
+                if (watched := appointments.under_surveillance(waiting.person)).any():
                     yield self._episode(appointments, waiting.take(~watched), removals, under_surveillance=False)
                     yield self._episode(appointments, waiting.take(watched), removals, under_surveillance=True)
                 else:
@@ -201,10 +198,13 @@ class Screening:
         biopsy = nobody if test and not test.confirm_with else positive
         if schedule.biopsy_uptake < 1 and biopsy.any():
             biopsy = biopsy & (uniform(people.keys, "biopsy") < schedule.biopsy_uptake)
-        found = biopsy if test is None else positive if ill else nobody
-        if test and test.confirm_with and ill:
+        if test is None:
+            found = biopsy
+        elif ill and test.confirm_with:
             sensitivity = tests[test.confirm_with].for_cancer(self.study.model.states[stay.state])
             found = biopsy & (uniform(people.keys, "test", test.confirm_with) < sensitivity)
+        else:
+            found = positive if ill else nobody
 
         removed = None
         if removals and test:
