@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from cases import CASES, INDOLENT, SIX, WITH_X
-from helpers import ILLNESS, survival_model, survival_table, trial, visits
+from helpers import ILLNESS, assert_is_a_whole_result, survival_model, survival_table, trial, visits
 from oracle import Oracle
 
 import msmcanprog as mcp
@@ -52,7 +52,7 @@ def test_risk_takes_each_row_with_its_own_covariates_and_no_later_row():
     assert np.isnan(risk[3])
 
 
-def test_a_forecast_uses_covariates_that_hindsight_makes_needless():
+def test_a_forecast_uses_covariates_that_hindsight_makes_needless(tmp_path):
     model = ILLNESS.updated(
         transitions={"decline": {"from": "ill", "to": "dead", "covariates": "x"}},
         observation={"censored": {9: ["well", "ill"]}},
@@ -68,6 +68,9 @@ def test_a_forecast_uses_covariates_that_hindsight_makes_needless():
     np.testing.assert_allclose(found.filtered.loc[1], expected, atol=1e-6)
     assert found.filtered.loc[6].isna().all()
     assert found.smoothed.loc[6, "well"] == 1
+    assert any("lack a covariate" in message for message in found.warnings)
+    assert found.summary()[["expected_rows", "rows_on_path"]].sum().tolist() == pytest.approx([len(table)] * 2)
+    assert_is_a_whole_result(found, tmp_path)
 
 
 def test_expected_deaths_are_the_rate_times_the_exposure():

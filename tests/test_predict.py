@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from cases import CYCLE, INDOLENT
-from helpers import ILLNESS, run, run_json, survival_model, survival_table
+from helpers import ILLNESS, assert_is_a_whole_result, run, run_json, survival_model, survival_table
 from hypothesis import given, settings, strategies as st
 from oracle import Oracle
 from scipy import integrate
@@ -121,6 +121,9 @@ class TestFromAFit:
         alone = mcp.predict(tmp_path / "fit.json", {"arm": "b"}).life_expectancy(since=1).set_index("row")
         np.testing.assert_allclose(batch.loc[[9]], alone, rtol=1e-9)
         average = mcp.predict(fit, people, average=True).life_expectancy(since=1)
+        for source in (fit, fit.model):
+            assert mcp.predict(source).summary()["estimate"].tolist() == list(fit.parameters.values())
+            assert_is_a_whole_result(mcp.predict(source), tmp_path)
         assert estimate(average) == pytest.approx(batch["estimate"].mean())
         assert average["se"][0] == pytest.approx(np.hypot(2 * batch["se"][7], batch["se"][8]) / 3, rel=1e-4)
 

@@ -7,11 +7,13 @@ from html import unescape
 from xml.etree import ElementTree
 
 import matplotlib.pyplot as plt
+import numpy as np
 import pandas as pd
 import pytest
 from helpers import SYNTHETIC, run
 
 import msmcanprog as mcp
+from msmcanprog.report.page import toml_text
 
 BOLD, SUM, DOLLARS = "<b>x</b>", "=1+1", "_$a^^$"
 
@@ -62,6 +64,14 @@ def test_the_fit_report_leads_with_its_results_and_ends_with_its_model(folder):
     listing = unescape(re.search(r"with the estimates</summary><pre>(.*?)</pre>", page, re.DOTALL)[1])
     assert mcp.Model(**tomllib.loads(listing)).to_dict() == fit.model.to_dict()
     assert "&lt;i&gt;onset" in fit._repr_html_()
+
+
+def test_a_listing_reads_back_whole_and_keeps_each_list_on_one_line():
+    groups = [{"when": {"prs": [1.0, float("inf")]}, "every": 1}]
+    content = {"note": "a,\n]b[\n", "table": {"qx": [0.5] * 100}, "strategies": {BOLD: {"groups": groups}, "none": {}}}
+    text = toml_text(content | {"seed": None, "censored": {99: (np.int64(1), 2)}})
+    assert tomllib.loads(text) == content | {"censored": {"99": [1, 2]}}
+    assert len(text.splitlines()) < 20
 
 
 def test_plots_draw_on_the_axes_that_they_are_given(folder):

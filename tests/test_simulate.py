@@ -6,10 +6,11 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import SYNTHETIC, run, run_json, trial
+from helpers import SYNTHETIC, assert_is_a_whole_result, run, run_json, trial
 from test_life_histories import LIFE_TABLE
 
 import msmcanprog as mcp
+from msmcanprog.outcomes.definitions import simulated_row
 
 SIX, FOUR = trial("trial_six", 0)[0], trial("trial_four", 0)[0]
 KEYS = ["strategy", "outcome"]
@@ -117,7 +118,7 @@ CASES = {
 
 @pytest.mark.parametrize("case", CASES)
 @pytest.mark.filterwarnings("ignore:.*no onset in the model")
-def test_simulation_and_the_forward_equations_agree_on_everything(case):
+def test_simulation_and_the_forward_equations_agree_on_everything(case, tmp_path):
     model, scenario = CASES[case]
     scenario = scenario | {"cohort": scenario["cohort"] | {"size": 600_000}}
     simulated, exact = mcp.simulate(model, scenario, seed=1), mcp.simulate(model, scenario, exact=True)
@@ -125,6 +126,8 @@ def test_simulation_and_the_forward_equations_agree_on_everything(case):
     for table in ("summary", "by_age", "excess_incidence"):
         ours, truth = getattr(simulated, table)(), getattr(exact, table)()
         assert ours.iloc[:, :-2].equals(truth.iloc[:, :-2])
+        low, high = np.transpose([simulated_row(outcome).bounds for outcome in truth["outcome"]])
+        assert not ((truth["estimate"] < low - 1e-9) | (truth["estimate"] > high + 1e-9)).any()
         gap, certain = ours["estimate"] - truth["estimate"], ours["se"] < 1e-9
         # Something too rare to have been simulated at all has no standard error.
         assert (gap[certain].abs() < 0.02).all(), ours[certain & (gap.abs() >= 0.02)]
@@ -137,6 +140,7 @@ def test_simulation_and_the_forward_equations_agree_on_everything(case):
         scores += score.tolist()
     assert len(scores) > 50
     assert 0.5 < np.std(scores) < 1.5
+    assert_is_a_whole_result(exact, tmp_path)
 
 
 @pytest.mark.parametrize("exact", [False, True])

@@ -1,54 +1,109 @@
 """Measures particular to cancer: stage at diagnosis, numbers of lesions, and time spent in each phase."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from msmcanprog.base.arrays import Floats
+from msmcanprog.base.arrays import Flags, Floats
 from msmcanprog.base.errors import InputError, check_whole, suggest
 from msmcanprog.outcomes.events import Events, age_ranges, tidy
 from msmcanprog.outcomes.frequency import study_ages
 from msmcanprog.outcomes.intervals import proportion, ratio
 from msmcanprog.tables import cells
+from msmcanprog.tables.read import TableSource
 
 _METHODS = ("longitudinal", "cross_sectional")
 
 
-def _in_time(events: Events, event: str, censor: str) -> Any:
+def _in_time(events: Events, event: str, censor: str) -> Flags:
+    """The rows whose event happens no later than the end of follow-up."""
     times = events.times(event)
     return np.isfinite(times) & (times <= events.times(censor, required=True))
 
 
-def stage_distribution(table: Any, *, stage: str, diagnosis: str, censor: str) -> pd.DataFrame:
-    """Each stage's share among those diagnosed no later than `censor`."""
+def stage_distribution(table: TableSource, *, stage: str, diagnosis: str, censor: str) -> pd.DataFrame:
+    """Estimate each stage's share of the people who are diagnosed no later than the end of follow-up.
+
+    Parameters
+    ----------
+    table : pandas.DataFrame or path
+        A row for each person. An event that never happens has a missing or infinite time.
+    stage : str
+        The column of the stage at diagnosis.
+    diagnosis : str
+        The column of the time of diagnosis.
+    censor : str
+        The column of the time at which follow-up ends.
+
+    Returns
+    -------
+    pandas.DataFrame
+        Each `stage` and its `cases`, with `estimate`, `se`, and a 95% interval from `lower` to `upper`. The interval is
+        Wilson's.
+    """
     events = Events(table, (stage, diagnosis, censor))
     diagnosed = _in_time(events, diagnosis, censor)
     indices, labels = cells.labels(events.table.column(stage, "given as the stage"))
     events.refuse(diagnosed & (indices < 0), f"'{stage}' is missing. Give it a label, such as 'unknown'.")
     counts = np.bincount(indices[diagnosed], minlength=len(labels)).tolist()
-    rows = [
-        {"stage": label, "cases": count} | proportion(count, sum(counts))._asdict()
-        for label, count in sorted(zip(labels, counts, strict=True))
-    ]
+    rows = [(label, n, *proportion(n, sum(counts))) for label, n in sorted(zip(labels, counts, strict=True))]
     return tidy(rows, "stage", "cases")
 
 
-def dwell_time(table: Any, *, start: str, end: str, censor: str, among: str | None = None) -> pd.DataFrame:
-    """The mean time from `start` to `end`, for those who reach `among` (by default `end`) no later than `censor`."""
+def dwell_time(table: TableSource, *, start: str, end: str, censor: str, among: str | None = None) -> pd.DataFrame:
+    """Estimate the mean time between two events.
+
+    Parameters
+    ----------
+    table : pandas.DataFrame or path
+        A row for each person. An event that never happens has a missing or infinite time.
+    start : str
+        The column of the time of the first event.
+    end : str
+        The column of the time of the second.
+    censor : str
+        The column of the time at which follow-up ends.
+    among : str, optional
+        The column of an event that must happen no later than `censor` for a person to count. By default it is `end`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        One row: the number of `people`, with `estimate`, `se`, and a 95% interval from `lower` to `upper`. The interval
+        is a normal one.
+    """
     events = Events(table, (start, end, censor))
-    (starts, ends), chosen = events.episodes(start, end), _in_time(events, among or end, censor)
-    events.refuse(
-        chosen & (np.isinf(starts) | np.isinf(ends)), f"'{start}' or '{end}' is missing. Mend or drop the row."
-    )
+    starts, ends = events.episodes(start, end)
+    chosen = _in_time(events, among or end, censor)
+    is_missing = np.isinf(starts) | np.isinf(ends)
+    events.refuse(chosen & is_missing, f"'{start}' or '{end}' is missing. Mend or drop the row.")
     durations = ends[chosen] - starts[chosen]
-    return tidy([{"people": len(durations)} | ratio(durations, np.ones(len(durations)))._asdict()], "people")
+    return tidy([(len(durations), *ratio(durations, np.ones(len(durations))))], "people")
 
 
-def sojourn_time(table: Any, *, onset: str, diagnosis: str, censor: str, at: str | float | None = None) -> pd.DataFrame:
-    """The mean time from onset to diagnosis, among those diagnosed no later than `censor`.
+def sojourn_time(
+    table: TableSource, *, onset: str, diagnosis: str, censor: str, at: str | float | None = None
+) -> pd.DataFrame:
+    """Estimate the mean time from onset to diagnosis, among those diagnosed no later than the end of follow-up.
 
-    With `at`, an age or a column of ages, only among those who were preclinical then: the length-biased mean.
+    Parameters
+    ----------
+    table : pandas.DataFrame or path
+        A row for each person. An event that never happens has a missing or infinite time.
+    onset : str
+        The column of the time of onset.
+    diagnosis : str
+        The column of the time of diagnosis.
+    censor : str
+        The column of the time at which follow-up ends.
+    at : float or str, optional
+        An age, or a column of ages. Only those who were preclinical then count, which gives the length-biased mean.
+
+    Returns
+    -------
+    pandas.DataFrame
+        One row: the number of `people`, with `estimate`, `se`, and a 95% interval from `lower` to `upper`. The interval
+        is a normal one.
     """
     events = Events(table, (onset, diagnosis, censor))
     kept = events.table.cells
@@ -59,21 +114,49 @@ def sojourn_time(table: Any, *, onset: str, diagnosis: str, censor: str, at: str
 
 
 def multiplicity(
-    lesions: Any,
+    lesions: TableSource,
     *,
     person: str,
     start: str,
     censor: str,
-    ages: Any,
+    ages: ArrayLike,
     end: str | None = None,
     most: int = 3,
     method: str = "longitudinal",
     at: str | None = None,
     seed: int = 0,
 ) -> pd.DataFrame:
-    """Among those with any lesion, the share with 1, 2, ... and `most` or more at once. One row per lesion.
+    """Estimate the share with 1, 2 or more lesions at once, among those who have any.
 
-    'longitudinal' weighs by time, and 'cross_sectional' sees each person once, as in `prevalence`.
+    Parameters
+    ----------
+    lesions : pandas.DataFrame or path
+        A row for each lesion.
+    person : str
+        The column that says whose lesion a row is.
+    start : str
+        The column of the time at which the lesion begins.
+    censor : str
+        The column of the time at which the person stops being at risk.
+    ages : float or sequence of float
+        The increasing, finite edges of the ranges of age, or one age.
+    end : str, optional
+        The column of the time at which the lesion ends. By default it lasts.
+    most : int, default 3
+        The highest count, which stands for so many or more.
+    method : {'longitudinal', 'cross_sectional'}, default 'longitudinal'
+        'longitudinal' weighs by time, and 'cross_sectional' sees each person once, as in `prevalence`.
+    at : str, optional
+        For the cross-sectional method: the column of the age at which each person is seen. By default it is drawn
+        uniformly over `ages`.
+    seed : int, default 0
+        Fixes the random ages of a cross-sectional method that has no `at`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        `age_from`, `age_to` and the number of `lesions`, with `estimate`, `se`, and a 95% interval from `lower` to
+        `upper`. The interval is made as in `prevalence`.
     """
     if method not in _METHODS or (at is not None and method != "cross_sectional"):
         raise InputError(f"The method '{method}' is unknown, or takes no 'at'. {suggest(method, _METHODS)}")
@@ -91,7 +174,7 @@ def multiplicity(
             present = (begins <= seen) & (seen < ends) & (low <= seen) & ((seen < high) | (low == high) & (seen == low))
             people = np.bincount(np.minimum(events.total(present), most).astype(int), minlength=most + 1)[1:]
             estimates = [proportion(count, people.sum()) for count in people.tolist()]
-        rows += [{"age_from": low, "age_to": high, "lesions": n} | e._asdict() for n, e in enumerate(estimates, 1)]
+        rows += [(low, high, count, *estimate) for count, estimate in enumerate(estimates, 1)]
     return tidy(rows, "age_from", "age_to", "lesions")
 
 

@@ -1,23 +1,24 @@
-"""A DataFrame of event times, checked and as arrays."""
+"""Reading a table of event times into checked arrays, and the form of the tables that are made from it."""
 
 from collections.abc import Sequence
 from itertools import pairwise
 from numbers import Real
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from msmcanprog.base.arrays import Flags, Floats
 from msmcanprog.base.errors import InputError
+from msmcanprog.base.intervals import INTERVAL
 from msmcanprog.tables import cells
-from msmcanprog.tables.read import read_table
+from msmcanprog.tables.read import TableSource, read_table
 
 
 class Events:
     """One row per person or, if `person` names a column, one per episode or lesion."""
 
-    def __init__(self, table: Any, expected: Sequence[str | None], person: str | None = None) -> None:
+    def __init__(self, table: TableSource, expected: Sequence[str | None], person: str | None = None) -> None:
         self.table = read_table(table, [name for name in (*expected, person) if name])
         self.person = np.arange(len(self.table.cells))
         if person is not None:
@@ -32,7 +33,7 @@ class Events:
             raise InputError(f"{self.table.name}, row {self.table.cells.index[bad.argmax()]}: {why}{others}")
 
     def times(self, name: str | None, required: bool = False) -> Floats:
-        """By row. Infinite where the event never happens."""
+        """A column of times, by row. It is infinite where the event never happens."""
         if name is None:
             return np.full(len(self.person), np.inf)
         column = self.table.column(name, "given as a time")
@@ -56,6 +57,7 @@ class Events:
         return own
 
     def episodes(self, start: str, end: str | None, may_overlap: bool = False) -> tuple[Floats, Floats]:
+        """The start and the end of each row's episode."""
         starts, ends = self.times(start), self.times(end)
         self.refuse((ends < starts) & np.isfinite(starts), f"'{end}' comes before '{start}'. Mend the row.")
         if not may_overlap and self.n_people < len(starts):
@@ -65,12 +67,12 @@ class Events:
             self.refuse(overlaps, "this episode begins before the person's last one ends. Merge them.")
         return starts, ends
 
-    def total(self, values: Any) -> Floats:
+    def total(self, values: Floats | Flags) -> Floats:
         """Add rows up by person."""
         return np.bincount(self.person, values, self.n_people).astype(float)
 
 
-def age_ranges(ages: Any, instants: bool = True) -> list[tuple[float, float]]:
+def age_ranges(ages: ArrayLike, instants: bool = True) -> list[tuple[float, float]]:
     """The ranges between increasing edges. For a measure of `instants`, they are finite, and may be one age."""
     try:
         edges = np.array(ages, float)
@@ -79,10 +81,11 @@ def age_ranges(ages: Any, instants: bool = True) -> list[tuple[float, float]]:
     if instants and edges.ndim == 0 and np.isfinite(edges):
         return [(float(edges), float(edges))]
     if edges.ndim != 1 or len(edges) < 2 or not (np.diff(edges) > 0).all() or (instants and np.isinf(edges).any()):
-        raise InputError(f"'ages' must be increasing{' finite' * instants} edges such as [50, 60, 70], not {ages!r}.")
+        wanted = "increasing finite edges" if instants else "increasing edges"
+        raise InputError(f"'ages' must be {wanted} such as [50, 60, 70], not {ages!r}.")
     return list(pairwise(edges.tolist()))
 
 
-def tidy(rows: list[dict[str, Any]], *leading: str) -> pd.DataFrame:
-    """The columns are the same even with no rows."""
-    return pd.DataFrame(rows, columns=[*leading, "estimate", "se", "lower", "upper"])
+def tidy(rows: Sequence[Sequence[str | float]], *leading: str) -> pd.DataFrame:
+    """A table whose rows hold the `leading` columns, and then an `Estimate`."""
+    return pd.DataFrame(rows, columns=[*leading, *INTERVAL])

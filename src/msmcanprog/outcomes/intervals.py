@@ -10,6 +10,8 @@ from msmcanprog.base.intervals import Z_95
 
 
 class Estimate(NamedTuple):
+    """The last four columns of every table."""
+
     estimate: float
     se: float
     lower: float
@@ -25,6 +27,7 @@ def proportion(cases: float, total: float) -> Estimate:
         return UNDEFINED
 
     def bound(side: int) -> float:
+        """The lower end for a `side` of -1, and the upper for 1."""
         shifted = cases + side / 2
         if not 0 < shifted < total:
             return float(side > 0)

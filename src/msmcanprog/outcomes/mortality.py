@@ -1,21 +1,25 @@
 """Survival and cumulative incidence by cause, with censoring and delayed entry."""
 
-from typing import Any, NamedTuple
+from collections.abc import Collection
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from msmcanprog.base.arrays import Floats
 from msmcanprog.base.errors import DataWarning, InputError, listing, warn_caller
 from msmcanprog.base.intervals import Z_95
 from msmcanprog.outcomes.events import Events
 from msmcanprog.tables import cells
+from msmcanprog.tables.read import TableSource
 
+Causes: TypeAlias = str | float | Collection[str | float]
 _CENSORED = (0, False, "censored")
 
 
 class _RiskSets(NamedTuple):
-    """At each time at which anyone has an event."""
+    """The counts at each time at which anyone has an event, and then everyone's entries and exits, in order."""
 
     times: Floats
     at_risk: Floats
@@ -25,12 +29,12 @@ class _RiskSets(NamedTuple):
     exits: Floats
 
 
-def _keys(labels: Any) -> set[str]:
+def _keys(labels: Causes) -> set[str]:
     return {cells.code_key(label) for label in (labels if isinstance(labels, list | tuple | set) else [labels])}
 
 
 def _risk_sets(
-    table: Any, start: str | None, end: str, cause: str, of: Any, entry: str | None, censored: Any
+    table: TableSource, start: str | None, end: str, cause: str, of: Causes, entry: str | None, censored: Causes
 ) -> _RiskSets:
     events = Events(table, (end, cause))
     exits, origins = events.times(end, required=True), events.times(start) if start else 0.0
@@ -43,34 +47,29 @@ def _risk_sets(
 
     indices, labels = cells.labels(events.table.column(cause, "given as the cause"))
     wanted = _keys(of)
-    chosen, unended = (
-        np.array([*(cells.code_key(label) in keys for label in labels), if_missing])[indices][inside]
-        for keys, if_missing in ((wanted, False), (_keys(censored) - wanted, True))
-    )
-    if not wanted & {cells.code_key(label) for label in labels}:
+    keys = [cells.code_key(label) for label in labels]
+    # A missing cause has the index -1. It is no cause of interest, and it means that there was no event.
+    chosen = np.append(np.isin(keys, list(wanted)), False)[indices][inside]
+    unended = np.append(np.isin(keys, list(_keys(censored) - wanted)), True)[indices][inside]
+    if wanted.isdisjoint(keys):
         warn_caller(f"Nobody's '{cause}' is {listing(sorted(wanted))}. It holds: {listing(labels)}.", DataWarning)
     ended = ~unended & np.isfinite(exits) & (entries < exits)
     times, which = np.unique(exits[ended], return_inverse=True)
     entries, exits = np.sort(entries), np.sort(exits)
     at_risk = (np.searchsorted(entries, times) - np.searchsorted(exits, times)).astype(float)
-    counts = (np.bincount(which, weights, len(times)).astype(float) for weights in (chosen[ended], None))
-    return _RiskSets(times, at_risk, next(counts), next(counts), entries, exits)
+    of_cause, of_any = (np.bincount(which, weights, len(times)).astype(float) for weights in (chosen[ended], None))
+    return _RiskSets(times, at_risk, of_cause, of_any, entries, exits)
 
 
-def _curve(
-    sets: _RiskSets, times: Any, first: float, values: Floats, variances: Floats, complete: bool
-) -> pd.DataFrame:
-    times = (
-        sets.times[sets.of_cause > 0]
-        if times is None
-        else pd.to_numeric(np.ravel(times), errors="coerce").astype(float)
-    )
+def _curve(sets: _RiskSets, at: ArrayLike | None, values: Floats, variances: Floats, complete: bool) -> pd.DataFrame:
+    """A step function, with log-log intervals. `values` has one before any event, and then one after each."""
+    times = sets.times[sets.of_cause > 0] if at is None else pd.to_numeric(np.ravel(at), errors="coerce").astype(float)
     if np.isnan(times).any():
         raise InputError("'times' must be numbers.")
     step = np.searchsorted(sets.times, times, side="right")
     # Past the last follow-up the curve is unknown, unless it has run its course.
     known = complete | (times <= (sets.exits[-1] if len(sets.exits) else -np.inf))
-    estimate = np.where(known, np.append(first, values)[step], np.nan)
+    estimate = np.where(known, values[step], np.nan)
     se = np.where(known, np.sqrt(np.maximum(np.append(0.0, variances)[step], 0)), np.nan)
     with np.errstate(all="ignore"):
         power = np.where(se > 0, np.exp(Z_95 * se / (estimate * np.abs(np.log(estimate)))), 1.0)
@@ -84,37 +83,93 @@ def _greenwood_terms(events: Floats, at_risk: Floats) -> Floats:
 
 
 def survival(
-    table: Any, *, end: str, cause: str, of: Any, start: str | None = None, entry: str | None = None, times: Any = None
+    table: TableSource,
+    *,
+    end: str,
+    cause: str,
+    of: Causes,
+    start: str | None = None,
+    entry: str | None = None,
+    times: ArrayLike | None = None,
 ) -> pd.DataFrame:
-    """Cause-specific survival, by Kaplan-Meier with the other causes censored.
+    """Estimate cause-specific survival, by Kaplan-Meier with the other causes censored.
 
-    Args:
-        end, cause: When follow-up ended, and why.
-        of: The cause of interest, or a list of them.
-        start: Time zero, such as diagnosis. Only people who reach it before `end` count. By default, age 0.
-        entry: When observation began, if later.
-        times: Times since `start`. By default, those of the events.
+    Parameters
+    ----------
+    table : pandas.DataFrame or path
+        A row for each person.
+    end : str
+        The column of the time at which follow-up ended.
+    cause : str
+        The column of the reason why it ended.
+    of : label or list of labels
+        The cause of interest, or several.
+    start : str, optional
+        The column of time zero, such as diagnosis. Only people who reach it no later than `end` count. By default it is
+        age 0.
+    entry : str, optional
+        The column of the time at which observation began, if that is later.
+    times : float or sequence of float, optional
+        The times since `start` at which to give the curve. By default they are those of the events.
+
+    Returns
+    -------
+    pandas.DataFrame
+        `time` and the people `at_risk`, with `estimate`, `se`, and a 95% interval from `lower` to `upper`. The interval
+        is Greenwood's, on the log-log scale. Past the last follow-up the curve is NaN, unless it has reached 0.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from msmcanprog import outcomes
+    >>> people = pd.DataFrame({"age": [60, 65, 70, 80], "cause": ["cancer", "other", "cancer", "other"]})
+    >>> outcomes.survival(people, end="age", cause="cause", of="cancer")["estimate"].tolist()
+    [0.75, 0.375]
     """
     sets = _risk_sets(table, start, end, cause, of, entry, ())
     curve = np.cumprod(1 - sets.of_cause / sets.at_risk, dtype=np.float64)
     variances = curve**2 * np.cumsum(_greenwood_terms(sets.of_cause, sets.at_risk))
-    return _curve(sets, times, 1.0, curve, variances, complete=bool((curve == 0).any()))
+    return _curve(sets, times, np.append(1.0, curve), variances, complete=bool((curve == 0).any()))
 
 
 def cumulative_incidence(
-    table: Any,
+    table: TableSource,
     *,
     end: str,
     cause: str,
-    of: Any,
+    of: Causes,
     start: str | None = None,
     entry: str | None = None,
-    times: Any = None,
-    censored: Any = _CENSORED,
+    times: ArrayLike | None = None,
+    censored: Causes = _CENSORED,
 ) -> pd.DataFrame:
-    """The chance of the cause in the presence of the others, by Aalen-Johansen.
+    """Estimate the chance of a cause in the presence of the others, by Aalen-Johansen.
 
-    Arguments are as for `survival`. `censored` lists the causes that mean no event, as a missing one does.
+    Parameters
+    ----------
+    table : pandas.DataFrame or path
+        A row for each person.
+    end : str
+        The column of the time at which follow-up ended.
+    cause : str
+        The column of the reason why it ended.
+    of : label or list of labels
+        The cause of interest, or several.
+    start : str, optional
+        The column of time zero, such as diagnosis. Only people who reach it no later than `end` count. By default it is
+        age 0.
+    entry : str, optional
+        The column of the time at which observation began, if that is later.
+    times : float or sequence of float, optional
+        The times since `start` at which to give the curve. By default they are those of the events.
+    censored : label or list of labels, default (0, False, 'censored')
+        The causes that mean no event, as a missing one does.
+
+    Returns
+    -------
+    pandas.DataFrame
+        `time` and the people `at_risk`, with `estimate`, `se`, and a 95% interval from `lower` to `upper`. The interval
+        is from the delta method, on the log-log scale. Past the last follow-up the curve is NaN, unless nobody is left.
     """
     return _incidence_curve(_risk_sets(table, start, end, cause, of, entry, censored), times)
 
@@ -122,17 +177,18 @@ def cumulative_incidence(
 def aalen_johansen(
     entries: Floats, exits: Floats, weights: Floats, of_cause: Floats, of_any: Floats, times: Floats
 ) -> pd.DataFrame:
-    """On arrays by person. `of_cause` and `of_any` are the chances that the exit was such an event."""
+    """Cumulative incidence from arrays by person. `of_cause` and `of_any` are the chances that an exit was an event."""
     ended = of_any > 0
     moments, which = np.unique(exits[ended], return_inverse=True)
     own, every = (np.bincount(which, (weights * p)[ended], len(moments)).astype(float) for p in (of_cause, of_any))
-    sets = _RiskSets(
-        moments, at_risk_at(moments, entries, exits, weights), own, every, np.sort(entries), np.sort(exits)
-    )
+    at_risk = at_risk_at(moments, entries, exits, weights)
+    sets = _RiskSets(moments, at_risk, own, every, np.sort(entries), np.sort(exits))
     return _incidence_curve(sets, times).assign(at_risk=at_risk_at(times, entries, exits, weights))
 
 
 def at_risk_at(times: Floats, entries: Floats, exits: Floats, weights: Floats) -> Floats:
+    """The weight of those who have entered before each time, and have not left before it."""
+
     def before(ends: Floats) -> Floats:
         order = np.argsort(ends)
         return np.append(0, np.cumsum(weights[order]))[np.searchsorted(ends[order], times)]
@@ -140,7 +196,8 @@ def at_risk_at(times: Floats, entries: Floats, exits: Floats, weights: Floats) -
     return before(entries) - before(exits)
 
 
-def _incidence_curve(sets: _RiskSets, times: Any) -> pd.DataFrame:
+def _incidence_curve(sets: _RiskSets, times: ArrayLike | None) -> pd.DataFrame:
+    """The Aalen-Johansen estimate, with the variance of the delta method."""
     free = np.cumprod(np.append(1.0, 1 - sets.of_any / sets.at_risk))
     hazard = sets.of_cause / sets.at_risk
     curve = np.cumsum(free[:-1] * hazard)
@@ -156,4 +213,4 @@ def _incidence_curve(sets: _RiskSets, times: Any) -> pd.DataFrame:
         + np.cumsum(free[:-1] ** 2 * hazard * (1 - hazard) / sets.at_risk)
         - 2 * of_later_rise(free[:-1] * hazard / sets.at_risk)
     )
-    return _curve(sets, times, 0.0, curve, variances, complete=bool(free[-1] == 0))
+    return _curve(sets, times, np.append(0.0, curve), variances, complete=bool(free[-1] == 0))

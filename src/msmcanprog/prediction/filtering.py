@@ -1,9 +1,9 @@
-"""The forward pass, row by row, keeping what the likelihood throws away."""
+"""The forward filter: the chance of each true state at every row, which the likelihood computes but does not keep."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from itertools import pairwise
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import numpy as np
@@ -17,7 +17,7 @@ from msmcanprog.model.observations import row_likelihoods
 from msmcanprog.panel.covariates import holders
 from msmcanprog.panel.panel import Panel
 from msmcanprog.prediction.forecast_covariates import foreseen_covariates
-from msmcanprog.prediction.gaps import Steps
+from msmcanprog.prediction.gaps import GapSteps
 
 Result = TypeVar("Result")
 _ROWS_AT_ONCE = 16_000
@@ -30,11 +30,18 @@ def normalised(vectors: Floats) -> Floats:
 
 
 class FilteredHistories:
-    """Some whole histories of a panel. Tables are (row, state), for the rows in `part`."""
+    """Some whole histories of a panel, filtered. Its arrays are (row, state), for the rows in `part`.
+
+    Four of them give the chance of each state given the past: `before`, as the gap up to the row begins; `prior`, at
+    the row but without its reading; `filtered`, with its reading; and `after`, once any detection has moved the person.
+    `emission` is the likelihood of the row's readings, and `ranks` lists everyone's first rows, then their second, and
+    so on.
+    """
 
     def __init__(self, panel: Panel, theta: Floats, covariates: Floats, grid: Floats, part: slice) -> None:
         design, rows, path = panel.design, panel.rows, panel.path
-        space, self.part, self.panel = design.model.space, part, panel
+        space = design.model.space
+        self.part, self.panel = part, panel
         self.first, self.code, self.event = rows.first[part], rows.code[part], path.event[part]
         own_row = np.array([column.own_row for column in design.columns], bool)
         columns = np.where(own_row[:, None], covariates[:, part], covariates[:, holders(rows)[part]])
@@ -42,9 +49,8 @@ class FilteredHistories:
         self.truncated = self.first & (space.given is not None)
         self.unrecorded = path.unrecorded[part]
         arrives = ~space.exact[:, None] | self.truncated | self.unrecorded.T
-        self.steps = Steps(
-            design, theta, (path.since[part], rows.time[part]), grid, columns, arrives, None, self.truncated
-        )
+        gaps = path.since[part], rows.time[part]
+        self.steps = GapSteps(design, theta, gaps, grid, columns, arrives, unobserved=self.truncated)
         self.links = self.steps.across()
         """(row, from, to): from just after the row before, to this one."""
         jumps = self.steps.rates_at_end[self.steps.kind[self.steps.last[self.event]]] * space.exact
@@ -53,15 +59,12 @@ class FilteredHistories:
             self.links[self.truncated] *= space.given
 
         self._theta, self._columns, self._as_read = theta.tolist(), columns, path.as_read[part]
-        readings = [each[part] for each in panel.readings]
+        readings, possible = [each[part] for each in panel.readings], panel.possible[:, part]
         with jax.enable_x64(True):
-            likelihoods = row_likelihoods(
-                design.layout.observations, readings, panel.possible[:, part], self._theta, columns
-            )
+            likelihoods = row_likelihoods(design.layout.observations, readings, possible, self._theta, columns)
         self.emission, self.detects = np.stack(likelihoods, axis=1), space.detects[self.code]
 
         self.before, self.prior, self.filtered, self.after = (np.zeros_like(self.emission) for _ in range(4))
-        """Given the past: as the gap begins, at the row but for its reading, with its reading, and once it is over."""
         self.before[self.first] = self._initial()
         self.ranks = list(by_rank(np.diff(np.flatnonzero(np.append(self.first, True)))))
         for rank, these in enumerate(self.ranks):
@@ -120,7 +123,11 @@ class FilteredHistories:
 
 
 class ForwardFilter:
-    def __init__(self, panel: Panel, theta: Floats | None = None, cuts: Any = (), cells: int = 64) -> None:
+    """Filters a panel at the values `theta`, by default the model's, on a grid of `cells` cells that has the `cuts`."""
+
+    def __init__(
+        self, panel: Panel, theta: Floats | None = None, cuts: Sequence[float] | Floats = (), cells: int = 64
+    ) -> None:
         self.panel, self.theta = panel, np.array(panel.design.ordered()) if theta is None else theta
         self.covariates, at_reading, after_row = foreseen_covariates(panel)
         rows = panel.rows
@@ -129,24 +136,25 @@ class ForwardFilter:
         self._kept: dict[int, FilteredHistories] = {}
         self.grid = time_grid(panel.design.layout, panel.path.since.min(), rows.time.max(), cells, cuts)
 
-    def warn_if_unsure(self, consequence: str) -> None:
-        if self.unsure.any():
-            people = self.panel.rows.count_people(self.unsure)
-            warn_caller(
-                f"{people} lack a covariate of a state that they might have been in. {consequence}", DataWarning
-            )
+    def warn_if_unsure(self, consequence: str) -> list[str]:
+        """Warn if any row is `unsure`, and give back what was said."""
+        if not self.unsure.any():
+            return []
+        people = self.panel.rows.count_people(self.unsure)
+        message = f"{people} lack a covariate of a state that they might have been in. {consequence}"
+        warn_caller(message, DataWarning)
+        return [message]
 
     def each(self, use: Callable[[FilteredHistories], Result]) -> list[Result]:
-        """A few thousand people at a time, so that memory stays flat. A small table is replayed only once."""
+        """Apply `use` to a few thousand people at a time, so that memory stays flat. A small table is filtered once."""
         firsts = np.flatnonzero(self.panel.rows.first)
         edges = [*firsts[np.unique(firsts // _ROWS_AT_ONCE, return_index=True)[1]].tolist(), len(self.panel.rows)]
 
         def one_part(span: tuple[int, int]) -> Result:
-            replay = self._kept.get(span[0]) or FilteredHistories(
-                self.panel, self.theta, self.covariates, self.grid, slice(*span)
-            )
+            kept = self._kept.get(span[0])
+            histories = kept or FilteredHistories(self.panel, self.theta, self.covariates, self.grid, slice(*span))
             if len(edges) <= _PARTS_KEPT + 1:
-                self._kept[span[0]] = replay
-            return use(replay)
+                self._kept[span[0]] = histories
+            return use(histories)
 
         return list(in_order(one_part, pairwise(edges)))

@@ -1,4 +1,4 @@
-"""Covariates for what might have happened.
+"""The covariates that a forecast from each row needs.
 
 The likelihood needs a row's covariates only for the states that its whole history allows. A forecast from the
 past alone needs them for every state that was possible then.
@@ -16,7 +16,7 @@ from msmcanprog.panel.panel import Panel
 
 
 def filled_covariates(panel: Panel) -> pd.DataFrame:
-    """With the person's one value, or else their last, wherever a row has none."""
+    """The covariates, with each gap filled by the person's one value or, if it changes, by their latest."""
     filled = panel.rows.covariates.copy()
     for name in filled.columns[filled.isna().any()]:
         by_person = filled[name].groupby(panel.rows.person)
@@ -25,12 +25,13 @@ def filled_covariates(panel: Panel) -> pd.DataFrame:
 
 
 def _encoded(design: Design, source: Source, frame: pd.DataFrame, width: int) -> Floats:
-    """NaN for rows that the fit cannot speak to, such as a level that it never saw."""
+    """(row, term). It is NaN for rows that cannot be encoded, such as a level that the fit never saw."""
     try:
         return source.encode(design.encodings, frame) if len(frame) else np.zeros((0, width))
     except InputError:
         if len(frame.drop_duplicates()) == 1:
             return np.full((len(frame), width), np.nan)
+    # Halving the rows finds the ones at fault.
     frame = frame.reset_index(drop=True)
     order, values = frame.sort_values(list(frame)).index.to_numpy(), np.empty((len(frame), width))
     for half in np.array_split(order, 2):
@@ -45,7 +46,7 @@ def foreseen_covariates(panel: Panel, onward: bool = False) -> tuple[Floats, Fla
     """
     design, rows, filled = panel.design, panel.rows, filled_covariates(panel)
     model, columns = design.model, panel.covariates.copy()
-    lacking = {True: np.zeros(len(rows), bool), False: np.zeros(len(rows), bool)}
+    lacking_at_reading, lacking_after = np.zeros((2, len(rows)), bool)
     for block in design.blocks.values():
         wanted = needed(model, block, rows, panel.path, hindsight=False)
         if onward and block.kind in ("hazard", "share"):
@@ -57,8 +58,9 @@ def foreseen_covariates(panel: Panel, onward: bool = False) -> tuple[Floats, Fla
             values, complete = np.full((len(rows), width), np.nan), wanted & frame.notna().all(axis=1).to_numpy()
             values[complete] = _encoded(design, source, frame[complete], width)
             found = np.isfinite(values).all(axis=1)
-            lacking[block.kind == "misclassification"] |= wanted & ~found
+            lacking = lacking_at_reading if block.kind == "misclassification" else lacking_after
+            lacking |= wanted & ~found
             for index, column in enumerate(design.columns):
                 if column.source == source:
                     columns[index, found] = values[found, column.term]
-    return columns, lacking[True], lacking[False]
+    return columns, lacking_at_reading, lacking_after

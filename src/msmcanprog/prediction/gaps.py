@@ -1,6 +1,6 @@
 """Stretches of time cut into steps, with the matrices that carry people through each. NumPy in and out."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import jax
 import numpy as np
@@ -36,8 +36,13 @@ def _matrices(
     return chances, entries, dense(rates_at(layout, list(theta), covariates, end), range(layout.n_states), end)
 
 
-class Steps:
-    """`covariates` are (column, stretch). Those who enter a state that is not in `arrives` (state, stretch) vanish."""
+class GapSteps:
+    """Some stretches of time, cut into steps at the times of a grid, with the matrices of each step.
+
+    `stretch`, `start`, `length` and `kind` are by step. `counts` and `last` give each stretch's number of steps, and
+    its last one. Steps that are alike share a `kind`, which indexes `chances`, `entries` and `rates_at_end`. Each of
+    those is (kind, from, to).
+    """
 
     def __init__(
         self,
@@ -50,16 +55,19 @@ class Steps:
         kept: Flags | None = None,
         unobserved: Flags | None = None,
     ) -> None:
-        """Nothing is counted during the `unobserved` stretches, so they take a coarser grid."""
+        """`stretches` are the starts and the ends, and `covariates` are (column, stretch).
+
+        Those who enter a state that is not in `arrives` (state, stretch) vanish, and only the `kept` (from, to) moves
+        happen. Nothing is counted during the `unobserved` stretches, so they take a coarser grid.
+        """
         self.stretch, self.start, self.length = cut_at(*stretches, grid)
         if unobserved is not None and unobserved.any():
-            coarse = cut_at(*stretches, time_grid(design.layout, grid[0], grid[-1], _COARSE_CELLS))
-            fine, rough = ~unobserved[self.stretch], unobserved[coarse[0]]
-            both: list[Any] = [
-                np.append(a[fine], b[rough])
-                for a, b in zip((self.stretch, self.start, self.length), coarse, strict=True)
-            ]
-            self.stretch, self.start, self.length = (each[np.argsort(both[0], kind="stable")] for each in both)
+            stretch, start, length = cut_at(*stretches, time_grid(design.layout, grid[0], grid[-1], _COARSE_CELLS))
+            order = np.flatnonzero(np.append(~unobserved[self.stretch], unobserved[stretch]))
+            stretch = np.append(self.stretch, stretch)
+            order = order[np.argsort(stretch[order], kind="stable")]
+            self.start, self.length = np.append(self.start, start)[order], np.append(self.length, length)[order]
+            self.stretch = stretch[order]
         self.counts = np.bincount(self.stretch)
         self.last = np.cumsum(self.counts) - 1
         end = self.start + self.length
@@ -69,7 +77,6 @@ class Steps:
         used = [index for index, column in enumerate(design.columns) if not column.own_row]
         profile = _distinct([*covariates[used], *arrives])[0][self.stretch]
         self.kind, first = _distinct([profile, self.start, self.length])
-        """Each step's index into the matrices."""
         kept = design.model.space.adjacent if kept is None else kept
         results = []
         for begin in range(0, len(first), _BATCH):
@@ -84,7 +91,7 @@ class Steps:
         )
 
     def across(self) -> Floats:
-        """(stretch, from, to)"""
+        """(stretch, from, to): the chances over the whole of each stretch."""
         ranks = by_rank(self.counts)
         product = self.chances[self.kind[next(ranks)]]
         for these in ranks:
@@ -92,7 +99,7 @@ class Steps:
         return product
 
 
-def _distinct(columns: list[Any]) -> tuple[Integers, Integers]:
+def _distinct(columns: Sequence[Floats | Integers | Flags]) -> tuple[Integers, Integers]:
     """Each row's number among the distinct rows, and the first row with each number."""
     number = np.zeros(len(columns[0]), np.intp)
     for column in columns:

@@ -1,22 +1,28 @@
 """The people whom a prediction is for, as their distinct covariate profiles."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from msmcanprog.base.arrays import Floats
 from msmcanprog.base.errors import InputError, suggest
-from msmcanprog.model.design import Design
 from msmcanprog.model.model import Model
 from msmcanprog.model.people import covariate_names, design_without_visits, encode_people, typed_column
 from msmcanprog.tables.cells import required_numbers
-from msmcanprog.tables.read import Table, read_table
+from msmcanprog.tables.read import Table, TableSource, read_table
+
+CovariateSource: TypeAlias = "Mapping[str, ArrayLike] | pd.Series | TableSource | None"
+_PADDED_SIZES = (1, 4, 16, 64, 256)
 
 
-def people_table(model: Model, covariates: Any) -> Table:
-    """A dict may name only the model's covariates. A table may hold other columns too."""
+def people_table(model: Model, covariates: CovariateSource) -> Table:
+    """The covariates, with a row for each person.
+
+    A dict may name only the model's covariates. A table may hold other columns too.
+    """
     known = covariate_names(model)
     if covariates is not None and not isinstance(covariates, Mapping | pd.Series):
         table = read_table(covariates, list(known))
@@ -36,6 +42,7 @@ def people_table(model: Model, covariates: Any) -> Table:
 
 
 def weights_of(model: Model, table: Table) -> Floats:
+    """Each row's weight in an average: from the model's weight column if the table has it, and else 1."""
     columns = model.spec.columns
     if table.has(columns.subject) and table.column(columns.subject, "").duplicated().any():
         raise InputError(f"{table.name} repeats an '{columns.subject}'. To average, give one row per person.")
@@ -48,11 +55,11 @@ def weights_of(model: Model, table: Table) -> Floats:
 
 
 class Profiles:
-    """Encoded for some kinds of parameter."""
+    """The distinct covariate values that some `kinds` of parameter depend on. `of_row` gives each person's profile."""
 
     def __init__(self, model: Model, table: Table, kinds: Sequence[str]) -> None:
-        self.model, self.kinds, time = model, kinds, model.spec.columns.time
-        needed = covariate_names(model, kinds)
+        self.model, self.kinds = model, kinds
+        time, needed = model.spec.columns.time, covariate_names(model, kinds)
         # A reading takes the time at which it is made.
         if time not in covariate_names(model, [kind for kind in kinds if kind != "misclassification"]):
             needed.pop(time, None)
@@ -65,10 +72,10 @@ class Profiles:
             self.of_row = people.groupby(list(needed), observed=True, sort=False).ngroup().to_numpy()
         first = np.unique(self.of_row, return_index=True)[1]
         # Repeats up to one of a few sizes let compiled code be reused.
-        size = next(size for size in (1, 4, 16, 64, 256, -(-len(first) // 1024) * 1024) if size >= len(first))
+        size = next((size for size in _PADDED_SIZES if size >= len(first)), -(-len(first) // 1024) * 1024)
         self.frame = people.iloc[first[np.arange(size) % len(first)]].reset_index(drop=True)
         examples = self.frame if time in self.frame else self.frame.assign(**{time: 1.0})
-        self.design: Design = design_without_visits(model, examples, kinds, all_levels=False)
+        self.design = design_without_visits(model, examples, kinds, all_levels=False)
         self.design.ordered(None, kinds)
         names = list(model.parameters)
         self._positions = np.array([names.index(name) if name in names else 0 for name in self.design.names])
@@ -76,7 +83,7 @@ class Profiles:
     def __len__(self) -> int:
         return len(self.frame)
 
-    def theta(self, values: Any) -> Any:
+    def theta(self, values: Floats) -> Floats:
         """From the model's order to the design's. Parameters of other kinds may be anything."""
         return values[self._positions]
 

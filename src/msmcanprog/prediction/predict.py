@@ -1,52 +1,100 @@
-"""Predictions with intervals."""
+"""`predict`: what a model says of unscreened people, as tables with intervals."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jax import Array
+from numpy.typing import ArrayLike
 
+from msmcanprog.base.arrays import Floats
 from msmcanprog.base.errors import InputError, announced, check_whole, suggest
-from msmcanprog.base.intervals import POSITIVE, UNBOUNDED, Bounds
-from msmcanprog.fitting.result import with_uncertainty
+from msmcanprog.base.intervals import INTERVAL, UNBOUNDED, Bounds
+from msmcanprog.base.result import BaseResult
+from msmcanprog.fitting.result import fit_behind, with_uncertainty
 from msmcanprog.fitting.uncertainty import intervals
 from msmcanprog.model.model import Model, ModelSource
 from msmcanprog.model.parameters import blocks
 from msmcanprog.optimize.derivatives import from_jax
-from msmcanprog.prediction.people import people_table, weights_of
+from msmcanprog.outcomes.definitions import PREDICTED
+from msmcanprog.prediction.people import CovariateSource, people_table, weights_of
 from msmcanprog.prediction.quantities import Quantities, Quantity, States, as_times, state_mask
+from msmcanprog.prediction.unscreened import ENTRIES, TIME
+from msmcanprog.tables.read import Table
 
 _USUAL_DRAWS = 1000
+Derived = ArrayLike | Mapping[str, ArrayLike]
+"""What a user's function of the parameters may give."""
 
 
 def predict(
-    model: ModelSource, covariates: Any = None, *, average: bool = False, draws: int | None = None, seed: int = 0
+    model: ModelSource,
+    covariates: CovariateSource = None,
+    *,
+    average: bool = False,
+    draws: int | None = None,
+    seed: int = 0,
 ) -> "Predictions":
-    """Predictions from a fit, or from a model with values, for people who are not screened.
+    """Prepare predictions from a fit, or from a model with values, for people who are not screened.
 
-    Args:
-        covariates: A dict of values or of lists, or a table with a row for each person.
-        average: Give one result for all the rows together.
-        draws: Take intervals from this many draws of the parameters, not from the delta method. A posterior or
-            a bootstrap always gives its own draws: by default up to 1,000.
+    Parameters
+    ----------
+    model : Model, Fit or path
+        A model with values, or a fit, or the file of either.
+    covariates : dict, pandas.DataFrame or path, optional
+        Whom the predictions are for: a dict of values or of lists, which may name only the model's covariates, or a
+        table with a row for each person, whose other columns are ignored.
+    average : bool, default False
+        Give one result for all the rows together, weighted by the model's weight column if it is there.
+    draws : int, optional
+        Take intervals from this many draws of a fit's parameters, not from the delta method. A posterior or a bootstrap
+        always gives its own draws: by default up to 1,000.
+    seed : int, default 0
+        Fixes the draws.
+
+    Returns
+    -------
+    Predictions
+        Each of its methods computes a table, such as `probabilities` or `sojourn_time`.
+
+    Examples
+    --------
+    >>> import msmcanprog as mcp
+    >>> model = mcp.Model(
+    ...     states={"well": 1, "ill": 2, "dead": 3},
+    ...     transitions={"onset": {"from": "well", "to": "ill"}, "death": {"from": ["well", "ill"], "to": "dead"}},
+    ...     parameters={"onset.rate": 0.2, "death.rate": 0.1},
+    ... )
+    >>> mcp.predict(model).probabilities(5, since=0)["estimate"].round(2).tolist()
+    [0.22, 0.38, 0.39]
     """
     return Predictions(model, covariates, average, draws, seed)
 
 
-class Predictions:
-    """Each method gives a table with `estimate`, `se`, `lower` and `upper`. `row` labels the covariates.
+class Predictions(BaseResult):
+    """What a model says of people who are not screened, as `predict` returns it. Each method computes one table.
 
-    `start` is a state, and `since` the time at which people are in it. They default to the model's [entry].
+    Every table has an `estimate`, its standard error `se`, and a 95% interval from `lower` to `upper`. A model that
+    is not a fit has no uncertainty, so its `se` is 0 and it has no interval. `row` is the label of the row of
+    covariates, or 'average'. Times and rates are in the model's unit of time.
+
+    Attributes
+    ----------
+    warnings : tuple of str
+        What the fit behind the model warned of. Each table holds them too, in `attrs["warnings"]`.
     """
 
-    def __init__(self, source: ModelSource, covariates: Any, average: bool, draws: int | None, seed: int) -> None:
+    def __init__(
+        self, source: ModelSource, covariates: CovariateSource, average: bool, draws: int | None, seed: int
+    ) -> None:
         check_whole("seed", seed, 0)
-        model, self._uncertainty = with_uncertainty(source)
+        self._fit = fit_behind(source)
+        model, self._uncertainty = with_uncertainty(self._fit or source)
         self._model, self._values = model, np.array(list(model.parameters.values()))
-        self._of = Quantities(model, people_table(model, covariates))
-        self._weights = weights_of(model, self._of.table) if average else None
+        self._quantities = Quantities(model, people_table(model, covariates))
+        self._weights = weights_of(model, self._quantities.table) if average else None
         self._draws = None
         if draws is not None:
             check_whole("draws", draws, 2)
@@ -55,136 +103,379 @@ class Predictions:
         if self._uncertainty is not None and (draws or self._uncertainty.draws is not None):
             self._draws = self._uncertainty.sample(self._values, draws or _USUAL_DRAWS, seed)
         self.warnings = announced(model.caveats)
-        """What the fit behind the model warned of. Each table holds them too, in `attrs["warnings"]`."""
 
-    def _intervals(self, keys: pd.DataFrame, function: Callable[[Any], Any], bounds: Bounds) -> pd.DataFrame:
+    def summary(self) -> pd.DataFrame:
+        """Give the parameters that the predictions rest on.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `parameter`, `estimate`, `se`, `lower`, `upper` and `note`. For a fit, this is its own summary.
+        """
+        table = pd.DataFrame({"parameter": list(self._model.parameters), "estimate": self._values, "se": 0.0})
+        return self._fit.summary() if self._fit else table.reindex(columns=["parameter", *INTERVAL]).assign(note="")
+
+    @property
+    def _heading(self) -> str:
+        return "Predictions, from these parameters"
+
+    def _intervals(self, keys: pd.DataFrame, function: Callable[[Floats], Floats], bounds: Bounds) -> pd.DataFrame:
         table = keys.assign(**intervals(function, self._values, self._uncertainty, bounds, self._draws))
         table.attrs["warnings"] = self.warnings
         return table
 
-    def _function(self, quantity: Quantity) -> Callable[[Any], Any]:
-        """To a flat vector, by row and then key."""
+    def _function(self, quantity: Quantity) -> Callable[[Floats], Floats]:
+        """The quantity as a function from the parameters' values to a flat vector, by row and then by key."""
         of_row, size = quantity.profiles.of_row, len(quantity.profiles)
         present = np.arange(of_row.max() + 1)
 
-        def function(values: Any) -> Any:
+        def function(values: Floats) -> Floats:
             top, bottom = quantity.parts(values)
             if self._weights is None:
                 return (top / bottom).reshape(size, -1)[of_row].ravel()
             weights = np.bincount(of_row, self._weights)
-            top, bottom = (np.tensordot(weights, each[present], 1) for each in np.broadcast_arrays(top, bottom))
-            return (top / bottom).ravel()
+            totals = [np.tensordot(weights, each[present], 1) for each in np.broadcast_arrays(top, bottom)]
+            return np.divide(*totals).ravel()
 
         return function
 
-    def _table(self, quantity: Quantity) -> pd.DataFrame:
-        rows = self._of.table.cells.index if self._weights is None else ["average"]
-        keys = pd.DataFrame({"row": rows}).merge(quantity.keys, how="cross")
-        low, high = (np.tile(end, len(rows)) if np.ndim(end) else end for end in quantity.bounds)
+    def _keys(self, quantity: Quantity) -> pd.DataFrame:
+        rows = self._quantities.table.cells.index if self._weights is None else ["average"]
+        return pd.DataFrame({"row": rows}).merge(quantity.keys, how="cross")
+
+    def _table(self, outcome: str, quantity: Quantity) -> pd.DataFrame:
+        keys, (low, high) = self._keys(quantity), PREDICTED[outcome].bounds
+        high = high if quantity.most is None else np.resize(quantity.most, len(keys))
         return self._intervals(keys, self._function(quantity), (low, high))
 
-    def hazards(self, times: Any) -> pd.DataFrame:
-        """The rate of each `transition` `to` each of its targets."""
-        return self._table(self._of.hazards(as_times("times", times)))
+    def hazards(self, times: ArrayLike) -> pd.DataFrame:
+        """Give the rate of each transition to each of its targets.
 
-    def sensitivity(self, times: Any) -> pd.DataFrame:
-        """The chance of a positive test in each preclinical `state`."""
-        return self._table(self._of.sensitivity(as_times("times", times)))
+        Parameters
+        ----------
+        times : float or sequence of float
+            The times at which to predict, on the model's time scale, which is usually age.
 
-    def readings(self, times: Any) -> pd.DataFrame:
-        """The chance of each `code` in each true `state`."""
-        return self._table(self._of.readings(as_times("times", times)))
+        Returns
+        -------
+        pandas.DataFrame
+            `row`, `transition`, `to` and `time`, with `estimate`, `se`, `lower` and `upper`.
+        """
+        return self._table("hazards", self._quantities.hazards(as_times("times", times)))
 
-    def probabilities(self, times: Any, *, start: str | None = None, since: float | None = None) -> pd.DataFrame:
-        """The chance of being in each `state` at each `time`."""
-        return self._table(self._of.probabilities(as_times("times", times), start, since))
+    def sensitivity(self, times: ArrayLike) -> pd.DataFrame:
+        """Give the chance of a positive test in each preclinical state.
+
+        Parameters
+        ----------
+        times : float or sequence of float
+            The times at which to predict, on the model's time scale, which is usually age.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `row`, `state` and `time`, with `estimate`, `se`, `lower` and `upper`.
+        """
+        return self._table("sensitivity", self._quantities.sensitivity(as_times("times", times)))
+
+    def readings(self, times: ArrayLike) -> pd.DataFrame:
+        """Give the chance of reading each code in each true state.
+
+        Parameters
+        ----------
+        times : float or sequence of float
+            The times at which to predict, on the model's time scale, which is usually age.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `row`, `state`, `code` and `time`, with `estimate`, `se`, `lower` and `upper`.
+        """
+        return self._table("readings", self._quantities.readings(as_times("times", times)))
+
+    def probabilities(self, times: ArrayLike, *, start: str | None = None, since: float | None = None) -> pd.DataFrame:
+        """Give the chance of being in each state at each time.
+
+        Parameters
+        ----------
+        times : float or sequence of float
+            The times at which to predict, on the model's time scale, which is usually age.
+        start : str, optional
+            The true state in which people are at `since`. By default they begin as the model's [entry] says or, without
+            one, in the first state if that leads to all the others.
+        since : float, optional
+            The time at which people are in `start`. By default it is the model's `entry.at`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `row`, `time` and `state`, with `estimate`, `se`, `lower` and `upper`.
+        """
+        return self._table("probabilities", self._quantities.probabilities(as_times("times", times), start, since))
 
     def prevalence(
-        self, times: Any, *, among: States | None = None, start: str | None = None, since: float | None = None
+        self, times: ArrayLike, *, among: States | None = None, start: str | None = None, since: float | None = None
     ) -> pd.DataFrame:
-        """Each state's share of the people in the states `among`: by default, of those alive and undiagnosed."""
-        chosen = self._of.roles.undiagnosed if among is None else state_mask(self._model, among)
-        return self._table(self._of.probabilities(as_times("times", times), start, since, chosen))
+        """Give each state's share of the people who are in some states.
 
-    def time_in_state(self, until: Any, *, start: str | None = None, since: float | None = None) -> pd.DataFrame:
-        """The mean time spent in each `state` up to `until`. If that is infinite, final states are left out."""
-        return self._table(self._of.totals(1, until, start, since))
+        Parameters
+        ----------
+        times : float or sequence of float
+            The times at which to predict, on the model's time scale, which is usually age.
+        among : str or sequence of str, optional
+            The states whose people are counted. By default they are those of the alive and undiagnosed.
+        start : str, optional
+            The true state in which people are at `since`. By default they begin as the model's [entry] says or, without
+            one, in the first state if that leads to all the others.
+        since : float, optional
+            The time at which people are in `start`. By default it is the model's `entry.at`.
 
-    def entries(self, until: Any, *, start: str | None = None, since: float | None = None) -> pd.DataFrame:
-        """The mean number of entries into each `state` up to `until`, which may be infinite."""
-        return self._table(self._of.totals(2, until, start, since))
+        Returns
+        -------
+        pandas.DataFrame
+            `row`, `time` and `state`, with `estimate`, `se`, `lower` and `upper`.
+        """
+        chosen = self._quantities.roles.undiagnosed if among is None else state_mask(self._model, among)
+        return self._table("prevalence", self._quantities.probabilities(as_times("times", times), start, since, chosen))
+
+    def time_in_state(self, until: ArrayLike, *, start: str | None = None, since: float | None = None) -> pd.DataFrame:
+        """Give the mean time spent in each state. Over the whole of life, final states are left out.
+
+        Parameters
+        ----------
+        until : float or sequence of float
+            The times up to which to count, or `inf` alone for the whole of life.
+        start : str, optional
+            The true state in which people are at `since`. By default they begin as the model's [entry] says or, without
+            one, in the first state if that leads to all the others.
+        since : float, optional
+            The time at which people are in `start`. By default it is the model's `entry.at`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `row`, `time` and `state`, with `estimate`, `se`, `lower` and `upper`.
+        """
+        return self._table("time_in_state", self._quantities.totals(TIME, until, start, since))
+
+    def entries(self, until: ArrayLike, *, start: str | None = None, since: float | None = None) -> pd.DataFrame:
+        """Give the mean number of entries into each state.
+
+        Parameters
+        ----------
+        until : float or sequence of float
+            The times up to which to count, or `inf` alone for the whole of life.
+        start : str, optional
+            The true state in which people are at `since`. By default they begin as the model's [entry] says or, without
+            one, in the first state if that leads to all the others.
+        since : float, optional
+            The time at which people are in `start`. By default it is the model's `entry.at`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `row`, `time` and `state`, with `estimate`, `se`, `lower` and `upper`.
+        """
+        return self._table("entries", self._quantities.totals(ENTRIES, until, start, since))
 
     def life_expectancy(self, *, start: str | None = None, since: float | None = None) -> pd.DataFrame:
-        """The mean time from `since` to death."""
-        return self._table(self._of.life_expectancy(start, since))
+        """Give the mean time from `since` to death. It is infinite if some people never die.
+
+        Parameters
+        ----------
+        start : str, optional
+            The true state in which people are at `since`. By default they begin as the model's [entry] says or, without
+            one, in the first state if that leads to all the others.
+        since : float, optional
+            The time at which people are in `start`. By default it is the model's `entry.at`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `row` and `since`, with `estimate`, `se`, `lower` and `upper`.
+        """
+        return self._table("life_expectancy", self._quantities.life_expectancy(start, since))
 
     def first_passage(
-        self, to: States, times: Any = np.inf, *, start: str | None = None, since: float | None = None
+        self, to: States, times: ArrayLike = np.inf, *, start: str | None = None, since: float | None = None
     ) -> pd.DataFrame:
-        """The chance of having reached any of the states `to` by each `time`; by default, ever."""
-        return self._table(self._of.first_passage(to, times, start, since))
+        """Give the chance of having reached any of some states by each time.
+
+        Parameters
+        ----------
+        to : str or sequence of str
+            The states to reach.
+        times : float or sequence of float, default inf
+            The times by which to reach them. The default gives the chance of ever doing so.
+        start : str, optional
+            The true state in which people are at `since`. By default they begin as the model's [entry] says or, without
+            one, in the first state if that leads to all the others.
+        since : float, optional
+            The time at which people are in `start`. By default it is the model's `entry.at`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `row` and `time`, with `estimate`, `se`, `lower` and `upper`.
+        """
+        return self._table("first_passage", self._quantities.first_passage(to, times, start, since))
 
     def passage_time(self, to: States, *, start: str | None = None, since: float | None = None) -> pd.DataFrame:
-        """The mean time until first reaching any of the states `to`, among those who ever do."""
-        return self._table(self._of.passage_time(state_mask(self._model, to), start, since))
+        """Give the mean time until first reaching any of some states, among those who ever do.
+
+        Parameters
+        ----------
+        to : str or sequence of str
+            The states to reach.
+        start : str, optional
+            The true state in which people are at `since`. By default they begin as the model's [entry] says or, without
+            one, in the first state if that leads to all the others.
+        since : float, optional
+            The time at which people are in `start`. By default it is the model's `entry.at`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `row` and `since`, with `estimate`, `se`, `lower` and `upper`.
+        """
+        return self._table("passage_time", self._quantities.passage_time(state_mask(self._model, to), start, since))
 
     def length_of_stay(self, state: str, *, since: float | None = None) -> pd.DataFrame:
-        """The mean time until leaving `state` by any way, death included."""
-        return self._table(self._of.passage_time(~state_mask(self._model, state), state, since, certain=True))
+        """Give the mean time until leaving a state by any way, death included.
 
-    def sojourn_time(self, times: Any, *, deaths: bool = False) -> pd.DataFrame:
-        """The mean time from an onset at each `time` to symptoms, were nobody to die first.
+        Parameters
+        ----------
+        state : str
+            The state that people are in.
+        since : float, optional
+            The time at which they are in it. By default it is the model's `entry.at`.
 
-        With `deaths`, it is the mean among those who get symptoms in life, which is shorter. As a target,
-        `sojourn_time` means this only with the group 'from_onset'. Otherwise, there and in `simulate`, it is the mean
-        among the people diagnosed by symptoms, by their age at diagnosis.
+        Returns
+        -------
+        pandas.DataFrame
+            `row` and `since`, with `estimate`, `se`, `lower` and `upper`.
         """
-        return self._table(self._of.sojourn_time(as_times("times", times), deaths, self._weights is not None))
+        elsewhere = ~state_mask(self._model, state)
+        return self._table("length_of_stay", self._quantities.passage_time(elsewhere, state, since, certain=True))
+
+    def sojourn_time(self, times: ArrayLike, *, deaths: bool = False) -> pd.DataFrame:
+        """Give the mean time from an onset at each time to symptoms, were nobody to die first.
+
+        Cancers that never give symptoms do not count. As a target, `sojourn_time` means this only with the group
+        'from_onset'. Otherwise, there and in `simulate`, it is the mean among the people diagnosed by symptoms, by
+        their age at diagnosis.
+
+        Parameters
+        ----------
+        times : float or sequence of float
+            The times of onset.
+        deaths : bool, default False
+            Give the mean among those who get symptoms in life instead, which is shorter.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `row` and `time`, with `estimate`, `se`, `lower` and `upper`.
+        """
+        averaged = self._weights is not None
+        return self._table("sojourn_time", self._quantities.sojourn_time(as_times("times", times), deaths, averaged))
 
     def onset_age(self, *, start: str | None = None, since: float | None = None) -> pd.DataFrame:
-        """The mean age at first entering a preclinical state, among those who do so after the start."""
-        return self._table(self._of.onset_age(start, since))
+        """Give the mean age at first entering a preclinical state, among those who do so after the start.
 
-    def overdiagnosis(self, times: Any, *, since: float | None = None) -> pd.DataFrame:
-        """Of the cancers that a first screen at each `time` finds, the share that would never give symptoms."""
-        return self._table(self._of.overdiagnosis(as_times("times", times), since))
+        Parameters
+        ----------
+        start : str, optional
+            The true state in which people are at `since`. By default they begin as the model's [entry] says or, without
+            one, in the first state if that leads to all the others.
+        since : float, optional
+            The time at which people are in `start`. By default it is the model's `entry.at`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `row` and `since`, with `estimate`, `se`, `lower` and `upper`.
+        """
+        return self._table("onset_age", self._quantities.onset_age(start, since))
+
+    def overdiagnosis(self, times: ArrayLike, *, since: float | None = None) -> pd.DataFrame:
+        """Give the share of the cancers found by a first screen that would never give symptoms in life.
+
+        Parameters
+        ----------
+        times : float or sequence of float
+            The times of the screen.
+        since : float, optional
+            The time at which lives begin, in the states of the model's [entry]. By default it is `entry.at`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `row` and `time`, with `estimate`, `se`, `lower` and `upper`.
+        """
+        return self._table("overdiagnosis", self._quantities.overdiagnosis(as_times("times", times), since))
 
     def ratios(self) -> pd.DataFrame:
-        """The hazard ratio or odds ratio for one unit of each covariate's `term`, and that of screen detection."""
-        names = list(self._model.parameters)
+        """Give the hazard ratio or odds ratio for one unit of each covariate's term, and that of screen detection.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The `name` of the transition or chance, the `term`, and the `kind` of ratio, with `estimate`, `se`, `lower`
+            and `upper`.
+        """
+        names, every = list(self._model.parameters), list(blocks(self._model.spec))
         found = [
             (names.index(name), block.prefix, term, "hazard ratio" if block.kind == "hazard" else "odds ratio")
-            for block in blocks(self._model.spec)
+            for block in every
             for name in names
             if _owner(self._model, name) == block.prefix
             and (term := name.removeprefix(f"{block.prefix}.")) not in block.terms
         ]
-        found += [
-            (names.index(block.intercept), block.prefix, "cancer death", "hazard ratio")
-            for block in blocks(self._model.spec)
-            if block.is_ratio and block.intercept in names
-        ]
+        of_detection = [block for block in every if block.is_ratio and block.intercept in names]
+        found += [(names.index(b.intercept), b.prefix, "cancer death", "hazard ratio") for b in of_detection]
         positions = np.array([position for position, *_ in found], int)
         keys = pd.DataFrame([rest for _, *rest in found], columns=["name", "term", "kind"])
-        return self._intervals(keys, lambda values: np.exp(values[positions]), POSITIVE)
+        return self._intervals(keys, lambda values: np.exp(values[positions]), PREDICTED["ratios"].bounds)
 
-    def hazard_ratios(self, against: Mapping[str, Any], times: Any) -> pd.DataFrame:
-        """Each row's hazards over those of the same row with the values `against`. It suits any formula."""
-        changes, table = people_table(self._model, against).cells, self._of.table
+    def hazard_ratios(self, against: Mapping[str, ArrayLike], times: ArrayLike) -> pd.DataFrame:
+        """Give each row's hazards over those of the same row with some covariates changed. It suits any formula.
+
+        Parameters
+        ----------
+        against : dict
+            One value for each covariate that is changed.
+        times : float or sequence of float
+            The times at which to predict, on the model's time scale, which is usually age.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `row`, `transition`, `to` and `time`, with `estimate`, `se`, `lower` and `upper`.
+        """
+        changes, table = people_table(self._model, against).cells, self._quantities.table
         if len(changes) > 1:
             raise InputError("'against' must give each covariate one value.")
         cells = table.cells.assign(**{table.column(name, "to compare").name: changes[name][0] for name in changes})
-        times = as_times("times", times)
-        ours, theirs = self._of.hazards(times), Quantities(self._model, type(table)(cells, "'against'")).hazards(times)
-        top, bottom = self._function(ours), self._function(theirs)
-        rows = table.cells.index if self._weights is None else ["average"]
-        keys = pd.DataFrame({"row": rows}).merge(ours.keys, how="cross")
-        return self._intervals(keys, lambda values: top(values) / bottom(values), POSITIVE)
+        times, others = as_times("times", times), Quantities(self._model, Table(cells, "'against'"))
+        ours = self._quantities.hazards(times)
+        top, bottom = self._function(ours), self._function(others.hazards(times))
+        return self._intervals(self._keys(ours), lambda v: top(v) / bottom(v), PREDICTED["hazard_ratios"].bounds)
 
-    def derive(self, function: Callable[[dict[str, Any]], Any], *, bounds: Bounds = UNBOUNDED) -> pd.DataFrame:
-        """Any JAX function from a dict of parameter values to a number, an array, or a dict of those.
+    def derive(self, function: Callable[[dict[str, Array]], Derived], *, bounds: Bounds = UNBOUNDED) -> pd.DataFrame:
+        """Give any function of the parameters, with its interval.
 
-        Intervals from the delta method stay within `bounds`, such as `(0, 1)` or `(0, inf)`.
+        Parameters
+        ----------
+        function : callable
+            A JAX function from a dict of parameter values to a number, an array, or a dict of those.
+        bounds : tuple of float, default (-inf, inf)
+            The range of the result, such as `(0, 1)` or `(0, inf)`. Intervals from the delta method stay within it.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `quantity`, which names each number by its key and position, with `estimate`, `se`, `lower` and `upper`.
         """
         wrapped = of_vector(function, list(self._model.parameters))
         with jax.enable_x64(True):
@@ -194,19 +485,18 @@ class Predictions:
             for path, shape in shapes
             for index in np.ndindex(shape.shape)
         ]
-        flat = from_jax(
-            lambda values: jnp.concatenate([jnp.ravel(each).astype(float) for each in jax.tree.leaves(wrapped(values))])
-        )
+        flat = from_jax(lambda at: jnp.concatenate([jnp.ravel(x).astype(float) for x in jax.tree.leaves(wrapped(at))]))
         table = self._intervals(pd.DataFrame({"quantity": [label or "value" for label in labels]}), flat, bounds)
         if len(outside := table[(table["estimate"] < bounds[0]) | (table["estimate"] > bounds[1])]):
-            raise InputError(
-                f"The function gives {outside['estimate'].iloc[0]:.4g}, outside the bounds {bounds}. Mend one."
-            )
+            value = outside["estimate"].iloc[0]
+            raise InputError(f"The function gives {value:.4g}, outside the bounds {bounds}. Mend one.")
         return table
 
 
-def of_vector(function: Callable[[dict[str, Any]], Any], names: list[str]) -> Callable[[Any], Any]:
-    def wrapped(values: Any) -> Any:
+def of_vector(function: Callable[[dict[str, Array]], Derived], names: list[str]) -> Callable[[Array], Derived]:
+    """The function, as one of a vector that holds the named parameters."""
+
+    def wrapped(values: Array) -> Derived:
         try:
             return function(dict(zip(names, values, strict=True)))
         except KeyError as error:
@@ -216,5 +506,5 @@ def of_vector(function: Callable[[dict[str, Any]], Any], names: list[str]) -> Ca
 
 
 def _owner(model: Model, name: str) -> str:
-    """The longest prefix, since a branch's names begin with its hazard's."""
+    """The prefix of a parameter's block. It is the longest that fits, since a branch's begins with its hazard's."""
     return max((block.prefix for block in blocks(model.spec) if name.startswith(f"{block.prefix}.")), key=len)

@@ -6,16 +6,16 @@ among all those people who have it.
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
+from numpy.typing import ArrayLike
 
 from msmcanprog.base.arrays import Flags, Floats
 from msmcanprog.base.errors import InputError, listing, suggest
-from msmcanprog.base.intervals import POSITIVE, SHARE, UNBOUNDED, Bounds
 from msmcanprog.dynamics.rates import baseline_at, branch_rates
 from msmcanprog.model.layout import Layout
 from msmcanprog.model.model import Model
@@ -25,23 +25,27 @@ from msmcanprog.model.units import require_years_for_life_tables
 from msmcanprog.model.validate import too_early_for_tables
 from msmcanprog.optimize.derivatives import carrying
 from msmcanprog.prediction.people import Profiles
-from msmcanprog.prediction.unscreened import NATURAL, UnscreenedPeople
+from msmcanprog.prediction.unscreened import CHANCE, ENTRIES, NATURAL, TIME, UnscreenedPeople
 from msmcanprog.tables.read import Table
 
 _RATES = ("hazard", "share")
 _READINGS = ("misclassification",)
 States = str | Sequence[str]
+Parts = tuple[Floats, Floats | float]
+"""The top and the bottom of a ratio. Each is (profile, ...) with a value for each key, or the bottom is 1."""
 
 
 class Quantity(NamedTuple):
+    """A prediction that is yet to be computed. `keys` label its values, and `parts` takes the parameters' values."""
+
     profiles: Profiles
     keys: pd.DataFrame
-    parts: Callable[[Any], tuple[Any, Any]]
-    """The top and the bottom. Each is (profile, ...) with a value for each key, or the bottom is 1."""
-    bounds: Bounds
+    parts: Callable[[Floats], Parts]
+    most: Floats | None = None
+    """By key: an upper limit that is tighter than the range of the outcome."""
 
 
-def as_times(name: str, times: Any) -> Floats:
+def as_times(name: str, times: ArrayLike) -> Floats:
     try:
         values = np.atleast_1d(np.array(times, float))
     except (TypeError, ValueError):
@@ -51,8 +55,14 @@ def as_times(name: str, times: Any) -> Floats:
     return values
 
 
+def _ends(name: str, times: ArrayLike) -> tuple[Floats, bool]:
+    """Finite times or else one infinite one, and whether it is the latter."""
+    endless = np.ndim(times) == 0 and times == np.inf
+    return np.array([np.inf]) if endless else as_times(name, times), endless
+
+
 def state_mask(model: Model, states: States) -> Flags:
-    """A screen-detected state stands for all its hidden phases, of which it is itself the first."""
+    """The named states. A screen-detected state stands for all its hidden phases, of which it is itself the first."""
     names = (states,) if isinstance(states, str) or not np.ndim(states) else tuple(states)
     for name in names or ("",):
         if name not in model.states:
@@ -61,7 +71,7 @@ def state_mask(model: Model, states: States) -> Flags:
     return model.space.mask((*names, *phases))
 
 
-def _keys(**axes: Any) -> pd.DataFrame:
+def _keys(**axes: ArrayLike) -> pd.DataFrame:
     return pd.MultiIndex.from_product(list(axes.values()), names=list(axes)).to_frame(index=False)
 
 
@@ -87,10 +97,11 @@ def _readings(layout: Layout, theta: Array, columns: Array) -> Array:
 
 
 class Quantities:
-    """See `Predictions` for what each means."""
+    """Makes each `Quantity` for a table of people. `Predictions` says what each means, and what its arguments are."""
 
     def __init__(self, model: Model, table: Table) -> None:
-        self.model, self.table, self.space, self.names = model, table, model.space, np.array(model.states)
+        self.model, self.table = model, table
+        self.space, self.names = model.space, np.array(model.states)
 
     @cached_property
     def roles(self) -> Roles:
@@ -102,13 +113,10 @@ class Quantities:
             raise InputError("The model has no preclinical state. Name one 'preclinical', or list them under [roles].")
         return self.roles
 
-    def _profiles(self, kinds: Sequence[str]) -> Profiles:
-        return Profiles(self.model, self.table, kinds)
-
     def _begin(
-        self, start: str | None, since: Any, times: Any = (), also: Sequence[str] = ()
-    ) -> tuple[UnscreenedPeople, Any, float]:
-        """The course, the index of the starting state if one is named, and the starting time."""
+        self, start: str | None, since: float | None, times: ArrayLike = (), also: Sequence[str] = ()
+    ) -> tuple[UnscreenedPeople, int | None, float]:
+        """The people to follow to `times`, the index of their starting state if one is named, and the starting time."""
         entry = self.model.spec.entry
         if since is None and (since := entry.at if entry else None) is None:
             raise InputError("The model has no entry.at. Give 'since': the time from which to predict.")
@@ -122,104 +130,99 @@ class Quantities:
         if start is None and entry is None and not self.space.reachable[0].all():
             raise InputError(f"The model has no [entry]. Give 'start': one of {listing(self.names)}.")
         state = None if start is None else int(state_mask(self.model, start).argmax())
-        return (
-            UnscreenedPeople(self._profiles((*(NATURAL if start is None else _RATES), *also))),
-            state,
-            float(first[0]),
-        )
+        kinds = (*(NATURAL if start is None else _RATES), *also)
+        return UnscreenedPeople(Profiles(self.model, self.table, kinds)), state, float(first[0])
 
     def hazards(self, times: Floats) -> Quantity:
-        profiles = self._profiles(_RATES)
+        profiles = Profiles(self.model, self.table, _RATES)
         columns, layout = profiles.columns(_RATES), profiles.design.layout
         branches = [(name, move, to) for name, move in self.model.spec.transitions.items() for to in move.targets]
         # The phases of a lead time repeat the rates of what they copy, unless a hazard ratio scales them.
         shown = [i for i, (_, move, _) in enumerate(branches) if not isinstance(move, Continued) or move.scaled]
-        keys = [(branches[i][0], branches[i][2], time) for i in shown for time in times]
-        return Quantity(
-            profiles,
-            pd.DataFrame(keys, columns=["transition", "to", "time"]),
-            lambda values: (_hazards(layout, profiles.theta(values), columns, times)[:, shown], 1.0),
-            POSITIVE,
-        )
+        rows = [(branches[i][0], branches[i][2], time) for i in shown for time in times]
+        keys = pd.DataFrame(rows, columns=["transition", "to", "time"])
+        return Quantity(profiles, keys, lambda v: (_hazards(layout, profiles.theta(v), columns, times)[:, shown], 1.0))
 
-    def _read(self, profiles: Profiles, times: Floats) -> Callable[[Any], Any]:
+    def _read(self, profiles: Profiles, times: Floats) -> Callable[[Floats], Floats]:
+        """A function from the values to the chance of each reading, as (profile, state, code, time)."""
         columns = profiles.columns(_READINGS, times).reshape(len(profiles.design.columns), len(profiles), len(times))
         return lambda values: _readings(profiles.design.layout, profiles.theta(values), columns)
 
-    def _positive(self, profiles: Profiles, times: Floats) -> Callable[[Any], Any]:
-        """To (profile, state, time)."""
+    def _positive(self, profiles: Profiles, times: Floats) -> Callable[[Floats], Floats]:
+        """A function from the values to the chance of a positive test, as (profile, state, time)."""
         read, codes = self._read(profiles, times), np.flatnonzero(self._screening_roles().positive_codes)
         return lambda values: read(values)[:, :, codes].sum(axis=2)
 
     def readings(self, times: Floats) -> Quantity:
-        profiles, (codes, states) = self._profiles(_READINGS), self.space.readable[~self.space.censored].nonzero()
-        read, (states, codes) = self._read(profiles, times), np.array(sorted(zip(states, codes, strict=True))).T
-        keys = [
-            (self.names[s], self.space.codes[c], time) for s, c in zip(states, codes, strict=True) for time in times
-        ]
-        frame = pd.DataFrame(keys, columns=["state", "code", "time"])
-        return Quantity(profiles, frame, lambda values: (read(values)[:, states, codes], 1.0), SHARE)
+        profiles = Profiles(self.model, self.table, _READINGS)
+        read = self._read(profiles, times)
+        states, codes = self.space.readable[~self.space.censored].T.nonzero()
+        rows = [(self.names[s], self.space.codes[c], t) for s, c in zip(states, codes, strict=True) for t in times]
+        keys = pd.DataFrame(rows, columns=["state", "code", "time"])
+        return Quantity(profiles, keys, lambda values: (read(values)[:, states, codes], 1.0))
 
     def sensitivity(self, times: Floats) -> Quantity:
-        profiles, states = self._profiles(_READINGS), np.flatnonzero(self._screening_roles().preclinical)
-        positive, keys = self._positive(profiles, times), _keys(state=self.names[states], time=times)
-        return Quantity(profiles, keys, lambda values: (positive(values)[:, states], 1.0), SHARE)
+        profiles = Profiles(self.model, self.table, _READINGS)
+        states, positive = np.flatnonzero(self._screening_roles().preclinical), self._positive(profiles, times)
+        return Quantity(profiles, _keys(state=self.names[states], time=times), lambda v: (positive(v)[:, states], 1.0))
 
-    def probabilities(self, times: Floats, start: str | None, since: Any, among: Flags | None = None) -> Quantity:
+    def probabilities(
+        self, times: Floats, start: str | None, since: float | None, among: Flags | None = None
+    ) -> Quantity:
         course, state, since = self._begin(start, since, times)
         shown = np.arange(self.space.size) if among is None else np.flatnonzero(among)
 
-        def parts(values: Any) -> tuple[Any, Any]:
-            chances = course.until(values, course.starting(values, state), since, times)[:, :, 0, shown]
+        def parts(values: Floats) -> Parts:
+            chances = course.until(values, course.starting(values, state), since, times)[:, :, CHANCE, shown]
             return chances, 1.0 if among is None else chances.sum(axis=2, keepdims=True)
 
-        return Quantity(course.profiles, _keys(time=times, state=self.names[shown]), parts, SHARE)
+        return Quantity(course.profiles, _keys(time=times, state=self.names[shown]), parts)
 
-    def totals(self, quantity: int, until: Any, start: str | None, since: Any) -> Quantity:
-        """Of the time in each state (1), or of the entries into it (2)."""
-        endless = np.ndim(until) == 0 and until == np.inf
-        times = np.array([np.inf]) if endless else as_times("until", until)
+    def totals(self, quantity: int, until: ArrayLike, start: str | None, since: float | None) -> Quantity:
+        """The mean `TIME` in each state, or the mean number of `ENTRIES` into it."""
+        times, endless = _ends("until", until)
         course, state, since = self._begin(start, since, times)
         live = self.space.transient
         if endless and (stuck := self.space.named(~(self.space.reachable @ ~live))):
             raise InputError(f"No final state follows {listing(stuck)}, so the total never ends. Give a finite time.")
-        shown = np.flatnonzero(live | (not endless or quantity == 2))
+        shown = np.flatnonzero(live | (not endless or quantity == ENTRIES))
 
-        def parts(values: Any) -> tuple[Any, Any]:
+        def parts(values: Floats) -> Parts:
             chances = course.starting(values, state)
             if not endless:
                 return course.until(values, chances, since, times)[:, :, quantity, shown], 1.0
-            last = course.for_ever(values, chances, since, course.everything, live)[1]
-            return np.where((last[:, 0].real > 1e-8) & live & (quantity == 1), np.inf, last[:, quantity])[:, shown], 1.0
+            _, last = course.for_ever(values, chances, since, course.everything, live)
+            never_leave = (last[:, CHANCE].real > 1e-8) & live
+            return np.where(never_leave & (quantity == TIME), np.inf, last[:, quantity])[:, shown], 1.0
 
-        bounds = POSITIVE if endless or quantity == 2 else (0.0, np.repeat(times - since, len(shown)))
-        return Quantity(course.profiles, _keys(time=times, state=self.names[shown]), parts, bounds)
+        most = None if endless or quantity == ENTRIES else np.repeat(times - since, len(shown))
+        return Quantity(course.profiles, _keys(time=times, state=self.names[shown]), parts, most)
 
-    def first_passage(self, to: States, times: Any, start: str | None, since: Any) -> Quantity:
-        endless = np.ndim(times) == 0 and times == np.inf
-        times, target = np.array([np.inf]) if endless else as_times("times", times), state_mask(self.model, to)
+    def first_passage(self, to: States, until: ArrayLike, start: str | None, since: float | None) -> Quantity:
+        times, endless = _ends("times", until)
+        target = state_mask(self.model, to)
         course, state, since = self._begin(start, since, times)
         kept = course.everything & ~target[:, None]
 
-        def parts(values: Any) -> tuple[Any, Any]:
+        def parts(values: Floats) -> Parts:
             chances = course.starting(values, state)
             if endless:
                 return course.passage(values, chances, since, target, kept)[0], 1.0
-            return course.until(values, chances, since, times, kept)[:, :, 0] @ target.astype(float), 1.0
+            return course.until(values, chances, since, times, kept)[:, :, CHANCE] @ target.astype(float), 1.0
 
-        return Quantity(course.profiles, _keys(time=times), parts, SHARE)
+        return Quantity(course.profiles, _keys(time=times), parts)
 
-    def passage_time(self, target: Flags, start: str | None, since: Any, certain: bool = False) -> Quantity:
+    def passage_time(self, target: Flags, start: str | None, since: float | None, certain: bool = False) -> Quantity:
         """If the target should be `certain`, the mean is over everyone, and infinite if some never get there."""
         course, state, since = self._begin(start, since)
 
-        def parts(values: Any) -> tuple[Any, Any]:
+        def parts(values: Floats) -> Parts:
             chance, wait = course.passage(values, course.starting(values, state), since, target, course.everything)
             return (np.where(chance.real < 1 - 1e-6, np.inf, wait), 1.0) if certain else (wait, chance)
 
-        return Quantity(course.profiles, _keys(since=[since]), parts, POSITIVE)
+        return Quantity(course.profiles, _keys(since=[since]), parts)
 
-    def life_expectancy(self, start: str | None, since: Any) -> Quantity:
+    def life_expectancy(self, start: str | None, since: float | None) -> Quantity:
         first = state_mask(self.model, start or start_states(self.model))
         if stuck := self.space.named(first @ self.space.reachable & ~(self.space.reachable @ self.roles.dead)):
             raise InputError(
@@ -228,60 +231,61 @@ class Quantities:
             )
         return self.passage_time(self.roles.dead, start, since, certain=True)
 
-    def onset_age(self, start: str | None, since: Any) -> Quantity:
-        target, (course, state, since) = self._screening_roles().preclinical, self._begin(start, since)
+    def onset_age(self, start: str | None, since: float | None) -> Quantity:
+        target = self._screening_roles().preclinical
+        course, state, since = self._begin(start, since)
 
-        def parts(values: Any) -> tuple[Any, Any]:
-            chance, wait = course.passage(
-                values, course.starting(values, state) * ~target, since, target, course.everything
-            )
+        def parts(values: Floats) -> Parts:
+            without_cancer = course.starting(values, state) * ~target
+            chance, wait = course.passage(values, without_cancer, since, target, course.everything)
             return wait + since * chance, chance
 
-        return Quantity(course.profiles, _keys(since=[since]), parts, UNBOUNDED)
+        return Quantity(course.profiles, _keys(since=[since]), parts)
 
     def sojourn_time(self, times: Floats, deaths: bool, averaged: bool = False) -> Quantity:
-        """An average weighs each person by their rate of onset."""
+        """If the rows are to be `averaged`, each is weighed by its rate of onset."""
         roles = self._screening_roles()
         moves = [(move.sources, target) for move in self.model.spec.transitions.values() for target in move.targets]
-        # (branch, from, to): where each branch of each hazard begins a cancer.
+        # This is (branch, from, to), and marks where each branch of each hazard begins a cancer.
         onsets = np.array([np.outer(self.space.mask(s), self.space.mask((t,))) for s, t in moves], float)
         onsets *= np.outer(~roles.preclinical, roles.preclinical)
         sources, targets = onsets.any(axis=(0, 2)), np.flatnonzero(onsets.any(axis=(0, 1)))
         simple = len(targets) == 1 and not averaged
         if not len(targets):
             raise InputError("No transition leads into a preclinical state. Use `passage_time` from one of them.")
+        # With a dated entry, the onsets from each state can be weighed by the share of people who are in it.
         dated = not simple and self.model.spec.entry is not None and self.model.spec.entry.at is not None
         if sources.sum() > 1 and len(targets) > 1 and not dated:
             raise InputError("Cancers begin from several states, whose shares need entry.at. Use `passage_time`.")
         course, _, since = self._begin(None if dated else self.names[targets[0]], None if dated else times.min(), times)
         kept = course.everything & np.outer(roles.with_cancer, deaths | ~roles.dead)
 
-        def parts(values: Any) -> tuple[Any, Any]:
-            entering: Any = np.tile(np.eye(self.space.size)[targets[0]], (len(course.profiles), len(times), 1))
+        def parts(values: Floats) -> Parts:
+            entering = np.tile(np.eye(self.space.size)[targets[0]], (len(course.profiles), len(times), 1))
             if not simple:
-                at_risk: Any = np.ones_like(entering)
+                at_risk = np.ones_like(entering)
                 if dated:
-                    at_risk = course.until(values, course.starting(values, None), since, times)[:, :, 0]
+                    at_risk = course.until(values, course.starting(values, None), since, times)[:, :, CHANCE]
                 rates = _hazards(course.layout, course.profiles.theta(values), course.columns, times)
                 entering = np.einsum("pti,pbt,bij->ptj", at_risk, rates, onsets)
-            # Scaled to 1, so that the test of whether anyone is left means the same for a rare cancer.
+            # The shares add up to 1, so that the test of whether anyone is left means the same for a rare cancer.
             total = entering.sum(axis=2)
             shares = entering / total[..., None]
             found = [course.passage(values, shares[:, i], t, roles.clinical, kept) for i, t in enumerate(times)]
             chance, wait = (np.stack(each, axis=1) * total for each in zip(*found, strict=True))
             return wait, chance
 
-        return Quantity(course.profiles, _keys(time=times), parts, POSITIVE)
+        return Quantity(course.profiles, _keys(time=times), parts)
 
-    def overdiagnosis(self, times: Floats, since: Any) -> Quantity:
+    def overdiagnosis(self, times: Floats, since: float | None) -> Quantity:
         roles = self._screening_roles()
         if not (roles.preclinical @ self.space.adjacent & roles.dead).any():
             raise InputError("Overdiagnosis needs a model in which people can die with a preclinical cancer.")
         course, _, since = self._begin(None, since, times, also=_READINGS)
         positive = self._positive(course.profiles, times)
 
-        def parts(values: Any) -> tuple[Any, Any]:
-            chances = course.until(values, course.starting(values, None), since, times)[:, :, 0]
+        def parts(values: Floats) -> Parts:
+            chances = course.until(values, course.starting(values, None), since, times)[:, :, CHANCE]
             found = chances * np.swapaxes(positive(values), 1, 2) * roles.preclinical
             total = found.sum(axis=2)
             shares = found / total[..., None]
@@ -290,4 +294,4 @@ class Quantities:
             symptoms = [course.passage(values, shares[:, i], t, roles.clinical, kept)[0] for i, t in enumerate(times)]
             return total * (1 - np.stack(symptoms, axis=1)), total
 
-        return Quantity(course.profiles, _keys(time=times), parts, SHARE)
+        return Quantity(course.profiles, _keys(time=times), parts)

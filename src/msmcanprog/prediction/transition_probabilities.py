@@ -2,13 +2,12 @@
 
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from msmcanprog.base.arrays import as_vector, require_64_bit
+from msmcanprog.base.arrays import Scalar, as_vector, require_64_bit
 from msmcanprog.base.errors import announced, check_whole
 from msmcanprog.dynamics.grid import padded_time_grid
 from msmcanprog.dynamics.step import Step, dense
@@ -29,13 +28,25 @@ def _matrix(layout: Layout, steps: int, theta: Array, covariates: Array, start: 
 
 
 def transition_probabilities(
-    model: ModelSource, covariates: Mapping[str, Any] | None = None, *, steps: int = 64
-) -> Callable[[Mapping[str, Any], Any, Any], Array]:
-    """A function `(parameters, start, end)` that gives the matrix of probabilities between true states.
+    model: ModelSource, covariates: Mapping[str, float | str] | None = None, *, steps: int = 64
+) -> Callable[[Mapping[str, Scalar], Scalar, Scalar], Array]:
+    """Make a pure JAX function that gives the matrix of probabilities between true states, without screening.
 
-    Rows are the state at `start` and columns the state at `end`, in the order of `model.states`, for
-    someone with these `covariates` who is not screened. It works under `jit`, `grad`, `vmap` and `hessian`,
-    in the times too. Hazards that vary smoothly are integrated in `steps` fourth-order steps.
+    Parameters
+    ----------
+    model : Model, Fit or path
+        A model with values, or a fit, or the file of either.
+    covariates : dict, optional
+        One value for each covariate of the hazards.
+    steps : int, default 64
+        Hazards that vary smoothly are integrated in so many fourth-order steps.
+
+    Returns
+    -------
+    callable
+        A function `(parameters, start, end)`, where `parameters` is a dict of values that override the model's. Rows of
+        its matrix are the state at `start` and columns the state at `end`, in the order of `model.states`. It works
+        under `jit`, `grad`, `vmap` and `hessian`, in the times too, and needs JAX in 64-bit mode.
     """
     check_whole("steps", steps, 1)
     one_person = {name: [value] for name, value in (covariates or {}).items()}
@@ -48,12 +59,9 @@ def transition_probabilities(
     announced(model.caveats)
     columns = encode_people(design, person, 1, kinds)
 
-    def probabilities(parameters: Mapping[str, Any], start: Any, end: Any) -> Array:
+    def probabilities(parameters: Mapping[str, Scalar], start: Scalar, end: Scalar) -> Array:
         require_64_bit()
-        theta, times = (
-            as_vector(design.ordered(parameters, kinds)),
-            (jnp.asarray(t, float) for t in (start, end)),
-        )
-        return _matrix(design.layout, steps, theta, columns[:, 0], *times)
+        theta = as_vector(design.ordered(parameters, kinds))
+        return _matrix(design.layout, steps, theta, columns[:, 0], jnp.asarray(start, float), jnp.asarray(end, float))
 
     return probabilities

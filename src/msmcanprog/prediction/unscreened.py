@@ -1,11 +1,10 @@
 """The course of unscreened lives from a given state and time, as functions of the parameters.
 
-They are NumPy around compiled pieces, so the end of an open-ended wait can depend on the values. Those may be
-complex, to carry a derivative.
+The functions are NumPy around compiled pieces, so that the end of an open-ended wait can depend on the values. The
+values, and every array made from them, may be complex: optimize/derivatives.py carries derivatives that way.
 """
 
 from collections.abc import Iterator
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -22,6 +21,8 @@ from msmcanprog.optimize.derivatives import carrying
 from msmcanprog.prediction.people import Profiles
 
 NATURAL = ("hazard", "share", "entry")
+CHANCE, TIME, ENTRIES = range(3)
+"""The places along a `quantity` axis: the chance of being in a state, the time spent there, and the entries into it."""
 _CELLS_AT_ONCE = 32
 _CELLS = 56
 # An open-ended wait is cut into cells that grow by 4.4% each, from half a unit of time to 16 million.
@@ -51,7 +52,7 @@ def _follow(
         occupancy = Step(layout, list(theta), columns[:, None], times[:-1], jnp.diff(times), kept=kept).occupancy()
 
         def advance(so_far: Array, step: Array) -> tuple[Array, Array]:
-            so_far = so_far.at[0].set(0.0) + (so_far[0][:, None] * step).sum(axis=1)
+            so_far = so_far.at[CHANCE].set(0.0) + (so_far[CHANCE][:, None] * step).sum(axis=1)
             return so_far, so_far
 
         return lax.scan(advance, first, jnp.moveaxis(jnp.stack(occupancy), -1, 0))
@@ -60,6 +61,8 @@ def _follow(
 
 
 class UnscreenedPeople:
+    """Follows some profiles through time. `chances` are (profile, state), and `kept` the (from, to) moves allowed."""
+
     def __init__(self, profiles: Profiles) -> None:
         with profiles.model.blamed():
             profiles.design.require_markov()
@@ -68,14 +71,17 @@ class UnscreenedPeople:
         self.columns = profiles.columns([kind for kind in profiles.kinds if kind in NATURAL])
         self.everything = profiles.model.space.adjacent
 
-    def starting(self, values: Any, state: int | None) -> Any:
+    def starting(self, values: Floats, state: int | None) -> Floats:
         """(profile, state): all in one state, or as the model has people enter."""
         if state is None and self.layout.start is not None and len(self.layout.start.states) > 1:
             return _at_entry(self.layout, self.profiles.theta(values), self.columns)
         state = (self.layout.start.states[0] if self.layout.start else 0) if state is None else state
         return np.tile(np.eye(self.layout.n_states)[state], (len(self.profiles), 1))
 
-    def _pieces(self, values: Any, chances: Any, grid: Floats, kept: Flags) -> Iterator[tuple[float, Any, Any]]:
+    def _pieces(
+        self, values: Floats, chances: Floats, grid: Floats, kept: Flags
+    ) -> Iterator[tuple[float, Floats, Floats]]:
+        """For a few cells of the grid at a time: the time reached, and the two results of `_follow`."""
         theta, now = self.profiles.theta(values), chances[:, None] * np.array([1.0, 0.0, 0.0])[:, None]
         for first in range(0, max(len(grid) - 1, 1), _CELLS_AT_ONCE):
             times = grid[first : first + _CELLS_AT_ONCE + 1]
@@ -83,7 +89,7 @@ class UnscreenedPeople:
             now, each = _follow(self.layout, theta, now, self.columns, times, kept)
             yield times[-1], now, each
 
-    def until(self, values: Any, chances: Any, since: float, times: Floats, kept: Flags | None = None) -> Any:
+    def until(self, values: Floats, chances: Floats, since: float, times: Floats, kept: Flags | None = None) -> Floats:
         """(profile, time, quantity, state): the quantities of `Occupancy`."""
         end = times.max()
         cells = 1 if self.layout.stepwise else _CELLS
@@ -91,7 +97,7 @@ class UnscreenedPeople:
         pieces = [each for _, _, each in self._pieces(values, chances, grid, self.everything if kept is None else kept)]
         return np.concatenate(pieces, axis=1)[:, np.searchsorted(grid[1:], times)]
 
-    def for_ever(self, values: Any, chances: Any, since: float, kept: Flags, live: Flags) -> tuple[float, Any]:
+    def for_ever(self, values: Floats, chances: Floats, since: float, kept: Flags, live: Flags) -> tuple[float, Floats]:
         """Follow people until nobody is left in the `live` states, or nobody ever moves again.
 
         Gives the time that this took, and (profile, quantity, state) then. A lull proves nothing, since a hazard may
@@ -100,25 +106,26 @@ class UnscreenedPeople:
         origins = [hazard.origin for hazard in self.layout.hazards if hazard.family.starts_at_origin]
         # Just after a later origin the cells start small again, since a power of the time is not smooth there.
         near_origins = [origin + (origin - since) * _AFTER_ORIGIN for origin in origins if origin > since]
-        grid = time_grid(
-            self.layout, since, since + _WAITS[-1], 1, np.concatenate([since + _WAITS, *near_origins]), 0.5
-        )
+        cuts = np.concatenate([since + _WAITS, *near_origins])
+        grid = time_grid(self.layout, since, since + _WAITS[-1], 1, cuts, 0.5)
         stages: list[tuple[float, Floats]] = []
         for end, now, _ in self._pieces(values, chances, grid, kept):
             if stages and not np.isfinite(now).all():  # A rising hazard overflows long after its state has emptied.
                 break
             stages.append((end - since, now))
-            if not (now[:, 0].real @ live > _NOBODY).any():
+            if not (now[:, CHANCE].real @ live > _NOBODY).any():
                 break
         # Waits lose precision with the time followed, so the first stage after which nothing happens is given.
-        all_moves = stages[-1][1][:, 2].real.sum(axis=1)
-        settled = (stage for stage in stages if (all_moves - stage[1][:, 2].real.sum(axis=1) < _NOBODY / 100).all())
+        moves = [now[:, ENTRIES].real.sum(axis=1) for _, now in stages]
+        settled = (stage for stage, own in zip(stages, moves, strict=True) if (moves[-1] - own < _NOBODY / 100).all())
         return next(settled, stages[-1])
 
-    def passage(self, values: Any, chances: Any, since: float, target: Flags, kept: Flags) -> tuple[Any, Any]:
+    def passage(
+        self, values: Floats, chances: Floats, since: float, target: Flags, kept: Flags
+    ) -> tuple[Floats, Floats]:
         """By profile: the chance of ever reaching `target`, and the mean wait for it times that chance."""
         kept = kept & ~target[:, None]
         live = reachability(len(target), zip(*kept.nonzero(), strict=True)) @ target & ~target
         span, last = self.for_ever(values, chances, since, kept, live)
         reached = last @ target.astype(float)
-        return reached[:, 0], span * reached[:, 0] - reached[:, 1]
+        return reached[:, CHANCE], span * reached[:, CHANCE] - reached[:, TIME]

@@ -3,7 +3,6 @@
 import warnings
 from collections.abc import Mapping
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -20,13 +19,18 @@ from msmcanprog.model.lead_time import LEAD_TIME_BIAS, can_die_within_lead_time
 from msmcanprog.model.model import Model
 from msmcanprog.model.people import covariate_names
 from msmcanprog.model.roles import roles_of, screening_roles
+from msmcanprog.outcomes.definitions import PREDICTED
 from msmcanprog.panel.panel import Panel, load_panel
 from msmcanprog.prediction.filtering import ForwardFilter
 from msmcanprog.prediction.predict import Predictions, predict
-from msmcanprog.report.page import Page, Section, card, toml_text
+from msmcanprog.report.page import WIDEST, Card, Page, Plot, Section, card, toml_text
 from msmcanprog.report.posteriors import add_posterior
+from msmcanprog.tables.read import TableSource
 
+Person = Mapping[str, float | str]
+"""One value for each covariate."""
 _DRAWS = 200
+_TIMES = 41
 _METHODS = {
     "information": "Intervals are Wald intervals from the observed information",
     "person": "Intervals are Wald intervals from a sandwich covariance by person",
@@ -37,7 +41,7 @@ _METHODS = {
 }
 
 
-def _typical(fit: Fit, panel: Panel | None) -> dict[str, Any]:
+def _typical(fit: Fit, panel: Panel | None) -> dict[str, float | str]:
     """The median or commonest value of each covariate: in the data, or else in the model's population."""
     typical, time = {}, fit.model.spec.columns.time
     for name, block in covariate_names(fit.model).items():
@@ -58,27 +62,30 @@ def _typical(fit: Fit, panel: Panel | None) -> dict[str, Any]:
     return typical
 
 
-def _lead(page: Page, fit: Fit, predictions: Predictions, middle: float, person: str) -> None:
-    notes, when = page.section("Reading these figures"), f"{fit.model.spec.columns.time} {middle:.4g}"
-    notes.text.append(f"Times are in the unit of the model. {person}")
+def _card(outcome: str, row: pd.Series, which: str) -> Card:
+    """The card of a prediction. `which` says what time or state it is for."""
+    defined = PREDICTED[outcome]
+    return card(defined.label, row, f"{defined.meaning} {which}", percent=defined.unit == "share")
+
+
+def _headlines(page: Page, fit: Fit, predictions: Predictions, middle: float, person: str) -> None:
+    """Add the cards, for a time in the `middle` of the data, and a section that says how to read them."""
+    notes = page.section("Reading these figures", f"Times are in the unit of the model. {person}")
+    when = f"{fit.model.spec.columns.time} {middle:.4g}"
     if not screening_roles(fit.model):
         for state in fit.model.space.named(fit.model.space.transient)[:4]:
             with notes.attempt(f"The stay in {state}"):
-                row = predictions.length_of_stay(state, since=middle).iloc[0]
-                page.cards.append(card(f"Mean stay in {state}", row, f"From {when}, until leaving it by any way."))
+                made = _card("length_of_stay", predictions.length_of_stay(state, since=middle).iloc[0], f"From {when}.")
+                page.cards.append(made._replace(label=f"{made.label} in {state}"))
         return
     with notes.attempt("Sojourn time"):
-        meaning = f"From an onset at {when} to symptoms, were nobody to die first."
-        page.cards.append(card("Mean sojourn time", predictions.sojourn_time(middle).iloc[0], meaning))
+        page.cards.append(_card("sojourn_time", predictions.sojourn_time(middle).iloc[0], f"For an onset at {when}."))
     if fit.model.spec.misclassification:
         with notes.attempt("Sensitivity"):
             row = predictions.sensitivity(middle).iloc[0]
-            page.cards.append(
-                card("Sensitivity", row, f"Of a screen at {when}, in state {row['state']}.", percent=True)
-            )
+            page.cards.append(_card("sensitivity", row, f"For a screen at {when}, in state {row['state']}."))
     with notes.attempt("Overdiagnosis"):
-        meaning = f"Of the cancers found by a first screen at {when}, those that would never give symptoms in life."
-        page.cards.append(card("Overdiagnosis", predictions.overdiagnosis(middle).iloc[0], meaning, percent=True))
+        page.cards.append(_card("overdiagnosis", predictions.overdiagnosis(middle).iloc[0], f"For a screen at {when}."))
     for _, row in predictions.ratios().query("term == 'cancer death'").iterrows():
         meaning = f"Of cancer death in {row['name']}, from when symptoms would have come. At 1, screening saves nobody."
         page.cards.append(card("Hazard ratio", row, meaning))
@@ -90,21 +97,21 @@ def _lead(page: Page, fit: Fit, predictions: Predictions, middle: float, person:
 
 
 def draw_model(section: Section, model: Model) -> None:
-    shared = any(len(move.sources) > 1 for move in model.spec.transitions.values())
-    caption = "States and transitions." + " Grey arrows share one hazard." * shared
+    caption = "States and transitions."
+    if any(len(move.sources) > 1 for move in model.spec.transitions.values()):
+        caption += " Grey arrows share one hazard."
     if model.spec.lead_time:
         caption += " The screen-detected can die of the cancer only from when symptoms would have come."
-    section.draw(
-        caption, lambda ax: plots.state_diagram(model, ax=ax), (5.2, 3.3) if len(model.states) < 8 else (10.5, 3.8)
-    )
+    size = (5.2, 3.3) if len(model.states) < 8 else (WIDEST, 3.8)
+    section.draw(caption, partial(plots.state_diagram, model), size=size)
 
 
-def _natural_history(page: Page, fit: Fit, predictions: Predictions, span: tuple[float, float]) -> None:
-    model, section, times = fit.model, page.section("Natural history"), np.linspace(*span, 41)
+def _natural_history(page: Page, model: Model, predictions: Predictions, first: float, last: float) -> None:
+    section, times = page.section("Natural history"), np.linspace(first, last, _TIMES)
     entry, label = model.spec.entry, model.spec.columns.time
 
-    def draw(caption: str, plot: Any, table: pd.DataFrame) -> None:
-        section.draw(caption, lambda ax: plot(table, ax=ax).set_xlabel(plots.style.text(label)))
+    def draw(caption: str, plot: Plot, table: pd.DataFrame) -> None:
+        section.draw(caption, partial(plot, table), x_label=plots.style.text(label))
 
     draw_model(section, model)
     with section.attempt("The plot of hazards"):
@@ -113,12 +120,15 @@ def _natural_history(page: Page, fit: Fit, predictions: Predictions, span: tuple
         with section.attempt("The plot of sensitivity"):
             draw("Sensitivity of a screen, with its 95% band.", plots.sensitivity, predictions.sensitivity(times))
     with section.attempt("The plot of state probabilities"):
-        since, start = span[0] if entry is None or entry.at is None else entry.at, None if entry else model.states[0]
-        table = predictions.probabilities(np.linspace(since, span[1], 41), start=start, since=since)
+        since = first if entry is None or entry.at is None else entry.at
+        start = None if entry else model.states[0]
+        table = predictions.probabilities(np.linspace(since, last, _TIMES), start=start, since=since)
         draw(f"True states with no intervention, from {label} {since:.4g}.", plots.state_probabilities, table)
 
 
-def _checks(page: Page, panel: Panel, visits: Any) -> None:
+def _checks(page: Page, panel: Panel, visits: TableSource) -> None:
+    """Add the sections that set what was observed against what the model expects."""
+    model = panel.design.model
     section = page.section(
         "How well it fits",
         "Each expected count is given the person's own earlier rows. The whiskers hold 95% of what the model would "
@@ -126,25 +136,24 @@ def _checks(page: Page, panel: Panel, visits: Any) -> None:
     )
     with section.attempt("The check"):
         edges, times = age_edges(panel), curve_times(panel)
-        replayer = ForwardFilter(panel, cuts=[*edges, *times], cells=8)
-        table = cell_counts(replayer, edges)
+        forward = ForwardFilter(panel, cuts=[*edges, *times], cells=8)
+        table = cell_counts(forward, edges)
         outcomes = table["outcome"].unique()[:8].tolist()
         by_round = [name for name in outcomes if name.startswith(("screen_detected", "interval_cancers", "seen as "))]
         for by, names in (("round", by_round), ("age", outcomes)):
             if names:
-                caption, size = f"Observed and expected, by {by}.", (min(10.5, 4.0 * len(names) + 2.1), 2.8)
-                section.draw(caption, partial(_panels, table, names, by), size, len(names))
+                panels = [partial(plots.observed_expected, table, name, by=by) for name in names]
+                size = min(WIDEST, 4.0 * len(names) + 2.1), 2.8
+                section.draw(f"Observed and expected, by {by}.", *panels, size=size)
                 section.folded[f"Counts by {by}"] = margin(table, by)
-        curves = curves_of(replayer, times)
-        for caption, rows in (
-            ("Survival", curves["outcome"] == "survival"),
-            ("Cumulative incidence", curves["outcome"] != "survival"),
-        ):
+        curves = curves_of(forward, times)
+        is_survival, label = curves["outcome"] == "survival", plots.style.text(model.spec.columns.time)
+        for caption, rows in (("Survival", is_survival), ("Cumulative incidence", ~is_survival)):
             caption += ": Aalen-Johansen with delayed entry and its 95% band, against the model (dashed)."
-            section.draw(caption, partial(_curves, curves[rows], panel.design.model.spec.columns.time))
-        if (roles := screening_roles(panel.design.model)) and (roles.dead & panel.design.model.space.exact).any():
+            section.draw(caption, partial(plots.incidence_curves, curves[rows]), x_label=label)
+        if (roles := screening_roles(model)) and (roles.dead & model.space.exact).any():
             with section.attempt("The check of deaths by arm"):
-                _deaths_by_arm(page, panel.design.model, arm_counts(replayer, visits))
+                _deaths_by_arm(page, model, arm_counts(forward, visits))
 
 
 def _deaths_by_arm(page: Page, model: Model, table: pd.DataFrame) -> None:
@@ -169,34 +178,17 @@ def _deaths_by_arm(page: Page, model: Model, table: pd.DataFrame) -> None:
     outcome = next((name for name in model.space.named(roles.cancer_death) if name in set(table["outcome"])), None)
     for arm in table["arm"].unique()[:6]:
         own = table[table["arm"] == arm]
-        section.draw(f"Arm: {arm}.", partial(_one_arm, own, outcome))
+        section.draw(f"Arm: {arm}.", partial(plots.observed_expected, own, outcome, by="follow_up"))
 
 
-def _one_arm(table: pd.DataFrame, outcome: str | None, ax: Any) -> None:
-    plots.observed_expected(table, outcome, by="follow_up", ax=ax)
-
-
-def _panels(table: pd.DataFrame, outcomes: list[str], by: str, grid: list[Any]) -> None:
-    for outcome, ax in zip(outcomes, grid, strict=True):
-        plots.observed_expected(table, outcome, by=by, ax=ax)
-        if ax is not grid[0]:
-            ax.get_legend().remove()
-
-
-def _curves(table: pd.DataFrame, label: str, ax: Any) -> None:
-    plots.incidence_curves(table, ax=ax).set_xlabel(plots.style.text(label))
-
-
-def fit_page(fit: Fit, visits: Any = None, covariates: Mapping[str, Any] | None = None) -> Page:
+def fit_page(fit: Fit, visits: "TableSource | None" = None, covariates: Person | None = None) -> Page:
+    """The report of a fit. `write_report` describes the arguments."""
     sizes = f"{fit.n_people:,.10g} people, {counted(fit.n_rows, 'row')}, " if fit.n_rows else ""
     sizes += "" if fit.targets is None else f"{counted(len(fit.targets), 'target')}, "
+    sizes += counted(fit.n_parameters, "free parameter")
     criteria = f", AIC {fit.aic:,.1f}" if np.isfinite(fit.aic) else ""
-    page = Page(
-        "Model fit" if fit.targets is None else "Calibration",
-        f"{VERDICTS[fit.status]}. {sizes}{counted(fit.n_parameters, 'free parameter')}. "
-        f"Log-likelihood {fit.loglik:,.2f}{criteria}.",
-        list(fit.warnings),
-    )
+    subtitle = f"{VERDICTS[fit.status]}. {sizes}. Log-likelihood {fit.loglik:,.2f}{criteria}."
+    page = Page("Model fit" if fit.targets is None else "Calibration", subtitle, list(fit.warnings))
     if not fit.converged:
         page.warnings.insert(0, fit.model.caveats[0])
     with warnings.catch_warnings(record=True) as caught:
@@ -210,14 +202,10 @@ def fit_page(fit: Fit, visits: Any = None, covariates: Mapping[str, Any] | None 
         predictions = predict(fit, typical, draws=None if fit._uncertainty.draws is None else _DRAWS)
         times = (panel.description if panel else fit._settings).get("times")
         if times and fit.status != "not_converged":
-            _lead(
-                page,
-                fit,
-                predictions,
-                float(np.clip(float(f"{times[1]:.2g}"), times[0], times[2])),
-                f"Predictions are for {described}." * bool(typical),
-            )
-            _natural_history(page, fit, predictions, (times[0], times[2]))
+            first, median, last = times
+            middle = float(np.clip(float(f"{median:.2g}"), first, last))
+            _headlines(page, fit, predictions, middle, f"Predictions are for {described}." if typical else "")
+            _natural_history(page, fit.model, predictions, first, last)
         estimates = page.section("Estimates", f"{_METHODS[fit._uncertainty.method]}.")
         estimates.tables.append(titled(fit.summary()))
         if len(ratios := predictions.ratios()):

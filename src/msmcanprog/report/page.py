@@ -2,25 +2,35 @@
 
 import base64
 import io
-import json
 import platform
-import re
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import tomli_w
 
 from msmcanprog.base.errors import InputError
 from msmcanprog.base.html import number_text, table_html
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+Plot = Callable[..., "Axes"]
+"""A function that draws on the axes that it is given as `ax`, and returns them."""
+WIDEST = 10.5
+"""The width of the page, in inches."""
+_STYLE: Any = {"svg.fonttype": "none", "svg.hashsalt": "report", "font.size": 9, "text.usetex": False}
+
 
 class Card(NamedTuple):
+    """A headline figure, at the top of the page."""
+
     label: str
     value: str
     interval: str
@@ -35,6 +45,8 @@ class Picture(NamedTuple):
 
 @dataclass
 class Section:
+    """A heading and what is under it. The `folded` tables are shown when their label is clicked."""
+
     heading: str
     text: list[str] = field(default_factory=list)
     tables: list[pd.DataFrame] = field(default_factory=list)
@@ -49,23 +61,24 @@ class Section:
         except InputError as error:
             self.text.append(f"{what} is not shown. {error}")
 
-    def draw(
-        self, caption: str, plot: Callable[..., Any], size: tuple[float, float] = (5.2, 3.3), panels: int = 0
-    ) -> None:
-        """`plot` gets one set of axes or, with `panels`, a list of so many."""
+    def draw(self, caption: str, *plots: Plot, size: tuple[float, float] = (5.2, 3.3), x_label: str = "") -> None:
+        """Add a figure with a panel for each plot, and the legend of the first. `size` is a row's, in inches."""
         import matplotlib as mpl
         from matplotlib.figure import Figure
 
         content = io.BytesIO()
-        style: Any = {"svg.fonttype": "none", "svg.hashsalt": "report", "font.size": 9, "text.usetex": False}
-        with mpl.rc_context(style), warnings.catch_warnings():
+        with mpl.rc_context(_STYLE), warnings.catch_warnings():
             # The browser draws the text, in whatever font has it.
             warnings.filterwarnings("ignore", "Glyph|constrained_layout")
-            columns = 3 if panels in (5, 6) else min(panels, 4) or 1
-            rows = -(-panels // columns) or 1
+            columns = 3 if len(plots) in (5, 6) else min(len(plots), 4) or 1
+            rows = -(-len(plots) // columns) or 1
             figure = Figure((size[0], size[1] * rows), layout="constrained")
-            grid = [figure.add_subplot(rows, columns, index + 1) for index in range(panels or 1)]
-            plot(grid if panels else grid[0])
+            for number, plot in enumerate(plots, 1):
+                ax = plot(ax=figure.add_subplot(rows, columns, number))
+                if x_label:
+                    ax.set_xlabel(x_label)
+                if number > 1 and (legend := ax.get_legend()):
+                    legend.remove()
             figure.savefig(content, format="svg", metadata={"Date": None, "Creator": None})
         source = f"data:image/svg+xml;base64,{base64.b64encode(content.getvalue()).decode()}"
         self.figures.append(Picture(caption, source, size[0] > 6))
@@ -73,6 +86,8 @@ class Section:
 
 @dataclass
 class Page:
+    """A whole report. The `listings` at its end are what is needed to reproduce it."""
+
     title: str
     subtitle: str
     warnings: list[str] = field(default_factory=list)
@@ -99,30 +114,27 @@ def figure_text(value: float, percent: bool = False) -> str:
     return f"{100 * value:.{0 if value > 0.9995 else 1}f}%" if percent and np.isfinite(value) else number_text(value, 3)
 
 
-def card(label: str, row: Mapping[str, Any], meaning: str, percent: bool = False) -> Card:
+def card(label: str, row: Mapping[str, float], meaning: str, percent: bool = False) -> Card:
+    """The card for a row that has an `estimate` and an `se`, and perhaps an interval."""
     interval = "No interval: see the warnings, and try a profile"
     if np.isfinite(row.get("lower", np.nan)):
         interval = f"95% interval {figure_text(row['lower'], percent)} to {figure_text(row['upper'], percent)}"
     return Card(label, figure_text(row["estimate"], percent), "" if row["se"] == 0 else interval, meaning)
 
 
-def toml_text(content: Mapping[str, Any]) -> str:
+def _writable(value: object) -> object:
+    """Only what TOML can hold. It has no null, so keys without a value are left out."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {str(key): _writable(item) for key, item in value.items() if item is not None}
+    if isinstance(value, list | tuple):
+        return list(map(_writable, value))
+    return value if isinstance(value, int | float) else str(value)
+
+
+def toml_text(content: Mapping[str, object]) -> str:
     """Text that can be saved as a model, scenario or priors file."""
-
-    def key(name: object) -> str:
-        return str(name) if re.fullmatch(r"[A-Za-z0-9_-]+", str(name)) else json.dumps(str(name), ensure_ascii=False)
-
-    def lines(table: Mapping[str, Any]) -> list[str]:
-        return [f"{key(name)} = {inline(value)}" for name, value in table.items() if value is not None]
-
-    def inline(value: Any) -> str:
-        if isinstance(value, Mapping):
-            return f"{{ {', '.join(lines(value))} }}" if value else "{}"
-        if isinstance(value, list | tuple):
-            return f"[{', '.join(map(inline, value))}]"
-        return repr(float(value)) if isinstance(value, float) else json.dumps(value, ensure_ascii=False, default=str)
-
-    tables = {name: value for name, value in content.items() if isinstance(value, Mapping)}
-    parts = [lines({name: value for name, value in content.items() if name not in tables})]
-    parts += [[f"[{key(name)}]", *lines(table)] for name, table in tables.items() if table]
-    return "\n\n".join("\n".join(part) for part in parts if part)
+    text = tomli_w.dumps({key: _writable(value) for key, value in content.items() if value is not None}, indent=0)
+    # tomli-w gives each item of a list a line. Line breaks in strings are escaped, so those here are only in lists.
+    return text.replace("[\n", "[").replace(",\n]", "]").replace(",\n", ", ").strip()

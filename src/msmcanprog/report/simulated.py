@@ -1,16 +1,17 @@
 """The report of a simulation."""
 
+from collections.abc import Iterable
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from msmcanprog import plots
 from msmcanprog.base.html import titled
+from msmcanprog.outcomes.definitions import SIMULATED, is_share, label_of
 from msmcanprog.report.fitted import draw_model
 from msmcanprog.report.page import Card, Page, card, figure_text, toml_text
-from msmcanprog.simulation.measures import is_share, label_of
+from msmcanprog.simulation.draws.analysis import Draws
 from msmcanprog.simulation.result import Simulation
 
 _LEADING = (
@@ -18,29 +19,24 @@ _LEADING = (
     *("screen_detected", "cancers_prevented", "cancer_deaths_averted", "life_years_gained"),
 )
 _MARK = "\N{NO-BREAK SPACE}\N{DAGGER}"
-_MEANINGS = {
-    "sojourn_time": "From onset to symptoms, among those diagnosed by symptoms",
-    "episode_sensitivity": "Detections per screen attended with a preclinical cancer",
-    "overdiagnosis": "The screen-detected cancers that would never have given symptoms",
-}
+_ON_CARDS = ("sojourn_time", "episode_sensitivity", "overdiagnosis")
 
 
-def _cell(row: Any) -> str:
-    return _figure(row) + (_MARK if row["caveat"] else "")
-
-
-def _figure(row: Any) -> str:
-    show = partial(figure_text, percent=is_share(row["outcome"]))
+def _cell(row: pd.Series) -> str:
+    """An estimate with its interval or its error, and a mark if a caveat bears on it."""
+    percent = is_share(row["outcome"])
+    text = figure_text(row["estimate"], percent)
     if np.isfinite(row.get("lower", np.nan)) and row["se"] > 0:
-        return f"{show(row['estimate'])} ({show(row['lower'])} to {show(row['upper'])})"
-    error = f"{100 * row['se']:.2f}" if is_share(row["outcome"]) else f"{row['se']:#.2g}".rstrip(".")
-    return f"{show(row['estimate'])} \N{PLUS-MINUS SIGN} {error}" if row["se"] > 0 else show(row["estimate"])
+        text += f" ({figure_text(row['lower'], percent)} to {figure_text(row['upper'], percent)})"
+    elif row["se"] > 0:
+        error = f"{100 * row['se']:.2f}" if percent else f"{row['se']:#.2g}".rstrip(".")
+        text += f"\N{NO-BREAK SPACE}\N{PLUS-MINUS SIGN}\N{NO-BREAK SPACE}{error}"
+    return text + _MARK if row["caveat"] else text
 
 
-def _wide(summary: pd.DataFrame, outcomes: Any, strategies_down: bool) -> pd.DataFrame:
-    cells = summary.assign(
-        cell=summary.apply(_cell, axis=1).str.replace(" ± ", "\N{NO-BREAK SPACE}±\N{NO-BREAK SPACE}")
-    ).pivot(index="outcome", columns="strategy", values="cell")
+def _wide(summary: pd.DataFrame, outcomes: Iterable[str], strategies_down: bool) -> pd.DataFrame:
+    """A table of outcomes against strategies."""
+    cells = summary.assign(cell=summary.apply(_cell, axis=1)).pivot(index="outcome", columns="strategy", values="cell")
     cells = cells.loc[[name for name in outcomes if name in cells.index], summary["strategy"].unique()]
     cells = cells.fillna("\N{EN DASH}").rename(index=label_of)
     return (cells.T if strategies_down else cells).reset_index(allow_duplicates=True)
@@ -48,40 +44,36 @@ def _wide(summary: pd.DataFrame, outcomes: Any, strategies_down: bool) -> pd.Dat
 
 def _cards(result: Simulation, summary: pd.DataFrame) -> list[Card]:
     cards, strategies = [], result._study.scenario.strategies
-    for outcome, meaning in _MEANINGS.items():
-        rows, percent = summary[summary["outcome"] == outcome].dropna(subset="estimate"), is_share(outcome)
-        if outcome == "sojourn_time":
-            rows = rows.sort_values(
-                "strategy", key=lambda names: names.map(lambda n: strategies[n].screens_anyone), kind="stable"
-            )[:1]
+    for outcome in _ON_CARDS:
+        meaning, percent = SIMULATED[outcome].meaning, is_share(outcome)
+        rows = summary[summary["outcome"] == outcome].dropna(subset="estimate")
+        if outcome == "sojourn_time":  # Screening takes cases out of it, so it is shown without any if possible.
+            rows = rows.iloc[np.argsort([strategies[s].screens_anyone for s in rows["strategy"]], kind="stable")[:1]]
         if len(rows) == 1:
-            made = card(label_of(outcome), rows.iloc[0], f"{meaning}, under {rows['strategy'].iloc[0]}.", percent)
+            made = card(label_of(outcome), rows.iloc[0], f"{meaning} Under {rows['strategy'].iloc[0]}.", percent)
             cards.append(made if "lower" in rows else made._replace(interval=""))
         elif len(rows):
             ends = dict.fromkeys(figure_text(end, percent) for end in (rows["estimate"].min(), rows["estimate"].max()))
-            cards.append(Card(label_of(outcome), " to ".join(ends), f"across {len(rows)} strategies", f"{meaning}."))
+            cards.append(Card(label_of(outcome), " to ".join(ends), f"across {len(rows)} strategies", meaning))
     return cards
 
 
-def _uncertainty(page: Page, result: Simulation, summary: pd.DataFrame) -> None:
-    draws = result._draws.content()
-    how = "the exact outcomes" if result.exact else f"{draws['size']:,} simulated people each"
-    text = f"{draws['count']:,} draws by Latin hypercube, through {how}. The model's structure is taken as known."
+def _uncertainty(page: Page, result: Simulation, draws: Draws, summary: pd.DataFrame) -> None:
+    how = "the exact outcomes" if result.exact else f"{draws.job.size:,} simulated people each"
+    text = f"{len(draws.table):,} draws by Latin hypercube, through {how}. The model's structure is taken as known."
     section, varying = page.section("Uncertainty", text), summary[summary["parameter_se"] > 0]
     strategies = result._study.scenario.strategies
     strategy = max(strategies, key=lambda name: strategies[name].screens_anyone)
     own = varying[varying["strategy"] == strategy].set_index("outcome")
-    outcomes = [
-        name for name in ("overdiagnosis", "life_years_gained", "sojourn_time", "life_expectancy") if name in own.index
-    ][:2]
+    of_interest = ("overdiagnosis", "life_years_gained", "sojourn_time", "life_expectancy")
+    outcomes = [name for name in of_interest if name in own.index][:2]
     section.tables.append(titled(own.loc[outcomes].reset_index().drop(columns=["se", "caveat"])))
     for outcome in outcomes:
-        table, size = result.tornado(strategy, outcome), (5.2, 3.6)
         caption = f"{label_of(outcome)} under {strategy}, with each input at the ends of its 95% interval."
         caption += " Correlated ones follow, so an intercept and its slope offset each other."
-        section.draw(caption, partial(_plot, plots.tornado, table, None), size)
+        section.draw(caption, partial(plots.tornado, result.tornado(strategy, outcome)), size=(5.2, 3.6))
         caption = "The share of its variance that each part explains by itself. Correlated parts overlap."
-        section.draw(caption, partial(_plot, plots.importance, result.importance(strategy, outcome), None), size)
+        section.draw(caption, partial(plots.importance, result.importance(strategy, outcome)), size=(5.2, 3.6))
     if len(strategies) > 1:
         differences = result.differences()
         section.folded["Differences between strategies"] = titled(differences[differences["outcome"].isin(_LEADING)])
@@ -107,44 +99,34 @@ def simulation_page(result: Simulation) -> Page:
     for outcome in ("life_years_gained", "cancer_deaths_averted", "overdiagnosed", "interval_cancers"):
         if outcome in present:
             mark = _MARK if summary["caveat"][summary["outcome"] == outcome].any() else ""
-            section.draw(
-                f"{label_of(outcome)}{mark}.", partial(_plot, plots.strategies, result, outcome), (5.2, height)
-            )
+            section.draw(f"{label_of(outcome)}{mark}.", partial(plots.strategies, result, outcome), size=(5.2, height))
 
-    if summary["strategy"].nunique() > 2 and (content := result._frontier_content()):
+    if summary["strategy"].nunique() > 2 and result._frontier_content():
+        cost, effect = result._axes()
         text = (
-            f"Cost: {label_of(content['cost'])}. Effect: {label_of(content['effect'])}. A dominated strategy is "
-            "beaten by another on both counts, and an extended one by a mix of two. A ratio is the extra cost per "
-            "extra effect, against the next cheapest strategy on the frontier."
+            f"Cost: {label_of(cost)}. Effect: {label_of(effect)}. A dominated strategy is beaten by another on both "
+            "counts, and an extended one by a mix of two. A ratio is the extra cost per extra effect, against the next "
+            "cheapest strategy on the frontier."
         )
         section = page.section("Efficiency", text)
         section.tables.append(result.frontier())
-        section.draw("The efficiency frontier.", lambda ax: plots.frontier(result, ax=ax), (9, 4.6))
+        section.draw("The efficiency frontier.", partial(plots.frontier, result), size=(9, 4.6))
 
     if result._draws:
-        _uncertainty(page, result, summary)
+        _uncertainty(page, result, result._draws, summary)
 
     section = page.section("By age", "Each event counts in the age group in which it happens.")
     for outcome in ("clinical_cancers", "cancer_deaths", "overdiagnosis", "episode_sensitivity"):
         if outcome in present:
-            section.draw(f"{label_of(outcome)}, by age group.", partial(_plot, plots.by_age, result, outcome))
+            section.draw(f"{label_of(outcome)}, by age group.", partial(plots.by_age, result, outcome))
     section = page.section("All outcomes", *footnotes)
     section.tables.append(_wide(summary, summary["outcome"].unique(), strategies_down=False))
     draw_model(page.section("The model"), study.model)
 
     scenario = study.content | {"cohort": dict(study.content["cohort"])}
     if (people := cohort.covariates) is not None:
-        scenario["cohort"]["covariates"] = (
-            f"a table of {len(people):,} rows" if hasattr(people, "shape") else str(people)
-        )
+        scenario["cohort"]["covariates"] = f"a table of {len(people):,} rows" if hasattr(people, "shape") else people
     settings = {"exact": result.exact, "seed": result.seed, "draws": result._draws and result._draws.content()}
-    page.listings = {
-        "Model": toml_text(study.model.to_dict()),
-        "Scenario": toml_text(scenario),
-        "Settings": toml_text(settings),
-    }
+    listed = {"Model": study.model.to_dict(), "Scenario": scenario, "Settings": settings}
+    page.listings = {label: toml_text(content) for label, content in listed.items()}
     return page
-
-
-def _plot(plot: Any, result: Any, outcome: str | None, ax: Any) -> None:
-    plot(result, outcome, ax=ax)

@@ -1,7 +1,7 @@
 """The report of a TTEPE fit."""
 
+from collections.abc import Iterator
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,7 +9,7 @@ import pandas as pd
 from msmcanprog import plots
 from msmcanprog.base.html import titled
 from msmcanprog.fitting.result import VERDICTS
-from msmcanprog.report.page import Page, card, toml_text
+from msmcanprog.report.page import Card, Page, card, toml_text
 from msmcanprog.ttepe.result import Result
 
 _ASSUMPTIONS = (
@@ -20,7 +20,7 @@ _ASSUMPTIONS = (
 )
 
 
-def _cards(result: Result, tables: dict[str, pd.DataFrame]) -> Any:
+def _cards(result: Result, tables: dict[str, pd.DataFrame]) -> Iterator[Card]:
     options, rows = result._layout.options, tables["parameters"].set_index("parameter")
     for part, unit in (("prevalence", "birth year"), ("pressure", "diagnostic year")):
         if getattr(options, part) == "exponential":
@@ -40,38 +40,31 @@ def ttepe_page(result: Result, scan: pd.DataFrame | None = None) -> Page:
         f"{VERDICTS[result.status]}. Method: {result.method.replace('_', ' ')}, on {layout.data.fitted.sum():,} cells, "
         f"for births from {layout.births[0]} to {layout.births[-1]} and diagnoses up to {layout.years[-1]}."
     )
-    page = Page(
-        "Birth prevalence and diagnostic pressure", subtitle, list(result.warnings), list(_cards(result, tables))
-    )
+    page = Page("Birth prevalence and diagnostic pressure", subtitle, list(result.warnings))
+    page.cards += _cards(result, tables)
 
     page.section("What this rests on", _ASSUMPTIONS)
     section = page.section("Estimates", "A level is that of the last birth year, or the last diagnostic year.")
     section.tables.append(titled(tables["parameters"]))
-    for curve in ("prevalence", "pressure", "undiagnosed", *["eligibility"] * bool(layout.options.curve)):
+    for curve in ("prevalence", "pressure", "undiagnosed", *(["eligibility"] if layout.options.curve else [])):
         caption = "Undiagnosed at each cohort's last observed age" if curve == "undiagnosed" else curve.capitalize()
-        section.draw(f"{caption}, with its 95% band.", partial(_on, plots.ttepe_curve, result, curve))
+        section.draw(f"{caption}, with its 95% band.", partial(plots.ttepe_curve, result, curve))
     if "attribution" in tables:
         text = "The ratio between two cohorts' diagnoses is the product of its causes'. Shares are of its logarithm."
         page.section("What explains the change", text).tables.append(titled(tables["attribution"]))
 
     section = page.section("How well it fits")
     for stratum in layout.strata[:6]:
-        caption = f"Data and model{', ' * bool(stratum)}{stratum}. Hollow dots are taken as observed."
-        section.draw(caption, partial(_on, partial(plots.ttepe_fit, stratum=stratum), result, None))
+        caption = f"Data and model, {stratum}." if stratum else "Data and model."
+        section.draw(f"{caption} Hollow dots are taken as observed.", partial(plots.ttepe_fit, result, stratum=stratum))
     if layout.cells.has_counts:
         section.tables.append(tables["chi_square_overall"])
         section.folded |= {f"Chi-square by {by}": titled(tables[f"chi_square_{by}"]) for by in ("cohort", "age")}
     if scan is not None:
-        section.draw(
-            "Estimates should settle once the assumed age reaches the true one.",
-            partial(_on, plots.ttepe_scan, scan, None),
-        )
+        caption = "Estimates should settle once the assumed age reaches the true one."
+        section.draw(caption, partial(plots.ttepe_scan, scan))
         section.folded["The scan over the eligible age"] = titled(scan)
-    options: dict[str, Any] = layout.options.model_dump() | {"method": result.method}
+    options = layout.options.model_dump() | {"method": result.method}
     options["criteria"] = {year: factor or "estimated" for year, factor in layout.options.criteria.items()}
     page.listings = {"Settings": toml_text({"data": layout.cells.name, **options})}
     return page
-
-
-def _on(plot: Any, first: Any, second: Any, ax: Any) -> None:
-    plot(first, second, ax=ax)

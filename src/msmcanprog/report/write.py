@@ -1,22 +1,20 @@
 """Writing the report of any result."""
 
-from collections.abc import Mapping
-from typing import Any
-
 from msmcanprog.base.errors import InputError
 from msmcanprog.base.files import FilePath, write_text
 from msmcanprog.calibration.result import Calibration
 from msmcanprog.fitting.result import Fit
-from msmcanprog.report.fitted import fit_page
+from msmcanprog.report.fitted import Person, fit_page
 from msmcanprog.report.page import Page
 from msmcanprog.report.posteriors import calibration_page
 from msmcanprog.report.simulated import simulation_page
 from msmcanprog.report.ttepe import ttepe_page
 from msmcanprog.simulation.result import Simulation
+from msmcanprog.tables.read import TableSource
 from msmcanprog.ttepe.result import Result
 
 
-def page_of(result: Any, visits: Any = None, covariates: Mapping[str, Any] | None = None) -> Page:
+def page_of(result: object, visits: "TableSource | None" = None, covariates: Person | None = None) -> Page:
     if isinstance(result, Fit):
         return fit_page(result, visits, covariates)
     if isinstance(result, Simulation):
@@ -29,12 +27,24 @@ def page_of(result: Any, visits: Any = None, covariates: Mapping[str, Any] | Non
 
 
 def write_report(
-    result: Any, path: FilePath, *, visits: Any = None, covariates: Mapping[str, Any] | None = None
+    result: Fit | Simulation | Calibration | Result,
+    path: FilePath,
+    *,
+    visits: "TableSource | None" = None,
+    covariates: Person | None = None,
 ) -> None:
-    """Write one self-contained HTML page.
+    """Write the report of a result, as one self-contained HTML page.
 
-    Args:
-        visits: For a fit: adds observed against expected counts and curves.
-        covariates: For a fit: whom its predictions are for. By default, someone with the median values.
+    Parameters
+    ----------
+    result : Fit, Simulation, Calibration or ttepe.Result
+        What to report.
+    path : str or path
+        The file to write.
+    visits : pandas.DataFrame or path, optional
+        For a fit: its visits, which add observed against expected counts and curves.
+    covariates : dict, optional
+        For a fit: whom its predictions are for, with one value for each covariate. By default it is someone with the
+        median or commonest values.
     """
     write_text(path, page_of(result, visits, covariates).html())

@@ -1,170 +1,121 @@
-"""The outcomes, defined once as ratios of sums. Simulation and the forward equations each supply the sums."""
+"""From sums over people to the outcomes of a strategy, as outcomes/definitions.py defines them.
 
-from collections.abc import Mapping
-from typing import Any
+Simulation and the forward equations each supply the same sums. Every sum has groups along its last axis: those of age,
+those of follow-up, or a single one. The functions serve NumPy and JAX alike: `xp` is the library of the sums.
+"""
 
+from collections.abc import Callable, Iterable, Mapping
+from types import ModuleType
+from typing import TypeVar
+
+from jax import Array
+
+from msmcanprog.base.arrays import Floats
+from msmcanprog.outcomes.definitions import SCALES, SIMULATED, Need, label_of as label_of, simulated_row
 from msmcanprog.simulation.scenario.invitations import counts_interval_cancers
 from msmcanprog.simulation.scenario.schema import Scenario, Strategy
 from msmcanprog.simulation.scenario.study import Study
 
-NATURAL_SUMS = (
+Values = TypeVar("Values", Floats, Array)
+Measure = Callable[[Mapping[str, dict[str, Floats]]], Mapping[str, Floats]]
+"""A function from every strategy's sums to some outcomes. It keeps their first axis, of batches or of draws."""
+
+_NATURAL_SUMS = (
     *("onsets", "onset_ages", "clinical", "clinical_ages", "sojourns"),
     *("cancer_deaths", "cancer_death_ages", "other_deaths", "other_death_ages"),
 )
-SCREENING_SUMS = (
+_SCREENING_SUMS = (
     *("screens", "screened", "exposed", "true_positives", "false_positives", "biopsies", "interval"),
     *("detected", "detection_ages", "overdiagnosed", "lead_times", "caught", "caught_sojourns"),
     *("deaths_averted", "years_gained"),
 )
-"""All by age group. `exposed` counts screens of the preclinical, and `caught` those who would get symptoms."""
-
-_PER_1000 = "per 1,000"
-_DEFINITIONS = {
-    "onsets": ("onsets", _PER_1000),
-    "onset_age": ("onset_ages", "onsets"),
-    "dwell_time": ("dwells", "lesion_onsets"),
-    "sojourn_time": ("sojourns", "clinical"),
-    "clinical_cancers": ("clinical", _PER_1000),
-    "clinical_age": ("clinical_ages", "clinical"),
-    "cancer_deaths": ("cancer_deaths", _PER_1000),
-    "cancer_death_age": ("cancer_death_ages", "cancer_deaths"),
-    "other_deaths": ("other_deaths", _PER_1000),
-    "other_death_age": ("other_death_ages", "other_deaths"),
-    "life_expectancy": ("years", "people"),
-    "screened": ("screened", _PER_1000),
-    "screens": ("screens", _PER_1000),
-    "surveillance_tests": ("surveillance", _PER_1000),
-    "all_tests": ("all_tests", _PER_1000),
-    "lesions_removed": ("removed", _PER_1000),
-    "cancers_prevented": ("prevented", _PER_1000),
-    "false_positives": ("false_positives", _PER_1000),
-    "biopsies": ("biopsies", _PER_1000),
-    "screen_detected": ("detected", _PER_1000),
-    "detection_age": ("detection_ages", "detected"),
-    "missed_cancers": ("missed", _PER_1000),
-    "interval_cancers": ("interval", _PER_1000),
-    "test_sensitivity": ("true_positives", "exposed"),
-    "episode_sensitivity": ("detected", "exposed"),
-    "sojourn_time_at_screen": ("caught_sojourns", "caught"),
-    "lead_time": ("lead_times", "brought_forward"),
-    "overdiagnosed": ("overdiagnosed", _PER_1000),
-    "overdiagnosis": ("overdiagnosed", "detected"),
-    "cancer_deaths_averted": ("deaths_averted", _PER_1000),
-    "life_years_gained": ("years_gained", _PER_1000),
-    "number_needed_to_screen": ("screened", "deaths_averted"),
-    "costs": ("costs", _PER_1000),
-    "extra_costs": ("costs_gained", _PER_1000),
-    "qalys": ("qalys", _PER_1000),
-    "qalys_gained": ("qalys_gained", _PER_1000),
-    "discounted_life_years_gained": ("discounted_years_gained", _PER_1000),
-}
-_OF_CANCER_DEATH = {"cancer_deaths", "cancer_death_age", "cancer_deaths_averted", "number_needed_to_screen"}
-_OF_DEATH = _OF_CANCER_DEATH | {"other_deaths", "other_death_age", "life_expectancy", "life_years_gained"}
-_OF_COST, _OF_QUALITY = {"costs", "extra_costs"}, {"qalys", "qalys_gained", "discounted_life_years_gained"}
-_OF_SOJOURN = {"sojourn_time", "sojourn_time_at_screen"}
-_OF_LESIONS = {"dwell_time", "surveillance_tests", "lesions_removed", "cancers_prevented"}
-WHOLE_LIFE_ONLY = {"life_expectancy", "number_needed_to_screen", *_OF_COST, *_OF_QUALITY}
-_SHARES = ("test_sensitivity", "episode_sensitivity", "overdiagnosis", "stage_share.")
-
-Sums = Mapping[str, Any]
-
-
-def _definition(outcome: str) -> tuple[str, str]:
-    kind, _, name = outcome.partition(".")
-    return _DEFINITIONS.get(outcome) or ((outcome, _PER_1000) if kind == "tests" else (f"stage.{name}", "diagnosed"))
-
-
-def is_share(outcome: str) -> bool:
-    return outcome.startswith(_SHARES)
-
-
-def is_per_1000(outcome: str) -> bool:
-    return _definition(outcome)[1] == _PER_1000
-
-
-def label_of(outcome: str) -> str:
-    kind, _, name = outcome.partition(".")
-    label = {"qalys": "QALYs", "qalys_gained": "QALYs gained"}.get(kind, kind.replace("_", " ").capitalize())
-    return label + f" ({name})" * bool(name) + f" {_PER_1000}" * is_per_1000(outcome)
+"""`exposed` counts the screens of people with a preclinical cancer, and `caught` those that would give symptoms."""
+_LESION_SUMS = ("dwells", "lesion_onsets", "surveillance", "removed", "prevented")
 
 
 def stages(study: Study) -> list[str]:
+    """The preclinical states, if there are several to tell apart."""
     names = study.model.space.named(study.roles.preclinical)
     return names if len(names) > 1 else []
 
 
 def sums_by_age(study: Study) -> list[str]:
-    of_lesions = ("dwells", "lesion_onsets", "surveillance", "removed", "prevented") * (study.lesion_hazard is not None)
+    """The sums that are kept by age group.
+
+    The others are `people` and `years` lived, the priced values and their gains, and the two by follow-up,
+    `excess_since` and `detected_since`. `_with_derived_sums` adds a few more.
+    """
+    of_lesions = () if study.lesion_hazard is None else _LESION_SUMS
     named = [*(f"tests.{name}" for name in study.scenario.tests), *(f"stage.{name}" for name in stages(study))]
-    return [*NATURAL_SUMS, *SCREENING_SUMS, *of_lesions, *named]
+    return [*_NATURAL_SUMS, *_SCREENING_SUMS, *of_lesions, *named]
 
 
-def of_mortality(scenario: Scenario) -> set[str]:
-    """The outcomes that hang on when the screen-detected die."""
-    by_state = scenario.economics and (scenario.economics.yearly_costs or scenario.economics.entry_costs)
-    return _OF_DEATH | _OF_QUALITY | (_OF_COST if by_state else set())
+def _has_costs_by_state(scenario: Scenario) -> bool:
+    return bool(scenario.economics and (scenario.economics.yearly_costs or scenario.economics.entry_costs))
+
+
+def depends_on_deaths(outcome: str, scenario: Scenario) -> bool:
+    """Whether the outcome changes with the time at which the screen-detected die."""
+    needs = simulated_row(outcome).needs
+    return "deaths" in needs or ("costs" in needs and _has_costs_by_state(scenario))
 
 
 def available(study: Study, strategy: Strategy, exact: bool = False) -> list[str]:
-    """The outcomes that the model and the strategy can speak to."""
-    roles, scenario, names = study.roles, study.scenario, set(_DEFINITIONS)
-    if not roles.preclinical.any():
-        names &= (
-            _OF_DEATH
-            | _OF_COST
-            | _OF_QUALITY
-            | ({"clinical_cancers", "clinical_age"} if roles.clinical.any() else set())
-        )
-    if not roles.follows_symptoms or (strategy.screens_anyone and not roles.follows_detection):
-        names -= of_mortality(scenario)
-    if not study.knows_onsets:
-        names -= _OF_SOJOURN
-    if not roles.cancer_death.any():
-        names -= _OF_CANCER_DEATH
-    if not all(counts_interval_cancers(schedule) for _, schedule in strategy.schedules):
-        names.discard("interval_cancers")
-    if study.lesion_hazard is None or exact:
-        names -= _OF_LESIONS
-    if not scenario.is_valued:
-        names -= _OF_COST | _OF_QUALITY
-    if not scenario.tests:
-        names.discard("all_tests")
-    named = [*(f"tests.{name}" for name in scenario.tests), *(f"stage_share.{name}" for name in stages(study))]
-    return [name for name in _DEFINITIONS if name in names] + named
+    """The outcomes whose needs the model and the strategy meet, but for those by follow-up."""
+    roles, scenario = study.roles, study.scenario
+    follows_to_death = roles.follows_symptoms and (roles.follows_detection or not strategy.screens_anyone)
+    is_met: dict[Need, bool] = {
+        "preclinical": bool(roles.preclinical.any()),
+        "clinical": bool(roles.clinical.any()),
+        "onsets": study.knows_onsets,
+        "deaths": follows_to_death,
+        "cancer_death": bool(roles.cancer_death.any()),
+        "lesions": study.lesion_hazard is not None and not exact,
+        "windows": all(counts_interval_cancers(schedule) for _, schedule in strategy.schedules),
+        "tests": bool(scenario.tests),
+        "prices": scenario.is_valued,
+        "costs": scenario.is_valued and (follows_to_death or not _has_costs_by_state(scenario)),
+    }
+    endings = {"": [""], "test": [f".{name}" for name in scenario.tests], "stage": [f".{s}" for s in stages(study)]}
+    rows = [row for row in SIMULATED.values() if row.by != "follow-up" and all(is_met[need] for need in row.needs)]
+    return [row.name + ending for row in rows for ending in endings[row.each]]
 
 
-def _ratio(top: Any, bottom: Any, xp: Any) -> Any:
-    defined = bottom != 0
-    return xp.where(defined, top / xp.where(defined, bottom, 1.0), xp.nan)
-
-
-def _measures(sums: Sums, names: list[str], xp: Any) -> dict[str, Any]:
-    derived = {
-        _PER_1000: sums["people"] / 1000,
+def _with_derived_sums(sums: dict[str, Values]) -> dict[str, Values]:
+    return sums | {
         "missed": sums["exposed"] - sums["detected"],
         "brought_forward": sums["detected"] - sums["overdiagnosed"],
         "diagnosed": sums["detected"] + sums["clinical"],
         "all_tests": sums["screens"] + sums["biopsies"] + sums.get("surveillance", 0.0),
     }
-    parts = {**sums, **derived}
-    return {name: _ratio(parts[_definition(name)[0]], parts[_definition(name)[1]], xp) for name in names}
 
 
-def overall(sums: Sums, names: list[str], xp: Any, groups: slice = slice(None)) -> dict[str, Any]:
-    """Every sum has groups along its last axis: a single one, for those that are not by age."""
-    totals = {
-        name: (value if value.shape[-1] == 1 else value[..., groups]).sum(axis=-1) for name, value in sums.items()
-    }
-    return _measures(totals, names, xp)
+def _ratios(sums: Mapping[str, Values], outcomes: Iterable[str], xp: ModuleType) -> dict[str, Values]:
+    """Each outcome's numerator over its denominator, in its unit. It is NaN where there is nobody to count."""
+    found = {}
+    for outcome in outcomes:
+        row = simulated_row(outcome)
+        top = sums[row.numerator + outcome.removeprefix(row.name)]
+        bottom = sums[row.denominator] / SCALES.get(row.unit, 1.0)
+        found[outcome] = xp.where(bottom != 0, top / xp.where(bottom != 0, bottom, 1.0), xp.nan)
+    return found
 
 
-def by_age(sums: Sums, names: list[str], xp: Any) -> dict[str, Any]:
-    """The first and last groups hold what falls outside the edges."""
-    inside = {name: value if value.shape[-1] == 1 else value[..., 1:-1] for name, value in sums.items()}
-    return _measures(inside, [name for name in names if name not in WHOLE_LIFE_ONLY], xp)
+def overall(
+    sums: Mapping[str, Values], names: list[str], xp: ModuleType, groups: slice = slice(None)
+) -> dict[str, Values]:
+    """The named outcomes over some age groups together: by default, over the whole of life."""
+    totals = {name: (own if own.shape[-1] == 1 else own[..., groups]).sum(axis=-1) for name, own in sums.items()}
+    return _ratios(_with_derived_sums(totals), names, xp)
 
 
-def by_follow_up(sums: Sums, xp: Any) -> dict[str, Any]:
-    """Diagnoses beyond those without screening, so far: per 1,000, and as a share of the screen-detected."""
-    excess, detected = (xp.cumsum(sums[name], axis=-1)[..., :-1] for name in ("excess_since", "detected_since"))
-    return {"excess_cancers": excess / sums["people"] * 1000, "excess_share": _ratio(excess, detected, xp)}
+def by_age(sums: Mapping[str, Floats], names: list[str], xp: ModuleType) -> dict[str, Floats]:
+    """The named outcomes in each age group, but for the first and last, which hold what falls outside the edges."""
+    inside = {name: own if own.shape[-1] == 1 else own[..., 1:-1] for name, own in sums.items()}
+    return _ratios(_with_derived_sums(inside), [name for name in names if simulated_row(name).by == "age"], xp)
+
+
+def by_follow_up(sums: Mapping[str, Floats], xp: ModuleType) -> dict[str, Floats]:
+    """The outcomes that add up over the time since entry, at the end of each period of follow-up."""
+    so_far = {name: xp.cumsum(sums[name], axis=-1)[..., :-1] for name in ("excess_since", "detected_since")}
+    return _ratios({**sums, **so_far}, [row.name for row in SIMULATED.values() if row.by == "follow-up"], xp)

@@ -2,91 +2,100 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from itertools import combinations, pairwise
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from msmcanprog.base.arrays import Floats
 from msmcanprog.base.errors import InputError, suggest
-from msmcanprog.base.files import plain
-from msmcanprog.base.html import notebook_html
+from msmcanprog.base.result import BaseResult
 from msmcanprog.simulation import measures
 from msmcanprog.simulation.frontier import frontier_table
-from msmcanprog.simulation.micro.batches import jackknife, with_each_left_out
+from msmcanprog.simulation.micro.batches import Sums, jackknife, with_each_left_out
 from msmcanprog.simulation.scenario.study import Study
 
-FORMAT_VERSION = 1
-_WITH_DRAWS = ("lower", "upper", "parameter_se", "monte_carlo_se")
+if TYPE_CHECKING:
+    from msmcanprog.simulation.draws.analysis import Draws
 
-Measure = Callable[[Mapping[str, Any]], Mapping[str, Floats]]
-"""From every strategy's sums to some outcomes, whatever runs along the sums' first axis."""
+_WITH_DRAWS = ["lower", "upper", "parameter_se", "monte_carlo_se"]
 
 
-class Simulation:
-    """What `simulate` returns. Without draws, `se` is Monte Carlo error alone, and 0 for exact outcomes.
+class Simulation(BaseResult):
+    """The outcomes of each strategy in a scenario, as `simulate` returns them.
 
-    With draws, `lower` to `upper` is the parameters' 95% interval, and `se` joins `parameter_se` and `monte_carlo_se`.
+    Every table of outcomes has an `estimate` and its standard error `se`. Without draws, `se` is Monte Carlo error
+    alone, and is 0 for exact outcomes. With draws, the tables also have a 95% interval from `lower` to `upper` for the
+    uncertainty of the parameters, and `se` joins their `parameter_se` and the `monte_carlo_se`.
+
+    Attributes
+    ----------
+    exact : bool
+        Whether the outcomes come from the forward equations, and not from simulated people.
+    seed : int or None
+        The seed of the simulated people. It is None for exact outcomes.
+    warnings : tuple of str
+        Every caveat that bears on the outcomes. The tables of outcomes hold them too, in `attrs["warnings"]`.
     """
 
     def __init__(
         self,
         study: Study,
-        sums: Mapping[str, Mapping[str, Floats]],
+        sums: Mapping[str, Sums],
         seed: int | None,
         warnings: tuple[str, ...],
-        draws: Any = None,
+        draws: "Draws | None" = None,
     ) -> None:
-        """Each sum is (batch, group). Exact outcomes have one batch, and no seed."""
+        """`sums` are by strategy, and each is (batch, group). Exact outcomes have one batch, and no seed."""
         self._study, self._draws = study, draws
-        self._names = {
-            name: measures.available(study, each, seed is None) for name, each in study.scenario.strategies.items()
-        }
-        self._sums = {
-            strategy: {
-                name: with_each_left_out(sums[strategy][name][sums[strategy]["people"][:, 0] > 0])
-                for name in sums[strategy]
-            }
-            for strategy in self._names
-        }
         self.exact, self.seed, self.warnings = seed is None, seed, warnings
+        self._names: dict[str, list[str]] = {}
+        self._sums: dict[str, Sums] = {}
+        for name, strategy in study.scenario.strategies.items():
+            self._names[name] = measures.available(study, strategy, self.exact)
+            has_people = sums[name]["people"][:, 0] > 0
+            self._sums[name] = {key: with_each_left_out(value[has_people]) for key, value in sums[name].items()}
         self._lead_time_caveats = study.lead_time_caveats(self._names)
-        self._of_mortality = measures.of_mortality(study.scenario)
-        self._columns = ["estimate", "se", *_WITH_DRAWS * bool(draws)]
+        self._columns = ["estimate", "se", *(_WITH_DRAWS if draws else [])]
 
-    def _rows(self, measure: Measure, groups: Sequence[tuple[Any, ...]] = ((),)) -> Iterator[tuple[Any, ...]]:
+    def _rows(self, measure: measures.Measure, groups: Sequence[tuple[float, ...]]) -> Iterator[list[str | float]]:
+        """For each outcome and group: its name, the keys of the group, and then the values of `_columns`."""
         spreads = self._draws.spreads(measure) if self._draws else {}
         for outcome, values in measure(self._sums).items():
             values = values.reshape(len(values), -1)
-            estimate, noise = values[0], np.zeros(values.shape[1]) if self.exact else jackknife(values)
+            estimate = values[0]
+            noise = np.zeros_like(estimate) if self.exact else jackknife(values)
             columns = [estimate, noise]
-            if own := spreads.get(outcome):
+            if self._draws:
+                spread = spreads[outcome]
                 if self._draws.is_posterior:
-                    estimate, noise = own.mean, own.noise / np.sqrt(np.maximum(own.n_known, 1))
-                ends = own.lower, own.upper
-                if not self.exact:  # noise can put the estimate outside a narrow interval
-                    ends = np.minimum(own.lower, estimate), np.maximum(own.upper, estimate)
-                columns = [estimate, np.hypot(own.parameter_se, noise), *ends, own.parameter_se, noise]
+                    estimate, noise = spread.mean, spread.noise / np.sqrt(np.maximum(spread.n_known, 1))
+                ends = spread.lower, spread.upper
+                if not self.exact:  # Monte Carlo error can put the estimate outside a narrow interval.
+                    ends = np.minimum(spread.lower, estimate), np.maximum(spread.upper, estimate)
+                columns = [estimate, np.hypot(spread.parameter_se, noise), *ends, spread.parameter_se, noise]
             for group, row in zip(groups, np.where(np.isfinite(estimate), columns, np.nan).T.tolist(), strict=True):
-                yield outcome, *group, *row
+                yield [outcome, *group, *row]
 
     def _table(
-        self, of: Callable[[str], Measure], keys: list[str], groups: Sequence[tuple[Any, ...]] = ((),)
+        self, of: Callable[[str], measures.Measure], keys: list[str], groups: Sequence[tuple[float, ...]]
     ) -> pd.DataFrame:
+        """The outcomes of every strategy. `keys` name the columns that describe each of the `groups`."""
         rows = [(strategy, *row) for strategy in self._sums for row in self._rows(of(strategy), groups)]
         return self._with_warnings(pd.DataFrame(rows, columns=["strategy", "outcome", *keys, *self._columns]))
 
-    def _overall(self, strategy: str) -> Measure:
+    def _overall(self, strategy: str) -> measures.Measure:
         if strategy not in self._sums:
             raise InputError(f"Unknown strategy '{strategy}'. {suggest(strategy, self._sums)}")
         return lambda sums: measures.overall(sums[strategy], self._names[strategy], np)
 
     def _caveat(self, strategy: str, outcome: str) -> str:
         """The warning that bears on this number in particular, if there is one."""
-        return self._lead_time_caveats.get(strategy, "") if outcome in self._of_mortality else ""
+        caveat = self._lead_time_caveats.get(strategy, "")
+        return caveat if caveat and measures.depends_on_deaths(outcome, self._study.scenario) else ""
 
     def _with_caveats(self, table: pd.DataFrame) -> pd.DataFrame:
-        """For a file, which may be read apart from the warnings."""
+        """Mark the rows that a caveat bears on, since a file may be read apart from the warnings."""
         keys = zip(table["strategy"], table.get("baseline", table["strategy"]), table["outcome"], strict=True)
         marks = ["lead time" if self._caveat(a, name) or self._caveat(b, name) else "" for a, b, name in keys]
         return table.assign(caveat=marks) if any(marks) else table
@@ -96,46 +105,84 @@ class Simulation:
         return table
 
     def summary(self) -> pd.DataFrame:
-        """`strategy`, `outcome`, `estimate` and `se`."""
-        return self._table(self._overall, [])
+        """Give each outcome under each strategy, over the whole of life.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `strategy`, `outcome`, `estimate` and `se`. With draws, also `lower`, `upper`, `parameter_se` and
+            `monte_carlo_se`. An outcome that the model cannot speak to is left out, and a mean over nobody is NaN.
+        """
+        return self._table(self._overall, [], [()])
 
     def by_age(self) -> pd.DataFrame:
-        """The summary for each age group, from `age_from` up to `age_to`, by the age at which things happen."""
+        """Give the outcomes in each age group, by the age at which things happen.
 
-        def of(strategy: str) -> Measure:
+        Returns
+        -------
+        pandas.DataFrame
+            The columns of `summary`, for the ages from `age_from` up to `age_to`. Outcomes of a whole life, such as
+            life expectancy and costs, are left out.
+        """
+
+        def of(strategy: str) -> measures.Measure:
             return lambda sums: measures.by_age(sums[strategy], self._names[strategy], np)
 
         return self._table(of, ["age_from", "age_to"], list(pairwise(self._study.scenario.age_edges)))
 
     def excess_incidence(self) -> pd.DataFrame:
-        """Diagnoses beyond those without screening, by years of `follow_up` since entry."""
+        """Give the diagnoses beyond those without screening, as follow-up lengthens.
 
-        def of(strategy: str) -> Measure:
+        Returns
+        -------
+        pandas.DataFrame
+            The columns of `summary`, and `follow_up`: the time since entry. The outcomes are `excess_cancers` and
+            `excess_share`, for each strategy that screens anyone.
+        """
+
+        def of(strategy: str) -> measures.Measure:
             screens = self._study.scenario.strategies[strategy].screens_anyone
             return lambda sums: measures.by_follow_up(sums[strategy], np) if screens else {}
 
         return self._table(of, ["follow_up"], [(time,) for time in self._study.scenario.follow_up])
 
     def difference(self, strategy: str, baseline: str) -> pd.DataFrame:
-        """One strategy minus another, with the errors that come of their sharing the same people and parameters."""
+        """Give one strategy minus another, with errors that allow for their sharing the same people and parameters.
+
+        Parameters
+        ----------
+        strategy : str
+            The name of the strategy of interest.
+        baseline : str
+            The name of the strategy whose outcomes are subtracted.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The columns of `summary` but for `strategy`, with a row for each outcome that both strategies have.
+        """
         first, second = self._overall(strategy), self._overall(baseline)
 
-        def measure(sums: Mapping[str, Any]) -> dict[str, Floats]:
+        def measure(sums: Mapping[str, Sums]) -> dict[str, Floats]:
             ours, theirs = first(sums), second(sums)
             return {name: ours[name] - theirs[name] for name in ours if name in theirs}
 
-        return self._with_warnings(pd.DataFrame(self._rows(measure), columns=["outcome", *self._columns]))
+        return self._with_warnings(pd.DataFrame(self._rows(measure, [()]), columns=["outcome", *self._columns]))
 
     def differences(self) -> pd.DataFrame:
-        """`difference` of each `strategy` from each `baseline` listed before it."""
-        rows = [
-            (b, a, *row)
-            for a, b in combinations(self._sums, 2)
-            for row in self.difference(b, a).itertuples(index=False)
-        ]
+        """Give the `difference` of each strategy from each one that is listed before it.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `strategy` and `baseline`, and then the columns of `difference`.
+        """
+        pairs = [(strategy, baseline) for baseline, strategy in combinations(self._sums, 2)]
+        rows = [(*pair, *row) for pair in pairs for row in self.difference(*pair).itertuples(index=False)]
         return self._with_warnings(pd.DataFrame(rows, columns=["strategy", "baseline", "outcome", *self._columns]))
 
     def _axes(self, cost: str | None = None, effect: str | None = None) -> tuple[str, str]:
+        """The outcomes that serve as the cost and the effect of the frontier."""
         shared = [name for name in next(iter(self._names.values())) if all(name in own for own in self._names.values())]
         cost = cost or next((name for name in ("extra_costs", "all_tests") if name in shared), "screens")
         effect = effect or ("qalys_gained" if "qalys_gained" in shared else "life_years_gained")
@@ -144,104 +191,160 @@ class Simulation:
                 raise InputError(f"Not every strategy has the outcome '{name}'. {suggest(name, shared)}")
         return cost, effect
 
-    def _drawn(self, strategy: str, outcome: str) -> Floats:
+    def _draws_of(self, strategy: str, outcome: str) -> "Draws":
+        """The draws, once it is clear that there are any and that they hold this outcome."""
         if self._draws is None:
             raise InputError("This needs draws of the parameters. Simulate with draws=1000.")
-        measure = self._overall(strategy)
+        self._overall(strategy)  # It refuses an unknown strategy.
         if outcome not in self._names[strategy]:
             raise InputError(f"'{strategy}' has no outcome '{outcome}'. {suggest(outcome, self._names[strategy])}")
-        return self._draws.spreads(lambda sums: {outcome: measure(sums)[outcome]})[outcome].draws[:, 0]
+        return self._draws
+
+    def _drawn(self, strategy: str, outcome: str) -> Floats:
+        """The outcome at each draw, with the Monte Carlo part of its variance taken out."""
+        return self._draws_of(strategy, outcome).spread(strategy, outcome).draws[:, 0]
 
     def frontier(self, cost: str | None = None, effect: str | None = None) -> pd.DataFrame:
-        """Each strategy's `status`: 'frontier', 'dominated' or 'extended' (beaten by a mix of two others).
+        """Find the strategies that give the most for their cost.
 
-        On the frontier, `ratio` is the extra cost per extra effect against the next cheapest there. `cost` and
-        `effect` name outcomes: by default extra costs and QALYs gained if there are prices, else tests and life years.
-        With draws, `chance` is the share of them in which the strategy is on the frontier.
+        Parameters
+        ----------
+        cost : str, optional
+            The outcome to keep low. By default it is `extra_costs` if there are prices, and else the number of tests.
+        effect : str, optional
+            The outcome to raise. By default it is `qalys_gained` if there are prices, and else `life_years_gained`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Each `strategy` by rising `cost`, with its `effect` and its `status`: 'frontier', 'dominated' (beaten by
+            another on both counts) or 'extended' (beaten by a mix of two others). On the frontier, `extra_cost`,
+            `extra_effect` and their `ratio` are against the next cheapest strategy there. With draws, `chance` is the
+            share of them in which the strategy is on the frontier.
         """
-        axes, names, summary = self._axes(cost, effect), list(self._sums), self.summary()
-        costs, effects = (summary["estimate"][summary["outcome"] == name].to_numpy() for name in axes)
+        cost, effect = self._axes(cost, effect)
+        names, summary = list(self._sums), self.summary()
+        costs, effects = (summary["estimate"][summary["outcome"] == name].to_numpy() for name in (cost, effect))
         if not np.isfinite([costs, effects]).all():
-            raise InputError(f"'{axes[0]}' or '{axes[1]}' is undefined under some strategy. Choose others.")
+            raise InputError(f"'{cost}' or '{effect}' is undefined under some strategy. Choose others.")
         table = frontier_table(names, costs, effects)
         if self._draws:
-            table["chance"] = table["strategy"].map(
-                self._draws.chances(names, *(self._draws.raw(map(self._overall, names), axis) for axis in axes))
-            )
+            table["chance"] = table["strategy"].map(self._draws.chances_of_frontier(names, cost, effect))
         return self._with_warnings(table)
 
     def importance(self, strategy: str, outcome: str) -> pd.DataFrame:
-        """The `share` of an outcome's variance between draws that each transition, or other `input`, explains alone."""
-        drawn = self._drawn(strategy, outcome)
-        return self._draws.importance(drawn)
+        """Give the share of an outcome's variance between draws that each transition, or other input, explains alone.
+
+        Parameters
+        ----------
+        strategy : str
+            The name of a strategy.
+        outcome : str
+            One of its outcomes in `summary`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Each `input` and its `share`, the largest first. The shares of correlated inputs overlap.
+        """
+        return self._draws_of(strategy, outcome).importance(strategy, outcome)
 
     def tornado(self, strategy: str, outcome: str) -> pd.DataFrame:
-        """As `uncertainty.tornado` gives it, for the inputs of the draws."""
-        self._drawn(strategy, outcome)
-        return self._draws.tornado(strategy, outcome)
+        """Give an outcome with each input of the draws, in turn, at the ends of its 95% interval.
+
+        Parameters
+        ----------
+        strategy : str
+            The name of a strategy.
+        outcome : str
+            One of its outcomes in `summary`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            As from `uncertainty.tornado`: `outcome`, `input`, `input_low`, `input_high`, `centre`, `at_low`, `at_high`
+            and `swing`.
+        """
+        return self._draws_of(strategy, outcome).tornado(strategy, outcome)
 
     def sobol(self, strategy: str, outcome: str, *, draws: int = 256) -> pd.DataFrame:
-        """As `uncertainty.sobol` gives them. A fit counts as one input: `importance` looks inside it."""
-        self._drawn(strategy, outcome)
-        return self._draws.sobol(strategy, outcome, draws)
+        """Give Sobol's shares of an outcome's variance. A fit counts as one input: `importance` looks inside it.
+
+        Parameters
+        ----------
+        strategy : str
+            The name of a strategy.
+        outcome : str
+            One of its outcomes in `summary`.
+        draws : int, default 256
+            A power of 2. It takes so many new runs for each independent input, and twice as many besides.
+
+        Returns
+        -------
+        pandas.DataFrame
+            As from `uncertainty.sobol`: `outcome`, `input`, and its `first_order` and `total` shares.
+        """
+        return self._draws_of(strategy, outcome).sobol(strategy, outcome, draws)
 
     def plan(
         self, strategy: str, outcome: str, *, precision: float | None = None, seconds: float | None = None
     ) -> pd.DataFrame:
-        """As `uncertainty.plan` gives it, with these draws as the pilot. Exact draws have no `size`."""
-        self._drawn(strategy, outcome)
-        found = self._draws.plan(self._draws.spreads(self._overall(strategy))[outcome], precision, seconds)
-        return pd.DataFrame([{"outcome": outcome} | found])
+        """Say how many draws, and people in each, a full analysis needs, with these draws as the pilot.
 
-    def _swamped(self, outcomes: Sequence[str]) -> list[str]:
-        spreads = [self._draws.spreads(self._overall(strategy)) for strategy in self._sums]
-        return [name for name in outcomes if any(name in own and own[name].swamped[0] for own in spreads)]
+        Parameters
+        ----------
+        strategy : str
+            The name of a strategy.
+        outcome : str
+            One of its outcomes in `summary`.
+        precision : float, optional
+            The standard error that is wanted for the outcome's mean, in the outcome's unit.
+        seconds : float, optional
+            The time that the analysis may take. Give this, `precision`, or both.
 
-    def _frontier_content(self) -> dict[str, Any] | None:
+        Returns
+        -------
+        pandas.DataFrame
+            One row, as from `uncertainty.plan`: `outcome`, `person_variance`, `parameter_variance`, `draws`, `size`,
+            the `precision` reached, and whether the goal is `feasible`. Exact draws have no `size`.
+        """
+        return self._draws_of(strategy, outcome).plan(strategy, outcome, precision, seconds)
+
+    def _frontier_content(self) -> dict[str, object] | None:
         try:
-            return dict(zip(("cost", "effect"), self._axes(), strict=True)) | {
-                "strategies": self.frontier().to_dict("records")
-            }
+            cost, effect = self._axes()
+            return {"cost": cost, "effect": effect, "strategies": self.frontier().to_dict("records")}
         except InputError:
             return None
 
-    def to_dict(self) -> dict[str, Any]:
-        """What the command prints with `--json`."""
-        strategies: dict[str, Any] = {name: {} for name in self._sums}
+    def _content(self) -> dict[str, object]:
+        strategies: dict[str, dict[str, dict[str, object]]] = {name: {} for name in self._sums}
         for strategy, outcome, *values in self.summary().itertuples(index=False):
+            # The outcomes of single tests and stages go one level down, under their kind.
             kind, dot, name = outcome.partition(".")
-            holder = strategies[strategy].setdefault(kind, {}) if dot else strategies[strategy]
-            holder[name if dot else kind] = dict(zip(self._columns, values, strict=True))
+            numbers = dict(zip(self._columns, values, strict=True))
+            entry = strategies[strategy].setdefault(kind, {})
+            entry |= {name: numbers} if dot else numbers
             if self._caveat(strategy, outcome):
-                holder[kind]["caveat"] = "lead time"
-        return plain(
-            {
-                "format_version": FORMAT_VERSION,
-                "exact": self.exact,
-                "seed": self.seed,
-                "size": None if self.exact else self._study.cohort.size,
-                "horizon": self._study.cohort.horizon,
-                "draws": self._draws and self._draws.content(),
-                "strategies": strategies,
-                **{
-                    name: self._with_caveats(getattr(self, name)()).to_dict("records")
-                    for name in ("differences", "by_age", "excess_incidence")
-                },
-                "frontier": self._frontier_content(),
-                "warnings": self.warnings,
-            }
-        )
+                entry["caveat"] = "lead time"
+        tables = {"differences": self.differences, "by_age": self.by_age, "excess_incidence": self.excess_incidence}
+        return {
+            "exact": self.exact,
+            "seed": self.seed,
+            "size": None if self.exact else self._study.cohort.size,
+            "horizon": self._study.cohort.horizon,
+            "draws": self._draws and self._draws.content(),
+            "strategies": strategies,
+            **{name: self._with_caveats(table()).to_dict("records") for name, table in tables.items()},
+            "frontier": self._frontier_content(),
+        }
 
-    def _shown(self) -> tuple[str, pd.DataFrame]:
-        heading, table = f"Simulation: {'exact' if self.exact else f'seed {self.seed}'}", self.summary()
+    @property
+    def _heading(self) -> str:
+        return "Simulation: exact" if self.exact else f"Simulation: seed {self.seed}"
+
+    def _shown(self) -> pd.DataFrame:
         if self._draws:
-            return heading, table.set_index(["outcome", "strategy"])[["estimate", "lower", "upper"]]
-        return heading, table.pivot_table("estimate", "outcome", "strategy", sort=False, dropna=False)
-
-    def __repr__(self) -> str:
-        heading, table = self._shown()
-        return "\n".join([f"<{heading}>", table.to_string(), *(f"Warning: {message}" for message in self.warnings)])
-
-    def _repr_html_(self) -> str:
-        heading, table = self._shown()
-        return notebook_html(heading, self.warnings, table.reset_index(allow_duplicates=True))
+            return self.summary()[["outcome", "strategy", "estimate", "lower", "upper"]]
+        table = self.summary().pivot_table("estimate", "outcome", "strategy", sort=False, dropna=False)
+        return table.reset_index(allow_duplicates=True)

@@ -1,13 +1,12 @@
-"""`simulate`: at the model's values, and with the uncertainty of its parameters."""
+"""`simulate`: run a scenario at the model's values, or with the uncertainty of its parameters."""
 
 import time
-from typing import Any
 
 import numpy as np
 
 from msmcanprog.base.checkpoint import Checkpoint
 from msmcanprog.base.errors import InputError, announced, check_whole, listing
-from msmcanprog.base.executor import Executor
+from msmcanprog.base.executor import Executor, Scheduler
 from msmcanprog.base.files import FilePath
 from msmcanprog.fitting.result import with_uncertainty
 from msmcanprog.model.model import ModelSource
@@ -27,20 +26,55 @@ def simulate(
     exact: bool = False,
     draws: int | None = None,
     checkpoint: FilePath | None = None,
-    scheduler: Any = None,
+    scheduler: Scheduler = None,
     workers: int | None = None,
     progress: bool = True,
 ) -> Simulation:
-    """The outcomes of each strategy in `scenario`, a dict or a path.
+    """Compute the outcomes of each screening strategy in a scenario. Every strategy is laid over the same people.
 
-    Args:
-        exact: Solve the forward equations instead of simulating people.
-        draws: Give every outcome an interval, from so many draws of whatever is uncertain: a fit's parameters,
-            and the scenario's distributions. They go through the exact outcomes wherever those apply.
-        checkpoint: A file in which to keep the draws done so far, and from which a killed run resumes.
-        scheduler: The address of a Dask scheduler, or a client, for the draws.
-        workers: How many cores to use; by default all. It does not change the result.
-        progress: Report on standard error if the run takes more than a few seconds.
+    Parameters
+    ----------
+    model : Model, Fit or path
+        A model with values, or a fit, or the file of either.
+    scenario : dict or path
+        The cohort and the strategies, as in a scenario file.
+    seed : int, default 0
+        Fixes the simulated people and the draws.
+    exact : bool, default False
+        Solve the forward equations instead of simulating people. It is an error where they do not apply.
+    draws : int, optional
+        Give every outcome an interval, from so many draws of whatever is uncertain: a fit's parameters, and the
+        scenario's distributions. The draws go through the exact outcomes wherever those apply.
+    checkpoint : str or path, optional
+        A file in which to keep the draws done so far, and from which a killed run resumes.
+    scheduler : str or dask.distributed.Client, optional
+        The address of a Dask scheduler, or a client, to run the draws on. It needs `draws`.
+    workers : int, optional
+        How many cores to use; by default all. It does not change the result.
+    progress : bool, default True
+        Report on standard error if the run takes more than a few seconds.
+
+    Returns
+    -------
+    Simulation
+        Its `summary` has a row for each strategy and outcome.
+
+    Examples
+    --------
+    >>> import msmcanprog as mcp
+    >>> model = mcp.Model(
+    ...     states={"healthy": 1, "preclinical": 2, "clinical": 3, "dead": 4},
+    ...     transitions={
+    ...         "onset": {"from": "healthy", "to": "preclinical"},
+    ...         "symptoms": {"from": "preclinical", "to": "clinical"},
+    ...         "death": {"from": ["healthy", "preclinical"], "to": "dead"},
+    ...     },
+    ...     parameters={"onset.rate": 0.05, "symptoms.rate": 0.2, "death.rate": 0.1},
+    ... )
+    >>> scenario = {"cohort": {"size": 100_000, "age": 50}, "strategies": {"once": {"ages": [60]}}}
+    >>> outcomes = mcp.simulate(model, scenario, seed=1).summary().set_index("outcome")
+    >>> print(f"{outcomes['estimate']['overdiagnosis']:.1f}")  # Death comes before symptoms for one in three.
+    0.3
     """
     check_whole("seed", seed, 0)
     executor, study = Executor(scheduler, workers, progress), Study(model, scenario)
@@ -48,29 +82,30 @@ def simulate(
         return _with_draws(model, study, seed, exact, draws, checkpoint, executor)
     if scheduler is not None:
         raise InputError("A scheduler takes the draws of the parameters. Give 'draws' too, or leave it out.")
-    sums = (
-        exact_sums(study)
-        if exact
-        else simulated_sums(study, None, study.cohort.size, (seed,), workers, executor.report)
-    )
+    size = study.cohort.size
+    sums = exact_sums(study) if exact else simulated_sums(study, None, size, (seed,), workers, executor.report)
     return Simulation(study, sums, None if exact else seed, announced([*study.warnings, *caveats(study, sums)]))
 
 
 def _with_draws(
-    source: ModelSource, study: Study, seed: int, exact: bool, draws: int, checkpoint: Any, executor: Executor
+    model: ModelSource, study: Study, seed: int, exact: bool, count: int, path: FilePath | None, executor: Executor
 ) -> Simulation:
+    """Run the scenario at the centre of its inputs and at `count` draws of them, with a checkpoint at `path`."""
+    # These take a while to import, and a run without draws needs none of them.
     from msmcanprog.simulation.draws.analysis import Draws
-    from msmcanprog.simulation.draws.job import Drawn, inputs_of
+    from msmcanprog.simulation.draws.job import DrawJob, inputs_of
     from msmcanprog.uncertainty.runs import failures
 
-    inputs, uncertainty = inputs_of(source, study), with_uncertainty(source)[1]
-    table = inputs.sample(draws, seed)
-    job = Drawn(study, inputs, table, seed, exact)
+    inputs = inputs_of(model, study)
+    table = inputs.sample(count, seed)
+    job = DrawJob(study, inputs, table, seed, exact)
     centre = job.parameters(inputs.centre)
-    sums = job.sums(0, inputs.centre | {key: own.mean for key, own in study.inputs.items()}) if job.exact else None
-    sums = sums or simulated_sums(study, centre, study.cohort.size, (seed,), executor.workers, executor.report)
+    if job.exact:
+        sums = job.sums(0, inputs.centre | {key: own.mean for key, own in study.inputs.items()})
+    else:
+        sums = simulated_sums(study, centre, study.cohort.size, (seed,), executor.workers, executor.report)
     job.learn_shape(sums)
-    kept = Checkpoint(checkpoint, study.identity, table.to_numpy(), centre, seed)
+    kept = Checkpoint(path, study.identity, table.to_numpy(), centre, seed)
     rows, began = table.to_dict("records"), time.perf_counter()
     flat = Executor(executor.scheduler, executor.workers, executor.progress, kept).run(job, enumerate(rows, 1), "draws")
 
@@ -78,18 +113,12 @@ def _with_draws(
     warnings += tuple(getattr(job.recalibrate, "warnings", ()))
     if (failed := ~np.isfinite(flat).all(axis=(1, 2))).any():
         flat[failed] = np.nan
-        warnings += (failures(table, failed, lambda draw: job.why_failed(draw + 1, rows[draw])),)
-    is_posterior = uncertainty is not None and uncertainty.method == "posterior"
-    result = Simulation(
-        study,
-        sums,
-        None if job.exact else seed,
-        warnings,
-        Draws(job, inputs, table, flat, is_posterior, time.perf_counter() - began),
-    )
-    if swamped := result._swamped(_HEADLINES):
-        advice = "Raise uncertainty.size in the scenario."
-        result.warnings += announced(
-            [f"In each draw, Monte Carlo error swamps the uncertainty of {listing(swamped)}. {advice}"]
-        )
+        warnings += (failures(table, failed, lambda draw: job.errors.get(draw, "a hazard overflows")),)
+    seconds, uncertainty = time.perf_counter() - began, with_uncertainty(model)[1]
+    draws = Draws(job, inputs, table, flat, uncertainty is not None and uncertainty.method == "posterior", seconds)
+    result = Simulation(study, sums, None if job.exact else seed, warnings, draws)
+    spreads = [draws.spreads(result._overall(strategy)) for strategy in study.scenario.strategies]
+    if swamped := [name for name in _HEADLINES if any(name in own and own[name].swamped[0] for own in spreads)]:
+        message = f"In each draw, Monte Carlo error swamps the uncertainty of {listing(swamped)}."
+        result.warnings += announced([f"{message} Raise uncertainty.size in the scenario."])
     return result

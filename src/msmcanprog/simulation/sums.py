@@ -1,6 +1,6 @@
-"""Running a scenario, by simulation or exactly."""
+"""Running a scenario to its sums over people, by simulation or exactly, and the caveats that the run brings."""
 
-from typing import Any
+from collections.abc import Mapping
 
 from msmcanprog.base.errors import listing
 from msmcanprog.base.parallel import in_order
@@ -15,12 +15,19 @@ _NOTABLE_AT_HORIZON = 1e-3
 
 
 def exact_sums(study: Study) -> dict[str, Sums]:
+    """By strategy, at the model's values."""
     return ExactStudy(study).sums_at(None)
 
 
 def simulated_sums(
-    study: Study, values: Any, size: int, stream: tuple[int, ...], workers: int | None, report: Progress
+    study: Study,
+    values: Mapping[str, float] | None,
+    size: int,
+    stream: tuple[int, ...],
+    workers: int | None,
+    report: Progress,
 ) -> dict[str, Sums]:
+    """By strategy, for `size` people from this `stream` of random numbers. `values` override the model's."""
     lives = lives_of(study, values)
 
     def one_block(span: tuple[int, int]) -> dict[str, Sums]:
@@ -37,7 +44,9 @@ def simulated_sums(
 
 
 def caveats(study: Study, sums: dict[str, Sums]) -> list[str]:
-    roles, strategies, first = study.roles, study.scenario.strategies, next(iter(sums.values()))
+    """What the reader of these outcomes should be told about the model and the scenario."""
+    roles, strategies = study.roles, study.scenario.strategies
+    first = next(iter(sums.values()))
     messages = [*study.lead_time_caveats(strategies).values(), *study.unit_caveats(), *study.onset_caveats()]
     if (going := first["at_horizon"].sum() / first["people"].sum()) > _NOTABLE_AT_HORIZON:
         messages.append(

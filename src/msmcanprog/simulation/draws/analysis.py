@@ -1,7 +1,7 @@
-"""The outcomes of a scenario, with the uncertainty of its parameters."""
+"""What the draws say of a scenario's outcomes: how far they spread, and which inputs move them."""
 
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Mapping
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -9,93 +9,95 @@ import pandas as pd
 from msmcanprog.base.arrays import Floats
 from msmcanprog.base.executor import Executor
 from msmcanprog.simulation import measures
-from msmcanprog.simulation.draws.job import Drawn
+from msmcanprog.simulation.draws.job import DrawJob
 from msmcanprog.simulation.frontier import frontier_status
 from msmcanprog.simulation.micro.batches import Sums
-from msmcanprog.simulation.result import Measure
 from msmcanprog.uncertainty.inputs import Inputs
 from msmcanprog.uncertainty.propagation import design, require_a_goal
 from msmcanprog.uncertainty.sensitivity import sobol, tornado_table
 from msmcanprog.uncertainty.spread import Spread, explained, spread_of
 
 
+def _outcome(sums: Mapping[str, Sums], strategy: str, outcome: str) -> Floats:
+    return measures.overall(sums[strategy], [outcome], np)[outcome]
+
+
 class Draws:
-    """A simulation's outcomes at each draw."""
+    """A simulation's sums at each draw. `Simulation` describes the methods that it passes on to this."""
 
     def __init__(
-        self, job: Drawn, inputs: Inputs, table: pd.DataFrame, flat: Floats, is_posterior: bool, seconds: float
+        self, job: DrawJob, inputs: Inputs, table: pd.DataFrame, flat: Floats, is_posterior: bool, seconds: float
     ) -> None:
-        """`flat` is (draw, half, sum)."""
+        """`table` holds the inputs of each draw, `flat` its (draw, half, sum) results, and `seconds` their time."""
         self._seconds = seconds
         self.job, self.inputs, self.table, self.is_posterior = job, inputs, table, is_posterior
         self.failed = int(np.isnan(flat).any(axis=(1, 2)).sum())
         self._whole = job.unflattened(flat.sum(axis=1))
         self._halves = [] if job.exact else [job.unflattened(flat[:, half]) for half in (0, 1)]
-        self._tornado: tuple[list[str], pd.DataFrame, dict[str, Sums]] | None = None
 
-    def spreads(self, measure: Measure) -> dict[str, Spread]:
-        whole, halves = measure(self._whole), [measure(half) for half in self._halves]
+    def spreads(self, measure: measures.Measure) -> dict[str, Spread]:
+        """Each outcome's spread over the draws. The gap between the two halves of a draw shows its noise."""
+        whole, *halves = (
+            {name: values.reshape(len(values), -1) for name, values in measure(sums).items()}
+            for sums in (self._whole, *self._halves)
+        )
+        return {name: spread_of(whole[name], halves[0][name] - halves[1][name] if halves else None) for name in whole}
 
-        def flat(values: Floats) -> Floats:
-            return values.reshape(len(values), -1)
+    def spread(self, strategy: str, outcome: str) -> Spread:
+        return self.spreads(lambda sums: {outcome: _outcome(sums, strategy, outcome)})[outcome]
 
-        return {
-            name: spread_of(flat(own), flat(halves[0][name] - halves[1][name]) if halves else None)
-            for name, own in whole.items()
-        }
-
-    def raw(self, by_strategy: Iterable[Measure], outcome: str) -> Floats:
-        """(strategy, draw), with the Monte Carlo error left in: the strategies share most of it."""
-        return np.array([measure(self._whole)[outcome] for measure in by_strategy])
-
-    def content(self) -> dict[str, Any]:
-        size = None if self.job.exact else self.job.size
+    def content(self) -> dict[str, object]:
         return {
             "count": len(self.table),
             "failed": self.failed,
-            "size": size,
+            "size": None if self.job.exact else self.job.size,
             "seed": self.job.seed,
             "inputs": self.inputs._uncertain,
         }
 
-    def chances(self, names: list[str], costs: Floats, effects: Floats) -> dict[str, float]:
-        """The share of (strategy, draw) draws in which each strategy is on the frontier."""
-        known = np.isfinite(costs + effects).all(axis=0)
-        found = [
-            np.array(frontier_status(c, e)) == "frontier" for c, e in zip(costs.T[known], effects.T[known], strict=True)
-        ]
-        return dict(zip(names, np.mean(found, axis=0).tolist(), strict=True))
+    def chances_of_frontier(self, strategies: list[str], cost: str, effect: str) -> dict[str, float]:
+        """The share of the draws in which each strategy is on the frontier."""
+        # The Monte Carlo error is left in, because the strategies share most of it.
+        costs, effects = (np.array([_outcome(self._whole, s, name) for s in strategies]).T for name in (cost, effect))
+        known = np.isfinite(costs + effects).all(axis=1)
+        statuses = np.array(list(map(frontier_status, costs[known], effects[known])))
+        return dict(zip(strategies, np.mean(statuses == "frontier", axis=0).tolist(), strict=True))
 
-    def importance(self, outcome: Floats) -> pd.DataFrame:
+    def importance(self, strategy: str, outcome: str) -> pd.DataFrame:
         groups: dict[str, list[str]] = {}
         for name in self.inputs._uncertain:
             groups.setdefault(name if name in self.job.study.inputs else name.partition(".")[0], []).append(name)
-        return explained(self.table, outcome, groups)
+        return explained(self.table, self.spread(strategy, outcome).draws[:, 0], groups)
+
+    @cached_property
+    def _at_extremes(self) -> tuple[list[str], pd.DataFrame, dict[str, Sums]]:
+        """The inputs' names, two rows of values for each, and the sums at the centre and then at those rows."""
+        names, ends = zip(*self.inputs._extremes(together=True), strict=True)
+        table = pd.concat(ends, ignore_index=True)
+        runs = [(0, values) for values in (self.inputs.centre, *table.to_dict("records"))]
+        return list(names), table, self.job.unflattened(Executor().run(self.job, runs, "runs").sum(axis=1))
 
     def tornado(self, strategy: str, outcome: str) -> pd.DataFrame:
-        if self._tornado is None:
-            names, ends = zip(*self.inputs._extremes(together=True), strict=True)
-            table = pd.concat(ends, ignore_index=True)
-            runs = [(0, values) for values in (self.inputs.centre, *table.to_dict("records"))]
-            self._tornado = list(names), table, self.job.unflattened(Executor().run(self.job, runs, "runs").sum(axis=1))
-        listed, table, sums = self._tornado
-        found = measures.overall(sums[strategy], [outcome], np)[outcome][:, None]
-        return tornado_table(listed, table, [outcome], found[0], found[1:])
+        names, table, sums = self._at_extremes
+        found = _outcome(sums, strategy, outcome)[:, None]
+        return tornado_table(names, table, [outcome], found[0], found[1:])
 
     def sobol(self, strategy: str, outcome: str, draws: int) -> pd.DataFrame:
-        def function(values: dict[str, float]) -> dict[str, Any]:
-            sums = self.job.unflattened(self.job((0, values)).sum(axis=0))
-            return measures.overall(sums[strategy], [outcome], np)
+        def function(values: dict[str, float]) -> dict[str, Floats]:
+            return {outcome: _outcome(self.job.unflattened(self.job((0, values)).sum(axis=0)), strategy, outcome)}
 
         return sobol(function, self.inputs, draws=draws, seed=self.job.seed)
 
-    def plan(self, spread: Spread, precision: float | None, seconds: float | None) -> dict[str, Any]:
+    def plan(self, strategy: str, outcome: str, precision: float | None, seconds: float | None) -> pd.DataFrame:
         require_a_goal(precision, seconds)
-        size, between = 2 if self.job.exact else self.job.size, float(spread.parameter_se[0]) ** 2
+        spread = self.spread(strategy, outcome)
+        # An exact draw has no people, so it is planned as a run of the smallest size.
+        size = 2 if self.job.exact else self.job.size
+        within, between = float(spread.noise[0]) ** 2 * size, float(spread.parameter_se[0]) ** 2
         people = None if seconds is None else seconds * len(self.table) * size / self._seconds
-        found = design(float(spread.noise[0]) ** 2 * size, between, precision, people, size)
+        found = design(within, between, precision, people, size)
         if self.job.exact and people is not None:
             draws = max(2, min(found["draws"], int(people / size)))
             reached = (between / draws) ** 0.5
             found |= {"draws": draws, "precision": reached, "feasible": reached <= (precision or np.inf) * 1.001}
-        return found | {"size": None} if self.job.exact else found
+        return pd.DataFrame([{"outcome": outcome, **found, "size": None if self.job.exact else found["size"]}])

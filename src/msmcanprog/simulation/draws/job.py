@@ -1,9 +1,9 @@
-"""A scenario's outcomes at many draws of the parameters."""
+"""The job that runs a scenario at one draw of its uncertain inputs."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
@@ -14,21 +14,21 @@ from msmcanprog.base.errors import InputError, listing, suggest
 from msmcanprog.base.jobs import Fallible, Portable
 from msmcanprog.base.progress import Progress
 from msmcanprog.bayes.priors import model_values, named_tables
-from msmcanprog.model.model import blamed
+from msmcanprog.model.model import ModelSource, blamed
 from msmcanprog.model.parameters import canonical
-from msmcanprog.optimize.derivatives import from_jax
 from msmcanprog.simulation.exact.outcomes import ExactStudy, NeedsSimulationError
 from msmcanprog.simulation.micro.batches import Sums
 from msmcanprog.simulation.scenario.study import Study
 from msmcanprog.simulation.sums import simulated_sums
 from msmcanprog.simulation.targets.evaluate import Evaluator
+from msmcanprog.tables.read import TableSource
 from msmcanprog.uncertainty.inputs import Inputs
 from msmcanprog.uncertainty.recalibration import matching
 
 _USUAL_SIZE = 100_000
 
 
-def inputs_of(source: Any, study: Study) -> Inputs:
+def inputs_of(source: ModelSource, study: Study) -> Inputs:
     """The fit's uncertainty, the distributions under [uncertainty], and those among the scenario's own numbers."""
     given, design = study.scenario.uncertainty, study.design
     valid = [*design.names, *(block.alias for block in design.blocks.values())]
@@ -42,17 +42,18 @@ def inputs_of(source: Any, study: Study) -> Inputs:
         same = [design.equal_to.get(name := canonical(study.model.spec, each), [name])[0] for each in inputs._uncertain]
         for name in stated:
             if same.count(design.equal_to[canonical(study.model.spec, name)][0]) > 1:
-                raise InputError(
-                    f"uncertainty.parameters.{name}: it is already uncertain. Keep one, or fix it in the fit."
-                )
+                mend = "Keep one, or fix it in the fit."
+                raise InputError(f"uncertainty.parameters.{name}: it is already uncertain. {mend}")
     return inputs
 
 
-class _Targets(Portable):
-    def __init__(self, study: Study, targets: Any) -> None:
-        beside = Path(study.path).parent / targets if study.path and isinstance(targets, str) else targets
+class _RecalibrationTargets(Portable):
+    """A function from the model's values to the exact value of each target that every draw is made to meet."""
+
+    def __init__(self, study: Study, targets: TableSource) -> None:
+        source = Path(study.path).parent / targets if study.path and isinstance(targets, str) else targets
         content = {key: value for key, value in study.content.items() if key != "uncertainty"}
-        self.evaluator = Evaluator(study.model, beside, content)
+        self.evaluator = Evaluator(study.model, source, content)
         if study.inputs and any(self.evaluator.targets.rows["strategy"]):
             raise InputError(
                 f"uncertainty.recalibrate: a strategy's targets cannot follow the draws of {listing(study.inputs)}. "
@@ -62,34 +63,40 @@ class _Targets(Portable):
             raise InputError(f"uncertainty.recalibrate: the targets must be exact, but {why}.")
 
     @cached_property
-    def _code(self) -> Any:
-        names = list(self.evaluator.model.parameters)
-        return from_jax(lambda at: self.evaluator.exact(dict(zip(names, at, strict=True))))
+    def _compiled(self) -> Callable[[Floats], Floats]:
+        return self.evaluator.exact_function(list(self.evaluator.model.parameters))
 
     def __call__(self, values: Mapping[str, float]) -> Floats:
-        return self._code(np.array([values[name] for name in self.evaluator.model.parameters]))
+        return self._compiled(np.array([values[name] for name in self.evaluator.model.parameters]))
 
 
-class Drawn(Fallible[tuple[int, dict[str, float]]]):
-    """As a job: from a draw's number and values, to its (half, flattened) sums. An exact draw has one half."""
+class DrawJob(Fallible[tuple[int, dict[str, float]]]):
+    """Given a draw's number and the values of its inputs, it computes the sums of every strategy.
+
+    They come side by side in one row for an exact draw. A simulated draw has a row for each half of its people, so that
+    the gap between the two shows its Monte Carlo error.
+    """
 
     tolerated = InputError
 
     def __init__(self, study: Study, inputs: Inputs, table: pd.DataFrame, seed: int, must_be_exact: bool) -> None:
-        self.study, self.seed, self.uncertain, given = study, seed, inputs._uncertain, study.scenario.uncertainty
-        self.recalibrate, self.size = None, given.size or min(study.cohort.size, _USUAL_SIZE)
+        self.study, self.seed, self.uncertain = study, seed, inputs._uncertain
+        given, known = study.scenario.uncertainty, study.model.parameters
+        self.size = given.size or min(study.cohort.size, _USUAL_SIZE)
+        self.recalibrate = None
         if given.recalibrate:
             free = [canonical(study.model.spec, name) for name in given.recalibrate.parameters]
-            for name in set(free) - study.model.parameters.keys():
-                raise InputError(
-                    f"uncertainty.recalibrate: unknown parameter '{name}'. {suggest(name, study.model.parameters)}"
-                )
-            targets = _Targets(study, given.recalibrate.targets)
+            for name in set(free) - known.keys():
+                raise InputError(f"uncertainty.recalibrate: unknown parameter '{name}'. {suggest(name, known)}")
+            targets = _RecalibrationTargets(study, given.recalibrate.targets)
             value, se = targets.evaluator.targets.observed()
-            self.recalibrate = matching(targets, value, {name: study.model.parameters[name] for name in free}, se=se)
-        # The grid must suit the fastest rates among the draws.
+            self.recalibrate = matching(targets, value, {name: known[name] for name in free}, se=se)
+        # The grid must suit the fastest rates among the draws. An impossible draw is reported when it is run.
         rows = table.iloc[sorted({*table.reset_index(drop=True).idxmax(), *table.reset_index(drop=True).idxmin()})]
-        self.extremes = [values for row in rows.to_dict("records") if (values := self._possible(row))]
+        self.extremes: list[dict[str, float]] = []
+        for row in rows.to_dict("records"):
+            with suppress(InputError):
+                self.extremes.append(self._model_values(row))
         self.exact = True
         try:
             _ = self._exact
@@ -102,31 +109,25 @@ class Drawn(Fallible[tuple[int, dict[str, float]]]):
     def _exact(self) -> ExactStudy:
         return ExactStudy(self.study, self.extremes)
 
-    def _possible(self, values: dict[str, float]) -> dict[str, float] | None:
-        try:
-            return self._given(values)
-        except InputError:
-            return None
-
-    def _given(self, values: dict[str, float]) -> dict[str, float]:
-        design, own = (
-            self.study.design,
-            {name: values[name] for name in self.uncertain if name not in self.study.inputs},
-        )
+    def _model_values(self, values: dict[str, float]) -> dict[str, float]:
+        """All of the model's parameters, on its own scales, at these values of the inputs."""
+        design = self.study.design
+        own = {name: values[name] for name in self.uncertain if name not in self.study.inputs}
         with np.errstate(all="ignore"):
             drawn = model_values(design, own, np)
         drawn = {name: float(value) for first, value in drawn.items() for name in design.equal_to.get(first, ())}
-        if bad := [
-            n for n, v in drawn.items() if not np.isfinite(v) or (v <= 0 and design.positive[design.names.index(n)])
-        ]:
+        positive = dict(zip(design.names, design.positive, strict=True))
+        if bad := [name for name, value in drawn.items() if not np.isfinite(value) or (value <= 0 and positive[name])]:
             raise InputError(f"{listing(bad)} has an impossible value")
         return dict(self.study.model.parameters) | drawn
 
     def parameters(self, values: dict[str, float]) -> dict[str, float]:
-        given = self._given(values)
+        """The model's parameters at a draw, after any recalibration."""
+        given = self._model_values(values)
         return given | dict(self.recalibrate(given) if self.recalibrate else {})
 
     def sums(self, number: int, values: dict[str, float]) -> dict[str, Sums]:
+        """By strategy, as (half, group). The draw's `number` chooses its stream of random numbers."""
         parameters, study = self.parameters(values), self.study
         if study.inputs:
             study = study.with_inputs({key: values[key] for key in study.inputs})
@@ -137,6 +138,7 @@ class Drawn(Fallible[tuple[int, dict[str, float]]]):
         return exact.sums_at(parameters)
 
     def learn_shape(self, like: dict[str, Sums]) -> None:
+        """Note the order and the widths of the sums, for flattening them."""
         self.shape = [(strategy, name, value.shape[1]) for strategy, own in like.items() for name, value in own.items()]
 
     def __call__(self, run: tuple[int, dict[str, float]]) -> Floats:
@@ -146,11 +148,8 @@ class Drawn(Fallible[tuple[int, dict[str, float]]]):
     def blank(self) -> Floats:
         return np.full((1 if self.exact else 2, sum(width for *_, width in self.shape)), np.nan)
 
-    def why_failed(self, number: int, values: dict[str, float]) -> str:
-        """For the draw of this number in the latest run. They are numbered from 1."""
-        return self.errors.get(number - 1, "a hazard overflows")
-
     def unflattened(self, flat: Floats) -> dict[str, Sums]:
+        """Part the last axis into the sums of each strategy again."""
         sums: dict[str, Sums] = {}
         parts = np.split(flat, np.cumsum([width for *_, width in self.shape])[:-1], axis=-1)
         for (strategy, name, _), part in zip(self.shape, parts, strict=True):

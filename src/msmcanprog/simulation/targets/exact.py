@@ -5,7 +5,7 @@ of a cell. States and edges are stacked, not looped over, which keeps the compil
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,6 +24,7 @@ from msmcanprog.simulation.targets.from_onset import Sojourns, prospects
 from msmcanprog.simulation.targets.ratios import Features
 
 _INTERPOLATED = 36
+"""How many ages the curves of lesions are computed at."""
 _SIMPSON = np.array([1, 4, 1])[:, None, None] / 6
 
 _fixed_increments = jax.jit(
@@ -50,19 +51,21 @@ class Plan(NamedTuple):
 
     @property
     def places(self) -> list[tuple[int, bool]]:
-        """The equations: each state's chance, then that times the time since onset, which obeys a linear one too."""
+        """The unknowns, as (state, whether it is timed).
+
+        First comes each state's chance. Then comes that chance times the time since onset, which obeys a linear
+        equation too.
+        """
         return [(state, False) for state in self.alive] + [(state, True) for state in self.preclinical]
 
     def feeds(self) -> Floats:
         """(from place, to place, edge): 1 where the one feeds the other. The last edge is the passing of time."""
         edges = self.features.edges
         feeds = np.zeros((len(self.places), len(self.places), len(edges) + 1))
-        for i, (source, ageing) in enumerate(self.places):
-            for j, (target, also) in enumerate(self.places):
-                feeds[i, j] = [
-                    *((source, target) == edge and ageing == also for edge in edges),
-                    source == target and also > ageing,
-                ]
+        for i, (source, timed) in enumerate(self.places):
+            for j, (target, also_timed) in enumerate(self.places):
+                feeds[i, j, :-1] = [(source, target) == edge and timed == also_timed for edge in edges]
+                feeds[i, j, -1] = source == target and also_timed and not timed
         return feeds
 
 
@@ -90,7 +93,7 @@ def _with_cycles(plan: Plan, theta: Sequence[Array], columns: Floats, edges: Flo
 
 
 def _interpolation(hazard: Hazard, edges: Floats) -> tuple[Array, Floats]:
-    """Lesion curves are costly but smooth in the root of age. So: a few ages, and the map from those to `_points`."""
+    """A few ages, and the map from those to `_points`. Lesion curves are costly, but smooth in the root of age."""
     nodes, span = chebpts1(_INTERPOLATED), edges[-1] - hazard.origin
     places = 2 * np.sqrt((_points(edges) - hazard.origin) / span) - 1
     matrix = chebvander(places, _INTERPOLATED - 1) @ np.linalg.inv(chebvander(nodes, _INTERPOLATED - 1))
@@ -98,7 +101,7 @@ def _interpolation(hazard: Hazard, edges: Floats) -> tuple[Array, Floats]:
 
 
 def _by_half(hazard: Hazard, theta: Sequence[Array], columns: Floats, edges: Floats) -> list[Array]:
-    """For each of the hazard's targets."""
+    """The integrated rate to each of the hazard's targets, as (half, profile, cell)."""
     times, covariates = np.append(_points(edges)[:-1].T, edges[-1]), jnp.asarray(columns)
     if isinstance(hazard.family, LesionHazard):
         ages, matrix = _interpolation(hazard, edges)
@@ -114,23 +117,23 @@ def _by_half(hazard: Hazard, theta: Sequence[Array], columns: Floats, edges: Flo
     return [jnp.broadcast_to(rate, size) for rate in branch_rates(hazard, theta, covariates[..., None], found)]
 
 
-def _burden(plan: Plan, hazard: Any, theta: Sequence[Array], columns: Floats, edges: Floats) -> Array:
-    """(quantity, point, profile, cell)"""
-    (ages, matrix), counts = _interpolation(hazard, edges), range(1, plan.features.counts + 1)
-    found = on_shared_times(lambda t, p: hazard.family.burden(t, p, counts), hazard, theta, jnp.asarray(columns), ages)
+def _burden(plan: Plan, hazard: Hazard, theta: Sequence[Array], columns: Floats, edges: Floats) -> Array:
+    """What `LesionHazard.burden` gives, as (quantity, point, profile, cell)."""
+    family, counts = hazard.family, range(1, plan.features.counts + 1)
+    assert isinstance(family, LesionHazard)
+    ages, matrix = _interpolation(hazard, edges)
+    found = on_shared_times(lambda t, p: family.burden(t, p, counts), hazard, theta, jnp.asarray(columns), ages)
     return jnp.einsum("paq,atc->qtpc", found, matrix)
 
 
 def cell_features(plan: Plan, theta: Array, columns: Floats, edges: Floats) -> Array:
-    """Each feature, per person of each profile at the first edge."""
+    """(feature, profile, cell): the features, per person who is there at the first edge."""
     layout, pairs, places = plan.layout, plan.features.edges, plan.places
     values, length = jnp.unstack(theta), np.diff(edges)
     by_hazard = [_by_half(hazard, values, columns, edges) for hazard in layout.hazards]
     branches = jnp.stack([rate for own in by_hazard for rate in own])
-    joins = [
-        [i in hazard.sources and j == target for hazard in layout.hazards for target in hazard.targets]
-        for i, j in pairs
-    ]
+    routes = [(hazard.sources, target) for hazard in layout.hazards for target in hazard.targets]
+    joins = [[i in sources and j == target for sources, target in routes] for i, j in pairs]  # (edge, branch)
     rates = jnp.tensordot(np.array(joins, float), branches, 1)
 
     leaving = np.array([[state == i for i, _ in pairs] for state, _ in places], float)
@@ -138,7 +141,7 @@ def cell_features(plan: Plan, theta: Array, columns: Floats, edges: Floats) -> A
     ones, since = jnp.ones(columns.shape[1]), {}
     if plan.steady_state is not None and plan.preclinical:
         since = time_since_onset(layout, plan.steady_state, values, jnp.asarray(columns), edges[0] * ones)
-    first = jnp.stack([start.get(i, 0.0) * (since.get(i, 0 * ones) if ageing else ones) for i, ageing in places])
+    first = jnp.stack([start.get(i, 0.0) * (since.get(i, 0 * ones) if timed else ones) for i, timed in places])
     if plan.cyclic:
         found = _SIMPSON * _with_cycles(plan, values, columns, edges, first)
     else:
@@ -152,21 +155,22 @@ def cell_features(plan: Plan, theta: Array, columns: Floats, edges: Floats) -> A
         return jnp.tensordot(np.array([[each == place for place in places] for each in wanted], float), found, 1)
 
     times = length * at([(state, False) for state in range(layout.n_states)]).sum(axis=1)
-    rest = jnp.zeros((plan.features.counts + 6, *times.shape[1:]))
+    f = plan.features
+    rest = jnp.zeros((len(f) - f.sojourns, *times.shape[1:]))  # The features of sojourns and of lesions.
     if plan.preclinical:
         diagnoses = np.array([j in plan.clinical for _, j in pairs], float)
-        rest = rest.at[0].set(jnp.tensordot(diagnoses, flows(rates, at([(i, True) for i, _ in pairs])), 1))
+        timed_moves = flows(rates, at([(i, True) for i, _ in pairs]))
+        rest = rest.at[f.ENDED_SOJOURNS].set(jnp.tensordot(diagnoses, timed_moves, 1))
     moves = flows(rates, at([(i, False) for i, _ in pairs]))
     if plan.from_onset is not None:
         states = plan.from_onset.with_cancer
-        begun = jnp.tensordot(
-            np.array([[j == k and i not in states for i, j in pairs] for k in states], float), moves, 1
-        )
-        rest = rest.at[1:3].set((prospects(layout, plan.from_onset, values, columns, edges) * begun).sum(axis=1))
+        is_onset = np.array([[j == k and i not in states for i, j in pairs] for k in states], float)
+        ahead = prospects(layout, plan.from_onset, values, columns, edges) * jnp.tensordot(is_onset, moves, 1)
+        rest = rest.at[f.ONSETS_AHEAD : f.SOJOURNS_AHEAD + 1].set(ahead.sum(axis=1))
     if plan.lesion_hazard is not None:
         hazard = layout.hazards[plan.lesion_hazard]
         there = at([(hazard.sources[0], False)])
         burden = length * (_burden(plan, hazard, values, columns, edges) * there).sum(axis=1)
         onsets = flows(jnp.stack(by_hazard[plan.lesion_hazard]), there).sum(axis=0, keepdims=True)
-        rest = jnp.concatenate([rest[:3], burden[:-1], onsets, burden[-1:]])
+        rest = jnp.concatenate([rest[: f.lesions - f.sojourns], burden[:-1], onsets, burden[-1:]])
     return jnp.concatenate([times, moves, rest])

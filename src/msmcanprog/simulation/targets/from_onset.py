@@ -18,6 +18,8 @@ _BEYOND = np.cumsum(1.06 ** np.arange(64)) / 240
 
 
 class Sojourns(NamedTuple):
+    """The states that a sojourn passes through and ends in, and the lifespan that says how long to follow it."""
+
     with_cancer: tuple[int, ...]
     clinical: tuple[int, ...]
     dead: tuple[int, ...]
@@ -31,16 +33,12 @@ def prospects(layout: Layout, sojourns: Sojourns, theta: Sequence[Array], column
     """(quantity, state, profile, cell): the chance of symptoms, and the wait for them times that chance."""
     later = edges[-1] + sojourns.lifespan * _BEYOND
     times = np.append(edges[:-1], time_grid(layout, edges[-1], later[-1], 1, later, later[0] - edges[-1]))
-    profiles, states, timed = columns.shape[1], np.arange(layout.n_states), sojourns.with_cancer + sojourns.clinical
-    step = Step(
-        layout,
-        theta,
-        jnp.tile(columns, len(times) - 1),
-        jnp.repeat(times[:-1], profiles),
-        length := jnp.repeat(np.diff(times), profiles),
-        kept=np.outer(np.isin(states, sojourns.with_cancer), ~np.isin(states, sojourns.dead)),
-        arrives={state: False for state in states.tolist() if state not in timed},
-    )
+    profiles, states = columns.shape[1], np.arange(layout.n_states)
+    timed = sojourns.with_cancer + sojourns.clinical
+    start, length = jnp.repeat(times[:-1], profiles), jnp.repeat(np.diff(times), profiles)
+    kept = np.outer(np.isin(states, sojourns.with_cancer), ~np.isin(states, sojourns.dead))
+    arrives = {state: False for state in states.tolist() if state not in timed}
+    step = Step(layout, theta, jnp.tile(columns, len(times) - 1), start, length, kept=kept, arrives=arrives)
     places = [*timed, *(state + layout.n_states for state in timed)]
     moves = dense(step.chances(Stopwatch(sojourns.with_cancer, sojourns.clinical)), places, length)
 
@@ -48,7 +46,7 @@ def prospects(layout: Layout, sojourns: Sojourns, theta: Sequence[Array], column
         now = matmul(cell, ahead)
         return now, now
 
-    # In the end, the chance of symptoms is that of the clinical states, and the wait is what their watches show.
+    # In the end, the chance of symptoms is that of the clinical states, and the wait is what their stopwatches show.
     counted = np.kron(np.eye(2), np.isin(timed, sojourns.clinical)[:, None])
     at_the_end = jnp.broadcast_to(counted[..., None], (len(places), 2, profiles))
     by_cell = jnp.moveaxis(moves.reshape(len(places), len(places), -1, profiles), 2, 0)

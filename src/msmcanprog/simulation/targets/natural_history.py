@@ -2,15 +2,15 @@
 
 from collections.abc import Mapping
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from jax import Array
 
-from msmcanprog.base.arrays import Floats, Integers, as_vector
+from msmcanprog.base.arrays import Flags, Floats, Integers, Scalar, as_vector
 from msmcanprog.base.parallel import in_order
 from msmcanprog.dynamics.grid import subdivided, time_grid
 from msmcanprog.model.people import covariate_names
+from msmcanprog.outcomes.definitions import TARGETS
 from msmcanprog.simulation.exact.outcomes import NeedsSimulationError, outflows_of, refuse_rough_or_non_markov
 from msmcanprog.simulation.micro.batches import BATCHES, with_each_left_out
 from msmcanprog.simulation.micro.cohort import CohortBlock, blocks_of, draw_block, lives_of
@@ -23,18 +23,23 @@ from msmcanprog.simulation.targets.ratios import Ratios
 
 _CELLS = 64
 _MOST_OUTFLOW = 1.5
+"""The integrated rate of leaving a state within one cell, above which the cell is cut into parts."""
 _MOST_WORK = 1_000_000
+"""Cells times profiles."""
 
 
-class Natural:
+def _indices(states: Flags) -> tuple[int, ...]:
+    return tuple(np.flatnonzero(states).tolist())
+
+
+class NaturalHistory:
+    """The targets of one population that name no strategy. `fineness` multiplies the number of cells in the grid."""
+
     def __init__(self, study: Study, ratios: Ratios, fineness: int = 1) -> None:
-        self.study, self.ratios, self.fineness = study, ratios, fineness
-        self.warnings, self.from_onset, roles = ratios.warnings, None, study.roles
-        if ratios.from_onset:
-            states = (tuple(np.flatnonzero(mask).tolist()) for mask in (roles.with_cancer, roles.clinical, roles.dead))
-            with_cancer, clinical, dead = states
-            lifespan = max(LIFESPAN * study.per_year, study.cohort.horizon)
-            self.from_onset = Sojourns(with_cancer, clinical, dead, lifespan)
+        self.study, self.ratios, self.fineness, self.warnings = study, ratios, fineness, ratios.warnings
+        roles, lifespan = study.roles, max(LIFESPAN * study.per_year, study.cohort.horizon)
+        sojourns = Sojourns(_indices(roles.with_cancer), _indices(roles.clinical), _indices(roles.dead), lifespan)
+        self.from_onset = sojourns if ratios.from_onset else None
 
     @cached_property
     def plan(self) -> Plan:
@@ -46,9 +51,9 @@ class Natural:
             self.ratios.features,
             tuple(order[~roles.dead[order]].tolist()),
             bool((space.adjacent & space.reachable.T).any()),
-            tuple(np.flatnonzero(roles.preclinical & ("sojourn_time" in wanted)).tolist()),
-            tuple(np.flatnonzero(roles.clinical).tolist()),
-            self.study.lesion_hazard if wanted & {"lesion_prevalence", "lesion_count", "dwell_time"} else None,
+            _indices(roles.preclinical) if "sojourn_time" in wanted else (),
+            _indices(roles.clinical),
+            self.study.lesion_hazard if any("lesions" in TARGETS[name].needs for name in wanted) else None,
             self.study.steady_state,
             self.from_onset,
         )
@@ -60,30 +65,26 @@ class Natural:
         found = study.population.profiles({name: [] for name in covariate_names(study.model, study.kinds)}, 5000)
         if found is None:
             raise NeedsSimulationError("the covariates come in over 5,000 combinations")
-        columns, weights = study.columns(found[0], len(found[0])), np.outer(found[1], found[2]).ravel()
+        people, row_weights, node_weights = found
+        columns, weights = study.columns(people, len(people)), np.outer(row_weights, node_weights).ravel()
         first, last = segments[0], segments[-1]
         step = (last - first) / _CELLS
         # People all start in one state, and the rush out of it needs shorter cells.
         edges = time_grid(layout, first, last, 1, [*segments, *(first + step / 2.0 ** np.arange(2, 7, 2))], step)
         edges = subdivided(edges, np.ceil(np.diff(edges) / step))
         outflows = outflows_of(study, columns, edges) @ weights
+        # Once even the slowest state has all but emptied, fast rates no longer call for short cells.
         occupied = np.cumsum(outflows.min(axis=0)) - outflows.min(axis=0) < 10
         most = _MOST_OUTFLOW / (3 if self.plan.cyclic else 1)
-        parts = (
-            np.where(occupied, np.ceil(outflows.max(axis=0) / most), 1).clip(1, None if self.plan.cyclic else 8)
-            * self.fineness
-        )
+        parts = np.where(occupied, np.ceil(outflows.max(axis=0) / most), 1)
+        parts = parts.clip(1, None if self.plan.cyclic else 8) * self.fineness
         if not parts.sum() * len(weights) <= _MOST_WORK:
             raise NeedsSimulationError("some rates are too fast for a grid")
         edges = subdivided(edges, parts)
-        return (
-            columns,
-            weights,
-            edges,
-            np.eye(len(segments) - 1)[np.searchsorted(segments, edges[:-1], side="right") - 1],
-        )
+        segment_of_cell = np.searchsorted(segments, edges[:-1], side="right") - 1
+        return columns, weights, edges, np.eye(len(segments) - 1)[segment_of_cell]
 
-    def exact(self, values: Mapping[str, Any] | None) -> Array:
+    def exact(self, values: Mapping[str, Scalar] | None) -> Array:
         columns, weights, edges, membership = self.arrays
         found = cell_features(self.plan, as_vector(self.study.theta(values)), columns, edges)
         features = ((found * weights[:, None]).sum(axis=1) @ membership).T.ravel()
@@ -91,22 +92,20 @@ class Natural:
         return top / bottom
 
     def simulated(
-        self, values: Mapping[str, Any] | None, size: int, stream: tuple[int, ...], workers: int | None
+        self, values: Mapping[str, float] | None, size: int, stream: tuple[int, ...], workers: int | None
     ) -> Floats:
         """(the whole and then without each batch, target)"""
         horizon = self.study.cohort.horizon
         lives = lives_of(self.study, values, self.from_onset.followed_until(horizon) if self.from_onset else horizon)
-        blocks = in_order(
-            lambda span: self._count(draw_block(self.study, lives, stream, *span)), blocks_of(size), workers
-        )
+        spans = blocks_of(size)
+        blocks = in_order(lambda span: self._count(draw_block(self.study, lives, stream, *span)), spans, workers)
         features = with_each_left_out(sum(blocks, np.zeros(()))[:size])
         with np.errstate(all="ignore"):
-            return np.tensordot(features, self.ratios.top, ((1, 2), (1, 2))) / np.tensordot(
-                features, self.ratios.bottom, ((1, 2), (1, 2))
-            )
+            top, bottom = (np.tensordot(features, w, ((1, 2), (1, 2))) for w in (self.ratios.top, self.ratios.bottom))
+            return top / bottom
 
     def _count(self, block: CohortBlock) -> Floats:
-        """(batch, segment, feature)"""
+        """The features of a block of simulated people, as (batch, segment, feature)."""
         f, edges, roles = self.ratios.features, self.ratios.edges, self.study.roles
         sums = np.zeros((len(f), BATCHES, len(edges) + 1))
 
@@ -114,15 +113,15 @@ class Natural:
             segment = np.searchsorted(edges, time, side="right")
             return segment, ((person + block.first) % BATCHES) * (len(edges) + 1) + segment
 
-        def binned(cell: Integers, amounts: Any = None) -> Floats:
+        def binned(cell: Integers, amounts: Floats | Flags | None = None) -> Floats:
             return np.bincount(cell, amounts, sums[0].size).astype(float).reshape(sums[0].shape)
 
-        def since(person: Integers, time: Floats, change: Any = 1.0) -> Floats:
-            """The time in each segment that a change at this moment adds, were it to last."""
+        def since(person: Integers, time: Floats) -> Floats:
+            """(batch, segment): the time that these people spend there from `time` on, were they to stay for ever."""
             segment, cell = cells(person, np.minimum(time, edges[-1]))
-            earlier = np.cumsum(begun := binned(cell, change + 0 * segment), axis=1) - begun
+            earlier = np.cumsum(begun := binned(cell), axis=1) - begun
             rest = np.append(edges, edges[-1])[segment] - np.minimum(time, edges[-1])
-            return earlier * np.diff(edges, prepend=edges[0], append=edges[-1]) + binned(cell, change * rest)
+            return earlier * np.diff(edges, prepend=edges[0], append=edges[-1]) + binned(cell, rest)
 
         for stay, end in block.natural.stays:
             sums[stay.state] += since(stay.person, stay.start) - since(stay.person, end)
@@ -132,15 +131,17 @@ class Natural:
                 sojourn = block.lives.symptoms_but_for_death(block.crowd, fresh) - onset
                 person = np.flatnonzero(np.isfinite(sojourn))
                 cell = cells(person, onset[person])[1]
-                sums[f.sojourns + 1 : f.sojourns + 3] += binned(cell), binned(cell, sojourn[person])
+                sums[f.sojourns + f.ONSETS_AHEAD] += binned(cell)
+                sums[f.sojourns + f.SOJOURNS_AHEAD] += binned(cell, sojourn[person])
         for move in block.natural.moves:
             cell = cells(move.person, move.time)[1]
             sums[f.n_states + f.edges.index((move.source, move.target))] += binned(cell)
             if move.onset is not None and roles.clinical[move.target]:
-                sums[f.sojourns] += binned(cell, move.time - move.onset)
+                sums[f.sojourns + f.ENDED_SOJOURNS] += binned(cell, move.time - move.onset)
             if "dwell_time" in self.ratios.outcomes and move.onset is None and roles.preclinical[move.target]:
                 dwell = dwell_times(block.lives, block.crowd, move)
-                sums[-2:] += binned(cell, dwell > 0), binned(cell, dwell)
+                sums[f.LESION_ONSETS] += binned(cell, dwell > 0)
+                sums[f.DWELL_TIMES] += binned(cell, dwell)
         if self.ratios.outcomes & {"lesion_prevalence", "lesion_count"}:
             stay, otherwise, lesions, _ = block.precursors
             end = np.minimum(otherwise, stay.due[self.study.lesion_hazard or 0])[lesions.owner]

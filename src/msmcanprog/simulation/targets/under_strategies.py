@@ -2,15 +2,16 @@
 
 from collections.abc import Mapping
 from functools import cached_property
-from typing import Any
+from types import ModuleType
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from msmcanprog.base.arrays import Floats
+from msmcanprog.base.arrays import Floats, Scalar
 from msmcanprog.base.errors import suggest
 from msmcanprog.base.progress import Progress
+from msmcanprog.outcomes.definitions import simulated_row
 from msmcanprog.simulation import measures
 from msmcanprog.simulation.exact.outcomes import ExactStudy, NeedsSimulationError
 from msmcanprog.simulation.micro.batches import with_each_left_out
@@ -20,49 +21,53 @@ from msmcanprog.simulation.targets.table import Targets
 
 
 class UnderStrategies:
-    """The study's age groups must have an edge at each of the targets' ages."""
+    """One population's targets that name a strategy. The study's age groups must have an edge at each of their ages."""
 
     def __init__(self, study: Study, targets: Targets, positions: list[int]) -> None:
-        self.study, self.wanted = study, []
+        self.study = study
+        self.wanted: list[tuple[str, str, slice]] = []
+        """For each target: its strategy, its outcome, and the age groups that it spans."""
         strategies, edges = study.scenario.strategies, study.scenario.age_edges
         for position in positions:
             row = targets.rows.iloc[position]
-            name, ages = row["outcome"] + f".{row['group']}" * bool(row["group"]), (row["age_from"], row["age_to"])
+            name = f"{row['outcome']}.{row['group']}" if row["group"] else row["outcome"]
+            since, until = ages = row["age_from"], row["age_to"]
             valid = measures.available(study, strategies[row["strategy"]])
             if name not in valid:
                 raise targets.error(position, f"'{row['strategy']}' has no outcome '{name}'. {suggest(name, valid)}")
-            if ages[0] == ages[1] or (name in measures.WHOLE_LIFE_ONLY and not np.isnan(ages).all()):
+            if since == until or (simulated_row(name).by == "whole life" and not np.isnan(ages).all()):
                 raise targets.error(position, f"'{name}' cannot be had for these ages. Give a range, or no ages.")
-            if ages[0] < study.cohort.age[0] or ages[1] > study.cohort.horizon or ages[0] >= study.cohort.horizon:
+            if since < study.cohort.age[0] or until > study.cohort.horizon or since >= study.cohort.horizon:
                 span = f"{study.cohort.age[0]:g} to {study.cohort.horizon:g}"
                 raise targets.error(position, f"the scenario follows its cohort from {span} only. Mend either.")
             first, last = (None if np.isnan(age) else edges.index(age) + 1 for age in ages)
             self.wanted.append((row["strategy"], name, slice(first, last)))
-        of_deaths = [strategy for strategy, name, _ in self.wanted if name in measures.of_mortality(study.scenario)]
+        of_deaths = [strategy for strategy, name, _ in self.wanted if measures.depends_on_deaths(name, study.scenario)]
         self.warnings = set(study.lead_time_caveats(of_deaths).values())
-        if any(name.startswith("sojourn_time") for _, name, _ in self.wanted):
+        if any("onsets" in simulated_row(name).needs for _, name, _ in self.wanted):
             self.warnings.update(study.onset_caveats())
         if of_deaths or study.scenario.yearly_keys:
             self.warnings.update(study.unit_caveats())
 
     @cached_property
     def arrays(self) -> ExactStudy:
+        """What `exact` works from. It raises `NeedsSimulationError` where the forward equations do not apply."""
         for strategy, name, _ in self.wanted:
             if name not in measures.available(self.study, self.study.scenario.strategies[strategy], exact=True):
                 raise NeedsSimulationError(f"'{name}' follows single lesions")
         return ExactStudy(self.study)
 
-    def _picked(self, sums: Any, xp: Any) -> Any:
+    def _picked(self, sums: Mapping[str, Mapping[str, measures.Values]], xp: ModuleType) -> measures.Values:
         found = [measures.overall(sums[strategy], [name], xp, groups)[name] for strategy, name, groups in self.wanted]
         return xp.stack(found, axis=-1)
 
-    def exact(self, values: Mapping[str, Any] | None) -> Array:
+    def exact(self, values: Mapping[str, Scalar] | None) -> Array:
         return self._picked(self.arrays.sums(values), jnp)
 
     def simulated(
-        self, values: Mapping[str, Any] | None, size: int, stream: tuple[int, ...], workers: int | None
+        self, values: Mapping[str, float] | None, size: int, stream: tuple[int, ...], workers: int | None
     ) -> Floats:
+        """(the whole and then without each batch, target)"""
         sums = simulated_sums(self.study, values, size, stream, workers, Progress(False))
-        return self._picked(
-            {s: {k: with_each_left_out(v[:size]) for k, v in own.items()} for s, own in sums.items()}, np
-        )
+        left_out = {s: {name: with_each_left_out(own[:size]) for name, own in sums[s].items()} for s in sums}
+        return self._picked(left_out, np)
