@@ -93,7 +93,7 @@ def _most_likely(histories: FilteredHistories) -> Integers:
     return states
 
 
-class _Visits:
+class _PreparedVisits:
     """A table of visits, ready to be filtered, with the rows of which nothing can be said."""
 
     def __init__(self, model: Model, visits: TableSource) -> None:
@@ -142,14 +142,14 @@ def hidden_states(model: ModelSource, visits: TableSource) -> HiddenStates:
     ...     states={"well": 1, "ill": 2, "dead": 3},
     ...     transitions={"onset": {"from": "well", "to": "ill"}, "death": {"from": ["well", "ill"], "to": "dead"}},
     ...     misclassification={"missed": {"true": "ill", "observed": "well"}},
-    ...     entry={"state": "well", "at": 0},
+    ...     entry={"state": "well", "at": 0, "given": ["well", "ill"]},
     ...     parameters={"onset.rate": 0.2, "death.rate": 0.1, "missed.probability": 0.2},
     ... )
     >>> visits = pd.DataFrame({"id": 1, "age": [1, 2, 3], "state": [2, 1, 2]})
     >>> mcp.hidden_states(model, visits).path.tolist()  # Nobody recovers, so the second visit missed the illness.
     ['ill', 'ill', 'ill']
     """
-    given = _Visits(as_model(model), visits)
+    given = _PreparedVisits(as_model(model), visits)
     index, names = given.panel.index, given.panel.design.model.states
     parts = given.filter.each(lambda histories: (histories.filtered, _smoothed(histories), _most_likely(histories)))
     filtered, smoothed, path = (np.concatenate(each) for each in zip(*parts, strict=True))
@@ -194,7 +194,7 @@ def personal_risk(
         raise InputError("The model has no clinical state. Name the states with 'of'.")
     with model.blamed():
         refuse_frozen_time(model.spec)
-    given = _Visits(model, visits)
+    given = _PreparedVisits(model, visits)
     panel, time = given.panel, given.panel.rows.time
     covariates, _, lacking = foreseen_covariates(panel, onward=True)
     if lacking.any():

@@ -54,7 +54,7 @@ def weights_of(model: Model, table: Table) -> Floats:
     return weights
 
 
-class Profiles:
+class CovariateProfiles:
     """The distinct covariate values that some `kinds` of parameter depend on. `of_row` gives each person's profile."""
 
     def __init__(self, model: Model, table: Table, kinds: Sequence[str]) -> None:

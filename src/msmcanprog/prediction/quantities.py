@@ -24,7 +24,7 @@ from msmcanprog.model.schema import Continued
 from msmcanprog.model.units import require_years_for_life_tables
 from msmcanprog.model.validate import too_early_for_tables
 from msmcanprog.optimize.derivatives import carrying
-from msmcanprog.prediction.people import Profiles
+from msmcanprog.prediction.people import CovariateProfiles
 from msmcanprog.prediction.unscreened import CHANCE, ENTRIES, NATURAL, TIME, UnscreenedPeople
 from msmcanprog.tables.read import Table
 
@@ -38,7 +38,7 @@ Parts = tuple[Floats, Floats | float]
 class Quantity(NamedTuple):
     """A prediction that is yet to be computed. `keys` label its values, and `parts` takes the parameters' values."""
 
-    profiles: Profiles
+    profiles: CovariateProfiles
     keys: pd.DataFrame
     parts: Callable[[Floats], Parts]
     most: Floats | None = None
@@ -131,10 +131,10 @@ class Quantities:
             raise InputError(f"The model has no [entry]. Give 'start': one of {listing(self.names)}.")
         state = None if start is None else int(state_mask(self.model, start).argmax())
         kinds = (*(NATURAL if start is None else _RATES), *also)
-        return UnscreenedPeople(Profiles(self.model, self.table, kinds)), state, float(first[0])
+        return UnscreenedPeople(CovariateProfiles(self.model, self.table, kinds)), state, float(first[0])
 
     def hazards(self, times: Floats) -> Quantity:
-        profiles = Profiles(self.model, self.table, _RATES)
+        profiles = CovariateProfiles(self.model, self.table, _RATES)
         columns, layout = profiles.columns(_RATES), profiles.design.layout
         branches = [(name, move, to) for name, move in self.model.spec.transitions.items() for to in move.targets]
         # The phases of a lead time repeat the rates of what they copy, unless a hazard ratio scales them.
@@ -143,18 +143,18 @@ class Quantities:
         keys = pd.DataFrame(rows, columns=["transition", "to", "time"])
         return Quantity(profiles, keys, lambda v: (_hazards(layout, profiles.theta(v), columns, times)[:, shown], 1.0))
 
-    def _read(self, profiles: Profiles, times: Floats) -> Callable[[Floats], Floats]:
+    def _read(self, profiles: CovariateProfiles, times: Floats) -> Callable[[Floats], Floats]:
         """A function from the values to the chance of each reading, as (profile, state, code, time)."""
         columns = profiles.columns(_READINGS, times).reshape(len(profiles.design.columns), len(profiles), len(times))
         return lambda values: _readings(profiles.design.layout, profiles.theta(values), columns)
 
-    def _positive(self, profiles: Profiles, times: Floats) -> Callable[[Floats], Floats]:
+    def _positive(self, profiles: CovariateProfiles, times: Floats) -> Callable[[Floats], Floats]:
         """A function from the values to the chance of a positive test, as (profile, state, time)."""
         read, codes = self._read(profiles, times), np.flatnonzero(self._screening_roles().positive_codes)
         return lambda values: read(values)[:, :, codes].sum(axis=2)
 
     def readings(self, times: Floats) -> Quantity:
-        profiles = Profiles(self.model, self.table, _READINGS)
+        profiles = CovariateProfiles(self.model, self.table, _READINGS)
         read = self._read(profiles, times)
         states, codes = self.space.readable[~self.space.censored].T.nonzero()
         rows = [(self.names[s], self.space.codes[c], t) for s, c in zip(states, codes, strict=True) for t in times]
@@ -162,7 +162,7 @@ class Quantities:
         return Quantity(profiles, keys, lambda values: (read(values)[:, states, codes], 1.0))
 
     def sensitivity(self, times: Floats) -> Quantity:
-        profiles = Profiles(self.model, self.table, _READINGS)
+        profiles = CovariateProfiles(self.model, self.table, _READINGS)
         states, positive = np.flatnonzero(self._screening_roles().preclinical), self._positive(profiles, times)
         return Quantity(profiles, _keys(state=self.names[states], time=times), lambda v: (positive(v)[:, states], 1.0))
 

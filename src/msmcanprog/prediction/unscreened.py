@@ -18,7 +18,7 @@ from msmcanprog.model.graph import reachability
 from msmcanprog.model.layout import Layout
 from msmcanprog.model.validate import refuse_frozen_time
 from msmcanprog.optimize.derivatives import carrying
-from msmcanprog.prediction.people import Profiles
+from msmcanprog.prediction.people import CovariateProfiles
 
 NATURAL = ("hazard", "share", "entry")
 CHANCE, TIME, ENTRIES = range(3)
@@ -63,7 +63,7 @@ def _follow(
 class UnscreenedPeople:
     """Follows some profiles through time. `chances` are (profile, state), and `kept` the (from, to) moves allowed."""
 
-    def __init__(self, profiles: Profiles) -> None:
+    def __init__(self, profiles: CovariateProfiles) -> None:
         with profiles.model.blamed():
             profiles.design.require_markov()
             refuse_frozen_time(profiles.model.spec)

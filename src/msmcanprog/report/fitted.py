@@ -23,7 +23,7 @@ from msmcanprog.outcomes.definitions import PREDICTED
 from msmcanprog.panel.panel import Panel, load_panel
 from msmcanprog.prediction.filtering import ForwardFilter
 from msmcanprog.prediction.predict import Predictions, predict
-from msmcanprog.report.page import WIDEST, Card, Page, Plot, Section, card, toml_text
+from msmcanprog.report.page import WIDEST, Card, Page, PageSection, Plot, card, toml_text
 from msmcanprog.report.posteriors import add_posterior
 from msmcanprog.tables.read import TableSource
 
@@ -96,7 +96,7 @@ def _headlines(page: Page, fit: Fit, predictions: Predictions, middle: float, pe
         )
 
 
-def draw_model(section: Section, model: Model) -> None:
+def draw_model(section: PageSection, model: Model) -> None:
     caption = "States and transitions."
     if any(len(move.sources) > 1 for move in model.spec.transitions.values()):
         caption += " Grey arrows share one hazard."

@@ -44,7 +44,7 @@ class Picture(NamedTuple):
 
 
 @dataclass
-class Section:
+class PageSection:
     """A heading and what is under it. The `folded` tables are shown when their label is clicked."""
 
     heading: str
@@ -92,11 +92,11 @@ class Page:
     subtitle: str
     warnings: list[str] = field(default_factory=list)
     cards: list[Card] = field(default_factory=list)
-    sections: list[Section] = field(default_factory=list)
+    sections: list[PageSection] = field(default_factory=list)
     listings: dict[str, str] = field(default_factory=dict)
 
-    def section(self, heading: str, *text: str) -> Section:
-        self.sections.append(Section(heading, list(text)))
+    def section(self, heading: str, *text: str) -> PageSection:
+        self.sections.append(PageSection(heading, list(text)))
         return self.sections[-1]
 
     def html(self, command: str | None = None) -> str:
@@ -135,6 +135,7 @@ def _writable(value: object) -> object:
 
 def toml_text(content: Mapping[str, object]) -> str:
     """Text that can be saved as a model, scenario or priors file."""
-    text = tomli_w.dumps({key: _writable(value) for key, value in content.items() if value is not None}, indent=0)
+    tables = {key: _writable(value) for key, value in content.items() if value is not None}
+    text = tomli_w.dumps({key: value for key, value in tables.items() if value != {}}, indent=0)
     # tomli-w gives each item of a list a line. Line breaks in strings are escaped, so those here are only in lists.
     return text.replace("[\n", "[").replace(",\n]", "]").replace(",\n", ", ").strip()
