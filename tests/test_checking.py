@@ -13,7 +13,7 @@ from msmcanprog.diagnostics.resimulate import Resimulator
 from msmcanprog.panel.panel import load_panel
 from msmcanprog.prediction.filtering import ForwardFilter
 from msmcanprog.simulation.micro.cohort import lives_of
-from msmcanprog.simulation.micro.lives import Crowd
+from msmcanprog.simulation.micro.lives import People
 from msmcanprog.simulation.scenario.study import Study
 
 
@@ -125,8 +125,8 @@ def test_a_study_simulated_again_follows_covariates_that_change():
 def test_lives_taken_up_in_old_age_have_the_lesions_of_people_without_cancer():
     model = mcp.preset("lesions").updated(parameters={"onset.first_scale": 30, "onset.conversion_scale": 40})
     lives = lives_of(Study(model, {"cohort": {"age": 0}}))
-    crowd = Crowd(person_keys((1,), 0, 20_000), np.zeros((0, 20_000)))
-    (stay,) = lives.place(crowd, np.zeros(20_000, int), np.full(20_000, 60.0))
+    people = People(person_keys((1,), 0, 20_000), np.zeros((0, 20_000)))
+    (stay,) = lives.place(people, np.zeros(20_000, int), np.full(20_000, 60.0))
     onsets = next(due for hazard, due in stay.due.items() if hazard not in lives.inverses)
     hazard = mcp.predict(model).hazards(np.arange(60.25, 70, 0.5)).query("transition == 'onset'")["estimate"]
     assert onsets.min() > 60

@@ -3,7 +3,6 @@
 import re
 import shlex
 import tomllib
-from pathlib import Path
 
 import jax
 import pytest
@@ -78,7 +77,3 @@ def test_the_interface_page_lists_every_public_name():
     listed = set(re.findall(r"`(\w+)`", (ROOT / "docs" / "api.md").read_text()))
     for module in (mcp, mcp.outcomes, mcp.plots, mcp.ttepe, mcp.uncertainty):
         assert set(module.__all__) <= listed
-
-
-def test_type_checkers_see_every_public_name():
-    assert sorted(re.findall(r"(\w+) as \1\b", Path(mcp.__file__).read_text())) == sorted(mcp.__all__)

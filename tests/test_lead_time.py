@@ -10,14 +10,14 @@ from oracle import Oracle
 import msmcanprog as mcp
 from msmcanprog.diagnostics.expected import margin
 
-NATURAL = {
+NATURAL_HISTORY = {
     "onset": {"intercept": -9.2, "shape": 2.3},
     "symptoms": {"intercept": -2.0, "slope": 0.01},
     "mortality": {"intercept": -10.4, "slope": 0.092},
     "death_after_symptoms": {"intercept": -6.2, "slope": 0.05},
     "missed": {"intercept": 1.8, "age": -0.05},
 }
-USELESS = mcp.preset("lead_time").updated(parameters=NATURAL | {"screen_detected.hazard_ratio": 1})
+USELESS = mcp.preset("lead_time").updated(parameters=NATURAL_HISTORY | {"screen_detected.hazard_ratio": 1})
 BOTH = USELESS.updated(
     lead_time={"benefit": ["hazard_ratio", "cure"]},
     parameters={"screen_detected": {"hazard_ratio": 0.5, "cured.probability": 0.3}},
@@ -83,9 +83,9 @@ def test_the_likelihood_is_that_of_the_phases_written_out_by_hand():
             "mortality": {"from": ["healthy", "preclinical", "screen_detected", "clinical", "past_lead_time", "cured"]},
             "death_after_screening": {"from": "past_lead_time"},
         },
-        parameters=NATURAL
+        parameters=NATURAL_HISTORY
         | {
-            "would_be_symptoms": NATURAL["symptoms"] | {"cured.probability": 0.3},
+            "would_be_symptoms": NATURAL_HISTORY["symptoms"] | {"cured.probability": 0.3},
             "death_after_screening": {"intercept": -6.2 + np.log(0.5), "slope": 0.05},
         },
     )

@@ -81,6 +81,8 @@ def test_a_simulated_trial_records_the_marker_and_a_fit_recovers_it(tmp_path):
 def test_an_unknown_family_and_a_value_that_is_no_number_are_named():
     with pytest.raises(mcp.InputError, match=r"markers\.level\.family: unknown family 'bel'"):
         MODEL.updated(markers={"level": {"family": "bel"}})
+    with pytest.raises(mcp.InputError, match="'level' is a marker"):
+        MODEL.updated(misclassification={"missed": {"covariates": "level"}})
     with pytest.raises(mcp.InputError, match="'level' is 'high'"):
         loglik(MODEL, TWO_ROWS.assign(level=["high", "2"]))
 

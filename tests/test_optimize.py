@@ -7,7 +7,7 @@ import optax
 import pytest
 
 from msmcanprog.base.errors import InputError
-from msmcanprog.optimize.minimize import Settings, minimize
+from msmcanprog.optimize.minimize import SearchSettings, minimize
 from msmcanprog.optimize.objective import Coordinates, Evaluation
 
 
@@ -31,7 +31,7 @@ class JaxObjective:
 def solve(function, start, positive=(), **settings):
     names = "abcd"[: len(start)]
     coordinates = Coordinates(np.array(start, float), np.eye(len(start)), np.array([n in positive for n in names]))
-    return minimize(JaxObjective(function), list(names), coordinates, Settings(**settings))
+    return minimize(JaxObjective(function), list(names), coordinates, SearchSettings(**settings))
 
 
 def rosenbrock(x):

@@ -43,8 +43,10 @@ def counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
-def check_whole(name: str, value: object, least: int) -> None:
-    """Refuse an argument unless it is an integer of at least `least`. True and 3.0 are refused too."""
+def check_whole(name: str, value: object, least: int, optional: bool = False) -> None:
+    """Refuse an argument unless it is an integer of at least `least`, or is `optional` and None. 3.0 is refused."""
+    if optional and value is None:
+        return
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise InputError(f"'{name}' must be a whole number of at least {least}, not {value!r}.")
 

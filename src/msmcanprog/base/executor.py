@@ -11,14 +11,13 @@ from msmcanprog.base.arrays import Floats
 from msmcanprog.base.checkpoint import Checkpoint
 from msmcanprog.base.cluster import Cluster, client_at
 from msmcanprog.base.errors import InputError, check_whole
-from msmcanprog.base.jobs import Attempt, Chunk, Fallible, Item, Job, Portable, attempt, attempts
+from msmcanprog.base.jobs import Attempt, Chunk, Fallible, Item, Job, attempt, attempts
 from msmcanprog.base.parallel import in_order
 from msmcanprog.base.progress import Progress
 
 if TYPE_CHECKING:
     from distributed import Client
 
-__all__ = ["Executor", "Portable", "Scheduler"]
 
 Scheduler: TypeAlias = "str | Client | None"
 """The address of a Dask scheduler, or a client."""
@@ -73,8 +72,7 @@ class Executor:
         progress: bool = True,
         kept: Checkpoint | None = None,
     ) -> None:
-        if workers is not None:
-            check_whole("workers", workers, 1)
+        check_whole("workers", workers, 1, optional=True)
         if not (scheduler is None or isinstance(scheduler, str) or hasattr(scheduler, "submit")):
             raise InputError(f"'scheduler' must be an address or a Dask client, not {type(scheduler).__name__}.")
         self.scheduler, self.workers, self.progress = scheduler, workers, progress

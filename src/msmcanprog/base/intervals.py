@@ -1,6 +1,6 @@
 """How every 95% interval is made: from a standard error, or from draws."""
 
-from typing import TypeAlias
+from typing import Literal, TypeAlias
 
 import numpy as np
 from scipy.special import expit
@@ -24,21 +24,24 @@ def wald(value: Floats, se: Floats, bounds: Bounds) -> tuple[Floats, Floats]:
     low, high = bounds
     sides = np.array([[-Z_95], [Z_95]]) * se
     with np.errstate(all="ignore"):
-        if np.all(np.isinf(low)):
-            ends = value + sides
-        elif np.all(np.isinf(high)):
-            ends = low + (value - low) * np.exp(sides / (value - low))
-        else:
-            slope = 1 / (value - low) + 1 / (high - value)
-            ends = low + (high - low) * expit(np.log((value - low) / (high - value)) + sides * slope)
+        on_log = low + (value - low) * np.exp(sides / (value - low))
+        slope = 1 / (value - low) + 1 / (high - value)
+        on_logit = low + (high - low) * expit(np.log((value - low) / (high - value)) + sides * slope)
+    ends = np.where(np.isinf(low), value + sides, np.where(np.isinf(high), on_log, on_logit))
     lower, upper = np.where((value <= low) | (value >= high) | (se == 0), value, ends)
     return lower, upper
 
 
-def central_interval(draws: Floats) -> Floats:
+QuantileRule: TypeAlias = Literal["median_unbiased", "linear"]
+QUANTILE_RULE: QuantileRule = "median_unbiased"
+"""NumPy's default, 'linear', would leave a 94% interval from 200 draws. Only fits saved by release 0.1.0 keep that."""
+
+
+def central_interval(draws: Floats, rule: QuantileRule = QUANTILE_RULE) -> Floats:
     """The central 95% of (draw, quantity) values, as (end, quantity). It is NaN where under two draws are finite."""
+    if not draws.size:
+        return np.zeros((2, 0))
     finite = np.isfinite(draws)
     enough = finite.sum(axis=0) > 1
     usable = np.where(enough, np.where(finite, draws, np.nan), 0.0)
-    # NumPy's default rule would leave a 94% interval from 200 draws.
-    return np.where(enough, np.nanquantile(usable, [0.025, 0.975], axis=0, method="median_unbiased"), np.nan)
+    return np.where(enough, np.nanquantile(usable, [0.025, 0.975], axis=0, method=rule), np.nan)

@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from msmcanprog.base.files import FilePath, json_text, plain, write_text
-from msmcanprog.base.html import notebook_html
+from msmcanprog.base.html import MOST_ROWS, notebook_html
 
 FORMAT_VERSION = 1
 
@@ -66,7 +66,7 @@ class BaseResult(ABC):
         write_text(path, json_text(self.to_dict()))
 
     def __repr__(self) -> str:
-        table = self._shown().to_string(index=False, max_rows=200)
+        table = self._shown().to_string(index=False, max_rows=MOST_ROWS)
         return "\n".join([f"<{self._heading}>", table, *(f"Warning: {message}" for message in self.warnings)])
 
     def _repr_html_(self) -> str:

@@ -21,7 +21,7 @@ from msmcanprog.bayes.nuts import Posterior, Sampling, require_numpyro, stored_m
 from msmcanprog.bayes.priors import Priors, PriorsSource, Transform, as_priors, model_theta, set_by
 from msmcanprog.fitting.posterior_draws import PosteriorDraws
 from msmcanprog.fitting.result import Fit
-from msmcanprog.fitting.starting_values import Starter
+from msmcanprog.fitting.starting_values import StartingValues
 from msmcanprog.fitting.step_length import change_on_halving, first_step, on_grid
 from msmcanprog.fitting.uncertainty import Uncertainty
 from msmcanprog.likelihood.forward import Slots, person_logliks
@@ -67,7 +67,7 @@ class VisitsLikelihood:
 
 def _with_vague_priors(priors: Priors, panel: Panel) -> tuple[Priors, list[str], Floats]:
     """Priors for every free parameter, the names of those that were given a vague one, and a guess at the mode."""
-    design, starter = panel.design, Starter(panel)
+    design, starter = panel.design, StartingValues(panel)
     start = starter.values({name: design.model.parameters[name] for name in design.fixed})
     coordinates = starter.coordinates(start)
     spreads = _VAGUE * np.linalg.norm(coordinates.scale, axis=1)

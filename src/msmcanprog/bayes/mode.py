@@ -13,7 +13,7 @@ from msmcanprog.base.progress import Progress
 from msmcanprog.bayes.coordinates import TransportMap
 from msmcanprog.bayes.priors import Priors
 from msmcanprog.optimize.diagnose import Optimum
-from msmcanprog.optimize.minimize import NoFiniteStartError, Settings, minimize
+from msmcanprog.optimize.minimize import NoFiniteStartError, SearchSettings, minimize
 from msmcanprog.optimize.objective import Coordinates, DifferencedObjective
 
 
@@ -61,7 +61,7 @@ def find_mode(
         first = np.where(bounded, special.logit(share), np.where(np.isfinite(first), first, priors.centre))
     scale = np.diag(np.where(bounded, 1.0, priors.spread))
     coordinates = Coordinates(np.where(bounded, 0.0, priors.centre), scale, np.zeros(len(scale), bool))
-    objective, settings = DifferencedObjective(cost_of_logits), Settings(starts=2, seed=seed, max_iterations=500)
+    objective, settings = DifferencedObjective(cost_of_logits), SearchSettings(starts=2, seed=seed, max_iterations=500)
     try:
         with jax.enable_x64(True):
             optimum = minimize(objective, priors.names, coordinates, settings, first, progress)

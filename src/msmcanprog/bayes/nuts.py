@@ -57,8 +57,7 @@ class Sampling:
     seed: int
 
     def __post_init__(self) -> None:
-        if self.draws is not None:
-            check_whole("draws", self.draws, 8)
+        check_whole("draws", self.draws, 8, optional=True)
         for name, least in (("chains", 1), ("warmup", 20), ("seed", 0)):
             check_whole(name, getattr(self, name), least)
 

@@ -20,7 +20,7 @@ from msmcanprog.base.errors import InputError, listing, suggest
 from msmcanprog.base.files import FilePath
 from msmcanprog.model.design import Design
 from msmcanprog.model.distributions import continuous
-from msmcanprog.model.model import blamed, read_document
+from msmcanprog.model.model import naming_file, read_document
 from msmcanprog.model.parameters import canonical, competitors, flattened
 from msmcanprog.model.schema import refuse_newer
 
@@ -109,7 +109,7 @@ class Priors:
             Errors that are found in them later name the file.
         """
         content = read_document(path)
-        with blamed(path):
+        with naming_file(path):
             priors = cls(content, transform)
         priors.path = str(path)
         return priors
@@ -270,7 +270,7 @@ def set_by(priors: Priors, design: Design) -> set[str]:
     """The model's parameters that the priors set. Priors that do not suit the model are refused."""
     spec = design.model.spec
     aliases = {block.alias: block for block in design.blocks.values()}
-    with blamed(priors.path), jax.enable_x64(True):
+    with naming_file(priors.path), jax.enable_x64(True):
         names = list(flattened(priors._transformed(priors._medians)))
         for name in names:
             if name not in design.names and name not in aliases:

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import asdict
-from typing import TypedDict, Unpack, overload
 
 import jax
 import numpy as np
@@ -50,7 +49,7 @@ def _problem(
     seed: int,
 ) -> CalibrationProblem:
     check_whole("seed", seed, 0)
-    check_whole("size", 2 if size is None else size, 2)
+    check_whole("size", size, 2, optional=True)
     if callable(model):
         if any(each is not None for each in (scenario, visits, size)):
             raise InputError("'scenario', 'visits' and 'size' are for a model. A function must see to its own.")
@@ -117,32 +116,6 @@ def prior_coverage(
     return table
 
 
-class _CalibrateOptions(TypedDict, total=False):
-    """The keywords of `calibrate`, so that its overloads can say which result comes of which kind of model."""
-
-    method: str
-    scenario: ScenarioSource | None
-    visits: TableSource | None
-    draws: int | None
-    chains: int
-    warmup: int
-    runs: int | None
-    size: int | None
-    seed: int
-    checkpoint: FilePath | None
-    scheduler: Scheduler
-    workers: int | None
-    progress: bool
-
-
-@overload
-def calibrate(
-    model: ModelSource, targets: TableSource, priors: PriorsSource, **_: Unpack[_CalibrateOptions]
-) -> Fit: ...
-@overload
-def calibrate(
-    model: Simulator, targets: TableSource, priors: PriorsSource, **_: Unpack[_CalibrateOptions]
-) -> Calibration: ...
 def calibrate(
     model: ModelSource | Simulator,
     targets: TableSource,
@@ -230,7 +203,7 @@ def calibrate(
     if method not in METHODS:
         raise InputError(f"Unknown method '{method}'. {suggest(method, METHODS)}")
     sampling = Sampling(draws, chains, warmup, seed)
-    check_whole("runs", 50 if runs is None else runs, 50)
+    check_whole("runs", runs, 50, optional=True)
     if method in ("nuts", "emulator"):
         require_numpyro()
     problem = _problem(model, targets, priors, scenario, visits, size, seed)

@@ -32,7 +32,7 @@ class Calibration(BaseResult):
     targets: pd.DataFrame
     warnings: tuple[str, ...]
     _sample: PosteriorDraws
-    _settings: dict[str, object]
+    _settings: dict[str, Any]
 
     @property
     def converged(self) -> bool:

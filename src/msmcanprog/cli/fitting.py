@@ -130,6 +130,7 @@ def calibrate(
             scheduler=scheduler,
             workers=workers,
         )
+        assert isinstance(result, mcp.Fit)  # Only a user's function gives anything else.
         _deliver_fit(output, result, visits)
     raise typer.Exit(0 if result.converged else NOT_CONVERGED)
 

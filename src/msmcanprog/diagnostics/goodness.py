@@ -150,11 +150,7 @@ def goodness_of_fit(
     refit = Refit(fit, visits)
     panel, edges = refit.panel, age_edges(refit.panel, ages)
     forward = ForwardFilter(panel, cuts=edges, cells=_CELLS)
-    warnings = [*fit.model.caveats, *panel.warnings]
-    forward.warn_if_unsure(BORROWED)
-    if forward.unsure.any():
-        people = panel.rows.count_people(forward.unsure)
-        warnings.append(f"{people} lack a covariate of a state that they might have been in. {BORROWED}")
+    warnings = [*fit.model.caveats, *panel.warnings, *forward.warn_if_unsure(BORROWED)]
     table = cell_counts(forward, edges)
     job = _SimulatedStudy(refit, Resimulator(forward, seed), edges)
     kept, caveats = _migrated(refits_checkpoint(checkpoint, "goodness", fit, panel, edges, seed))

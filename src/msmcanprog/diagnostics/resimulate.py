@@ -15,7 +15,7 @@ from msmcanprog.panel.panel import Panel
 from msmcanprog.panel.weights import refuse_sampling_weights
 from msmcanprog.prediction.filtering import ForwardFilter
 from msmcanprog.prediction.forecast_covariates import filled_covariates
-from msmcanprog.simulation.micro.lives import Crowd, Lives
+from msmcanprog.simulation.micro.lives import Lives, People
 
 MOST_PEOPLE = 2_000_000
 _KINDS = ("hazard", "share", "entry", "misclassification")
@@ -124,9 +124,9 @@ class Resimulator:
         records, codes = [], []
         for planned in by_rank(np.bincount(self.person)):
             visit = planned[going[self.person[planned]]]
-            who, crowd = self.person[visit], Crowd(keys[visit], self.columns[:, self.holder[visit]])
-            stays = lives.place(crowd, state[who], self.since[visit])
-            for move in lives.run(crowd, stays, self.time[visit], "gap").moves:
+            who, people = self.person[visit], People(keys[visit], self.columns[:, self.holder[visit]])
+            stays = lives.place(people, state[who], self.since[visit])
+            for move in lives.run(people, stays, self.time[visit], "gap").moves:
                 state[who[move.person]] = move.target
                 if space.exact[move.target]:
                     records.append(_Records(visit[move.person], move.time, state[who[move.person]], True))

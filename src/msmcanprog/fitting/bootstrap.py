@@ -107,5 +107,4 @@ def bootstrap(
         warnings=(*fit.warnings, *announced(caveats)),
         _uncertainty=Uncertainty.from_draws("bootstrap", np.array([refit.theta_at(x) for x in points])),
         _settings=fit._settings | {"cluster": cluster, "bootstrap": replicates, "bootstrap_seed": seed},
-        _saved_intervals=None,
     )

@@ -9,7 +9,7 @@ from msmcanprog.base.arrays import Floats
 from msmcanprog.base.errors import InputError
 from msmcanprog.base.result import BaseResult
 from msmcanprog.fitting.loglik import require_finite
-from msmcanprog.fitting.starting_values import Starter
+from msmcanprog.fitting.starting_values import StartingValues
 from msmcanprog.fitting.step_length import first_step, on_grid
 from msmcanprog.likelihood.chunked import ChunkedLikelihood
 from msmcanprog.model.model import ModelSource, as_model
@@ -94,7 +94,7 @@ def _take_first_steps(panel: Panel, problems: Problems) -> None:
     try:
         require_histories(panel)
         likelihood = on_grid(panel, "accurate", first_step(panel, "accurate", None))
-        centre, given = Starter(panel).first_points()
+        centre, given = StartingValues(panel).first_points()
         if given is None or not all(np.isfinite(part).all() for part in likelihood.scores(given)):
             require_finite_start(panel, likelihood, centre)
     except InputError as error:

@@ -9,13 +9,13 @@ from msmcanprog.fitting.check import ALL_FIXED, require_finite_start, require_hi
 from msmcanprog.fitting.grid_accuracy import checked_on_finer_steps
 from msmcanprog.fitting.objective import PanelObjective
 from msmcanprog.fitting.result import Fit
-from msmcanprog.fitting.starting_values import Starter
+from msmcanprog.fitting.starting_values import StartingValues
 from msmcanprog.fitting.step_length import MOST_REFINEMENTS, USUAL_PARTS, first_step, of_people, on_grid, shorter_step
 from msmcanprog.fitting.uncertainty import Uncertainty
 from msmcanprog.model.model import ModelSource, as_model
 from msmcanprog.optimize.diagnose import Optimum
 from msmcanprog.optimize.libraries import Optimizer
-from msmcanprog.optimize.minimize import NoFiniteStartError, Settings, minimize
+from msmcanprog.optimize.minimize import NoFiniteStartError, SearchSettings, minimize
 from msmcanprog.optimize.newton import descend
 from msmcanprog.optimize.objective import Coordinates
 from msmcanprog.panel.panel import Panel, load_panel
@@ -99,7 +99,7 @@ def fit(
     >>> fit.status, round(math.exp(fit.parameters["death.intercept"]), 3)
     ('converged', 0.2)
     """
-    settings, report = Settings(optimizer, max_iterations, starts, seed), Progress(progress)
+    settings, report = SearchSettings(optimizer, max_iterations, starts, seed), Progress(progress)
     panel = load_panel(as_model(model), visits, cluster)
     design = panel.design
     if not design.free:
@@ -114,7 +114,7 @@ def fit(
     likelihood = on_grid(panel, rule, first_step(panel, rule, step, _PARTS_IF_CORRECTED if corrects else USUAL_PARTS))
     likelihood.begin_compiling(np.zeros(len(design.names)))
 
-    starter = Starter(panel)
+    starter = StartingValues(panel)
     centre, given = starter.first_points()
     coordinates, constrained = starter.coordinates(centre), design.constrained(centre)
     first = None if given is None else given[starter.free]

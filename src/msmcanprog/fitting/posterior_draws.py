@@ -8,7 +8,7 @@ import pandas as pd
 
 from msmcanprog.base.arrays import Floats
 from msmcanprog.base.errors import missing_extra
-from msmcanprog.base.intervals import central_interval
+from msmcanprog.base.intervals import QUANTILE_RULE, QuantileRule, central_interval
 
 
 def summary_table(names: list[str], estimate: Floats, se: Floats, ends: Floats, notes: dict[str, str]) -> pd.DataFrame:
@@ -36,10 +36,11 @@ class PosteriorDraws:
     def frame(self) -> pd.DataFrame:
         return pd.DataFrame(self.pooled, columns=self.names)
 
-    def summary(self) -> pd.DataFrame:
+    def summary(self, rule: QuantileRule = QUANTILE_RULE) -> pd.DataFrame:
         draws = self.pooled
         estimate = draws.mean(axis=0) if self.mode is None else self.mode
-        return summary_table(list(self.names), estimate, draws.std(axis=0, ddof=1), central_interval(draws), self.notes)
+        ends = central_interval(draws, rule)
+        return summary_table(list(self.names), estimate, draws.std(axis=0, ddof=1), ends, self.notes)
 
     def content(self) -> dict[str, object]:
         """What a saved file holds under `posterior`."""

@@ -7,12 +7,12 @@ import numpy as np
 from msmcanprog.base.arrays import Floats
 from msmcanprog.base.checkpoint import Checkpoint
 from msmcanprog.base.errors import InputError, counted
-from msmcanprog.base.executor import Portable
 from msmcanprog.base.files import FilePath
+from msmcanprog.base.jobs import Portable
 from msmcanprog.fitting.grid_accuracy import CORRECTING_SPLITS, LONGEST_CORRECTION
 from msmcanprog.fitting.objective import PanelObjective
 from msmcanprog.fitting.result import Fit
-from msmcanprog.fitting.starting_values import Starter
+from msmcanprog.fitting.starting_values import StartingValues
 from msmcanprog.fitting.step_length import on_grid, split_steps
 from msmcanprog.likelihood.chunked import ChunkedLikelihood
 from msmcanprog.optimize.newton import descend
@@ -50,7 +50,7 @@ class Refit(Portable):
     def __init__(self, fit: Fit, visits: TableSource, cluster: str | None = None, identified: bool = True) -> None:
         """With `identified`, a fit whose parameters are not all identified is refused."""
         panel = _panel_of(fit, visits, cluster, identified)
-        design, starter = panel.design, Starter(panel)
+        design, starter = panel.design, StartingValues(panel)
         self.panel, self.rule, self.step = panel, fit.rule, fit.step or 1.0
         self.theta, self.free = np.array(design.ordered()), starter.free
         self.constrained = design.constrained(self.theta)

@@ -8,10 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from msmcanprog.base.arrays import Floats
 from msmcanprog.base.errors import InputError
 from msmcanprog.base.files import FilePath
-from msmcanprog.base.intervals import Z_95, central_interval
+from msmcanprog.base.intervals import QUANTILE_RULE, Z_95, central_interval
 from msmcanprog.base.result import BaseResult
 from msmcanprog.fitting.posterior_draws import PosteriorDraws, summary_table
 from msmcanprog.fitting.uncertainty import Uncertainty
@@ -20,9 +19,9 @@ from msmcanprog.model.model import (
     Model,
     ModelSource,
     as_model,
-    blamed,
     fit_caveats,
     is_saved_fit,
+    naming_file,
     read_document,
 )
 from msmcanprog.model.parameters import blocks
@@ -88,8 +87,6 @@ class Fit(BaseResult):
     _sample: PosteriorDraws | None = None
     diagnostics: dict[str, Any] = field(default_factory=dict)
     targets: pd.DataFrame | None = None
-    _saved_intervals: Floats | None = None
-    """(row of `summary`, end), if they are quantiles from a file. Release 0.1.0 took those by another rule."""
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "model", self.model.with_caveats(fit_caveats(self.status, self.warnings)))
@@ -139,19 +136,16 @@ class Fit(BaseResult):
             `upper`, and a `note` of any caveat. The interval is the central 95% of the `draws` if there are any, and
             otherwise Wald's. A posterior's rows are the parameters that its priors name.
         """
-        table = self._sample.summary() if self._sample else self._model_summary()
-        if self._saved_intervals is not None:
-            table[["lower", "upper"]] = self._saved_intervals
-        return table
-
-    def _model_summary(self) -> pd.DataFrame:
+        rule = self._uncertainty.quantile_rule
+        if self._sample:
+            return self._sample.summary(rule)
         names = list(self.model.parameters)
         estimate, se = np.array(list(self.parameters.values())), np.sqrt(np.diag(self.covariance))
         positive = {f"{block.prefix}.{name}" for block in blocks(self.model.spec) for name in block.positive}
         floor = [0.0 if name in positive else -np.inf for name in names]
         ends = np.array([np.maximum(estimate - Z_95 * se, floor), estimate + Z_95 * se])
         if self._uncertainty.draws is not None:
-            ends = np.where(np.isnan(se), np.nan, central_interval(self._uncertainty.draws))
+            ends = np.where(np.isnan(se), np.nan, central_interval(self._uncertainty.draws, rule))
         return summary_table(names, estimate, se, ends, self._notes)
 
     def to_arviz(self) -> Any:
@@ -175,7 +169,7 @@ class Fit(BaseResult):
             "flat_directions": uncertainty.flat.T,
         }
         if uncertainty.draws is not None:
-            covariance["draws"] = uncertainty.draws
+            covariance |= {"draws": uncertainty.draws, "quantile_rule": uncertainty.quantile_rule}
         content = {
             "format_version": FIT_FORMAT_VERSION,
             **{key: getattr(self, key) for key in ("converged", *_SAVED_AS_IS, "aic", "bic")},
@@ -207,7 +201,7 @@ class Fit(BaseResult):
             The fit, with the very estimates, intervals and warnings that it was saved with.
         """
         content = read_document(path)
-        with blamed(path):
+        with naming_file(path):
             refuse_newer(content, FIT_FORMAT_VERSION)
             try:
                 return cls._from_dict(content)
@@ -225,7 +219,6 @@ class Fit(BaseResult):
         notes, sample = {name: row["note"] for name, row in rows.items()}, None
         if posterior := content.get("posterior"):
             sample = PosteriorDraws.from_content(posterior, notes)
-        ends = [(rows[name]["lower"], rows[name]["upper"]) for name in (sample.names if sample else names)]
         return cls(
             model=Model(**content["model"] | {"parameters": values}),
             **{key: content[key] for key in _SAVED_AS_IS},
@@ -236,6 +229,7 @@ class Fit(BaseResult):
                 usable=np.array([sample is not None or rows[name]["se"] is not None for name in names]),
                 flat=np.array(saved["flat_directions"], float).reshape(-1, len(names)).T,
                 draws=np.array(saved["draws"], float).reshape(-1, len(names)) if "draws" in saved else None,
+                quantile_rule=QUANTILE_RULE if saved.get("quantile_rule") == QUANTILE_RULE else "linear",
             ),
             _notes={} if sample else notes,
             _settings=content["settings"],
@@ -243,7 +237,6 @@ class Fit(BaseResult):
             _sample=sample,
             diagnostics=content.get("diagnostics", {}),
             targets=pd.DataFrame(content["targets"]).fillna(np.nan).infer_objects() if "targets" in content else None,
-            _saved_intervals=np.array(ends, float) if sample or "draws" in saved else None,
         )
 
     @property

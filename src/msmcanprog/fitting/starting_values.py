@@ -89,7 +89,7 @@ def _marker_values(panel: Panel) -> dict[str, float]:
     return starts
 
 
-class Starter:
+class StartingValues:
     """Makes starting values and search coordinates that suit a panel's times, covariates and crude rates."""
 
     def __init__(self, panel: Panel) -> None:

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from msmcanprog.base.arrays import Flags, Floats
 from msmcanprog.base.errors import FitWarning, counted, warn_caller
-from msmcanprog.base.intervals import INTERVAL, UNBOUNDED, Bounds, central_interval, wald
+from msmcanprog.base.intervals import INTERVAL, QUANTILE_RULE, UNBOUNDED, Bounds, QuantileRule, central_interval, wald
 from msmcanprog.optimize.derivatives import value_and_slopes
 
 _NEGLIGIBLE = 0.01
@@ -29,6 +29,7 @@ class Uncertainty:
     """(parameter, direction): moves that the data cannot see. `matrix` leaves them out."""
     draws: Floats | None = None
     """(draw, parameter), from a posterior or a bootstrap."""
+    quantile_rule: QuantileRule = QUANTILE_RULE
 
     @classmethod
     def from_draws(cls, method: str, draws: Floats) -> "Uncertainty":
@@ -96,13 +97,14 @@ def intervals(
             lower, upper = wald(value, se, bounds)
         else:
             results = np.array([function(draw) for draw in draws])
-            mean, se, lower, upper = summarised(results, known)
+            mean, se = _mean_and_spread(results, known)
+            lower, upper = central_interval(results, uncertainty.quantile_rule)
             value = np.where(known, mean, value) if uncertainty.method == "posterior" else value
     return dict(zip(INTERVAL, (value, *(np.where(known, each, np.nan) for each in (se, lower, upper))), strict=True))
 
 
-def summarised(results: Floats, wanted: Flags) -> tuple[Floats, Floats, Floats, Floats]:
-    """The mean, spread and central 95% of (draw, quantity) results. Draws that failed are counted in a warning."""
+def _mean_and_spread(results: Floats, wanted: Flags) -> Floats:
+    """The mean and standard deviation of (draw, quantity) results. Draws that failed are counted in a warning."""
     finite = np.isfinite(results)
     if failed := int((~finite & wanted).any(axis=1).sum()):
         warn_caller(
@@ -110,10 +112,6 @@ def summarised(results: Floats, wanted: Flags) -> tuple[Floats, Floats, Floats, 
             "and may be too narrow.",
             FitWarning,
         )
-    if not results.size:
-        return (np.zeros(0),) * 4
     enough = finite.sum(axis=0) > 1
     kept = np.where(enough, np.where(finite, results, np.nan), 0.0)
-    mean, spread = np.where(enough, [np.nanmean(kept, axis=0), np.nanstd(kept, axis=0, ddof=1)], np.nan)
-    lower, upper = central_interval(results)
-    return mean, spread, lower, upper
+    return np.where(enough, [np.nanmean(kept, axis=0), np.nanstd(kept, axis=0, ddof=1)], np.nan)

@@ -19,14 +19,14 @@ from msmcanprog.model.model import Model
 from msmcanprog.model.observations import Misclassification, Misreading, marker_family
 from msmcanprog.model.parameters import ParameterBlock
 from msmcanprog.model.predictor import Predictor
-from msmcanprog.model.schema import Continued, Transition
-from msmcanprog.model.sources import Source
+from msmcanprog.model.schema import CopiedTransition, Transition
+from msmcanprog.model.sources import CovariateSource
 
 
 class Column(NamedTuple):
     """One column of the covariate array: a term of a formula, or the group in a hazard's table."""
 
-    source: Source
+    source: CovariateSource
     term: int
     own_row: bool
     """Whether it is read from the row that ends a gap, as misclassification is, or the one that begins it."""
@@ -59,7 +59,7 @@ class Design:
         self.columns: list[Column] = []
         self._kinds: dict[str, str] = {}
         self.predictors = {prefix: self._place(block) for prefix, block in self.blocks.items()}
-        with model.blamed():
+        with model.naming_file():
             parameters.check_names(model.spec, self.names)
         positive = {f"{block.prefix}.{name}" for block in self.blocks.values() for name in block.positive}
         self.positive = np.array([name in positive for name in self.names])
@@ -92,7 +92,7 @@ class Design:
 
     def _hazard(self, name: str, move: Transition) -> Hazard:
         space = self.model.space
-        copy = move if isinstance(move, Continued) else None
+        copy = move if isinstance(move, CopiedTransition) else None
         name = copy.original if copy else name
         predictor, lookup = self.predictors[name], self.blocks[name].lookup
         if copy and copy.scaled:
@@ -161,7 +161,7 @@ class Design:
             default = None if kinds is None or self._kinds[name] in kinds else 0.0
             ordered.append(sum(tied[1:], tied[0]) / len(tied) if tied else self.model.parameters.get(name, default))
         if missing := [name for name, value in zip(self.names, ordered, strict=True) if value is None]:
-            with self.model.blamed():
+            with self.model.naming_file():
                 raise InputError(f"no value for {listing(missing)}. Give values under [parameters], or use a fit.")
         if given and self.derived:
             ordered = self._probabilities.imposed(ordered, jnp if any(isinstance(v, Array) for v in ordered) else np)

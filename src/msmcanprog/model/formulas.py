@@ -19,7 +19,7 @@ from msmcanprog.model.terms import parse
 if TYPE_CHECKING:
     from formulaic import ModelMatrix
 
-People: TypeAlias = pd.DataFrame | Mapping[str, Floats | pd.Categorical]
+CovariateValues: TypeAlias = pd.DataFrame | Mapping[str, Floats | pd.Categorical]
 """Covariates by name: a DataFrame or, where pandas' overhead would show, a dict of its columns."""
 
 _PLAIN_SUM = re.compile(r"\s*[A-Za-z_]\w*(\s*\+\s*[A-Za-z_]\w*)*\s*")
@@ -53,7 +53,7 @@ def makes_factor(formula: str, name: str) -> bool:
     return re.search(rf"\bC\(\s*`?{re.escape(name)}`?\s*[,)]", formula) is not None
 
 
-def _is_plain(formula: str, frame: People) -> bool:
+def _is_plain(formula: str, frame: CovariateValues) -> bool:
     """Whether the formula just lists numeric columns, which spares importing formulaic."""
     numeric = all(frame[name].dtype.kind == "f" for name in variables(formula))
     return numeric and _PLAIN_SUM.fullmatch(formula) is not None
@@ -85,7 +85,7 @@ def learn(formula: str, frame: pd.DataFrame, weights: Floats | None = None) -> E
     return Encoding(list(matrix.columns[1:]), levels, {key: state for key, state in states.items() if state})
 
 
-def encode(formula: str, encoding: Encoding, frame: People) -> Floats:
+def encode(formula: str, encoding: Encoding, frame: CovariateValues) -> Floats:
     """(row, term), without the intercept. Nothing is learnt from these rows, so none affects another's values."""
     if _is_plain(formula, frame) and not encoding.levels and set(encoding.terms) <= set(variables(formula)):
         return np.stack([np.asarray(frame[term]) for term in encoding.terms]).T

@@ -15,7 +15,7 @@ from msmcanprog.model.graph import reachability
 from msmcanprog.model.hazards import family_key
 from msmcanprog.model.parameters import equal_groups
 from msmcanprog.model.roles import HasStates, Roles, roles_of
-from msmcanprog.model.schema import MOST_STATES, Continued, Phase, Spec, Transition
+from msmcanprog.model.schema import MOST_STATES, CopiedTransition, Phase, Spec, Transition
 from msmcanprog.model.states import StateSpace
 
 LEAD_TIME_BIAS = (
@@ -155,7 +155,7 @@ def _add_moves_of_phases(
         ends = tuple(names.get(state, state) for state in move.targets)
         fields = dict(move) | {"sources": sources, "targets": (*ends, cured) if curable else ends}
         fields |= {"original": name, "detected": target, "scaled": scaled, "curable": curable}
-        extended[f"{name} ({target})"] = Continued.model_construct(_fields_set=None, **fields)
+        extended[f"{name} ({target})"] = CopiedTransition.model_construct(_fields_set=None, **fields)
 
 
 def _observed_alike(spec: Spec, detected: dict[str, str]) -> Spec:

@@ -94,7 +94,7 @@ class Model:
         """
         content = read_document(path)
         fitted_to_visits = is_saved_fit(content) and bool(content.get("n_rows"))
-        with blamed(path):
+        with naming_file(path):
             if is_saved_fit(content):
                 refuse_newer(content, FIT_FORMAT_VERSION)
                 caveats = fit_caveats(content.get("status", "converged"), content.get("warnings", ()))
@@ -218,7 +218,7 @@ class Model:
         except TypeError:
             raise InputError("encodings: this table is written by a fit, and has been damaged. Fit again.") from None
 
-    def blamed(self) -> AbstractContextManager[None]:
+    def naming_file(self) -> AbstractContextManager[None]:
         """Not public: name the model's file in errors.
 
         Returns
@@ -226,7 +226,7 @@ class Model:
         context manager
             It puts the file's path, if the model came from one, in front of any `InputError` raised inside it.
         """
-        return blamed(self._path)
+        return naming_file(self._path)
 
 
 def is_saved_fit(content: Mapping[str, object]) -> bool:
@@ -300,7 +300,7 @@ def preset(name: str) -> Model:
 
 
 @contextmanager
-def blamed(path: FilePath | None) -> Iterator[None]:
+def naming_file(path: FilePath | None) -> Iterator[None]:
     """Put this file's path, unless it is None, in front of each line of any `InputError` raised inside."""
     try:
         yield

@@ -11,8 +11,8 @@ import numpy as np
 
 from msmcanprog.base.errors import InputError, listing, suggest
 from msmcanprog.model.observations import marker_family
-from msmcanprog.model.schema import Continued, Spec
-from msmcanprog.model.sources import Source
+from msmcanprog.model.schema import CopiedTransition, Spec
+from msmcanprog.model.sources import CovariateSource
 from msmcanprog.model.tabulated import Tabulated
 
 Kind = Literal["hazard", "share", "misclassification", "marker", "entry"]
@@ -32,14 +32,14 @@ class ParameterBlock:
     own: tuple[str, ...] = ()
     """The parameters of its family, such as a Weibull's shape."""
     positive: tuple[str, ...] = ()
-    lookup: Source | None = None
+    lookup: CovariateSource | None = None
     """If its hazard's table differs by group: where each person's group comes from."""
     is_ratio: bool = False
     """Whether it is the hazard ratio of a screen-detected state, which multiplies hazards and is not one itself."""
 
     @property
-    def sources(self) -> list[Source]:
-        return [source for source in (Source(self.formula) if self.formula else None, self.lookup) if source]
+    def sources(self) -> list[CovariateSource]:
+        return [source for source in (CovariateSource(self.formula) if self.formula else None, self.lookup) if source]
 
     @property
     def variables(self) -> list[str]:
@@ -72,15 +72,15 @@ class ParameterBlock:
 
 def blocks(spec: Spec) -> Iterator[ParameterBlock]:
     """Every block of the model's parameters, in the order in which they stand in `theta`."""
-    copies = [move for move in spec.transitions.values() if isinstance(move, Continued)]
+    copies = [move for move in spec.transitions.values() if isinstance(move, CopiedTransition)]
     for name, move in spec.transitions.items():
-        if isinstance(move, Continued):
+        if isinstance(move, CopiedTransition):
             continue
         family = move.hazard
         states = (*move.sources, *(state for copy in copies if copy.original == name for state in copy.sources))
         own, positive = tuple(family.parameters), tuple(family.positive)
         table = family if isinstance(family, Tabulated) and family.matched else None
-        lookup = Source(f"transitions.{name}.table", table) if table else None
+        lookup = CovariateSource(f"transitions.{name}.table", table) if table else None
         yield ParameterBlock(name, "hazard", move.covariates, states, own, positive, lookup)
         for target in move.targets[1:]:
             yield ParameterBlock(f"{name}.{target}", "share", move.share_covariates, states)
@@ -153,7 +153,7 @@ def _shared(group: list[str], values: Mapping[str, float]) -> dict[str, float]:
 
 def _unneeded_intercepts(spec: Spec) -> list[str]:
     """The intercepts of the families that give the whole hazard. They are fixed, at 0 unless given."""
-    written = {name: move for name, move in spec.transitions.items() if not isinstance(move, Continued)}
+    written = {name: move for name, move in spec.transitions.items() if not isinstance(move, CopiedTransition)}
     return [f"{name}.intercept" for name, move in written.items() if not move.hazard.needs_intercept]
 
 

@@ -13,7 +13,7 @@ from msmcanprog.model.design import Design
 from msmcanprog.model.formulas import Encoding
 from msmcanprog.model.model import Model
 from msmcanprog.model.parameters import ParameterBlock, blocks, equal_groups
-from msmcanprog.model.sources import Source
+from msmcanprog.model.sources import CovariateSource
 from msmcanprog.tables import cells
 from msmcanprog.tables.read import Table
 
@@ -77,9 +77,9 @@ def design_without_visits(model: Model, people: pd.DataFrame, kinds: Sequence[st
     return Design(model, encodings)
 
 
-def encode_people(design: Design, people: formulas.People, count: int, kinds: Sequence[str]) -> Floats:
+def encode_people(design: Design, people: formulas.CovariateValues, count: int, kinds: Sequence[str]) -> Floats:
     """(column, person): the covariates as numbers. Columns that only other `kinds` of block use are zero."""
-    matrices: dict[Source, Floats] = {}
+    matrices: dict[CovariateSource, Floats] = {}
     for block in design.blocks.values():
         for source in block.sources if block.kind in kinds else ():
             if source not in matrices:

@@ -194,7 +194,7 @@ class Phase(NamedTuple):
     """The state that the person would be in had no screen found the cancer. None for the cured."""
 
 
-class Continued(Transition):
+class CopiedTransition(Transition):
     """A transition that goes on after screen detection, between phases, with the parameters of its `original`.
 
     It is made by `lead_time`, and never read from a file.

@@ -10,7 +10,7 @@ from msmcanprog.model.tabulated import Tabulated
 
 
 @dataclass(frozen=True)
-class Source:
+class CovariateSource:
     """One supplier of covariate columns. A formula gives a column for each term, and a table one for the group."""
 
     name: str
@@ -22,7 +22,7 @@ class Source:
         """The columns of the data that it reads."""
         return self.table.matched if self.table else formulas.variables(self.name)
 
-    def encode(self, encodings: Mapping[str, Encoding], frame: formulas.People) -> Floats:
+    def encode(self, encodings: Mapping[str, Encoding], frame: formulas.CovariateValues) -> Floats:
         """(row, term): its columns for these rows."""
         if self.table:
             return self.table.group_of(frame)[:, None]

@@ -11,7 +11,7 @@ from jax import Array
 
 from msmcanprog.base.arrays import Floats, Integers
 from msmcanprog.base.errors import InputError, listing, suggest
-from msmcanprog.model.formulas import People
+from msmcanprog.model.formulas import CovariateValues
 from msmcanprog.model.hazards import HazardFamily, Values, register_hazard
 from msmcanprog.tables import cells
 from msmcanprog.tables.read import Table, TableSource, read_table
@@ -73,7 +73,7 @@ class Tabulated(HazardFamily):
         """When each of one group's pieces begins, and its hazard. `places` name the rows in messages."""
         raise NotImplementedError
 
-    def group_of(self, people: People) -> Floats:
+    def group_of(self, people: CovariateValues) -> Floats:
         """Each person's row of `rates`."""
         combined, distinct = np.zeros(len(people[self.matched[0]]), int), []
         for name in self.matched:

@@ -63,7 +63,10 @@ def _check_formulas(spec: Spec) -> None:
     for (prefix, section), key in product(sections.items(), ("covariates", "share_covariates")):
         try:
             if formula := getattr(section, key, None):
-                variables(formula)
+                for name in set(variables(formula)).intersection(spec.markers or ()):
+                    raise InputError(
+                        f"'{name}' is a marker, whose empty cells must stay empty. Use a copy of the column."
+                    )
         except InputError as error:
             raise InputError(f"{prefix}.{key}: {error}") from None
 

@@ -47,7 +47,7 @@ def carrying(varying: int = 1) -> Callable[[Callable[..., Result]], Callable[...
     return decorate
 
 
-def from_jax(function: Callable[[Array], ArrayLike]) -> Callable[[Numbers], Floats]:
+def from_jax(function: Callable[[Array], object]) -> Callable[[Numbers], Floats]:
     """Make a JAX function of one vector into such a piece."""
     piece = carrying()(lambda _, values: function(values))
     return lambda values: piece(None, values)

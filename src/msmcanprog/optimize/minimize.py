@@ -26,7 +26,7 @@ class NoFiniteStartError(InputError):
 
 
 @dataclass(frozen=True)
-class Settings:
+class SearchSettings:
     """How to search, as the user chose it."""
 
     optimizer: Optimizer = "newton"
@@ -66,7 +66,7 @@ def minimize(
     objective: Objective,
     names: Sequence[str],
     coordinates: Coordinates,
-    settings: Settings | None = None,
+    settings: SearchSettings | None = None,
     first: Floats | None = None,
     report: Report = silent,
 ) -> Optimum:
@@ -75,7 +75,7 @@ def minimize(
     Anything but a clean optimum is tried again, since a plateau far from the best values looks just like
     a boundary or a ridge. It is accepted once two searches agree.
     """
-    settings = settings or Settings()
+    settings = settings or SearchSettings()
     surface = Surface(objective, coordinates)
     found: list[Optimum] = []
     for x in islice(_starting_points(coordinates, first, settings.seed), settings.starts + _SPARE_STARTS):

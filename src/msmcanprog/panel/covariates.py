@@ -9,13 +9,13 @@ from msmcanprog.model.design import Design
 from msmcanprog.model.model import Model
 from msmcanprog.model.parameters import ParameterBlock, blocks
 from msmcanprog.model.people import covariate_names
-from msmcanprog.model.sources import Source
+from msmcanprog.model.sources import CovariateSource
 from msmcanprog.panel.histories import PossiblePaths
 from msmcanprog.panel.problems import Problems
 from msmcanprog.panel.rows import Rows
 
 
-def holders(rows: Rows) -> Integers:
+def covariate_rows(rows: Rows) -> Integers:
     """For each row, the row whose covariates hold during the gap before it: the previous one, or a first row itself."""
     return np.arange(len(rows)) - ~rows.first
 
@@ -31,7 +31,7 @@ def needed(model: Model, block: ParameterBlock, rows: Rows, paths: PossiblePaths
     if block.kind == "misclassification":
         return ~paths.as_read & ((paths.at if hindsight else paths.foreseen_at) & states).any(axis=1)
     flags = np.zeros(len(rows), bool)
-    flags[holders(rows)[((paths.during if hindsight else paths.foreseen_during) & states).any(axis=1)]] = True
+    flags[covariate_rows(rows)[((paths.during if hindsight else paths.foreseen_during) & states).any(axis=1)]] = True
     return flags
 
 
@@ -61,7 +61,7 @@ def _warn_of_clocks(model: Model, rows: Rows, problems: Problems) -> None:
 
 def encode_rows(model: Model, rows: Rows, paths: PossiblePaths, problems: Problems) -> tuple[Design, Floats]:
     """The design, and its covariates as (column, row). A row that is not needed borrows another's values."""
-    needs: dict[Source, Flags] = {}
+    needs: dict[CovariateSource, Flags] = {}
     for block in blocks(model.spec):
         for source in block.sources:
             needs[source] = needs.get(source, False) | needed(model, block, rows, paths)
@@ -85,7 +85,7 @@ def encode_rows(model: Model, rows: Rows, paths: PossiblePaths, problems: Proble
 
     _warn_of_clocks(model, rows, problems)
     design = Design(model, encodings)
-    with model.blamed():
+    with model.naming_file():
         design.require_markov()
     columns = [matrices[column.source][:, column.term] for column in design.columns]
     return design, np.array(columns).reshape(len(columns), len(rows))

@@ -16,7 +16,7 @@ from msmcanprog.model.model import Model
 from msmcanprog.model.observations import Misclassification
 from msmcanprog.model.units import require_years_for_life_tables
 from msmcanprog.panel import histories
-from msmcanprog.panel.covariates import encode_rows, holders
+from msmcanprog.panel.covariates import covariate_rows, encode_rows
 from msmcanprog.panel.dates import with_ages
 from msmcanprog.panel.missing import mend_missing
 from msmcanprog.panel.positives import end_at_positive_screens, refuse_false_positives_with_detection
@@ -103,7 +103,7 @@ class Panel:
             person=np.cumsum(rows.first) - 1,
             start=paths.since,
             end=rows.time,
-            covariates=np.where(own_row[:, None], self.covariates, self.covariates[:, holders(rows)]),
+            covariates=np.where(own_row[:, None], self.covariates, self.covariates[:, covariate_rows(rows)]),
             possible=self.possible,
             readings=self.readings,
             unseen=paths.unrecorded.T[list(self.design.layout.entered_unseen)],
@@ -135,7 +135,7 @@ def examine(
     """
     problems, all_rows = Problems("the table"), None
     try:
-        with model.blamed():
+        with model.naming_file():
             refuse_false_positives_with_detection(model)
         columns = model.spec.columns
         table = with_ages(read_table(visits, columns.names, model.space.codes), columns)

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from msmcanprog.base.arrays import Floats, Integers
 from msmcanprog.model.model import Model, ModelSource, as_model
 from msmcanprog.model.roles import roles_of, screening_roles
-from msmcanprog.model.schema import Continued
+from msmcanprog.model.schema import CopiedTransition
 from msmcanprog.plots.style import FAINT, INK, axes, text
 
 _AFTER_LEAD_TIME = "after the\nlead time"
@@ -32,7 +32,7 @@ def _without_phases(model: Model) -> Model:
     after_lead_time: list[tuple[str, str]] = []
     for name, move in model.spec.transitions.items():
         sources, targets = as_recorded(move.sources), as_recorded(move.targets)
-        if isinstance(move, Continued):
+        if isinstance(move, CopiedTransition):
             if move.detected in sources:
                 after_lead_time += [(move.detected, target) for target in targets if target != move.detected]
         elif space.mask(move.targets) @ roles_of(model).cancer_death:

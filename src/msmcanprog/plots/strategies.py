@@ -4,8 +4,8 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from msmcanprog.base.intervals import Z_95
+from msmcanprog.outcomes.definitions import label_of
 from msmcanprog.plots.style import INK, axes, bands, chosen, colour, legend, name_the_bars
-from msmcanprog.simulation.measures import label_of
 from msmcanprog.simulation.result import Simulation
 
 

@@ -14,7 +14,7 @@ from msmcanprog.base.parallel import in_order
 from msmcanprog.dynamics.grid import time_grid
 from msmcanprog.dynamics.rates import starting_chances
 from msmcanprog.model.observations import row_likelihoods
-from msmcanprog.panel.covariates import holders
+from msmcanprog.panel.covariates import covariate_rows
 from msmcanprog.panel.panel import Panel
 from msmcanprog.prediction.forecast_covariates import foreseen_covariates
 from msmcanprog.prediction.gaps import GapSteps
@@ -44,7 +44,7 @@ class FilteredHistories:
         self.part, self.panel = part, panel
         self.first, self.code, self.event = rows.first[part], rows.code[part], path.event[part]
         own_row = np.array([column.own_row for column in design.columns], bool)
-        columns = np.where(own_row[:, None], covariates[:, part], covariates[:, holders(rows)[part]])
+        columns = np.where(own_row[:, None], covariates[:, part], covariates[:, covariate_rows(rows)[part]])
 
         self.truncated = self.first & (space.given is not None)
         self.unrecorded = path.unrecorded[part]
@@ -131,7 +131,7 @@ class ForwardFilter:
         self.panel, self.theta = panel, np.array(panel.design.ordered()) if theta is None else theta
         self.covariates, at_reading, after_row = foreseen_covariates(panel)
         rows = panel.rows
-        self.unsure = at_reading | after_row[holders(rows)]
+        self.unsure = at_reading | after_row[covariate_rows(rows)]
         """The rows whose forecast rests on another person's covariates."""
         self._kept: dict[int, FilteredHistories] = {}
         self.grid = time_grid(panel.design.layout, panel.path.since.min(), rows.time.max(), cells, cuts)

@@ -10,7 +10,7 @@ import pandas as pd
 from msmcanprog.base.arrays import Flags, Floats
 from msmcanprog.base.errors import InputError
 from msmcanprog.model.design import Design
-from msmcanprog.model.sources import Source
+from msmcanprog.model.sources import CovariateSource
 from msmcanprog.panel.covariates import needed
 from msmcanprog.panel.panel import Panel
 
@@ -24,7 +24,7 @@ def filled_covariates(panel: Panel) -> pd.DataFrame:
     return filled
 
 
-def _encoded(design: Design, source: Source, frame: pd.DataFrame, width: int) -> Floats:
+def _encoded(design: Design, source: CovariateSource, frame: pd.DataFrame, width: int) -> Floats:
     """(row, term). It is NaN for rows that cannot be encoded, such as a level that the fit never saw."""
     try:
         return source.encode(design.encodings, frame) if len(frame) else np.zeros((0, width))

@@ -192,7 +192,7 @@ def personal_risk(
     target = roles_of(model).clinical if of is None else state_mask(model, of)
     if not target.any():
         raise InputError("The model has no clinical state. Name the states with 'of'.")
-    with model.blamed():
+    with model.naming_file():
         refuse_frozen_time(model.spec)
     given = _PreparedVisits(model, visits)
     panel, time = given.panel, given.panel.rows.time

@@ -19,13 +19,14 @@ from msmcanprog.base.errors import InputError, listing, suggest
 from msmcanprog.dynamics.rates import baseline_at, branch_rates
 from msmcanprog.model.layout import Layout
 from msmcanprog.model.model import Model
+from msmcanprog.model.parameters import NATURAL_HISTORY
 from msmcanprog.model.roles import Roles, roles_of, start_states
-from msmcanprog.model.schema import Continued
+from msmcanprog.model.schema import CopiedTransition
 from msmcanprog.model.units import require_years_for_life_tables
 from msmcanprog.model.validate import too_early_for_tables
 from msmcanprog.optimize.derivatives import carrying
 from msmcanprog.prediction.people import CovariateProfiles
-from msmcanprog.prediction.unscreened import CHANCE, ENTRIES, NATURAL, TIME, UnscreenedPeople
+from msmcanprog.prediction.unscreened import CHANCE, ENTRIES, TIME, UnscreenedPeople
 from msmcanprog.tables.read import Table
 
 _RATES = ("hazard", "share")
@@ -105,7 +106,7 @@ class Quantities:
 
     @cached_property
     def roles(self) -> Roles:
-        with self.model.blamed():
+        with self.model.naming_file():
             return roles_of(self.model)
 
     def _screening_roles(self) -> Roles:
@@ -130,7 +131,7 @@ class Quantities:
         if start is None and entry is None and not self.space.reachable[0].all():
             raise InputError(f"The model has no [entry]. Give 'start': one of {listing(self.names)}.")
         state = None if start is None else int(state_mask(self.model, start).argmax())
-        kinds = (*(NATURAL if start is None else _RATES), *also)
+        kinds = (*(NATURAL_HISTORY if start is None else _RATES), *also)
         return UnscreenedPeople(CovariateProfiles(self.model, self.table, kinds)), state, float(first[0])
 
     def hazards(self, times: Floats) -> Quantity:
@@ -138,7 +139,7 @@ class Quantities:
         columns, layout = profiles.columns(_RATES), profiles.design.layout
         branches = [(name, move, to) for name, move in self.model.spec.transitions.items() for to in move.targets]
         # The phases of a lead time repeat the rates of what they copy, unless a hazard ratio scales them.
-        shown = [i for i, (_, move, _) in enumerate(branches) if not isinstance(move, Continued) or move.scaled]
+        shown = [i for i, (_, move, _) in enumerate(branches) if not isinstance(move, CopiedTransition) or move.scaled]
         rows = [(branches[i][0], branches[i][2], time) for i in shown for time in times]
         keys = pd.DataFrame(rows, columns=["transition", "to", "time"])
         return Quantity(profiles, keys, lambda v: (_hazards(layout, profiles.theta(v), columns, times)[:, shown], 1.0))

@@ -16,11 +16,11 @@ from msmcanprog.dynamics.rates import starting_chances
 from msmcanprog.dynamics.step import Step
 from msmcanprog.model.graph import reachability
 from msmcanprog.model.layout import Layout
+from msmcanprog.model.parameters import NATURAL_HISTORY
 from msmcanprog.model.validate import refuse_frozen_time
 from msmcanprog.optimize.derivatives import carrying
 from msmcanprog.prediction.people import CovariateProfiles
 
-NATURAL = ("hazard", "share", "entry")
 CHANCE, TIME, ENTRIES = range(3)
 """The places along a `quantity` axis: the chance of being in a state, the time spent there, and the entries into it."""
 _CELLS_AT_ONCE = 32
@@ -64,11 +64,11 @@ class UnscreenedPeople:
     """Follows some profiles through time. `chances` are (profile, state), and `kept` the (from, to) moves allowed."""
 
     def __init__(self, profiles: CovariateProfiles) -> None:
-        with profiles.model.blamed():
+        with profiles.model.naming_file():
             profiles.design.require_markov()
             refuse_frozen_time(profiles.model.spec)
         self.profiles, self.layout = profiles, profiles.design.layout
-        self.columns = profiles.columns([kind for kind in profiles.kinds if kind in NATURAL])
+        self.columns = profiles.columns([kind for kind in profiles.kinds if kind in NATURAL_HISTORY])
         self.everything = profiles.model.space.adjacent
 
     def starting(self, values: Floats, state: int | None) -> Floats:

@@ -11,9 +11,10 @@ from typing import TypeVar
 from jax import Array
 
 from msmcanprog.base.arrays import Floats
-from msmcanprog.outcomes.definitions import SCALES, SIMULATED, Need, label_of as label_of, simulated_row
+from msmcanprog.outcomes.definitions import SCALES, SIMULATED, Need, simulated_row
+from msmcanprog.simulation.scenario.interventions import Strategy
 from msmcanprog.simulation.scenario.invitations import counts_interval_cancers
-from msmcanprog.simulation.scenario.schema import Scenario, Strategy
+from msmcanprog.simulation.scenario.schema import Scenario
 from msmcanprog.simulation.scenario.study import Study
 
 Values = TypeVar("Values", Floats, Array)
@@ -71,7 +72,7 @@ def available(study: Study, strategy: Strategy, exact: bool = False) -> list[str
         "deaths": follows_to_death,
         "cancer_death": bool(roles.cancer_death.any()),
         "lesions": study.lesion_hazard is not None and not exact,
-        "windows": all(counts_interval_cancers(schedule) for _, schedule in strategy.schedules),
+        "windows": all(counts_interval_cancers(schedule) for schedule in strategy.schedules),
         "tests": bool(scenario.tests),
         "prices": scenario.is_valued,
         "costs": scenario.is_valued and (follows_to_death or not _has_costs_by_state(scenario)),

@@ -110,7 +110,7 @@ def _with_draws(
     flat = Executor(executor.scheduler, executor.workers, executor.progress, kept).run(job, enumerate(rows, 1), "draws")
 
     warnings = announced([*study.warnings, *inputs._caveats, *caveats(study, sums)])
-    warnings += tuple(getattr(job.recalibrate, "warnings", ()))
+    warnings += (*inputs._warnings, *getattr(job.recalibrate, "warnings", ()))
     if (failed := ~np.isfinite(flat).all(axis=(1, 2))).any():
         flat[failed] = np.nan
         warnings += (failures(table, failed, lambda draw: job.errors.get(draw, "a hazard overflows")),)

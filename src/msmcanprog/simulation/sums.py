@@ -32,7 +32,7 @@ def simulated_sums(
 
     def one_block(span: tuple[int, int]) -> dict[str, Sums]:
         tally = Tally(draw_block(study, lives, stream, *span))
-        return {name: tally.under(strategy) for name, strategy in study.scenario.strategies.items()}
+        return {name: tally.sums_under(strategy) for name, strategy in study.scenario.strategies.items()}
 
     totals: dict[str, Sums] = {name: {} for name in study.scenario.strategies}
     for (first, count), sums in zip(blocks_of(size), in_order(one_block, blocks_of(size), workers), strict=True):

@@ -16,7 +16,7 @@ from msmcanprog.base.parallel import in_order
 from msmcanprog.fitting.uncertainty import Uncertainty
 from msmcanprog.model.schema import parse
 from msmcanprog.optimize.batch import minimize_many
-from msmcanprog.optimize.minimize import Settings, minimize
+from msmcanprog.optimize.minimize import SearchSettings, minimize
 from msmcanprog.optimize.objective import Coordinates, Evaluation
 from msmcanprog.tables.read import TableSource
 from msmcanprog.ttepe.cells import read_cells
@@ -82,7 +82,7 @@ class _TablesObjective:
 def _fitted(layout: LexisLayout) -> Result:
     objective = _TablesObjective(layout, layout.data.rate[..., None])
     coordinates = Coordinates(layout.start, np.diag(layout.units), positive=np.zeros(len(layout.start), bool))
-    optimum = minimize(objective, layout.names.tolist(), coordinates, Settings(starts=2, max_iterations=400))
+    optimum = minimize(objective, layout.names.tolist(), coordinates, SearchSettings(starts=2, max_iterations=400))
     values = optimum.values
     if optimum.status == "converged":
         # The search stops a tiny share of a standard error short, which exact data would show, so one step is added.

@@ -17,7 +17,7 @@ from msmcanprog.base.files import FilePath
 from msmcanprog.base.result import BaseResult
 from msmcanprog.uncertainty.inputs import InputsSource, as_inputs
 from msmcanprog.uncertainty.runs import Outcomes, Recalibrate, Runs
-from msmcanprog.uncertainty.spread import Spread, explained, spread_of
+from msmcanprog.uncertainty.spread import Spread, spread_of, variance_explained
 
 
 @dataclass(eq=False, repr=False)
@@ -74,7 +74,8 @@ class Analysis(BaseResult):
         outcome = self.outputs.columns[0] if outcome is None else outcome
         if outcome not in self.outputs:
             raise InputError(f"Unknown outcome '{outcome}'. {suggest(outcome, self.outputs.columns)}")
-        return explained(self.inputs, self.outputs[outcome].to_numpy(), {name: [name] for name in self._uncertain})
+        groups = {name: [name] for name in self._uncertain}
+        return variance_explained(self.inputs, self.outputs[outcome].to_numpy(), groups)
 
     @property
     def _heading(self) -> str:
@@ -212,7 +213,7 @@ def plan(
     runs.check(table, halves)
     spread = spread_of(halves.mean(axis=1), halves[:, 0] - halves[:, 1])
     variances = zip(spread.noise**2 * size, spread.parameter_se**2, strict=True)
-    rows = [design(within, between, precision, people, size) for within, between in variances]
+    rows = [sample_sizes(within, between, precision, people, size) for within, between in variances]
     return pd.concat([pd.DataFrame({"outcome": list(runs.outcomes)}), pd.DataFrame(rows)], axis=1)
 
 
@@ -222,7 +223,9 @@ def require_a_goal(precision: float | None, seconds: float | None) -> None:
         raise InputError("Give a 'precision' or a number of 'seconds', above 0.")
 
 
-def design(within: float, between: float, precision: float | None, people: float | None, pilot: int) -> dict[str, Any]:
+def sample_sizes(
+    within: float, between: float, precision: float | None, people: float | None, pilot: int
+) -> dict[str, Any]:
     """A row of `plan`. `people` is how many there is time to simulate in all, and `pilot` the size of the pilot's runs.
 
     The mean of n runs of m people has variance within / (m n) + between / n (O'Hagan et al. 2007). With only one limit,

@@ -43,7 +43,7 @@ class Runs(Fallible[tuple[int, dict[str, float]]]):
 
     def __post_init__(self) -> None:
         check_whole("seed", self.seed, 0)
-        check_whole("size", 2 if self.size is None else self.size, 2)
+        check_whole("size", self.size, 2, optional=True)
         if not callable(self.function):
             raise InputError("Give a function from a dict of values to outcomes. For a model, use simulate(draws=...).")
 

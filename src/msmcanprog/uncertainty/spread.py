@@ -49,7 +49,7 @@ def spread_of(values: Floats, apart: Floats | None) -> Spread:
     return Spread(mean, np.sqrt(variance), np.sqrt(noise), lower, upper, draws, count)
 
 
-def explained(inputs: pd.DataFrame, outcome: Floats, groups: dict[str, list[str]]) -> pd.DataFrame:
+def variance_explained(inputs: pd.DataFrame, outcome: Floats, groups: dict[str, list[str]]) -> pd.DataFrame:
     """The share of an outcome's variance that each group of inputs explains by itself, as a quadratic's adjusted R²."""
     known = np.isfinite(outcome)
     y = outcome[known] - (outcome[known].mean() if known.any() else 0.0)

@@ -13,9 +13,9 @@ from msmcanprog.simulation.draws.job import DrawJob
 from msmcanprog.simulation.frontier import frontier_status
 from msmcanprog.simulation.micro.batches import Sums
 from msmcanprog.uncertainty.inputs import Inputs
-from msmcanprog.uncertainty.propagation import design, require_a_goal
+from msmcanprog.uncertainty.propagation import require_a_goal, sample_sizes
 from msmcanprog.uncertainty.sensitivity import sobol, tornado_table
-from msmcanprog.uncertainty.spread import Spread, explained, spread_of
+from msmcanprog.uncertainty.spread import Spread, spread_of, variance_explained
 
 
 def _outcome(sums: Mapping[str, Sums], strategy: str, outcome: str) -> Floats:
@@ -67,7 +67,7 @@ class Draws:
         groups: dict[str, list[str]] = {}
         for name in self.inputs._uncertain:
             groups.setdefault(name if name in self.job.study.inputs else name.partition(".")[0], []).append(name)
-        return explained(self.table, self.spread(strategy, outcome).draws[:, 0], groups)
+        return variance_explained(self.table, self.spread(strategy, outcome).draws[:, 0], groups)
 
     @cached_property
     def _at_extremes(self) -> tuple[list[str], pd.DataFrame, dict[str, Sums]]:
@@ -95,7 +95,7 @@ class Draws:
         size = 2 if self.job.exact else self.job.size
         within, between = float(spread.noise[0]) ** 2 * size, float(spread.parameter_se[0]) ** 2
         people = None if seconds is None else seconds * len(self.table) * size / self._seconds
-        found = design(within, between, precision, people, size)
+        found = sample_sizes(within, between, precision, people, size)
         if self.job.exact and people is not None:
             draws = max(2, min(found["draws"], int(people / size)))
             reached = (between / draws) ** 0.5

@@ -14,9 +14,10 @@ from msmcanprog.base.errors import InputError, listing, suggest
 from msmcanprog.base.jobs import Fallible, Portable
 from msmcanprog.base.progress import Progress
 from msmcanprog.bayes.priors import model_values, named_tables
-from msmcanprog.model.model import ModelSource, blamed
+from msmcanprog.model.model import ModelSource, naming_file
 from msmcanprog.model.parameters import canonical
-from msmcanprog.simulation.exact.outcomes import ExactStudy, NeedsSimulationError
+from msmcanprog.simulation.exact.limits import NeedsSimulationError
+from msmcanprog.simulation.exact.outcomes import ExactStudy
 from msmcanprog.simulation.micro.batches import Sums
 from msmcanprog.simulation.scenario.study import Study
 from msmcanprog.simulation.sums import simulated_sums
@@ -32,7 +33,7 @@ def inputs_of(source: ModelSource, study: Study) -> Inputs:
     """The fit's uncertainty, the distributions under [uncertainty], and those among the scenario's own numbers."""
     given, design = study.scenario.uncertainty, study.design
     valid = [*design.names, *(block.alias for block in design.blocks.values())]
-    with blamed(study.path):
+    with naming_file(study.path):
         stated = dict(named_tables(given.parameters))
         for name in stated:
             if name not in valid:

@@ -35,12 +35,12 @@ def refuse_what_needs_simulation(study: Study) -> None:
     if (roles.preclinical @ space.adjacent & roles.undiagnosed & ~roles.preclinical).any():
         raise NeedsSimulationError("preclinical cancers can regress")
     for name, strategy in study.scenario.strategies.items():
-        for _, schedule in strategy.schedules:
+        for schedule in strategy.schedules:
             if schedule.test and any(test.for_lesion for test in study.scenario.tests.values()):
                 raise NeedsSimulationError(f"strategies.{name} removes lesions")
             if schedule.after_clear_confirmation not in (None, schedule.every):
                 raise NeedsSimulationError(f"under strategies.{name}, a result sets the time of the next test")
         if strategy.no_death_in_lead_time and not study.model.spec.lead_time:
             raise NeedsSimulationError(f"strategies.{name}.no_death_in_lead_time ties a life to its unscreened course")
-        if births_differ and any(schedule.years for _, schedule in strategy.schedules):
+        if births_differ and any(schedule.years for schedule in strategy.schedules):
             raise NeedsSimulationError(f"strategies.{name}.years meets people at different ages")

@@ -16,16 +16,13 @@ from msmcanprog.simulation import measures
 from msmcanprog.simulation.exact.equations import Profiles, Structure
 from msmcanprog.simulation.exact.limits import (
     NeedsSimulationError,
-    refuse_rough_or_non_markov,
     refuse_what_needs_simulation,
 )
 from msmcanprog.simulation.exact.tally import sums_by_strategy
-from msmcanprog.simulation.exact.timelines import CELLS, MOST_WORK, entry_ages, outflows_of, timelines_of
+from msmcanprog.simulation.exact.timelines import CELLS, MOST_WORK, entry_ages, timelines_of
 from msmcanprog.simulation.scenario.economics import prices_of
 from msmcanprog.simulation.scenario.schema import ScenarioSource
 from msmcanprog.simulation.scenario.study import Study
-
-__all__ = ["ExactStudy", "NeedsSimulationError", "exact_outcomes", "outflows_of", "refuse_rough_or_non_markov"]
 
 _ROUNDING = 1e-12
 """A gain per person that is smaller than this is taken as none."""

@@ -141,7 +141,7 @@ def _plan(study: Study, schedule: Schedule, times: Floats, entry: float) -> Scre
 
 def _timeline(study: Study, covariates: pd.DataFrame, times: Floats, entry: float) -> Timeline:
     def by_profile(strategy: Strategy) -> ScreeningPlan:
-        plans = [_plan(study, schedule, times, entry) for _, schedule in strategy.schedules]
+        plans = [_plan(study, schedule, times, entry) for schedule in strategy.schedules]
         followed = schedule_of(strategy, covariates)
         return jax.tree.map(lambda *arrays: np.stack(arrays, axis=-1)[..., followed], *plans)
 

@@ -12,16 +12,16 @@ _NO_STATE = -1
 
 def after_detection(screening: Screening) -> EventHistory:
     """The lives of the screen-detected, from their detection on."""
-    study, crowd, lives = screening.block.study, screening.block.crowd, screening.block.lives
+    study, people, lives = screening.block.study, screening.block.people, screening.block.lives
     targets, horizon = study.model.space.detected, study.cohort.horizon
     found = [(stay, screening.detection[stay.person]) for stay in screening.detected_in if stay.state in targets]
     if study.model.spec.lead_time:
         stays = [lives.continued(stay, targets[stay.state], age) for stay, age in found]
-        return lives.run(crowd, stays, horizon, "natural")
+        return lives.run(people, stays, horizon, "natural")
     if screening.strategy.no_death_in_lead_time:
         return _after_lead_time(screening)
-    stays = [lives.enter(crowd, targets[stay.state], stay.person, age, ("detected",), stay) for stay, age in found]
-    return lives.run(crowd, stays, horizon, "detected")
+    stays = [lives.enter(people, targets[stay.state], stay.person, age, ("detected",), stay) for stay, age in found]
+    return lives.run(people, stays, horizon, "detected")
 
 
 def _after_lead_time(screening: Screening) -> EventHistory:
@@ -52,11 +52,11 @@ def _after_lead_time(screening: Screening) -> EventHistory:
             history += EventHistory([(stay, end)], deaths, [])
             continue
         # A cancer that would have regressed kills nobody.
-        crowd = replace(block.crowd, barred=roles.cancer_death) if roles.undiagnosed[then] else block.crowd
+        people = replace(block.people, barred=roles.cancer_death) if roles.undiagnosed[then] else block.people
         for last, end in block.natural.stays:
             left = last.take(np.flatnonzero(chosen[last.person] & (end == silent_until[last.person])))
             if len(left.person):
-                stay = lives.enter(crowd, detected, left.person, silent_until[left.person], ("detected",), left)
+                stay = lives.enter(people, detected, left.person, silent_until[left.person], ("detected",), left)
                 since_detection = replace(stay, start=screening.detection[left.person])
-                history += lives.run(crowd, [since_detection], horizon, "detected")
+                history += lives.run(people, [since_detection], horizon, "detected")
     return history

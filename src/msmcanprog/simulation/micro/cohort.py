@@ -10,9 +10,9 @@ import pandas as pd
 from msmcanprog.base.arrays import Flags, Floats, Integers
 from msmcanprog.base.errors import InputError
 from msmcanprog.base.randomness import Keys, branched, person_keys, uniform
-from msmcanprog.model.model import blamed
+from msmcanprog.model.model import naming_file
 from msmcanprog.simulation.micro.lesions import Lesions
-from msmcanprog.simulation.micro.lives import EVERYONE, Crowd, EventHistory, Lives, Selection, Stay, joined
+from msmcanprog.simulation.micro.lives import EVERYONE, EventHistory, Lives, People, Selection, Stay, joined
 from msmcanprog.simulation.scenario.invitations import Times
 from msmcanprog.simulation.scenario.population import CovariateValues
 from msmcanprog.simulation.scenario.study import Study
@@ -31,9 +31,9 @@ class CohortBlock:
     study: Study
     first: int
     """The number of the first person in the whole cohort."""
-    crowd: Crowd
+    people: People
     identities: Keys
-    """Unlike the crowd's keys, these do not depend on how many attempts it took to reach entry."""
+    """Unlike the people's keys, these do not depend on how many attempts it took to reach entry."""
     entry: Times
     birth: Times | None
     """The date of birth in the model's unit of time, if the cohort has a calendar."""
@@ -44,11 +44,11 @@ class CohortBlock:
     """Whose lives were changed by removing lesions, and their part of `natural`."""
 
     def __len__(self) -> int:
-        return len(self.crowd.keys)
+        return len(self.people.keys)
 
     def covariates_of(self, person: Selection) -> dict[str, CovariateValues]:
         """They are drawn again, which is cheaper than keeping everyone's for the few who need them."""
-        return self.study.population.draw(self.identities[person], self.crowd.keys[person])
+        return self.study.population.draw(self.identities[person], self.people.keys[person])
 
     @cached_property
     def covariates(self) -> pd.DataFrame:
@@ -56,7 +56,7 @@ class CohortBlock:
 
     def visit_keys(self, person: Integers, age: Floats) -> Keys:
         """Keys that depend on the age, so that strategies which screen someone at one age get the same result."""
-        return branched(self.crowd.keys[person], np.rint(age * 1e6).astype(np.int64))
+        return branched(self.people.keys[person], np.rint(age * 1e6).astype(np.int64))
 
     def reading_columns(self, state: int, person: Integers, age: Floats) -> Floats:
         """(column, person), for examining these people in this state. Nothing is drawn if it cannot be misread."""
@@ -103,7 +103,7 @@ class CohortBlock:
         others = [due for hazard, due in stay.due.items() if hazard != index]
         otherwise = np.minimum.reduce([np.full(len(stay.person), np.inf), *others])
         until = np.minimum(otherwise, self.study.cohort.horizon)
-        lesions = self.lives.lesions.all_before(*self.lives.lesion_risks(self.crowd, stay.person), until)
+        lesions = self.lives.lesions.all_before(*self.lives.lesion_risks(self.people, stay.person), until)
         return stay, otherwise, lesions, np.bincount(lesions.owner, minlength=len(stay.person))
 
 
@@ -131,19 +131,19 @@ def draw_block(study: Study, lives: Lives, stream: tuple[int, ...], first: int, 
     birth = None if cohort.year is None else cohort.year - entry
     if cohort.birth_years is not None:
         birth = _between((cohort.birth_years[0], cohort.birth_years[1] + 1), keys, "birth")
-    with blamed(study.path):
-        crowd, stays = _survivors(study, lives, keys, np.broadcast_to(entry, count))
-    natural = lives.run(crowd, stays, cohort.horizon, "natural")
-    return CohortBlock(study, first, crowd, keys, entry, birth, natural, lives)
+    with naming_file(study.path):
+        people, stays = _survivors(study, lives, keys, np.broadcast_to(entry, count))
+    natural = lives.run(people, stays, cohort.horizon, "natural")
+    return CohortBlock(study, first, people, keys, entry, birth, natural, lives)
 
 
-def _survivors(study: Study, lives: Lives, keys: Keys, entry: Floats) -> tuple[Crowd, list[Stay]]:
+def _survivors(study: Study, lives: Lives, keys: Keys, entry: Floats) -> tuple[People, list[Stay]]:
     """Live each life up to entry, and try again for those who die or are diagnosed first.
 
     Survivors differ from people at the origin in their covariates and hidden states, and this gets both right.
     """
     count = len(keys)
-    crowd, stays, accepted = _attempt(study, lives, keys, keys.copy(), entry)
+    people, stays, accepted = _attempt(study, lives, keys, keys.copy(), entry)
     wanting, attempts, tried = np.flatnonzero(~accepted), 1, count
     while len(wanting):
         if tried > 50 / _LEAST_ACCEPTED and count - len(wanting) < tried * _LEAST_ACCEPTED:
@@ -161,20 +161,20 @@ def _survivors(study: Study, lives: Lives, keys: Keys, entry: Floats) -> tuple[C
             found = [stay.take(np.flatnonzero(accepted[stay.person])) for stay in found]
         stays += [replace(stay, person=owner[stay.person]) for stay in found]
         rows = np.flatnonzero(accepted)
-        crowd.keys[owner[rows]], crowd.columns[:, owner[rows]] = candidates.keys[rows], candidates.columns[:, rows]
+        people.keys[owner[rows]], people.columns[:, owner[rows]] = candidates.keys[rows], candidates.columns[:, rows]
         wanting, attempts, tried = wanting[~succeeded], attempts + each, tried + len(owner)
-    return crowd, stays
+    return people, stays
 
 
 def _attempt(
     study: Study, lives: Lives, identities: Keys, keys: Keys, entry: Floats
-) -> tuple[Crowd, list[Stay], Flags]:
+) -> tuple[People, list[Stay], Flags]:
     """Live one life for each key. Give the candidates, the stays of those who reach entry, and which those are."""
     eligible = study.roles.undiagnosed
-    crowd = Crowd(keys, study.columns(study.population.draw(identities, keys), len(keys)))
-    begun = lives.begin(crowd, entry if study.origin is None else study.origin)
-    found = lives.run(crowd, [stay for stay in begun if eligible[stay.state]], entry, "before", eligible).unfinished
+    people = People(keys, study.columns(study.population.draw(identities, keys), len(keys)))
+    begun = lives.begin(people, entry if study.origin is None else study.origin)
+    found = lives.run(people, [stay for stay in begun if eligible[stay.state]], entry, "before", eligible).unfinished
     accepted = np.zeros(len(keys), bool)
     for stay in found:
         accepted[stay.person] = True
-    return crowd, found, accepted
+    return people, found, accepted

@@ -148,7 +148,7 @@ def _lesions(screening: Screening, end: Floats) -> pd.DataFrame:
     block, lives = screening.block, screening.block.lives
     if block.study.lesion_hazard is None:
         return pd.DataFrame(columns=["id", "onset", "conversion", "removal"], dtype=float)
-    found = lives.lesions.all_before(*lives.lesion_risks(block.crowd, EVERYONE), end)
+    found = lives.lesions.all_before(*lives.lesion_risks(block.people, EVERYONE), end)
     removal = np.full(len(found.owner), np.nan)
     if removals := screening.removals:
         gone = np.flatnonzero(np.isfinite(removals.removal))
@@ -187,7 +187,7 @@ def _people_and_stays(screening: Screening) -> tuple[pd.DataFrame, pd.DataFrame]
     ages = {"entry": np.broadcast_to(block.entry, len(block)), "onset": onset, "symptoms": symptoms}
     ages |= {"detection": detection, "diagnosis": diagnosis, "death": death, "end": end}
     if study.lesion_hazard is not None:
-        first = block.lives.lesions.first(*block.lives.lesion_risks(block.crowd, EVERYONE))
+        first = block.lives.lesions.first(*block.lives.lesion_risks(block.people, EVERYONE))
         ages["first_lesion"] = np.where(first < end, first, np.nan)
     people: dict[str, ArrayLike] = {"id": block.first + 1 + np.arange(len(block))}
     people |= {name: np.where(np.isinf(age), np.nan, age) for name, age in ages.items()}

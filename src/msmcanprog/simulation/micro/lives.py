@@ -21,7 +21,7 @@ from msmcanprog.model.design import Design
 from msmcanprog.model.lesions import LesionHazard
 from msmcanprog.model.predictor import Predictor, shares
 from msmcanprog.model.roles import Roles
-from msmcanprog.model.schema import Continued
+from msmcanprog.model.schema import CopiedTransition
 from msmcanprog.simulation.micro.event_times import inverse_of
 from msmcanprog.simulation.micro.lesions import LesionProcess
 from msmcanprog.simulation.scenario.invitations import Times
@@ -92,7 +92,7 @@ class EventHistory:
 
 
 @dataclass(frozen=True)
-class Crowd:
+class People:
     """What the rates need to know of each person."""
 
     keys: Keys
@@ -150,7 +150,8 @@ class Lives:
         copied = {name: phase.copy_of or name for name, phase in model.spec.phases.items()}
         self._original_state = [model.space.index[copied.get(name, name)] for name in model.states]
         self._original_hazard = [
-            names.index(move.original if isinstance(move, Continued) else name) for name, move in self._transitions
+            names.index(move.original if isinstance(move, CopiedTransition) else name)
+            for name, move in self._transitions
         ]
 
     def _draws(self, keys: Keys, purpose: str, index: int, state: int, occasion: Occasion) -> Floats:
@@ -158,32 +159,32 @@ class Lives:
         name = self._transitions[self._original_hazard[index]][0]
         return uniform(keys, purpose, name, self._original_state[state], *occasion)
 
-    def _linear_predictor(self, predictor: Predictor, crowd: Crowd, person: Selection) -> Floats:
+    def _linear_predictor(self, predictor: Predictor, people: People, person: Selection) -> Floats:
         """Its value for each of these people, or one for all if it has no covariates."""
-        covariates = {column: crowd.columns[column][person] for column in predictor.columns}
+        covariates = {column: people.columns[column][person] for column in predictor.columns}
         return np.asarray(predictor(self.theta.tolist(), covariates))
 
-    def lesion_risks(self, crowd: Crowd, person: Selection) -> tuple[Keys, Floats]:
+    def lesion_risks(self, people: People, person: Selection) -> tuple[Keys, Floats]:
         """What the lesion process needs to know of these people: their keys, and their log hazard ratios."""
-        return crowd.keys[person], self._linear_predictor(self._lesion_predictor, crowd, person)
+        return people.keys[person], self._linear_predictor(self._lesion_predictor, people, person)
 
-    def begin(self, crowd: Crowd, time: Times) -> list[Stay]:
+    def begin(self, people: People, time: Times) -> list[Stay]:
         """Put everyone in their starting state."""
         start = self.layout.start
         if start is None or len(start.states) == 1:
-            stays = [self.enter(crowd, start.states[0] if start else 0, EVERYONE, time, ("begin",))]
+            stays = [self.enter(people, start.states[0] if start else 0, EVERYONE, time, ("begin",))]
         else:
-            log_odds = [self._linear_predictor(each, crowd, EVERYONE) for each in start.odds]
-            chosen = category(uniform(crowd.keys, "start"), start.probabilities or shares(log_odds))
-            stays = self.place(crowd, np.array(start.states)[chosen], np.broadcast_to(time, len(chosen)))
-        return [self._with_earlier_onset(crowd, stay) for stay in stays]
+            log_odds = [self._linear_predictor(each, people, EVERYONE) for each in start.odds]
+            chosen = category(uniform(people.keys, "start"), start.probabilities or shares(log_odds))
+            stays = self.place(people, np.array(start.states)[chosen], np.broadcast_to(time, len(chosen)))
+        return [self._with_earlier_onset(people, stay) for stay in stays]
 
-    def place(self, crowd: Crowd, states: Integers, time: Floats) -> list[Stay]:
+    def place(self, people: People, states: Integers, time: Floats) -> list[Stay]:
         """Put each person in a given state at a given time, with all their hazards drawn afresh."""
         members = {state: np.flatnonzero(states == state) for state in range(self.layout.n_states)}
-        return [self.enter(crowd, state, own, time[own], ("begin",)) for state, own in members.items() if len(own)]
+        return [self.enter(people, state, own, time[own], ("begin",)) for state, own in members.items() if len(own)]
 
-    def _with_earlier_onset(self, crowd: Crowd, stay: Stay) -> Stay:
+    def _with_earlier_onset(self, people: People, stay: Stay) -> Stay:
         """Date the onset of a cancer that people begin with.
 
         The time since onset is drawn as exponential. That is exact for one stage, and has the right mean for several.
@@ -191,25 +192,31 @@ class Lives:
         steady = self._steady_state
         if steady is None or stay.state not in steady.states or not len(stay.person):
             return stay
-        means = means_of_people(self.layout, steady, stay.state, self.theta, crowd.columns[:, stay.person], stay.start)
-        return replace(stay, onset=stay.start + means * np.log(uniform(crowd.keys[stay.person], "since onset")))
+        means = means_of_people(self.layout, steady, stay.state, self.theta, people.columns[:, stay.person], stay.start)
+        return replace(stay, onset=stay.start + means * np.log(uniform(people.keys[stay.person], "since onset")))
 
     def enter(
-        self, crowd: Crowd, state: int, person: Selection, time: Times, occasion: Occasion, left: Stay | None = None
+        self,
+        people: People,
+        state: int,
+        person: Selection,
+        time: Times,
+        occasion: Occasion,
+        left: Stay | None = None,
     ) -> Stay:
         """Begin a stay, and draw when each hazard out of it is due. `left` has the same people in their last state."""
-        due, keys = {}, crowd.keys[person]
+        due, keys = {}, people.keys[person]
         positions = np.arange(len(keys)) if isinstance(person, slice) else person
         for index in self._exits[state]:
-            if self._leads_to_barred(crowd, index):
-                due[index] = self._due_by_other_branches(crowd, index, state, positions, time, occasion)
+            if self._leads_to_barred(people, index):
+                due[index] = self._due_by_other_branches(people, index, state, positions, time, occasion)
             elif left is not None and index in left.due and not self._transitions[index][1].state_clock:
                 due[index] = left.due[index]
             elif index not in self.inverses:
-                due[index] = self.lesions.first_conversion(*self.lesion_risks(crowd, person), self.horizon, time)
+                due[index] = self.lesions.first_conversion(*self.lesion_risks(people, person), self.horizon, time)
             else:
                 draws = self._draws(keys, "due", index, state, occasion)
-                due[index] = self._when_due(index, crowd, person, time, draws)
+                due[index] = self._when_due(index, people, person, time, draws)
         start = np.broadcast_to(time, len(keys))
         onset = start if left is None or left.onset is None else left.onset
         return Stay(state, positions, start, onset if self.roles.preclinical[state] else None, due)
@@ -219,37 +226,37 @@ class Lives:
         due = {index: stay.due[self._original_hazard[index]] for index in self._exits[phase]}
         return Stay(phase, stay.person, time, None, due)
 
-    def symptoms_but_for_death(self, crowd: Crowd, stay: Stay) -> Floats:
+    def symptoms_but_for_death(self, people: People, stay: Stay) -> Floats:
         """By person: when the cancer that begins with this stay would give symptoms if nobody died, or infinity."""
-        crowd, symptoms = replace(crowd, barred=self.roles.dead), np.full(len(crowd.keys), np.inf)
-        spared = self.enter(crowd, stay.state, stay.person, stay.start, ("spared",))
+        people, symptoms = replace(people, barred=self.roles.dead), np.full(len(people.keys), np.inf)
+        spared = self.enter(people, stay.state, stay.person, stay.start, ("spared",))
         within = self.roles.with_cancer | self.roles.clinical
-        for move in self.run(crowd, [spared], self.horizon, "spared", within).moves:
+        for move in self.run(people, [spared], self.horizon, "spared", within).moves:
             if self.roles.clinical[move.target]:
                 symptoms[move.person] = np.minimum(symptoms[move.person], move.time)
         return symptoms
 
-    def _leads_to_barred(self, crowd: Crowd, index: int) -> bool:
-        return crowd.barred is not None and bool(crowd.barred[list(self.layout.hazards[index].targets)].any())
+    def _leads_to_barred(self, people: People, index: int) -> bool:
+        return people.barred is not None and bool(people.barred[list(self.layout.hazards[index].targets)].any())
 
     def _due_by_other_branches(
-        self, crowd: Crowd, index: int, state: int, person: Integers, time: Times, occasion: Occasion
+        self, people: People, index: int, state: int, person: Integers, time: Times, occasion: Occasion
     ) -> Floats:
         """When a hazard that can lead to a barred death would take people to one of its other targets."""
-        share = self._shares(crowd, index, person).sum(axis=0)
+        share = self._shares(people, index, person).sum(axis=0)
         if not share.any():
             return np.full(len(person), np.inf)
         # A power of a uniform draw stands for a hazard that is smaller by that share.
-        draws = self._draws(crowd.keys[person], "due", index, state, occasion) ** (1 / share)
-        return self._when_due(index, crowd, person, time, draws)
+        draws = self._draws(people.keys[person], "due", index, state, occasion) ** (1 / share)
+        return self._when_due(index, people, person, time, draws)
 
-    def _when_due(self, index: int, crowd: Crowd, person: Selection, since: Times, draws: Floats) -> Floats:
+    def _when_due(self, index: int, people: People, person: Selection, since: Times, draws: Floats) -> Floats:
         """Turn uniform draws into the times of a hazard's events. The draws are overwritten, to save memory."""
         (name, move), hazard, inverse = self._transitions[index], self.layout.hazards[index], self.inverses[index]
-        group = None if hazard.group_column is None else crowd.columns[hazard.group_column][person]
+        group = None if hazard.group_column is None else people.columns[hazard.group_column][person]
         with np.errstate(over="ignore", divide="ignore", invalid="ignore"):
             amount = np.log(draws, out=draws)
-            amount *= -np.exp(-self._linear_predictor(hazard.predictor, crowd, person))
+            amount *= -np.exp(-self._linear_predictor(hazard.predictor, people, person))
             when = since + inverse(0.0, amount, group) if move.state_clock else inverse(since, amount, group)
         if (failed := np.isnan(when)).any():
             if (failed & np.isfinite(since)).any():
@@ -259,7 +266,7 @@ class Lives:
         return np.maximum(when, since, out=when)
 
     def run(
-        self, crowd: Crowd, stays: Sequence[Stay], until: Times, label: str, within: Flags | None = None
+        self, people: People, stays: Sequence[Stay], until: Times, label: str, within: Flags | None = None
     ) -> EventHistory:
         """Follow people up to `until`, and only while they are in the states `within`.
 
@@ -273,14 +280,20 @@ class Lives:
             for state in self._order:
                 if state in waiting:
                     stay = joined(waiting.pop(state))
-                    for entered in self._leave(crowd, stay, until, (label, sweep), within, history):
+                    for entered in self._leave(people, stay, until, (label, sweep), within, history):
                         waiting.setdefault(entered.state, []).append(entered)
             if not waiting:
                 return history
         raise InputError(f"Some people go round the model's cycles over {MOST_CYCLES:,} times. Check its rates.")
 
     def _leave(
-        self, crowd: Crowd, stay: Stay, until: Times, occasion: Occasion, within: Flags | None, history: EventHistory
+        self,
+        people: People,
+        stay: Stay,
+        until: Times,
+        occasion: Occasion,
+        within: Flags | None,
+        history: EventHistory,
     ) -> list[Stay]:
         """End a stay by whichever hazard is due first. Add that to `history`, and give the stays that follow."""
         end = np.full(len(stay.person), np.inf) if not stay.due else reduce(np.minimum, stay.due.values())
@@ -294,7 +307,7 @@ class Lives:
                 continue
             first = leaving & (due == end)
             leaving ^= first
-            for target, rows in self._branches(crowd, stay, index, np.flatnonzero(first), occasion):
+            for target, rows in self._branches(people, stay, index, np.flatnonzero(first), occasion):
                 if not len(rows) or (within is not None and not within[target]):
                     continue
                 person, time = stay.person[rows], due[rows]
@@ -303,29 +316,31 @@ class Lives:
                 if self._exits[target] or not self.roles.dead[target]:
                     shared = {h: stay.due[h][rows] for h in self._exits[target] if h in stay.due and h != index}
                     left = replace(stay, onset=onset, due=shared)
-                    entered.append(self.enter(crowd, target, person, time, occasion, left))
+                    entered.append(self.enter(people, target, person, time, occasion, left))
         return entered
 
-    def _shares(self, crowd: Crowd, index: int, person: Integers) -> Floats:
+    def _shares(self, people: People, index: int, person: Integers) -> Floats:
         """(branch, person): the chance of each of a hazard's targets, with 0 for a barred death."""
         hazard = self.layout.hazards[index]
-        log_odds = [self._linear_predictor(each, crowd, person) for each in hazard.shares]
+        log_odds = [self._linear_predictor(each, people, person) for each in hazard.shares]
         chances = np.array([np.broadcast_to(share, len(person)) for share in shares(log_odds)])
-        return chances if crowd.barred is None else chances * ~crowd.barred[list(hazard.targets[: len(chances)]), None]
+        return (
+            chances if people.barred is None else chances * ~people.barred[list(hazard.targets[: len(chances)]), None]
+        )
 
     def _branches(
-        self, crowd: Crowd, stay: Stay, index: int, rows: Integers, occasion: Occasion
+        self, people: People, stay: Stay, index: int, rows: Integers, occasion: Occasion
     ) -> list[tuple[int, Integers]]:
         """Divide the `rows` of a stay that leave by one hazard among its targets."""
         hazard = self.layout.hazards[index]
         if len(hazard.targets) == 1:
             return [(hazard.targets[0], rows)]
         person = stay.person[rows]
-        keys, chances = crowd.keys[person], self._shares(crowd, index, person)
-        if crowd.barred is not None:
+        keys, chances = people.keys[person], self._shares(people, index, person)
+        if people.barred is not None:
             chances = chances / chances.sum(axis=0)
         chosen = category(self._draws(keys, "branch", index, stay.state, occasion), chances)
         if hazard.cure is not None:
-            cured = uniform(keys, "cured") < expit(self._linear_predictor(hazard.cure, crowd, person))
+            cured = uniform(keys, "cured") < expit(self._linear_predictor(hazard.cure, people, person))
             chosen[cured & np.array(hazard.curable)[chosen]] = len(hazard.targets) - 1
         return [(target, rows[chosen == position]) for position, target in enumerate(hazard.targets)]

@@ -56,5 +56,5 @@ class Removals:
         changed = np.zeros(len(block), bool)
         changed[self.stay.person[rows]] = True
         stay = replace(self.stay, due=self.stay.due | {self._hazard: self._cancer_onset}).take(rows)
-        again = block.lives.run(block.crowd, [stay], self._horizon, "natural")
+        again = block.lives.run(block.people, [stay], self._horizon, "natural")
         return replace(block, natural=block.natural.without(changed) + again, relived=(changed, again))

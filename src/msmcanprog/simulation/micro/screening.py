@@ -90,10 +90,10 @@ class Screening:
     def schedules(self) -> Iterator[tuple[Schedule, Flags]]:
         """Each schedule that screens, with the people who follow it and ever attend."""
         followed = schedule_of(self.strategy, self.block.covariates) if self.strategy.groups else np.zeros((), int)
-        for index, (_, schedule) in enumerate(self.strategy.schedules):
+        for index, schedule in enumerate(self.strategy.schedules):
             willing = (followed == index) & (True if self.members is None else self.members)
             if schedule.never_attend:
-                willing = willing & (uniform(self.block.crowd.keys, "never attends") >= schedule.never_attend)
+                willing = willing & (uniform(self.block.people.keys, "never attends") >= schedule.never_attend)
             if schedule.screens:
                 yield schedule, willing
 

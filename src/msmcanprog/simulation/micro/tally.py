@@ -7,14 +7,14 @@ from msmcanprog.simulation.measures import sums_by_age
 from msmcanprog.simulation.micro.after_detection import after_detection
 from msmcanprog.simulation.micro.batches import BATCHES, Sums, TimeGroups, by_batch
 from msmcanprog.simulation.micro.cohort import CohortBlock
-from msmcanprog.simulation.micro.lives import Crowd, EventHistory, Lives, Move
+from msmcanprog.simulation.micro.lives import EventHistory, Lives, Move, People
 from msmcanprog.simulation.micro.screening import Screening, Screens
 from msmcanprog.simulation.scenario.economics import VALUES, prices_of, prices_of_test
 from msmcanprog.simulation.scenario.interventions import Strategy
 
 
 class Tally:
-    """The sums that `measures` turns into outcomes, for one block: `natural` without screening, or `under` a strategy.
+    """One block's sums, which `measures` turns into outcomes: `natural` without screening, or `sums_under` a strategy.
 
     Each `_add` method adds to the sums that it is given, or with a `sign` of -1 takes away from them.
     """
@@ -80,7 +80,7 @@ class Tally:
             self.ages.add(sums, "sojourns", cells, move.time - move.onset, sign)
             self._add_stage(sums, move.source, cells, sign)
         if count == "onsets" and "dwells" in sums:
-            since = dwell_times(self.block.lives, self.block.crowd, move)
+            since = dwell_times(self.block.lives, self.block.people, move)
             self.ages.add(sums, "lesion_onsets", cells[since > 0], sign=sign)
             self.ages.add(sums, "dwells", cells, since, sign)
 
@@ -89,7 +89,7 @@ class Tally:
         if (name := f"stage.{self.study.model.states[state]}") in sums:
             self.ages.add(sums, name, cells, sign=sign)
 
-    def under(self, strategy: Strategy) -> Sums:
+    def sums_under(self, strategy: Strategy) -> Sums:
         """The natural sums, amended for the few who lead a different life: they lost a lesion, or were detected."""
         sums = dict(self.natural)
         if not strategy.screens_anyone:
@@ -190,9 +190,9 @@ def _with_test(name: str, test: str | None) -> list[str]:
     return [name, f"tests.{test}"] if test else [name]
 
 
-def dwell_times(lives: Lives, crowd: Crowd, onsets: Move) -> Floats:
+def dwell_times(lives: Lives, people: People, onsets: Move) -> Floats:
     """The time from the first lesion to each onset, or 0 where the cancer did not come from a lesion."""
-    keys, log_ratio = lives.lesion_risks(crowd, onsets.person)
+    keys, log_ratio = lives.lesion_risks(people, onsets.person)
     since = onsets.time - lives.lesions.first(keys, log_ratio)
     ill, hazards = lives.roles.preclinical, lives.layout.hazards
     ways_to_cancer = sum(ill[list(each.targets)].any() and not ill[list(each.sources)].all() for each in hazards)

@@ -10,22 +10,18 @@ from msmcanprog.base.errors import check_whole
 from msmcanprog.model.schema import Number, Range
 
 
-def whole_number(least: int) -> BeforeValidator:
+def _whole(given: object, info: ValidationInfo) -> object:
     """The rule of `check_whole`, except that a file may write a million as 1e6."""
-
-    def checked(given: object, info: ValidationInfo) -> object:
-        value = int(given) if isinstance(given, float | np.floating) and given.is_integer() else given
-        check_whole(str(info.field_name), value, least)
-        return value
-
-    return BeforeValidator(checked)
+    value = int(given) if isinstance(given, float | np.floating) and given.is_integer() else given
+    check_whole(str(info.field_name), value, 1)
+    return value
 
 
-def _number_in_key(key: object) -> object:
-    """TOML and JSON give the keys of a table as text."""
+def _as_number(given: object) -> object:
+    """For the keys of a table, which are always text, and for the values that released files could give so."""
     with suppress(ValueError):
-        return float(key) if isinstance(key, str) else key
-    return key
+        return float(given) if isinstance(given, str | bool) else given
+    return given
 
 
 def _increasing(values: tuple[float, ...]) -> tuple[float, ...]:
@@ -34,8 +30,8 @@ def _increasing(values: tuple[float, ...]) -> tuple[float, ...]:
     return values
 
 
-Count = Annotated[int, whole_number(least=1)]
-CountAsKey = Annotated[Count, BeforeValidator(_number_in_key)]
+Count = Annotated[int, BeforeValidator(_whole)]
+LooseCount = Annotated[Count, BeforeValidator(_as_number)]
 NonNegative = Annotated[Number, Field(ge=0)]
 Span = Annotated[Range, BeforeValidator(lambda given: given if isinstance(given, list | tuple) else (given, given))]
 """A range, or one number that stands for both of its ends."""

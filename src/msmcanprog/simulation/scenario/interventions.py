@@ -1,12 +1,11 @@
 """The keys of a scenario that say what is done to people: screening strategies, named tests and surveillance."""
 
-from collections.abc import Mapping
 from typing import Annotated, Literal, Self, TypeAlias
 
 from pydantic import BeforeValidator, Field, PlainValidator, StrictBool, model_validator
 
 from msmcanprog.model.schema import Number, Positive, Probability, Section
-from msmcanprog.simulation.scenario.fields import Count, CountAsKey, Increasing, NonNegative, Span
+from msmcanprog.simulation.scenario.fields import Count, Increasing, LooseCount, NonNegative, Span
 
 Condition: TypeAlias = str | float | tuple[float, float]
 """What a risk group asks of a covariate: one value, or a range that includes its lower end but not its upper."""
@@ -81,22 +80,22 @@ class Strategy(Schedule):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        for index, (_, schedule) in enumerate(self.schedules):
+        for index, schedule in enumerate(self.schedules):
             try:
                 schedule.check()
             except ValueError as error:
                 raise ValueError(f"groups.{index}: {error}" if index < len(self.groups) else error) from None
-        if len({schedule.test is None for _, schedule in self.schedules if schedule.screens}) > 1:
+        if len({schedule.test is None for schedule in self.schedules if schedule.screens}) > 1:
             raise ValueError("some groups name a 'test' and others do not. Name one for all.")
         if self.model_fields_set and not self.screens_anyone:
             raise ValueError("nobody is invited. Give 'ages', 'every' or 'rounds', or no keys for no screening.")
         return self
 
     @property
-    def schedules(self) -> list[tuple[Mapping[str, Condition], Schedule]]:
-        """Each group's conditions and schedule. A person follows the first that they meet, and all meet the last."""
+    def schedules(self) -> list[Schedule]:
+        """One for each group, and then one for people in none. A person follows the first group that they belong to."""
         shared = {key: getattr(self, key) for key in Schedule.model_fields}
-        schedules: list[tuple[Mapping[str, Condition], Schedule]] = []
+        schedules: list[Schedule] = []
         for group in self.groups:
             own = {key: getattr(group, key) for key in group.model_fields_set - {"when"}}
             # A group that gives its timing in the other way, by ages or by an interval, cannot inherit the strategy's.
@@ -107,17 +106,17 @@ class Strategy(Schedule):
                 inherited |= {"ages": None, "rounds": None}
                 if self.ages:
                     inherited |= {"start": self.ages[0], "stop": self.ages[-1]}
-            schedules.append((group.when, Schedule.model_validate(inherited | own)))
+            schedules.append(Schedule.model_validate(inherited | own))
         timing_left_to_groups = self.groups and not self.screens
-        return [*schedules, ({}, Schedule() if timing_left_to_groups else Schedule(**shared))]
+        return [*schedules, Schedule() if timing_left_to_groups else Schedule(**shared)]
 
     @property
     def screens_anyone(self) -> bool:
-        return any(schedule.screens for _, schedule in self.schedules)
+        return any(schedule.screens for schedule in self.schedules)
 
     @property
     def names_tests(self) -> bool:
-        return any(schedule.test for _, schedule in self.schedules)
+        return any(schedule.test for schedule in self.schedules)
 
 
 class ScreeningTest(Section):
@@ -143,9 +142,9 @@ class Surveillance(Section):
     """The table [surveillance]: the tests that follow the removal of lesions."""
 
     test: str
-    years_after_removing: Annotated[dict[CountAsKey, Wait], Field(min_length=1)]
+    years_after_removing: Annotated[dict[LooseCount, Wait], Field(min_length=1)]
     """The wait for the next test, by the least number of lesions that were removed."""
-    clear_tests: Count = 1
+    clear_tests: LooseCount = 1
     """How many tests in a row must find nothing before someone returns to routine screening."""
     stop: Number | None = None
     uptake: Probability = 1.0

@@ -23,8 +23,8 @@ from msmcanprog.model.schema import (
     parse,
     refuse_newer,
 )
-from msmcanprog.simulation.scenario.fields import Count, Increasing, NonNegative, Span, whole_number
-from msmcanprog.simulation.scenario.interventions import Schedule, ScreeningTest, Strategy as Strategy, Surveillance
+from msmcanprog.simulation.scenario.fields import Count, Increasing, LooseCount, NonNegative, Span
+from msmcanprog.simulation.scenario.interventions import Schedule, ScreeningTest, Strategy, Surveillance
 
 FORMAT_VERSION = 1
 MOST_PEOPLE = 10**10
@@ -83,7 +83,7 @@ class Uncertain(Section):
 
     parameters: dict[str, Any] = Field(default_factory=dict)
     correlations: tuple[tuple[str, str, Number], ...] = ()
-    size: Annotated[int, whole_number(least=2)] | None = None
+    size: Annotated[LooseCount, Field(ge=2)] | None = None
     recalibrate: Recalibration | None = None
 
 
@@ -185,7 +185,7 @@ class Scenario(Section):
     @property
     def named_schedules(self) -> list[tuple[str, Schedule]]:
         """Every schedule of every strategy, with the name of that strategy."""
-        return [(name, each) for name, strategy in self.strategies.items() for _, each in strategy.schedules]
+        return [(name, each) for name, strategy in self.strategies.items() for each in strategy.schedules]
 
     def confirmation_of(self, test: str | None) -> str | None:
         """The name of the test that confirms a positive result of this one, if there is any."""

@@ -9,10 +9,11 @@ import pandas as pd
 from msmcanprog.base.arrays import Flags, Floats, Integers, Scalar
 from msmcanprog.base.errors import InputError, listing, suggest
 from msmcanprog.dynamics.steady_state import prevalent_states, steady_state
-from msmcanprog.model.formulas import People
+from msmcanprog.model.formulas import CovariateValues
 from msmcanprog.model.lead_time import LEAD_TIME_BIAS, can_die_within_lead_time
 from msmcanprog.model.lesions import LesionHazard
-from msmcanprog.model.model import ModelSource, as_model, blamed
+from msmcanprog.model.model import ModelSource, as_model, naming_file
+from msmcanprog.model.parameters import NATURAL_HISTORY
 from msmcanprog.model.people import covariate_names, design_without_visits, encode_people
 from msmcanprog.model.roles import roles_of
 from msmcanprog.model.tabulated import Tabulated
@@ -30,8 +31,6 @@ from msmcanprog.simulation.scenario.population import CohortCovariates
 from msmcanprog.simulation.scenario.schema import ScenarioSource, scenario_content, with_inputs
 from msmcanprog.tables.cells import code_key
 
-NATURAL = ("hazard", "share", "entry")
-"""The kinds of parameter that shape a life without screening."""
 _COUNTED_TWICE = (
     "This fit's survival after screen detection already includes the lead time, so no_death_in_lead_time adds it a "
     "second time, and makes screening look better than it is. "
@@ -47,15 +46,15 @@ class Study:
         self.model = model = as_model(model)
         self.per_year = model.spec.columns.per_year
         self.content, self.path = scenario_content(scenario)
-        with blamed(self.path):
+        with naming_file(self.path):
             self.scenario, self.inputs = with_inputs(self.content, {}, self.per_year)
         moves = model.spec.transitions.values()
         self.lesion_hazard = next((i for i, move in enumerate(moves) if isinstance(move.hazard, LesionHazard)), None)
         """The position of the hazard that comes from lesions, if the model has one."""
         self.cohort, self.time_column = self.scenario.cohort, model.spec.columns.time
-        with model.blamed():
+        with model.naming_file():
             self.roles = roles_of(model)
-        self.kinds: tuple[str, ...] = NATURAL
+        self.kinds: tuple[str, ...] = NATURAL_HISTORY
         """The kinds of parameter that need values."""
         if visits:
             self.kinds += ("misclassification", "marker")
@@ -64,7 +63,7 @@ class Study:
         self.origin = model.spec.entry.at if model.spec.entry else None
         """The age at which the model begins. If it is None, each life begins at entry to the cohort."""
         self.first_time = self.cohort.age[0] if self.origin is None else self.origin
-        with blamed(self.path):
+        with naming_file(self.path):
             self._check_cohort(visits)
             self._check_unit()
             self._check_interventions()
@@ -142,7 +141,7 @@ class Study:
     def onset_caveats(self) -> Iterator[str]:
         """A warning about sojourn times, if some people already have a cancer when the model begins."""
         if names := prevalent_states(self.model, self.roles):
-            begin = f"People who begin in {listing(names)} have no onset in the model"
+            begin = f"CovariateValues who begin in {listing(names)} have no onset in the model"
             mend = "To model it, let everyone begin without a cancer, at an earlier entry.at."
             if self.knows_onsets:
                 yield f"{begin}. Sojourn times assume that the rates at the beginning had always held. {mend}"
@@ -181,7 +180,7 @@ class Study:
     def with_inputs(self, values: Mapping[str, float]) -> "Study":
         """The same study, with these values for the scenario's distributions."""
         other = copy.copy(self)
-        with blamed(self.path):
+        with naming_file(self.path):
             other.scenario = with_inputs(self.content, values, self.per_year)[0]
         return other
 
@@ -192,7 +191,7 @@ class Study:
         entry, birth = (grid.ravel() for grid in np.meshgrid(np.linspace(*cohort.age, 101), born))
         birth = birth if cohort.year is None else cohort.year - entry
         for name, strategy in self.scenario.strategies.items():
-            first = [next(invitations(each, entry, birth, cohort.horizon), None) for _, each in strategy.schedules]
+            first = [next(invitations(each, entry, birth, cohort.horizon), None) for each in strategy.schedules]
             if strategy.screens_anyone and all(ages is None for ages in first):
                 yield f"Nobody is screened under strategies.{name}. Check its ages and years against the cohort's."
             once = len(strategy.ages or ()) == 1 or (strategy.rounds == 1 and strategy.stop is None)
@@ -231,11 +230,11 @@ class Study:
                 if column in examples and not _meets(examples[column], only).all():
                     raise InputError(f"population.{column}: the table of '{name}' covers only {only}. Extend it.")
 
-    def columns(self, people: People, count: int) -> Floats:
+    def columns(self, people: CovariateValues, count: int) -> Floats:
         """(column, person): the encoded covariates that the rates depend on."""
-        return encode_people(self.design, people, count, NATURAL)
+        return encode_people(self.design, people, count, NATURAL_HISTORY)
 
-    def reading_columns(self, people: People, ages: Floats) -> Floats:
+    def reading_columns(self, people: CovariateValues, ages: Floats) -> Floats:
         """(column, person): the encoded covariates that the misclassification of a test at these ages depends on."""
         return encode_people(self.design, {**people, self.time_column: ages}, len(ages), ("misclassification",))
 

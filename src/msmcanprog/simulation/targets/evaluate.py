@@ -9,18 +9,18 @@ from jax import Array
 
 from msmcanprog.base.arrays import Floats, Scalar, require_64_bit
 from msmcanprog.base.errors import InputError, announced, check_whole, suggest
-from msmcanprog.base.intervals import UNBOUNDED, wald
+from msmcanprog.base.intervals import UNBOUNDED
 from msmcanprog.fitting.result import with_uncertainty
 from msmcanprog.fitting.uncertainty import intervals
-from msmcanprog.model.model import Model, ModelSource, as_model, blamed
-from msmcanprog.model.parameters import blocks
+from msmcanprog.model.model import Model, ModelSource, as_model, naming_file
+from msmcanprog.model.parameters import NATURAL_HISTORY, blocks
 from msmcanprog.model.people import covariate_names
 from msmcanprog.optimize.derivatives import from_jax
 from msmcanprog.outcomes.definitions import TARGETS
-from msmcanprog.simulation.exact.outcomes import NeedsSimulationError
+from msmcanprog.simulation.exact.limits import NeedsSimulationError
 from msmcanprog.simulation.micro.batches import jackknife
 from msmcanprog.simulation.scenario.schema import LIFESPAN, ScenarioSource, scenario_content, with_inputs
-from msmcanprog.simulation.scenario.study import NATURAL, Study
+from msmcanprog.simulation.scenario.study import Study
 from msmcanprog.simulation.targets.natural_history import NaturalHistory
 from msmcanprog.simulation.targets.ratios import Ratios
 from msmcanprog.simulation.targets.table import Targets, definition_of, read_targets
@@ -39,7 +39,7 @@ class Evaluator:
     ) -> None:
         self.model, self._fineness = model, fineness
         self._content, self._path = ({}, None) if scenario is None else scenario_content(scenario)
-        with blamed(self._path):
+        with naming_file(self._path):
             self.scenario = None if scenario is None else with_inputs(self._content, {}, model.spec.columns.per_year)[0]
         known = [*covariate_names(model), *model.spec.population, *(self.scenario.population if self.scenario else ())]
         self.targets: Targets = read_targets(targets, [n for n in dict.fromkeys(known) if n != model.spec.columns.time])
@@ -60,7 +60,7 @@ class Evaluator:
         population = {n: d for n, d in population.items() if n not in model.spec.population}
         population |= self._content.get("population", {})
         design = self._unscreened(list(range(len(rows))), population).design
-        learnt = {b.formula for b in design.blocks.values() if b.kind in NATURAL}
+        learnt = {b.formula for b in design.blocks.values() if b.kind in NATURAL_HISTORY}
         return model.updated(encodings={f: design.encodings[f].content() for f in formulas & learnt})
 
     def _parts(self) -> Iterator[tuple[list[int], NaturalHistory | UnderStrategies]]:
@@ -110,7 +110,7 @@ class Evaluator:
         strategies = {name: self._content.get("strategies", {}).get(name, {}) for name in rows["strategy"]}
         content = {key: value for key, value in self._content.items() if key != "trial"}
         content |= {"strategies": strategies, "population": population, "outputs": outputs}
-        with blamed(self._path):
+        with naming_file(self._path):
             return Study(self.model, content)
 
     def why_not_exact(self) -> str | None:
@@ -173,14 +173,6 @@ def target_function(
     return values
 
 
-def _within_ranges(columns: dict[str, Floats], rows: pd.DataFrame) -> None:
-    """Remake each interval from the delta method on the scale that keeps it in the range of its outcome."""
-    for position, row in enumerate(map(definition_of, rows["outcome"], rows["strategy"])):
-        estimate, se = (columns[name][[position]] for name in ("estimate", "se"))
-        if row and np.isfinite(se).all():
-            columns["lower"][[position]], columns["upper"][[position]] = wald(estimate, se, row.bounds)
-
-
 def target_outcomes(
     model: ModelSource,
     targets: TableSource,
@@ -231,7 +223,7 @@ def target_outcomes(
     [1000.0, 0.1]
     """
     check_whole("seed", seed, 0)
-    check_whole("size", 2 if size is None else size, 2)
+    check_whole("size", size, 2, optional=True)
     model, uncertainty = with_uncertainty(model)
     evaluator = Evaluator(model, targets, scenario)
     rows, warnings = evaluator.targets.rows, list(evaluator.warnings)
@@ -242,9 +234,9 @@ def target_outcomes(
         values, draws = np.array(list(model.parameters.values())), None
         if uncertainty and uncertainty.draws is not None:
             draws = uncertainty.sample(values, _POSTERIOR_DRAWS, seed)
-        columns = intervals(evaluator.exact_function(list(model.parameters)), values, uncertainty, UNBOUNDED, draws)
-        if uncertainty and draws is None:
-            _within_ranges(columns, rows)
+        definitions = map(definition_of, rows["outcome"], rows["strategy"])
+        low, high = np.array([row.bounds if row else UNBOUNDED for row in definitions]).T
+        columns = intervals(evaluator.exact_function(list(model.parameters)), values, uncertainty, (low, high), draws)
     else:
         estimate, se = evaluator.simulated(None, size, (seed,))
         columns = {"estimate": estimate, "se": se, "lower": estimate * np.nan, "upper": estimate * np.nan}

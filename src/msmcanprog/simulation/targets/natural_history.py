@@ -11,7 +11,8 @@ from msmcanprog.base.parallel import in_order
 from msmcanprog.dynamics.grid import subdivided, time_grid
 from msmcanprog.model.people import covariate_names
 from msmcanprog.outcomes.definitions import TARGETS
-from msmcanprog.simulation.exact.outcomes import NeedsSimulationError, outflows_of, refuse_rough_or_non_markov
+from msmcanprog.simulation.exact.limits import NeedsSimulationError, refuse_rough_or_non_markov
+from msmcanprog.simulation.exact.timelines import outflows_of
 from msmcanprog.simulation.micro.batches import BATCHES, with_each_left_out
 from msmcanprog.simulation.micro.cohort import CohortBlock, blocks_of, draw_block, lives_of
 from msmcanprog.simulation.micro.tally import dwell_times
@@ -128,7 +129,7 @@ class NaturalHistory:
             if self.from_onset and stay.onset is not None:
                 fresh, onset = stay.take(np.flatnonzero(stay.onset == stay.start)), np.zeros(len(block))
                 onset[fresh.person] = fresh.start
-                sojourn = block.lives.symptoms_but_for_death(block.crowd, fresh) - onset
+                sojourn = block.lives.symptoms_but_for_death(block.people, fresh) - onset
                 person = np.flatnonzero(np.isfinite(sojourn))
                 cell = cells(person, onset[person])[1]
                 sums[f.sojourns + f.ONSETS_AHEAD] += binned(cell)
@@ -139,7 +140,7 @@ class NaturalHistory:
             if move.onset is not None and roles.clinical[move.target]:
                 sums[f.sojourns + f.ENDED_SOJOURNS] += binned(cell, move.time - move.onset)
             if "dwell_time" in self.ratios.outcomes and move.onset is None and roles.preclinical[move.target]:
-                dwell = dwell_times(block.lives, block.crowd, move)
+                dwell = dwell_times(block.lives, block.people, move)
                 sums[f.LESION_ONSETS] += binned(cell, dwell > 0)
                 sums[f.DWELL_TIMES] += binned(cell, dwell)
         if self.ratios.outcomes & {"lesion_prevalence", "lesion_count"}:

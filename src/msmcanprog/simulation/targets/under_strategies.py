@@ -13,7 +13,8 @@ from msmcanprog.base.errors import suggest
 from msmcanprog.base.progress import Progress
 from msmcanprog.outcomes.definitions import simulated_row
 from msmcanprog.simulation import measures
-from msmcanprog.simulation.exact.outcomes import ExactStudy, NeedsSimulationError
+from msmcanprog.simulation.exact.limits import NeedsSimulationError
+from msmcanprog.simulation.exact.outcomes import ExactStudy
 from msmcanprog.simulation.micro.batches import with_each_left_out
 from msmcanprog.simulation.scenario.study import Study
 from msmcanprog.simulation.sums import simulated_sums

@@ -56,7 +56,7 @@ def arms_of(study: Study) -> dict[str, float]:
 def randomise(study: Study, lives: Lives, stream: tuple[int, ...], span: tuple[int, int]) -> Participants:
     """Recruit a block of people, whose `span` is its first person and its size, and give each an arm."""
     block, plan, arms = draw_block(study, lives, stream, *span), study.scenario.trial, arms_of(study)
-    keys, names = block.crowd.keys, list(study.scenario.strategies)
+    keys, names = block.people.keys, list(study.scenario.strategies)
     delay = plan.recruitment * uniform(keys, "recruited")
     if study.cohort.year is not None:
         block = replace(block, birth=study.cohort.year - block.entry + delay)
@@ -198,7 +198,7 @@ def _table(people: Participants) -> pd.DataFrame:
         table[columns.known] = (first & (study.model.spec.entry is None)).astype(int)
     for marker in block.lives.layout.markers:
         draws = uniform(block.visit_keys(person, time), "marker", marker.column)
-        covariates = block.crowd.columns[:, person]
+        covariates = block.people.columns[:, person]
         table[marker.column] = marker.draw_in_states(screened_in[order][kept], draws, block.lives.theta, covariates)
     return with_covariates(table, block.covariates.take(person))
 

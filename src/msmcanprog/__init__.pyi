@@ -1,0 +1,40 @@
+# The public names. Editors and type checkers read this list, and so does `__init__.py`.
+from . import outcomes as outcomes, plots as plots, ttepe as ttepe, uncertainty as uncertainty
+from .base.errors import DataWarning as DataWarning, FitWarning as FitWarning, InputError as InputError
+from .bayes.fit import fit_bayes as fit_bayes
+from .bayes.priors import Priors as Priors
+from .calibration.calibrate import calibrate as calibrate, prior_coverage as prior_coverage
+from .calibration.informed_priors import informed_priors as informed_priors
+from .calibration.prior_checks import cohort_size as cohort_size
+from .calibration.result import Calibration as Calibration
+from .diagnostics.curves import incidence_curves as incidence_curves
+from .diagnostics.expected import observed_expected as observed_expected
+from .diagnostics.goodness import GoodnessOfFit as GoodnessOfFit, goodness_of_fit as goodness_of_fit
+from .diagnostics.influence import influence as influence
+from .diagnostics.profile import Profile as Profile, profile as profile
+from .fitting.bootstrap import bootstrap as bootstrap
+from .fitting.check import Check as Check, check as check
+from .fitting.compare import compare as compare, likelihood_ratio_test as likelihood_ratio_test
+from .fitting.fit import fit as fit
+from .fitting.loglik import LogLikelihood as LogLikelihood, log_likelihood as log_likelihood
+from .fitting.result import Fit as Fit
+from .model.hazards import HazardFamily as HazardFamily, register_hazard as register_hazard
+from .model.model import Model as Model, preset as preset
+from .panel.wide import to_visits as to_visits
+from .prediction.hidden_states import (
+    HiddenStates as HiddenStates,
+    hidden_states as hidden_states,
+    personal_risk as personal_risk,
+)
+from .prediction.predict import Predictions as Predictions, predict as predict
+from .prediction.transition_probabilities import transition_probabilities as transition_probabilities
+from .report.write import write_report as write_report
+from .simulation.exact.outcomes import exact_outcomes as exact_outcomes
+from .simulation.micro.histories import LifeHistories as LifeHistories, life_histories as life_histories
+from .simulation.result import Simulation as Simulation
+from .simulation.simulate import simulate as simulate
+from .simulation.targets.evaluate import target_function as target_function, target_outcomes as target_outcomes
+from .simulation.trials.power import trial_power as trial_power
+from .simulation.trials.trial import trial as trial
+
+__version__: str
