@@ -89,15 +89,16 @@ def test_the_bootstrap_matches_resampling_by_hand_and_counts_clusters_once(fit, 
     assert hazard["upper"][0] == pytest.approx(np.exp(found.summary()["upper"][0]), rel=1e-3)
 
 
-def test_a_saved_bootstrap_keeps_its_intervals_until_it_is_resampled(fit, tmp_path):
+def test_a_first_release_bootstrap_keeps_its_quantiles_until_it_is_resampled(fit, tmp_path):
     found, path = mcp.bootstrap(fit, TABLE, replicates=50), tmp_path / "fit.json"
     ends = np.quantile(found.draws, [0.025, 0.975], axis=0, method="median_unbiased").T
     np.testing.assert_allclose(found.summary()[["lower", "upper"]], ends)
     content = found.to_dict()
-    content["parameters"]["death.x"]["lower"] += 0.01
+    del content["covariance"]["quantile_rule"]
     path.write_text(json.dumps(content, sort_keys=True))
     mcp.Fit.load(path).save(path)
-    assert mcp.Fit.load(path).to_dict() == content
+    as_released = np.quantile(found.draws, [0.025, 0.975], axis=0).T
+    np.testing.assert_allclose(mcp.Fit.load(path).summary()[["lower", "upper"]], as_released)
     np.testing.assert_allclose(mcp.bootstrap(path, TABLE, replicates=50).summary()[["lower", "upper"]], ends)
 
 
