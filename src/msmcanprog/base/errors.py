@@ -3,7 +3,7 @@
 import difflib
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from numbers import Integral
 from pathlib import Path
 
@@ -36,6 +36,12 @@ def suggest(wrong: object, valid: Iterable[object]) -> str:
     nearest = difflib.get_close_matches(str(wrong).lower(), by_lower_case, n=1, cutoff=0.55)
     guess = f"Did you mean '{by_lower_case[nearest[0]]}'? " if nearest else ""
     return f"{guess}Choose from: {listing(names, most=30)}."
+
+
+def require_one_of(name: object, valid: Collection[object], fault: str) -> None:
+    """Refuse a name that is not `valid`. `fault` is what the message says before the name, such as "Unknown state"."""
+    if name not in valid:
+        raise InputError(f"{fault} '{name}'. {suggest(name, valid)}")
 
 
 def counted(number: int, noun: str) -> str:

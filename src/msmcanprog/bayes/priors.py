@@ -16,7 +16,7 @@ from jax import Array
 from scipy import special
 
 from msmcanprog.base.arrays import Floats, Numbers, Scalar
-from msmcanprog.base.errors import InputError, listing, suggest
+from msmcanprog.base.errors import InputError, listing, require_one_of
 from msmcanprog.base.files import FilePath
 from msmcanprog.model.design import Design
 from msmcanprog.model.distributions import continuous
@@ -273,8 +273,7 @@ def set_by(priors: Priors, design: Design) -> set[str]:
     with naming_file(priors.path), jax.enable_x64(True):
         names = list(flattened(priors._transformed(priors._medians)))
         for name in names:
-            if name not in design.names and name not in aliases:
-                raise InputError(f"unknown parameter '{name}'. {suggest(name, [*design.names, *aliases])}")
+            require_one_of(name, [*design.names, *aliases], "unknown parameter")
         # Parameters that are constrained to be equal are known by the first of them.
         first = {name: design.equal_to[canonical(spec, name)][0] for name in [*names, *spec.constraints.fixed]}
         taken = [first[name] for name in names]

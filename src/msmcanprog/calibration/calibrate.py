@@ -12,7 +12,7 @@ from scipy.special import chdtrc
 
 from msmcanprog.base.arrays import Floats
 from msmcanprog.base.checkpoint import Checkpoint
-from msmcanprog.base.errors import InputError, announced, check_whole, listing, suggest
+from msmcanprog.base.errors import InputError, announced, check_whole, listing, require_one_of
 from msmcanprog.base.executor import Executor, Scheduler
 from msmcanprog.base.files import FilePath
 from msmcanprog.base.jobs import attempt
@@ -200,8 +200,7 @@ def calibrate(
         parameter  estimate
     0  death.rate       0.1
     """
-    if method not in METHODS:
-        raise InputError(f"Unknown method '{method}'. {suggest(method, METHODS)}")
+    require_one_of(method, METHODS, "Unknown method")
     sampling = Sampling(draws, chains, warmup, seed)
     check_whole("runs", runs, 50, optional=True)
     if method in ("nuts", "emulator"):

@@ -12,7 +12,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from msmcanprog.base.arrays import Flags, Floats, Integers
-from msmcanprog.base.errors import InputError, announced, suggest
+from msmcanprog.base.errors import InputError, announced, require_one_of
 from msmcanprog.diagnostics.arms import deaths_by_arm
 from msmcanprog.model.model import ModelSource, as_model
 from msmcanprog.model.roles import Roles, screening_roles
@@ -174,8 +174,7 @@ def observed_expected(
         The groups are named by `round`, by `age_from` and `age_to`, by `arm`, or by `follow_up_from` and
         `follow_up_to`. Counts by arm also have the `time_at_risk`.
     """
-    if by not in _MARGINS:
-        raise InputError(f"Unknown 'by': '{by}'. {suggest(by, _MARGINS)}")
+    require_one_of(by, _MARGINS, "Unknown 'by':")
     by_arm = "arm" in _MARGINS[by]
     if arm is not None and not by_arm:
         raise InputError("'arm' is for deaths by arm. Give by='arm' or by='follow_up' too.")

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from msmcanprog.base.arrays import Flags, Floats, Integers, expand
-from msmcanprog.base.errors import InputError, suggest
+from msmcanprog.base.errors import InputError, require_one_of
 from msmcanprog.dynamics.grid import cut_at, cut_times, event_times, split_evenly
 from msmcanprog.likelihood.forward import Slots
 from msmcanprog.model.layout import Layout
@@ -58,8 +58,7 @@ class Grid:
 
 def check_scheme(rule: str, step: float | None) -> None:
     """Refuse a `rule` or a `step` that a user got wrong."""
-    if rule not in RULES:
-        raise InputError(f"Unknown rule '{rule}'. {suggest(rule, RULES)}")
+    require_one_of(rule, RULES, "Unknown rule")
     if step is not None and not (isinstance(step, Real) and 0 < float(step) < np.inf):
         raise InputError(f"The step must be a time above 0, not {step!r}.")
 

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from msmcanprog.base.arrays import Floats
-from msmcanprog.base.errors import InputError, listing, suggest
+from msmcanprog.base.errors import InputError, listing, require_one_of
 from msmcanprog.model import parameters
 from msmcanprog.model.constraints import Constrained, HeldProbabilities
 from msmcanprog.model.formulas import Encoding
@@ -153,8 +153,7 @@ class Design:
         """
         given = parameters.flattened(values or {})
         for name in given:
-            if name not in self.equal_to:
-                raise InputError(f"Unknown parameter '{name}'. {suggest(name, self.names)}")
+            require_one_of(name, self.names, "Unknown parameter")
         ordered: list[Any] = []
         for name in self.names:
             tied = [given[other] for other in self.equal_to[name] if other in given]

@@ -12,7 +12,7 @@ from functools import reduce
 
 import numpy as np
 
-from msmcanprog.base.errors import InputError, suggest
+from msmcanprog.base.errors import InputError, require_one_of
 
 QUOTED = r"""`[^`]*`|'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*\""""
 """A name in backticks, or a text. One pattern finds both, because each may hold the other's marks."""
@@ -113,8 +113,7 @@ def _operands(node: ast.expr) -> list[ast.expr]:
         return [node.left, *node.comparators]
     if isinstance(node, ast.Call):
         called = ast.unparse(node.func)
-        if called not in _CALLS:
-            raise InputError(f"a formula cannot call '{called}'. {suggest(called, _CALLS)}")
+        require_one_of(called, _CALLS, "a formula cannot call")
         # Arguments that begin with an underscore are formulaic's own, and would replace what a fit learnt.
         if all(option.arg and not option.arg.startswith("_") for option in node.keywords):
             return [*node.args, *(option.value for option in node.keywords)]

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from msmcanprog.base.arrays import Floats
-from msmcanprog.base.errors import InputError, listing, suggest
+from msmcanprog.base.errors import InputError, listing, require_one_of
 from msmcanprog.model import expressions, transform_keys, transforms
 from msmcanprog.model.terms import parse
 
@@ -96,8 +96,7 @@ def encode(formula: str, encoding: Encoding, frame: CovariateValues) -> Floats:
         if name in encoding.terms:
             raise InputError(f"'{name}' must be a number, not '{frame[name].iloc[0]}'.")
         for level in frame[name].unique():
-            if level not in encoding.levels.get(name, [level]):
-                raise InputError(f"'{name}' has no level '{level}'. {suggest(level, encoding.levels[name])}")
+            require_one_of(level, encoding.levels.get(name, [level]), f"'{name}' has no level")
 
     def apply_saved(call: ast.Call, arguments: list[object], options: dict[str, object]) -> object:
         saved = transform_keys.saved_state(call, variables(formula), encoding.transforms)

@@ -10,7 +10,7 @@ from pathlib import Path
 from types import MappingProxyType
 from typing import Any, Protocol
 
-from msmcanprog.base.errors import InputError, listing, suggest
+from msmcanprog.base.errors import InputError, listing, require_one_of
 from msmcanprog.base.files import FilePath, json_text, plain, write_text
 from msmcanprog.model import parameters
 from msmcanprog.model.formulas import Encoding
@@ -263,8 +263,7 @@ def as_model(source: ModelSource) -> Model:
 def preset_path(name: str) -> Path:
     """The model file of a preset."""
     names = sorted(path.stem for path in _PRESETS.glob("*.toml"))
-    if name not in names:
-        raise InputError(f"Unknown preset '{name}'. {suggest(name, names)}")
+    require_one_of(name, names, "Unknown preset")
     return _PRESETS / f"{name}.toml"
 
 

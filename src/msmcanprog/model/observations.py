@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from msmcanprog.base.arrays import Flags, Floats, Integers, Numbers, library_of
-from msmcanprog.base.errors import InputError, suggest
+from msmcanprog.base.errors import require_one_of
 from msmcanprog.base.randomness import category
 from msmcanprog.model.predictor import Covariates, Predictor, Theta, log_shares
 
@@ -170,8 +170,7 @@ class Marker(ObservationFamily):
 
 def marker_family(name: str) -> type[Marker]:
     """The subclass of `Marker` that has this name."""
-    if name not in _MARKER_FAMILIES:
-        raise InputError(f"unknown family '{name}'. {suggest(name, _MARKER_FAMILIES)}")
+    require_one_of(name, _MARKER_FAMILIES, "unknown family")
     return _MARKER_FAMILIES[name]
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from msmcanprog.base.arrays import Flags, Floats
-from msmcanprog.base.errors import InputError, suggest
+from msmcanprog.base.errors import InputError, require_one_of
 from msmcanprog.model import formulas
 from msmcanprog.model.design import Design
 from msmcanprog.model.formulas import Encoding
@@ -53,8 +53,7 @@ def people_frame(model: Model, covariates: Mapping[str, object], kinds: Sequence
     """Columns of covariates as a user gave them, checked against what the model uses."""
     known = covariate_names(model)
     for name in covariates:
-        if name not in known:
-            raise InputError(f"The model has no covariate '{name}'. {suggest(name, known)}")
+        require_one_of(name, known, "The model has no covariate")
     for name, block in covariate_names(model, kinds).items():
         if name not in covariates:
             raise InputError(f"Give a value for the covariate '{name}', {block.reason_for(name)}.")

@@ -9,7 +9,7 @@ from typing import Annotated, Any, ClassVar, Literal, NamedTuple, Self, TypeVar
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 
-from msmcanprog.base.errors import InputError, suggest
+from msmcanprog.base.errors import InputError, require_one_of
 from msmcanprog.model.hazards import HazardFamily, check_family, family_named, option_names, options_of
 from msmcanprog.model.observations import marker_family
 from msmcanprog.model.tabulated import RelativeSurvival
@@ -65,8 +65,7 @@ class Section(BaseModel):
         """Raise for a key that is neither a field nor one of `also`."""
         keys = [field.alias or name for name, field in cls.model_fields.items() if not field.exclude] + list(also)
         for key in given:
-            if key not in keys:
-                raise ValueError(f"unknown key '{key}'. {suggest(key, keys)}")
+            require_one_of(key, keys, "unknown key")
 
     @classmethod
     def prepare(cls, given: Mapping[str, object]) -> Mapping[str, object]:

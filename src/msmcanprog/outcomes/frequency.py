@@ -7,7 +7,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from msmcanprog.base.arrays import Floats
-from msmcanprog.base.errors import InputError, suggest
+from msmcanprog.base.errors import InputError, require_one_of
 from msmcanprog.outcomes.events import Events, age_ranges, tidy
 from msmcanprog.outcomes.intervals import proportion, rate, ratio
 from msmcanprog.tables.read import TableSource
@@ -78,8 +78,7 @@ def prevalence(
     >>> outcomes.prevalence(people, start="onset", censor="death", ages=[50, 60, 70])["estimate"].tolist()
     [0.25, 0.5]
     """
-    if method not in _METHODS:
-        raise InputError(f"Unknown method '{method}'. {suggest(method, _METHODS)}")
+    require_one_of(method, _METHODS, "Unknown method")
     if at is not None and method != "cross_sectional":
         raise InputError("'at' gives each person one observation. Use it with method='cross_sectional'.")
     events, ranges = Events(table, (start, censor), person), age_ranges(ages)

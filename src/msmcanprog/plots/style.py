@@ -7,7 +7,7 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.container import Container
 
-from msmcanprog.base.errors import InputError, listing, suggest
+from msmcanprog.base.errors import InputError, listing, require_one_of
 
 # Okabe and Ito's palette, which the colour-blind can tell apart, then more from Paul Tol's.
 _COLOURS = "#0072b2 #d55e00 #009e73 #cc79a7 #e69f00 #56b4e9 #555555 #882255 #999933 #332288 #44aa99 #bbbbbb"
@@ -63,8 +63,7 @@ def require(table: pd.DataFrame, columns: Sequence[str], source: str) -> None:
 
 def chosen(table: pd.DataFrame, column: str, wanted: Hashable) -> pd.DataFrame:
     """Give the rows that have the wanted value in this column. If there are none, the error suggests a value."""
-    if wanted not in set(table[column]):
-        raise InputError(f"There is no {column} '{wanted}'. {suggest(wanted, table[column].unique())}")
+    require_one_of(wanted, dict.fromkeys(table[column]), f"There is no {column}")
     return table[table[column] == wanted]
 
 

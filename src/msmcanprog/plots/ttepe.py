@@ -5,7 +5,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from msmcanprog.base.errors import InputError, suggest
+from msmcanprog.base.errors import require_one_of
 from msmcanprog.plots.style import axes, bands, chosen, colour, legend, require
 from msmcanprog.ttepe.result import Result
 
@@ -39,8 +39,7 @@ def ttepe_curve(result: Result, curve: str = "prevalence", *, ax: Axes | None = 
     matplotlib.axes.Axes
         The axes that were drawn on.
     """
-    if curve not in _CURVES:
-        raise InputError(f"Unknown curve '{curve}'. {suggest(curve, _CURVES)}")
+    require_one_of(curve, _CURVES, "Unknown curve")
     key, *labels = _CURVES[curve]
     ax = bands(axes(ax, *labels), getattr(result, curve)(), key, ["stratum"])
     ax.set_ylim(bottom=0)

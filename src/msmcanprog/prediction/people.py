@@ -8,7 +8,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from msmcanprog.base.arrays import Floats
-from msmcanprog.base.errors import InputError, suggest
+from msmcanprog.base.errors import InputError, require_one_of
 from msmcanprog.model.model import Model
 from msmcanprog.model.people import covariate_names, design_without_visits, encode_people, typed_column
 from msmcanprog.tables.cells import required_numbers
@@ -31,8 +31,7 @@ def people_table(model: Model, covariates: CovariateSource) -> Table:
         return table
     given = {} if covariates is None else dict(covariates)
     for name in given:
-        if name not in known:
-            raise InputError(f"The model has no covariate '{name}'. {suggest(name, known)}")
+        require_one_of(name, known, "The model has no covariate")
     lists = {name: list(value) if np.ndim(value) else [value] for name, value in given.items()}
     count = max(map(len, lists.values()), default=1)
     if not count or any(len(values) not in (1, count) for values in lists.values()):

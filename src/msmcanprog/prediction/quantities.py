@@ -15,7 +15,7 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from msmcanprog.base.arrays import Flags, Floats
-from msmcanprog.base.errors import InputError, listing, suggest
+from msmcanprog.base.errors import InputError, listing, require_one_of
 from msmcanprog.dynamics.rates import baseline_at, branch_rates
 from msmcanprog.model.layout import Layout
 from msmcanprog.model.model import Model
@@ -66,8 +66,7 @@ def state_mask(model: Model, states: States) -> Flags:
     """The named states. A screen-detected state stands for all its hidden phases, of which it is itself the first."""
     names = (states,) if isinstance(states, str) or not np.ndim(states) else tuple(states)
     for name in names or ("",):
-        if name not in model.states:
-            raise InputError(f"Unknown state '{name}'. {suggest(name, model.states)}")
+        require_one_of(name, model.states, "Unknown state")
     phases = [name for name, phase in model.spec.phases.items() if phase.detected in names]
     return model.space.mask((*names, *phases))
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from msmcanprog.base.arrays import Floats
-from msmcanprog.base.errors import InputError, suggest
+from msmcanprog.base.errors import InputError, require_one_of
 from msmcanprog.base.result import BaseResult
 from msmcanprog.simulation import measures
 from msmcanprog.simulation.frontier import frontier_table
@@ -85,8 +85,7 @@ class Simulation(BaseResult):
         return self._with_warnings(pd.DataFrame(rows, columns=["strategy", "outcome", *keys, *self._columns]))
 
     def _overall(self, strategy: str) -> measures.Measure:
-        if strategy not in self._sums:
-            raise InputError(f"Unknown strategy '{strategy}'. {suggest(strategy, self._sums)}")
+        require_one_of(strategy, self._sums, "Unknown strategy")
         return lambda sums: measures.overall(sums[strategy], self._names[strategy], np)
 
     def _caveat(self, strategy: str, outcome: str) -> str:
@@ -187,8 +186,7 @@ class Simulation(BaseResult):
         cost = cost or next((name for name in ("extra_costs", "all_tests") if name in shared), "screens")
         effect = effect or ("qalys_gained" if "qalys_gained" in shared else "life_years_gained")
         for name in (cost, effect):
-            if name not in shared:
-                raise InputError(f"Not every strategy has the outcome '{name}'. {suggest(name, shared)}")
+            require_one_of(name, shared, "Not every strategy has the outcome")
         return cost, effect
 
     def _draws_of(self, strategy: str, outcome: str) -> "Draws":
@@ -196,8 +194,7 @@ class Simulation(BaseResult):
         if self._draws is None:
             raise InputError("This needs draws of the parameters. Simulate with draws=1000.")
         self._overall(strategy)  # It refuses an unknown strategy.
-        if outcome not in self._names[strategy]:
-            raise InputError(f"'{strategy}' has no outcome '{outcome}'. {suggest(outcome, self._names[strategy])}")
+        require_one_of(outcome, self._names[strategy], f"'{strategy}' has no outcome")
         return self._draws
 
     def _drawn(self, strategy: str, outcome: str) -> Floats:

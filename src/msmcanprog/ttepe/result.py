@@ -8,7 +8,7 @@ import pandas as pd
 from scipy.special import chdtrc
 
 from msmcanprog.base.arrays import Floats, Integers
-from msmcanprog.base.errors import InputError, suggest
+from msmcanprog.base.errors import InputError, require_one_of
 from msmcanprog.base.intervals import INTERVAL, POSITIVE, SHARE, UNBOUNDED, Z_95, Bounds
 from msmcanprog.base.result import BaseResult
 from msmcanprog.fitting.uncertainty import Uncertainty, intervals
@@ -240,8 +240,7 @@ class Result(BaseResult):
         pandas.DataFrame
             One row, or a row for each `stratum` and `birth_year` or `age`: `cells`, `statistic`, `df` and `p_value`.
         """
-        if by not in _MARGINS:
-            raise InputError(f"Unknown 'by': '{by}'. {suggest(by, _MARGINS)}")
+        require_one_of(by, _MARGINS, "Unknown 'by':")
         if not self._layout.cells.has_counts:
             raise InputError("A chi-square needs counts. Add a 'population' column.")
         cells = self.cells().dropna(subset="fitted").query("fitted > 0 or rate > 0")

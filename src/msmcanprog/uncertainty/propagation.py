@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from msmcanprog.base.checkpoint import Checkpoint
-from msmcanprog.base.errors import InputError, announced, listing, suggest
+from msmcanprog.base.errors import InputError, announced, listing, require_one_of
 from msmcanprog.base.executor import Executor, Scheduler
 from msmcanprog.base.files import FilePath
 from msmcanprog.base.result import BaseResult
@@ -72,8 +72,7 @@ class Analysis(BaseResult):
             A row for each uncertain `input`, by falling `share`. The shares of correlated inputs overlap.
         """
         outcome = self.outputs.columns[0] if outcome is None else outcome
-        if outcome not in self.outputs:
-            raise InputError(f"Unknown outcome '{outcome}'. {suggest(outcome, self.outputs.columns)}")
+        require_one_of(outcome, self.outputs.columns, "Unknown outcome")
         groups = {name: [name] for name in self._uncertain}
         return variance_explained(self.inputs, self.outputs[outcome].to_numpy(), groups)
 

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import expit, logit, ndtri
 
 from msmcanprog.base.arrays import Floats
-from msmcanprog.base.errors import InputError, suggest
+from msmcanprog.base.errors import InputError, require_one_of
 from msmcanprog.base.intervals import Z_95
 from msmcanprog.model.distributions import KINDS, continuous
 
@@ -36,8 +36,8 @@ def _published(name: str, given: Mapping[str, Any], warnings: list[str]) -> Quan
     values = [given.get(key) for key in ("lower", "estimate", "upper")]
     if not _all_numbers(values) or not np.all(np.diff(np.array(values, float)) > 0):
         raise InputError(f"{name}: give 'lower', 'estimate' and 'upper' as numbers, in rising order.")
-    if (scale := given.get("scale", "log" if given["lower"] > 0 else "linear")) not in _SCALES:
-        raise InputError(f"{name}: unknown scale '{scale}'. {suggest(scale, _SCALES)}")
+    scale = given.get("scale", "log" if given["lower"] > 0 else "linear")
+    require_one_of(scale, _SCALES, f"{name}: unknown scale")
     forward, inverse = _SCALES[scale]
     with np.errstate(all="ignore"):
         low, middle, high = forward(np.array(values, float))
@@ -59,8 +59,8 @@ def quantile_function(name: str, given: object, warnings: list[str]) -> Quantile
     """Read one stated distribution. Anything that looks unintended is added to `warnings`."""
     if not isinstance(given, Mapping) or not given:
         raise InputError(f"{name}: give a distribution, such as {{ normal = [0, 1] }}, not {given!r}.")
-    for key in given.keys() - {*KINDS, *_CORNERS, *_PUBLISHED}:
-        raise InputError(f"{name}: unknown key '{key}'. {suggest(key, [*KINDS, *_CORNERS, *_PUBLISHED])}")
+    for key in given:
+        require_one_of(key, [*KINDS, *_CORNERS, *_PUBLISHED], f"{name}: unknown key")
     if given.keys() <= set(_PUBLISHED):
         return _published(name, given, warnings)
     if (kind := next(iter(given))) not in _CORNERS or len(given) > 1:

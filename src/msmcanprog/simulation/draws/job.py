@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from msmcanprog.base.arrays import Floats
-from msmcanprog.base.errors import InputError, listing, suggest
+from msmcanprog.base.errors import InputError, listing, require_one_of
 from msmcanprog.base.jobs import Fallible, Portable
 from msmcanprog.base.progress import Progress
 from msmcanprog.bayes.priors import model_values, named_tables
@@ -36,8 +36,7 @@ def inputs_of(source: ModelSource, study: Study) -> Inputs:
     with naming_file(study.path):
         stated = dict(named_tables(given.parameters))
         for name in stated:
-            if name not in valid:
-                raise InputError(f"uncertainty.parameters: unknown parameter '{name}'. {suggest(name, valid)}")
+            require_one_of(name, valid, "uncertainty.parameters: unknown parameter")
         own = {key: distribution.content() for key, distribution in study.inputs.items()}
         inputs = Inputs(source, stated, own, correlations=given.correlations)
         same = [design.equal_to.get(name := canonical(study.model.spec, each), [name])[0] for each in inputs._uncertain]
@@ -87,8 +86,8 @@ class DrawJob(Fallible[tuple[int, dict[str, float]]]):
         self.recalibrate = None
         if given.recalibrate:
             free = [canonical(study.model.spec, name) for name in given.recalibrate.parameters]
-            for name in set(free) - known.keys():
-                raise InputError(f"uncertainty.recalibrate: unknown parameter '{name}'. {suggest(name, known)}")
+            for name in free:
+                require_one_of(name, known, "uncertainty.recalibrate: unknown parameter")
             targets = _RecalibrationTargets(study, given.recalibrate.targets)
             value, se = targets.evaluator.targets.observed()
             self.recalibrate = matching(targets, value, {name: known[name] for name in free}, se=se)

@@ -8,7 +8,7 @@ from typing import Annotated, Any, Self
 
 from pydantic import Field, PrivateAttr, model_validator
 
-from msmcanprog.base.errors import InputError, suggest
+from msmcanprog.base.errors import InputError, require_one_of, suggest
 from msmcanprog.base.files import FilePath
 from msmcanprog.model.distributions import Continuous, continuous, is_distribution
 from msmcanprog.model.model import read_document
@@ -146,8 +146,7 @@ class Scenario(Section):
             ("control", [self.trial.control] if self.trial.control else [], arms),
         ]:
             for name in names:
-                if name not in valid:
-                    raise ValueError(f"trial.{key}: unknown name '{name}'. {suggest(name, valid)}")
+                require_one_of(name, valid, f"trial.{key}: unknown name")
         return self
 
     @model_validator(mode="after")
