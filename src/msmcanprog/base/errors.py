@@ -62,11 +62,11 @@ def missing_extra(what: str, extra: str) -> InputError:
     return InputError(f'{what} needs an extra. Run: pip install "msmcanprog[{extra}]"')
 
 
-def announced(messages: Iterable[str]) -> tuple[str, ...]:
-    """Issue each distinct message as a FitWarning, and return them for the result to keep."""
+def announced(messages: Iterable[str], category: type[Warning] = FitWarning) -> tuple[str, ...]:
+    """Issue each distinct message as a warning, and return them for the result to keep."""
     distinct = tuple(dict.fromkeys(messages))
     for message in distinct:
-        warn_caller(message, FitWarning)
+        warn_caller(message, category)
     return distinct
 
 

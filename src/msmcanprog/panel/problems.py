@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Literal
 
-from msmcanprog.base.errors import DataWarning, InputError, counted, warn_caller
+from msmcanprog.base.errors import DataWarning, InputError, announced, counted
 
 _MOST_SHOWN = 10
 
@@ -33,8 +33,7 @@ class Problems:
 
     def announce(self) -> None:
         """Issue the warnings, then raise the errors."""
-        for message in self.messages("warning"):
-            warn_caller(message, DataWarning)
+        announced(self.messages("warning"), DataWarning)
         if errors := self.messages("error"):
             if len(errors) > _MOST_SHOWN:
                 rest = counted(len(errors) - _MOST_SHOWN, "more error")

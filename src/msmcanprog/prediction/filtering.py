@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from msmcanprog.base.arrays import Floats, by_rank
-from msmcanprog.base.errors import DataWarning, InputError, warn_caller
+from msmcanprog.base.errors import DataWarning, InputError, announced
 from msmcanprog.base.parallel import in_order
 from msmcanprog.dynamics.grid import time_grid
 from msmcanprog.dynamics.rates import starting_chances
@@ -136,14 +136,13 @@ class ForwardFilter:
         self._kept: dict[int, FilteredHistories] = {}
         self.grid = time_grid(panel.design.layout, panel.path.since.min(), rows.time.max(), cells, cuts)
 
-    def warn_if_unsure(self, consequence: str) -> list[str]:
+    def warn_if_unsure(self, consequence: str) -> tuple[str, ...]:
         """Warn if any row is `unsure`, and give back what was said."""
         if not self.unsure.any():
-            return []
+            return ()
         people = self.panel.rows.count_people(self.unsure)
         message = f"{people} lack a covariate of a state that they might have been in. {consequence}"
-        warn_caller(message, DataWarning)
-        return [message]
+        return announced([message], DataWarning)
 
     def each(self, use: Callable[[FilteredHistories], Result]) -> list[Result]:
         """Apply `use` to a few thousand people at a time, so that memory stays flat. A small table is filtered once."""

@@ -107,8 +107,8 @@ class _PreparedVisits:
         self.warnings = [*caveats, *panel.warnings, *lacking]
         if self.unknown.any():
             people = panel.rows.count_people(self.unknown)
-            self.warnings.append(f"{people} have one row, of no one state. Add an [entry] to the model.")
-            warn_caller(self.warnings[-1], DataWarning)
+            message = f"{people} have one row, of no one state. Add an [entry] to the model."
+            self.warnings += announced([message], DataWarning)
 
     def aligned(self, values: Floats | Integers, missing: Flags, fill: float = np.nan) -> Floats | Integers:
         """The values of the panel's rows, laid out by the rows of the table as it was given."""

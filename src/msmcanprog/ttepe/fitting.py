@@ -99,8 +99,7 @@ def _fitted(layout: LexisLayout) -> Result:
 def _layout(data: TableSource, options: Mapping[str, object]) -> LexisLayout:
     chosen = parse(Options, options)
     layout = LexisLayout(read_cells(data, chosen.strata, chosen.per), chosen)
-    for message in layout.warnings:
-        warn_caller(message, DataWarning)
+    announced(layout.warnings, DataWarning)
     return layout
 
 
@@ -191,9 +190,7 @@ def scan(data: TableSource, ages: Iterable[int] | None = None, **options: object
     tables, said = [], set[str]()
     for age in ages:
         layout = LexisLayout(cells, parse(Options, options | {"eligible_from": age, "eligibility": chosen.curve}))
-        for message in set(layout.warnings) - said:
-            warn_caller(message, DataWarning)
-        said |= set(layout.warnings)
+        said.update(announced(set(layout.warnings) - said, DataWarning))
         result = _fitted(layout)
         overall = result.chi_square().iloc[0][["statistic", "df", "p_value"]] if cells.has_counts else {}
         tables.append(result.summary().assign(eligible_from=age, status=result.status, **overall))

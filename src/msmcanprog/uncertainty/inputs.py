@@ -14,7 +14,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.special import ndtr, ndtri
 
 from msmcanprog.base.arrays import Floats
-from msmcanprog.base.errors import DataWarning, InputError, announced, check_whole, listing, suggest, warn_caller
+from msmcanprog.base.errors import DataWarning, InputError, announced, check_whole, listing, suggest
 from msmcanprog.bayes.priors import named_tables
 from msmcanprog.fitting.result import fit_behind
 from msmcanprog.fitting.uncertainty import Uncertainty
@@ -194,8 +194,7 @@ class Inputs:
                 group, caveats = _estimated(source)
                 self._groups.append(group)
                 self._caveats = tuple(dict.fromkeys(self._caveats + caveats))
-        for message in self._warnings:
-            warn_caller(message, DataWarning)
+        announced(self._warnings, DataWarning)
         self._groups += _copulas(quantiles, correlations)
         self.names = tuple(dict.fromkeys(name for group in self._groups for name in group.names))
         self._uncertain = [name for group in self._groups for name in group.varying]
