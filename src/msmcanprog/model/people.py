@@ -41,11 +41,8 @@ def parse_covariate(model: Model, table: Table, column: pd.Series, name: str) ->
 
 def typed_column(model: Model, table: Table, name: str) -> Floats | pd.Categorical:
     """A covariate as the model's formulas expect it. A missing value is an error."""
-    column = table.column(name, "which the model needs")
-    values, _ = parse_covariate(model, table, column, name)
-    if (absent := pd.isna(values)).any():
-        row = column.index[absent][0]
-        raise InputError(f"{table.name}, row {row}: '{name}' is missing, or text among numbers. Mend it.")
+    values, _ = parse_covariate(model, table, table.column(name, "which the model needs"), name)
+    table.refuse(pd.isna(values), f"'{name}' is missing, or text among numbers. Mend it.")
     return values
 
 

@@ -28,9 +28,8 @@ class Events:
         self.n_people = len(self._first_rows)
 
     def refuse(self, bad: Flags, why: str) -> None:
-        if bad.any():
-            others = f" So it is in {bad.sum() - 1:,} more rows." if bad.sum() > 1 else ""
-            raise InputError(f"{self.table.name}, row {self.table.cells.index[bad.argmax()]}: {why}{others}")
+        others = f" So it is in {bad.sum() - 1:,} more rows." if bad.sum() > 1 else ""
+        self.table.refuse(bad, f"{why}{others}")
 
     def times(self, name: str | None, required: bool = False) -> Floats:
         """A column of times, by row. It is infinite where the event never happens."""

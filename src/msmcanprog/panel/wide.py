@@ -25,11 +25,6 @@ class _WideTable:
     def __init__(self, model: Model, table: Table, codes: Meanings) -> None:
         self.model, self.table, self.given = model, table, codes
 
-    def refuse(self, bad: Flags, why: str) -> None:
-        """Raise for the first of the `bad` rows, if there is one."""
-        if bad.any():
-            raise InputError(f"{self.table.name}, row {self.table.cells.index[bad.argmax()]}: {why}")
-
     def times(self, names: list[str], birth: str | None) -> dict[str, Floats]:
         """These columns as times in the model's unit. With a column of `birth`, they hold dates."""
         columns = [self.table.column(name, "which should hold times") for name in names]
@@ -39,7 +34,7 @@ class _WideTable:
             return {name: ages * self.model.spec.columns.per_year for name, ages in zip(names, found, strict=True)}
         parsed = {name: cells.numbers(self.table, column) for name, column in zip(names, columns, strict=True)}
         for name, (_, bad) in parsed.items():
-            self.refuse(bad, f"'{name}' is not a number. If these are dates, name the column of 'birth'.")
+            self.table.refuse(bad, f"'{name}' is not a number. If these are dates, name the column of 'birth'.")
         return {name: values for name, (values, _) in parsed.items()}
 
     def _meanings(self, name: str) -> dict[str, int]:
@@ -64,7 +59,7 @@ class _WideTable:
         for index, text in enumerate(texts):
             if cells.code_key(text) not in known:
                 mend = f"Say what it means, as in codes={{'{text}': '{self.model.states[0]}'}}."
-                self.refuse((indices == index) & ~np.isnan(at), f"'{name}' is '{text}', an unknown code. {mend}")
+                self.table.refuse((indices == index) & ~np.isnan(at), f"'{name}' is '{text}', an unknown code. {mend}")
         return np.array([*(known.get(cells.code_key(text), UNREAD) for text in texts), UNREAD])[indices]
 
 
@@ -160,9 +155,11 @@ def to_visits(
         mend = "Add one to observation.censored."
         raise InputError(f"The model needs a censored code for 'alive and undiagnosed'. {mend}")
     person, subjects = cells.labels(table.column(columns.subject, "which the model names as columns.subject"))
-    wide.refuse((person < 0) | pd.Series(person).duplicated().to_numpy(), f"give each row its own '{columns.subject}'.")
+    table.refuse(
+        (person < 0) | pd.Series(person).duplicated().to_numpy(), f"give each row its own '{columns.subject}'."
+    )
     times = wide.times(list(dict.fromkeys([entry, end, *observed])), birth)
-    wide.refuse(np.isnan(times[entry]), f"'{entry}' is missing. Mend it, or remove the row.")
+    table.refuse(np.isnan(times[entry]), f"'{entry}' is missing. Mend it, or remove the row.")
 
     parts = []  # Each part is one kind of visit: who has it, and everyone's time and code for it.
     latest, state = np.full(len(person), -np.inf), np.full(len(person), unexamined)
@@ -171,19 +168,19 @@ def to_visits(
     for name, result in observed.items():
         at = times[name]
         code = wide.codes(result, at)
-        wide.refuse(at < times[entry], f"'{name}' is before '{entry}'. Mend one.")
-        wide.refuse(at > times[end], f"'{name}' is after '{end}'. Mend one.")
+        table.refuse(at < times[entry], f"'{name}' is before '{entry}'. Mend one.")
+        table.refuse(at > times[end], f"'{name}' is after '{end}'. Mend one.")
         if name in events:
-            wide.refuse(np.isnan(at) != (code == UNREAD), f"give both '{name}' and '{result}', or neither.")
+            table.refuse(np.isnan(at) != (code == UNREAD), f"give both '{name}' and '{result}', or neither.")
             mend = f"Say what its values mean, as in codes={{'{result}': {{1: 'cancer_death'}}}}."
-            wide.refuse((code != UNREAD) & living[code] & ~space.timed[code], f"'{result}' is no exact event. {mend}")
+            table.refuse((code != UNREAD) & living[code] & ~space.timed[code], f"'{result}' is no exact event. {mend}")
         parts.append((np.flatnonzero(~np.isnan(at) | (code != UNREAD)), at, code))
         entered |= (at == times[entry]) & (code != UNREAD)
         # Someone who is diagnosed or dead stays so; anyone else was simply not examined at the end.
         lasting = (space.timed | space.detects)[code] & (at >= latest) & living[state]
         latest, state = np.where(lasting, at, latest), np.where(lasting, code, state)
     alive = living[state]
-    wide.refuse(alive & np.isnan(times[end]), f"'{end}' is missing, and there is no death. Give the last age seen.")
+    table.refuse(alive & np.isnan(times[end]), f"'{end}' is missing, and there is no death. Give the last age seen.")
     last = np.fmax.reduce([times[entry], *(np.where(code == UNREAD, np.nan, at) for _, at, code in parts)])
     parts.insert(0, (np.flatnonzero(~entered), times[entry], np.full(len(person), unexamined)))
     parts.append((np.flatnonzero(alive & (times[end] > last)), times[end], state))

@@ -75,10 +75,7 @@ def numbers(table: Table, column: pd.Series) -> tuple[Floats, Flags]:
 def required_numbers(table: Table, column: pd.Series) -> Floats:
     """Give the values of a column in which every cell must be a finite number."""
     values, _ = numbers(table, column)
-    if (bad := np.isnan(values)).any():
-        row = int(bad.argmax())
-        place, cell = column.index[row], column.iloc[row]
-        raise InputError(f"{table.name}, row {place}: '{column.name}' is '{cell}', not a number.")
+    table.refuse(np.isnan(values), "not a number.", column)
     return values
 
 

@@ -90,11 +90,8 @@ def ages(
     group = np.where(person < 0, -1 - np.arange(len(person)), person)
     born = pd.Series(given).groupby(group).transform("first").to_numpy()
     found = [(each - born) / DAYS_IN_A_YEAR for each in days]
-    for bad, why in (
-        (np.abs(given - born) > 0, "differs from an earlier row of the same subject"),
-        (np.isnan(born) & ~np.isnan(days).all(axis=0) & (person >= 0), "is missing, so there is no age"),
-        (np.any(np.array(found) < 0, axis=0), "is after another of the row's dates"),
-    ):
-        if bad.any():
-            raise InputError(f"{table.name}, row {birth.index[bad.argmax()]}: '{birth.name}' {why}. Mend it.")
+    table.refuse(np.abs(given - born) > 0, f"'{birth.name}' differs from an earlier row of the same subject. Mend it.")
+    has_dates = ~np.isnan(days).all(axis=0) & (person >= 0)
+    table.refuse(np.isnan(born) & has_dates, f"'{birth.name}' is missing, so there is no age. Mend it.")
+    table.refuse(np.any(np.array(found) < 0, axis=0), f"'{birth.name}' is after another of the row's dates. Mend it.")
     return found

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 import pandas as pd
 
+from msmcanprog.base.arrays import Flags
 from msmcanprog.base.errors import InputError, suggest
 
 MOST_BYTES = 2 * 10**9
@@ -51,6 +52,13 @@ class Table:
         if len(matches) > 1:
             raise InputError(f"{self.name}: {len(matches)} columns are named '{wanted}'. Rename all but one.")
         return self.cells.iloc[:, matches[0]]
+
+    def refuse(self, bad: Flags, why: str, column: pd.Series | None = None) -> None:
+        """Raise for the first of the `bad` rows, if there is one. With a `column`, its cell is quoted before `why`."""
+        if bad.any():
+            row = int(bad.argmax())
+            cell = "" if column is None else f"'{column.name}' is '{column.iloc[row]}', "
+            raise InputError(f"{self.name}, row {self.cells.index[row]}: {cell}{why}")
 
 
 def _folded(name: object) -> str:

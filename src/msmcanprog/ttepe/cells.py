@@ -2,7 +2,6 @@
 
 import re
 from dataclasses import dataclass
-from numbers import Real
 
 import numpy as np
 import pandas as pd
@@ -37,20 +36,14 @@ class Cells:
 
 def _numbers(table: Table, column: pd.Series) -> Floats:
     values, unreadable = parsing.numbers(table, column)
-    if unreadable.any():
-        row = int(unreadable.argmax())
-        raise InputError(
-            f"{table.name}, row {column.index[row]}: '{column.name}' is '{column.iloc[row]}', not a number. Mend it, "
-            "or empty it if it is suppressed."
-        )
+    table.refuse(unreadable, "not a number. Mend it, or empty it if it is suppressed.", column)
     return values
 
 
 def _whole_years(table: Table, name: str, why: str = "") -> Integers:
-    values = parsing.required_numbers(table, column := table.column(name, why))
+    values = parsing.required_numbers(table, table.column(name, why))
     if (bad := (values % 1 != 0) | (np.abs(values) > 1e6)).any():
-        row = int(bad.argmax())
-        raise InputError(f"{table.name}, row {column.index[row]}: '{name}' is {values[row]:g}. Give whole years.")
+        table.refuse(bad, f"'{name}' is {values[bad][0]:g}. Give whole years.")
     return values.astype(int)
 
 
@@ -58,12 +51,9 @@ def _long(table: Table, born: Integers) -> _Entries:
     """Read a table with a row for each cell. Its age may be given, or implied by the diagnostic year."""
     implied_ages = {name: _whole_years(table, name) - born for name in _YEAR_COLUMNS if table.has(name)}
     age = _whole_years(table, "age") if table.has("age") else next(iter(implied_ages.values()))
+    mend = "The method has one cell for each: drop one of the columns, and add up the cells."
     for name, implied in implied_ages.items():
-        if (differs := implied != age).any():
-            raise InputError(
-                f"{table.name}, row {table.cells.index[differs.argmax()]}: '{name}' is not birth_year + age. "
-                "The method has one cell for each: drop one of the columns, and add up the cells."
-            )
+        table.refuse(implied != age, f"'{name}' is not birth_year + age. {mend}")
     counts = table.has("diagnoses") and (table.has("population") or not table.has("rate"))
     if counts:
         table.column("population", "which counts need")
@@ -93,8 +83,6 @@ def _wide(table: Table, born: Integers, per: float | None) -> _Entries:
 
 def read_cells(source: TableSource, strata: str | None, per: float | None) -> Cells:
     """Read and check a table. `strata` names a column of groups, and `per` is what any rates are per."""
-    if per is not None and not (isinstance(per, Real) and 0 < float(per) < np.inf):
-        raise InputError(f"'per' must be a number above 0, not {per!r}.")
     table = read_table(source, _EXPECTED)
     parsing.refuse_thousands_points(table, "diagnoses", "population")
     born = _whole_years(table, "birth_year", "which TTEPE needs")
