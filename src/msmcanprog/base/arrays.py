@@ -1,8 +1,8 @@
 """The types of arrays, and the few operations on them that several folders share."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from types import ModuleType
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -42,6 +42,12 @@ def as_vector(values: Sequence[Scalar]) -> Array:
     if any(jnp.ndim(value) for value in values):
         raise InputError("Each parameter must be one number. For many sets of values, use jax.vmap.")
     return jnp.array(values, dtype=float)
+
+
+def in_numpy(function: Callable[..., object], *arguments: object) -> Any:
+    """Call a JAX function in 64 bits, whatever the caller's setting, and give its arrays as NumPy's."""
+    with jax.enable_x64(True):
+        return jax.device_get(function(*arguments))
 
 
 def require_64_bit() -> None:

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy import special
 
-from msmcanprog.base.arrays import Floats, Integers, Numbers, library_of
+from msmcanprog.base.arrays import Floats, Integers, Numbers, in_numpy, library_of
 from msmcanprog.bayes.priors import Priors
 from msmcanprog.optimize.compiling import quick_jit
 
@@ -89,8 +89,7 @@ class TransportMap(NamedTuple):
     def sample(self, count: int, *stream: int, widened: float = 1.0) -> tuple[Floats, Floats]:
         """Points on the working scale, and their log density but for a constant. `widened` multiplies the scores."""
         scores = np.random.default_rng(stream).standard_normal((count, len(self.centre)))
-        with jax.enable_x64(True):
-            points, log_jacobians = jax.device_get(_all_to_working(None, self, widened * scores))
+        points, log_jacobians = in_numpy(_all_to_working, None, self, widened * scores)
         return points, -np.sum(scores**2, axis=1) / 2 - log_jacobians
 
 

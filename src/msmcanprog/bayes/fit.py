@@ -11,7 +11,7 @@ from jax import Array
 from jax.tree_util import Partial
 from scipy.special import expit
 
-from msmcanprog.base.arrays import Floats, Numbers, Scalar
+from msmcanprog.base.arrays import Floats, Numbers, Scalar, in_numpy
 from msmcanprog.base.checkpoint import Checkpoint
 from msmcanprog.base.errors import InputError, announced
 from msmcanprog.base.files import FilePath
@@ -196,8 +196,7 @@ def fit_bayes(
     assessment.notes = dict.fromkeys(vague, "vague prior")
     assessment.compare_with_priors(priors, found, "data")
     centre = working_mean(priors, found)
-    with jax.enable_x64(True):
-        assessment.warnings += likelihood.caveats(np.asarray(theta(centre)))
+    assessment.warnings += likelihood.caveats(in_numpy(theta, centre))
     sample = PosteriorDraws(priors.names, found, assessment.notes)
     settings = {"method": "nuts", **asdict(sampling), **panel.description}
     loglik = posterior.loglik_at(centre)

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from scipy import special
 
@@ -63,8 +62,7 @@ def find_mode(
     coordinates = Coordinates(np.where(bounded, 0.0, priors.centre), scale, np.zeros(len(scale), bool))
     objective, settings = DifferencedObjective(cost_of_logits), SearchSettings(starts=2, seed=seed, max_iterations=500)
     try:
-        with jax.enable_x64(True):
-            optimum = minimize(objective, priors.names, coordinates, settings, first, progress)
+        optimum = minimize(objective, priors.names, coordinates, settings, first, progress)
     except NoFiniteStartError:
         raise InputError("The model has no finite value anywhere near the priors' centre. Check them.") from None
     point, slopes, _ = _from_logits(priors, optimum.values)

@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from msmcanprog.base.arrays import Floats
+from msmcanprog.base.arrays import Floats, in_numpy
 from msmcanprog.base.checkpoint import Checkpoint
 from msmcanprog.base.errors import InputError, check_whole, missing_extra
 from msmcanprog.base.parallel import in_order
@@ -106,8 +106,7 @@ class Posterior:
 
     def cost(self, working: Floats) -> tuple[float, Floats]:
         """The negative log posterior on the working scale, and its gradient."""
-        with jax.enable_x64(True):
-            value, gradient = jax.device_get(self._cost_and_gradient(None, working, self.loglik))
+        value, gradient = in_numpy(self._cost_and_gradient, None, working, self.loglik)
         return float(value), gradient
 
     def loglik_at(self, values: Floats) -> float:
@@ -128,8 +127,7 @@ class Posterior:
 
     def _at(self, transport: TransportMap, z: Floats) -> tuple[Floats, Floats, Floats]:
         """The point on the working scale, the potential there and its gradient, from code that is already compiled."""
-        with jax.enable_x64(True):
-            (working, log_jacobian), (slopes, jacobian_gradient) = jax.device_get(_with_slopes(None, transport, z))
+        (working, log_jacobian), (slopes, jacobian_gradient) = in_numpy(_with_slopes, None, transport, z)
         value, gradient = self.cost(working)
         with np.errstate(invalid="ignore"):
             return working, value - log_jacobian, gradient @ slopes - jacobian_gradient
@@ -214,8 +212,7 @@ class Posterior:
             code = compiled(run.lower(fresh, 1, arguments), quick=True)
 
         def onward(count: int, state: "HMCState") -> tuple["HMCState", Floats]:
-            with jax.enable_x64(True):
-                state, new = jax.device_get(code(state, count, arguments))
+            state, new = in_numpy(code, state, count, arguments)
             return state, new[:count]
 
         map_arrays = {f"frame.{name}": part for name, part in transport._asdict().items()}

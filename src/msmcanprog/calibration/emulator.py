@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from msmcanprog.base.arrays import Floats
+from msmcanprog.base.arrays import Floats, in_numpy
 from msmcanprog.base.errors import InputError, listing
 from msmcanprog.base.executor import Executor
 from msmcanprog.base.parallel import in_order
@@ -77,8 +77,7 @@ class _Emulator:
             own, random = _ARCHITECTURES[index], self._random(_TRIAL_BATCHES)
             weights = network.trained(own, self._untrained(own), self.scaling, train, self.steps // 8, 1e-2, random)
             self.executor.report(f"tried {own.layers} layers of {own.nodes} {own.activation} nodes")
-            with jax.enable_x64(True):
-                return float(network.loss(own, weights, self.scaling, *validation))
+            return float(in_numpy(network.loss, own, weights, self.scaling, *validation))
 
         if "shape" not in kept.arrays:
             scores = np.nan_to_num(list(in_order(score, tried.tolist(), self.executor.workers)), nan=np.inf)
@@ -97,8 +96,7 @@ class _Emulator:
         self.weights = jax.tree.unflatten(structure, [kept.arrays[key] for key in keys])
 
     def at(self, working: Floats) -> Floats:
-        with jax.enable_x64(True):
-            return np.asarray(network.emulate(self.architecture, self.weights, self.scaling, working))
+        return in_numpy(network.emulate, self.architecture, self.weights, self.scaling, working)
 
     def errors(self, points: Floats, first: int) -> Floats:
         """Its root mean square error at these points, by target, in standard errors.

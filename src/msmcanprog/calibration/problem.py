@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from msmcanprog.base.arrays import Floats
+from msmcanprog.base.arrays import Floats, in_numpy
 from msmcanprog.base.errors import InputError, listing
 from msmcanprog.base.executor import Executor
 from msmcanprog.base.jobs import Fallible
@@ -134,8 +134,7 @@ class ModelProblem(CalibrationProblem):
         if self.panel is not None and (lacking := [name for name in self.design.names if name not in self.names]):
             raise InputError(f"The visits need {listing(lacking)}. Give each a prior, or a value under [parameters].")
         self.theta = partial(model_theta, priors, self.design, self.names)
-        with jax.enable_x64(True):
-            self.evaluator = Evaluator(self.model_at(np.asarray(self.theta(priors._medians))), targets, scenario)
+        self.evaluator = Evaluator(self.model_at(in_numpy(self.theta, priors._medians)), targets, scenario)
         super().__init__(self.evaluator.targets, priors, seed)
         for _, part in self.evaluator.parts:
             part.study.theta()  # This raises an error that names any value that is lacking.
@@ -155,8 +154,7 @@ class ModelProblem(CalibrationProblem):
 
     def __call__(self, run: tuple[int, Floats]) -> Floats:
         number, point = run
-        with jax.enable_x64(True):
-            found = np.asarray(self._code(point))
+        found = in_numpy(self._code, point)
         if self.size is None:
             return found
         values = dict(zip(self.names, found.tolist(), strict=True))

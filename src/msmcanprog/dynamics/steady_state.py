@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from msmcanprog.base.arrays import Floats, Numbers
+from msmcanprog.base.arrays import Floats, Numbers, in_numpy
 from msmcanprog.dynamics.rates import rates_at
 from msmcanprog.model.layout import Layout
 from msmcanprog.model.model import Model
@@ -85,5 +85,4 @@ def means_of_people(
     count = len(time)
     # Repeating people up to one of a few sizes lets compiled code be reused.
     repeated = np.arange(max(4096, 4 ** int(np.ceil(np.log2(count) / 2)))) % count
-    with jax.enable_x64(True):
-        return np.asarray(_compiled(layout, steady, theta, covariates[:, repeated], time[repeated])[state])[:count]
+    return in_numpy(_compiled, layout, steady, theta, covariates[:, repeated], time[repeated])[state][:count]

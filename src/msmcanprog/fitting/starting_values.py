@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from msmcanprog.base.arrays import Floats
+from msmcanprog.base.arrays import Floats, in_numpy
 from msmcanprog.dynamics.rates import baseline_at
 from msmcanprog.model.layout import Layout
 from msmcanprog.model.states import StateSpace
@@ -108,8 +108,7 @@ class StartingValues:
     def _baselines(self, theta: Floats) -> dict[int, tuple[Floats, Floats]]:
         """By the position of a hazard's intercept: its log baseline at sample times, and the derivatives."""
         hazards, first_groups = self._design.layout.hazards, np.zeros((len(self._design.columns), 1))
-        with jax.enable_x64(True):
-            slopes, logs = map(np.asarray, _log_baselines(self._design.layout, theta, first_groups, self._times))
+        slopes, logs = in_numpy(_log_baselines, self._design.layout, theta, first_groups, self._times)
         baselines = {}
         for hazard, log, slope in zip(hazards, logs, slopes, strict=True):
             slope = slope[:, list(hazard.family_parameters)]

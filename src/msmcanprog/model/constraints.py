@@ -7,16 +7,14 @@ intercept is worked out afresh from the others.
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from types import ModuleType
 
 import numpy as np
 
-from msmcanprog.base.arrays import Floats, Numbers
+from msmcanprog.base.arrays import Floats, Numbers, library_of
 from msmcanprog.model.parameters import blocks, competitors, probability_groups, probability_of
 from msmcanprog.model.schema import Spec
+from msmcanprog.optimize.derivatives import value_and_slopes
 
-# The imaginary part of a function at so small an imaginary step is its derivative, exact to rounding.
-_COMPLEX_STEP = 1e-30
 _REAL_STEP = 1e-5
 
 
@@ -49,9 +47,9 @@ class HeldProbabilities:
         """The positions of the intercepts that are worked out from the others."""
         return [*self.fixed, *self.follows]
 
-    def imposed(self, theta: Sequence[float | Numbers], xp: ModuleType) -> list[float | Numbers]:
-        """The values with the derived intercepts replaced. `xp` is NumPy or `jax.numpy`."""
-        theta = list(theta)
+    def imposed(self, theta: Sequence[float | Numbers]) -> list[float | Numbers]:
+        """The values with the derived intercepts replaced."""
+        theta, xp = list(theta), library_of(*theta)
         # Against the reference category, the odds of all the categories that share what the derived ones leave.
         free_odds = [1 + sum(xp.exp(theta[i]) for i in logit if i not in self.derived) for logit in self.logits]
         chances: dict[int, float | Numbers] = dict(self.fixed)
@@ -86,14 +84,11 @@ class Constrained:
     def theta(self, values: Floats) -> Floats:
         """All the parameters, from these values of the free ones."""
         theta = self.ties @ values + self.held
-        return np.array(self.probabilities.imposed(list(theta), np)) if self.probabilities.derived else theta
+        return np.array(self.probabilities.imposed(list(theta))) if self.probabilities.derived else theta
 
     def slopes(self, values: Floats) -> Floats:
         """(parameter, free parameter): the Jacobian of `theta`."""
-        if not self.probabilities.derived:
-            return self.ties
-        moved = [self.theta(values + 1j * _COMPLEX_STEP * axis) for axis in np.eye(len(values))]
-        return np.imag(np.transpose(moved)) / _COMPLEX_STEP
+        return value_and_slopes(self.theta, values)[1] if self.probabilities.derived else self.ties
 
     def curvature(self, values: Floats, gradient: Floats) -> Floats:
         """The chain rule's second-order term: the Hessians of `theta`, weighted by a gradient in all the parameters."""

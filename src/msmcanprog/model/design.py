@@ -4,9 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from msmcanprog.base.arrays import Floats
 from msmcanprog.base.errors import InputError, listing, require_one_of
@@ -163,7 +161,7 @@ class Design:
             with self.model.naming_file():
                 raise InputError(f"no value for {listing(missing)}. Give values under [parameters], or use a fit.")
         if given and self.derived:
-            ordered = self._probabilities.imposed(ordered, jnp if any(isinstance(v, Array) for v in ordered) else np)
+            ordered = self._probabilities.imposed(ordered)
         return ordered
 
     def require_markov(self) -> None:

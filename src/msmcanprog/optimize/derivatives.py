@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from msmcanprog.base.arrays import Floats, Numbers
+from msmcanprog.base.arrays import Floats, Numbers, in_numpy
 from msmcanprog.optimize.compiling import Result, quick_jit
 
 STEP = 1e-30
@@ -35,10 +35,9 @@ def carrying(varying: int = 1) -> Callable[[Callable[..., Result]], Callable[...
         @wraps(function)
         def call(static: Hashable, *arguments: Floats) -> Result:
             first, others = arguments[:varying], arguments[varying:]
-            with jax.enable_x64(True):
-                if not any(map(np.iscomplexobj, first)):
-                    return jax.device_get(plain(static, *arguments))
-                found = jax.device_get(both(static, list(map(np.real, first)), list(map(np.imag, first)), *others))
+            if not any(map(np.iscomplexobj, first)):
+                return in_numpy(plain, static, *arguments)
+            found = in_numpy(both, static, list(map(np.real, first)), list(map(np.imag, first)), *others)
             # The parts are joined without arithmetic, in which an infinite tangent would spoil its value.
             return jax.tree.map(lambda *parts: np.stack(parts, -1).astype(float).view(complex)[..., 0], *found)
 

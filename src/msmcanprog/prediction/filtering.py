@@ -5,10 +5,9 @@ from functools import cached_property
 from itertools import pairwise
 from typing import TypeVar
 
-import jax
 import numpy as np
 
-from msmcanprog.base.arrays import Floats, by_rank
+from msmcanprog.base.arrays import Floats, by_rank, in_numpy
 from msmcanprog.base.errors import DataWarning, InputError, announced
 from msmcanprog.base.parallel import in_order
 from msmcanprog.dynamics.grid import time_grid
@@ -60,8 +59,7 @@ class FilteredHistories:
 
         self._theta, self._columns, self._as_read = theta.tolist(), columns, path.as_read[part]
         readings, possible = [each[part] for each in panel.readings], panel.possible[:, part]
-        with jax.enable_x64(True):
-            likelihoods = row_likelihoods(design.layout.observations, readings, possible, self._theta, columns)
+        likelihoods = in_numpy(row_likelihoods, design.layout.observations, readings, possible, self._theta, columns)
         self.emission, self.detects = np.stack(likelihoods, axis=1), space.detects[self.code]
 
         self.before, self.prior, self.filtered, self.after = (np.zeros_like(self.emission) for _ in range(4))

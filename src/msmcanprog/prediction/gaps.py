@@ -2,12 +2,11 @@
 
 from collections.abc import Sequence
 
-import jax
 import numpy as np
 import pandas as pd
 from jax import Array
 
-from msmcanprog.base.arrays import Flags, Floats, Integers, by_rank
+from msmcanprog.base.arrays import Flags, Floats, Integers, by_rank, in_numpy
 from msmcanprog.dynamics.grid import cut_at, event_times, time_grid
 from msmcanprog.dynamics.rates import rates_at
 from msmcanprog.dynamics.step import Step, dense
@@ -83,11 +82,9 @@ class GapSteps:
             these = first[np.minimum(begin + np.arange(_BATCH), len(first) - 1)]
             stretch = self.stretch[these]
             inputs = covariates[:, stretch], self.start[these], self.length[these], end[these], arrives[:, stretch]
-            with jax.enable_x64(True):
-                results.append(_matrices(design.layout, theta, kept, *inputs))
+            results.append(in_numpy(_matrices, design.layout, theta, kept, *inputs))
         self.chances, self.entries, self.rates_at_end = (
-            np.concatenate([np.moveaxis(np.asarray(part), -1, 0) for part in parts])
-            for parts in zip(*results, strict=True)
+            np.concatenate([np.moveaxis(part, -1, 0) for part in parts]) for parts in zip(*results, strict=True)
         )
 
     def across(self) -> Floats:

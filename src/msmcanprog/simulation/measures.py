@@ -5,12 +5,12 @@ those of follow-up, or a single one. The functions serve NumPy and JAX alike: `x
 """
 
 from collections.abc import Callable, Iterable, Mapping
-from types import ModuleType
 from typing import TypeVar
 
+import numpy as np
 from jax import Array
 
-from msmcanprog.base.arrays import Floats
+from msmcanprog.base.arrays import Floats, library_of
 from msmcanprog.outcomes.definitions import SCALES, SIMULATED, Need, simulated_row
 from msmcanprog.simulation.scenario.interventions import Strategy
 from msmcanprog.simulation.scenario.invitations import counts_interval_cancers
@@ -91,32 +91,31 @@ def _with_derived_sums(sums: dict[str, Values]) -> dict[str, Values]:
     }
 
 
-def _ratios(sums: Mapping[str, Values], outcomes: Iterable[str], xp: ModuleType) -> dict[str, Values]:
+def _ratios(sums: Mapping[str, Values], outcomes: Iterable[str]) -> dict[str, Values]:
     """Each outcome's numerator over its denominator, in its unit. It is NaN where there is nobody to count."""
     found = {}
     for outcome in outcomes:
         row = simulated_row(outcome)
         top = sums[row.numerator + outcome.removeprefix(row.name)]
         bottom = sums[row.denominator] / SCALES.get(row.unit, 1.0)
+        xp = library_of(top, bottom)
         found[outcome] = xp.where(bottom != 0, top / xp.where(bottom != 0, bottom, 1.0), xp.nan)
     return found
 
 
-def overall(
-    sums: Mapping[str, Values], names: list[str], xp: ModuleType, groups: slice = slice(None)
-) -> dict[str, Values]:
+def overall(sums: Mapping[str, Values], names: list[str], groups: slice = slice(None)) -> dict[str, Values]:
     """The named outcomes over some age groups together: by default, over the whole of life."""
     totals = {name: (own if own.shape[-1] == 1 else own[..., groups]).sum(axis=-1) for name, own in sums.items()}
-    return _ratios(_with_derived_sums(totals), names, xp)
+    return _ratios(_with_derived_sums(totals), names)
 
 
-def by_age(sums: Mapping[str, Floats], names: list[str], xp: ModuleType) -> dict[str, Floats]:
+def by_age(sums: Mapping[str, Floats], names: list[str]) -> dict[str, Floats]:
     """The named outcomes in each age group, but for the first and last, which hold what falls outside the edges."""
     inside = {name: own if own.shape[-1] == 1 else own[..., 1:-1] for name, own in sums.items()}
-    return _ratios(_with_derived_sums(inside), [name for name in names if simulated_row(name).by == "age"], xp)
+    return _ratios(_with_derived_sums(inside), [name for name in names if simulated_row(name).by == "age"])
 
 
-def by_follow_up(sums: Mapping[str, Floats], xp: ModuleType) -> dict[str, Floats]:
+def by_follow_up(sums: Mapping[str, Floats]) -> dict[str, Floats]:
     """The outcomes that add up over the time since entry, at the end of each period of follow-up."""
-    so_far = {name: xp.cumsum(sums[name], axis=-1)[..., :-1] for name in ("excess_since", "detected_since")}
-    return _ratios({**sums, **so_far}, [row.name for row in SIMULATED.values() if row.by == "follow-up"], xp)
+    so_far = {name: np.cumsum(sums[name], axis=-1)[..., :-1] for name in ("excess_since", "detected_since")}
+    return _ratios({**sums, **so_far}, [row.name for row in SIMULATED.values() if row.by == "follow-up"])

@@ -86,7 +86,7 @@ class Simulation(BaseResult):
 
     def _overall(self, strategy: str) -> measures.Measure:
         require_one_of(strategy, self._sums, "Unknown strategy")
-        return lambda sums: measures.overall(sums[strategy], self._names[strategy], np)
+        return lambda sums: measures.overall(sums[strategy], self._names[strategy])
 
     def _caveat(self, strategy: str, outcome: str) -> str:
         """The warning that bears on this number in particular, if there is one."""
@@ -125,7 +125,7 @@ class Simulation(BaseResult):
         """
 
         def of(strategy: str) -> measures.Measure:
-            return lambda sums: measures.by_age(sums[strategy], self._names[strategy], np)
+            return lambda sums: measures.by_age(sums[strategy], self._names[strategy])
 
         return self._table(of, ["age_from", "age_to"], list(pairwise(self._study.scenario.age_edges)))
 
@@ -141,7 +141,7 @@ class Simulation(BaseResult):
 
         def of(strategy: str) -> measures.Measure:
             screens = self._study.scenario.strategies[strategy].screens_anyone
-            return lambda sums: measures.by_follow_up(sums[strategy], np) if screens else {}
+            return lambda sums: measures.by_follow_up(sums[strategy]) if screens else {}
 
         return self._table(of, ["follow_up"], [(time,) for time in self._study.scenario.follow_up])
 

@@ -19,7 +19,7 @@ from msmcanprog.uncertainty.spread import Spread, spread_of, variance_explained
 
 
 def _outcome(sums: Mapping[str, Sums], strategy: str, outcome: str) -> Floats:
-    return measures.overall(sums[strategy], [outcome], np)[outcome]
+    return measures.overall(sums[strategy], [outcome])[outcome]
 
 
 class Draws:

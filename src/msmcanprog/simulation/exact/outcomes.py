@@ -3,11 +3,10 @@
 from collections.abc import Callable, Mapping, Sequence
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from msmcanprog.base.arrays import Floats, Scalar, as_vector, require_64_bit
+from msmcanprog.base.arrays import Floats, Scalar, as_vector, in_numpy, require_64_bit
 from msmcanprog.base.errors import InputError, announced
 from msmcanprog.model.model import ModelSource
 from msmcanprog.model.people import covariate_names
@@ -70,8 +69,7 @@ class ExactStudy:
 
     def sums_at(self, parameters: Mapping[str, float] | None) -> dict[str, dict[str, Floats]]:
         """The same in NumPy, as the one batch of a simulation. It compiles quickly, with few runs in mind."""
-        with jax.enable_x64(True):
-            sums = jax.device_get(_quick_sums(self._structure, np.array(self.study.theta(parameters)), *self._arrays))
+        sums = in_numpy(_quick_sums, self._structure, np.array(self.study.theta(parameters)), *self._arrays)
         if not all(np.isfinite(value).all() for own in sums for value in own.values()):
             raise InputError(
                 "Nobody reaches cohort.age alive and undiagnosed, or a hazard overflows. Check the parameters."
@@ -126,6 +124,6 @@ def exact_outcomes(model: ModelSource, scenario: ScenarioSource) -> Callable[...
 
     def outcomes(parameters: Mapping[str, Scalar] | None = None) -> dict[str, dict[str, Array]]:
         require_64_bit()
-        return {name: measures.overall(sums, names[name], jnp) for name, sums in exact.sums(parameters).items()}
+        return {name: measures.overall(sums, names[name]) for name, sums in exact.sums(parameters).items()}
 
     return outcomes

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from msmcanprog.base.arrays import Floats
+from msmcanprog.base.arrays import Floats, in_numpy
 from msmcanprog.dynamics.grid import subdivided, time_grid
 from msmcanprog.dynamics.rates import baseline_increments, branch_rates
 from msmcanprog.model.layout import Layout
@@ -74,8 +74,7 @@ def _outflows(layout: Layout, theta: Array, columns: Array, times: Array) -> Arr
 
 def outflows_of(study: Study, columns: Floats, times: Floats, values: Mapping[str, float] | None = None) -> Floats:
     """(state, cell, profile): the integrated rate of leaving each state that can be left."""
-    with jax.enable_x64(True):
-        outflows = np.asarray(_outflows(study.design.layout, np.array(study.theta(values)), columns, times))
+    outflows = in_numpy(_outflows, study.design.layout, np.array(study.theta(values)), columns, times)
     return outflows[study.model.space.transient]
 
 

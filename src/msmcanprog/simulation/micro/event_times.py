@@ -1,13 +1,11 @@
 """Event times from baseline hazards, by inverting their cumulative hazards."""
 
 from collections.abc import Callable
-from functools import partial
 
 import jax
 import numpy as np
-from jax import Array
 
-from msmcanprog.base.arrays import Floats
+from msmcanprog.base.arrays import Floats, in_numpy
 from msmcanprog.base.errors import InputError
 from msmcanprog.dynamics.rates import baseline_integral
 from msmcanprog.model.hazards import HazardFamily
@@ -19,11 +17,7 @@ _CELLS = 2**16
 
 Inverse = Callable[[Times, Floats, Floats | None], Floats]
 """From a time, an amount of baseline hazard and each person's group, to the time when it is used up."""
-
-
-@partial(jax.jit, static_argnums=0)
-def _increments(hazard: Hazard, theta: Array, covariates: Array, times: Array) -> Array:
-    return baseline_integral(hazard, list(theta), covariates, times[:-1], times[1:] - times[:-1])
+_increments = jax.jit(baseline_integral, static_argnums=0)
 
 
 def inverse_of(name: str, hazard: Hazard, theta: Floats, earliest: float, latest: float) -> Inverse:
@@ -43,9 +37,8 @@ def inverse_of(name: str, hazard: Hazard, theta: Floats, earliest: float, latest
     grid = np.unique(np.clip(np.concatenate(times), earliest, latest))
     tables = []
     for group in range(len(getattr(family, "groups", [0]))):
-        with jax.enable_x64(True):
-            covariates = np.full((1 + (hazard.group_column or 0), 1), float(group))
-            increments = np.asarray(_increments(hazard, theta, covariates, grid))
+        covariates = np.full((1 + (hazard.group_column or 0), 1), float(group))
+        increments = in_numpy(_increments, hazard, theta, covariates, grid[:-1], np.diff(grid))
         if not (np.isfinite(increments).all() and increments.min() >= -1e-12 * increments.max()):
             raise InputError(
                 f"The hazard of '{name}' is negative or overflows before {latest:g}. Check its parameters."

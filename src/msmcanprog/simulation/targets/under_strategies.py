@@ -2,13 +2,11 @@
 
 from collections.abc import Mapping
 from functools import cached_property
-from types import ModuleType
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from msmcanprog.base.arrays import Floats, Scalar
+from msmcanprog.base.arrays import Floats, Scalar, library_of
 from msmcanprog.base.errors import suggest
 from msmcanprog.base.progress import Progress
 from msmcanprog.outcomes.definitions import simulated_row
@@ -58,12 +56,12 @@ class UnderStrategies:
                 raise NeedsSimulationError(f"'{name}' follows single lesions")
         return ExactStudy(self.study)
 
-    def _picked(self, sums: Mapping[str, Mapping[str, measures.Values]], xp: ModuleType) -> measures.Values:
-        found = [measures.overall(sums[strategy], [name], xp, groups)[name] for strategy, name, groups in self.wanted]
-        return xp.stack(found, axis=-1)
+    def _picked(self, sums: Mapping[str, Mapping[str, measures.Values]]) -> measures.Values:
+        found = [measures.overall(sums[strategy], [name], groups)[name] for strategy, name, groups in self.wanted]
+        return library_of(*found).stack(found, axis=-1)
 
     def exact(self, values: Mapping[str, Scalar] | None) -> Array:
-        return self._picked(self.arrays.sums(values), jnp)
+        return self._picked(self.arrays.sums(values))
 
     def simulated(
         self, values: Mapping[str, float] | None, size: int, stream: tuple[int, ...], workers: int | None
@@ -71,4 +69,4 @@ class UnderStrategies:
         """(the whole and then without each batch, target)"""
         sums = simulated_sums(self.study, values, size, stream, workers, Progress(False))
         left_out = {s: {name: with_each_left_out(own[:size]) for name, own in sums[s].items()} for s in sums}
-        return self._picked(left_out, np)
+        return self._picked(left_out)
