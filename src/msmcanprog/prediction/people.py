@@ -14,11 +14,11 @@ from msmcanprog.model.people import covariate_names, design_without_visits, enco
 from msmcanprog.tables.cells import required_numbers
 from msmcanprog.tables.read import Table, TableSource, read_table
 
-CovariateSource: TypeAlias = "Mapping[str, ArrayLike] | pd.Series | TableSource | None"
+PeopleSource: TypeAlias = "Mapping[str, ArrayLike] | pd.Series | TableSource | None"
 _PADDED_SIZES = (1, 4, 16, 64, 256)
 
 
-def people_table(model: Model, covariates: CovariateSource) -> Table:
+def people_table(model: Model, covariates: PeopleSource) -> Table:
     """The covariates, with a row for each person.
 
     A dict may name only the model's covariates. A table may hold other columns too.

@@ -19,7 +19,7 @@ from msmcanprog.model.model import Model, ModelSource
 from msmcanprog.model.parameters import blocks
 from msmcanprog.optimize.derivatives import from_jax
 from msmcanprog.outcomes.definitions import PREDICTED
-from msmcanprog.prediction.people import CovariateSource, people_table, weights_of
+from msmcanprog.prediction.people import PeopleSource, people_table, weights_of
 from msmcanprog.prediction.quantities import Quantities, Quantity, States, as_times, state_mask
 from msmcanprog.prediction.unscreened import ENTRIES, TIME
 from msmcanprog.tables.read import Table
@@ -31,7 +31,7 @@ Derived = ArrayLike | Mapping[str, ArrayLike]
 
 def predict(
     model: ModelSource,
-    covariates: CovariateSource = None,
+    covariates: PeopleSource = None,
     *,
     average: bool = False,
     draws: int | None = None,
@@ -87,7 +87,7 @@ class Predictions(BaseResult):
     """
 
     def __init__(
-        self, source: ModelSource, covariates: CovariateSource, average: bool, draws: int | None, seed: int
+        self, source: ModelSource, covariates: PeopleSource, average: bool, draws: int | None, seed: int
     ) -> None:
         check_whole("seed", seed, 0)
         self._fit = fit_behind(source)

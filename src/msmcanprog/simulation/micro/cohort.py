@@ -14,7 +14,7 @@ from msmcanprog.model.model import naming_file
 from msmcanprog.simulation.micro.lesions import Lesions
 from msmcanprog.simulation.micro.lives import EVERYONE, EventHistory, Lives, People, Selection, Stay, joined
 from msmcanprog.simulation.scenario.invitations import Times
-from msmcanprog.simulation.scenario.population import CovariateValues
+from msmcanprog.simulation.scenario.population import CovariateColumn
 from msmcanprog.simulation.scenario.study import Study
 
 BLOCK_SIZE = 262_144
@@ -46,7 +46,7 @@ class CohortBlock:
     def __len__(self) -> int:
         return len(self.people.keys)
 
-    def covariates_of(self, person: Selection) -> dict[str, CovariateValues]:
+    def covariates_of(self, person: Selection) -> dict[str, CovariateColumn]:
         """They are drawn again, which is cheaper than keeping everyone's for the few who need them."""
         return self.study.population.draw(self.identities[person], self.people.keys[person])
 

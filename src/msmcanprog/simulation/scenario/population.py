@@ -25,7 +25,7 @@ _NODES = 16
 _WIDEST_SCORE = 8.0
 """The normal score beyond which the tail of a distribution is ignored."""
 
-CovariateValues: TypeAlias = Floats | pd.Categorical
+CovariateColumn: TypeAlias = Floats | pd.Categorical
 
 
 class _DiscreteCovariate:
@@ -33,10 +33,10 @@ class _DiscreteCovariate:
         table = Table(pd.DataFrame({name: list(chances)}, dtype=object), f"population.{name}")
         self.values, self.chances = typed_column(model, table, name), np.array(list(chances.values()))
 
-    def quantile(self, draws: Floats) -> CovariateValues:
+    def quantile(self, draws: Floats) -> CovariateColumn:
         return self.values[category(draws, self.chances)]
 
-    def nodes(self, thresholds: Sequence[float]) -> tuple[CovariateValues, Floats]:
+    def nodes(self, thresholds: Sequence[float]) -> tuple[CovariateColumn, Floats]:
         return self.values[self.chances > 0], self.chances[self.chances > 0]
 
 
@@ -138,7 +138,7 @@ class CohortCovariates:
     def is_continuous(self, name: str) -> bool:
         return isinstance(self.variables.get(name), _ContinuousCovariate)
 
-    def draw(self, identity: Keys, attempt: Keys) -> dict[str, CovariateValues]:
+    def draw(self, identity: Keys, attempt: Keys) -> dict[str, CovariateColumn]:
         """A person keeps their row of the table, while what is drawn at the origin changes with each attempt."""
         columns = {name: each.quantile(uniform(attempt, "covariate", name)) for name, each in self.variables.items()}
         if len(self.table.columns):

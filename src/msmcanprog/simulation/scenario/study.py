@@ -141,7 +141,7 @@ class Study:
     def onset_caveats(self) -> Iterator[str]:
         """A warning about sojourn times, if some people already have a cancer when the model begins."""
         if names := prevalent_states(self.model, self.roles):
-            begin = f"CovariateValues who begin in {listing(names)} have no onset in the model"
+            begin = f"People who begin in {listing(names)} have no onset in the model"
             mend = "To model it, let everyone begin without a cancer, at an earlier entry.at."
             if self.knows_onsets:
                 yield f"{begin}. Sojourn times assume that the rates at the beginning had always held. {mend}"
