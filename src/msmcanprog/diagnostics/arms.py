@@ -45,7 +45,7 @@ def arms_of_rows(panel: Panel, table: Table, column: str | None) -> tuple[Intege
 def deaths_by_arm(forward: ForwardFilter, table: Table, column: str | None, joined: Floats) -> pd.DataFrame:
     """Count by outcome, arm and period of follow-up. `joined` gives each row the time at which its person joined."""
     panel, rows, model = forward.panel, forward.panel.rows, forward.panel.design.model
-    deaths = roles_of(model).dead & model.space.exact
+    deaths = roles_of(model.space).dead & model.space.exact
     if not deaths.any():
         raise InputError("Deaths by arm need a model with a death that is listed under observation.exact.")
     arm, names = arms_of_rows(panel, table, column)

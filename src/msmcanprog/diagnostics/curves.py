@@ -104,7 +104,7 @@ def curves_of(forward: ForwardFilter, times: Floats) -> pd.DataFrame:
     model = forward.panel.design.model
     if model.spec.columns.weight_kind == "sampling":
         announced(["The bands of these curves ignore the spread of the sampling weights, so are too narrow."])
-    space, roles = model.space, screening_roles(model)
+    space, roles = model.space, screening_roles(model.space)
     final = space.absorbing & (~roles.undiagnosed if roles else True)
     final[list(space.detected.values())] = False
     if not final.any():

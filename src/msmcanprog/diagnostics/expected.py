@@ -109,7 +109,7 @@ def _contributions(histories: FilteredHistories, roles: Roles | None) -> Iterato
 
 def cell_counts(forward: ForwardFilter, edges: Floats) -> pd.DataFrame:
     """Count by outcome, round and age group. The filter's grid must be cut at the edges."""
-    panel, roles = forward.panel, screening_roles(forward.panel.design.model)
+    panel, roles = forward.panel, screening_roles(forward.panel.design.model.space)
     weights = panel.rows.weight, panel.rows.weight, panel.variance_weights
 
     def tally(histories: FilteredHistories) -> list[pd.DataFrame]:

@@ -23,7 +23,7 @@ _KINDS = ("hazard", "share", "entry", "misclassification")
 
 def _ending_codes(panel: Panel) -> Flags:
     """For each code, whether it ends a history. Positive screens do, if this study records nothing after one."""
-    space, roles = panel.design.model.space, screening_roles(panel.design.model)
+    space, roles = panel.design.model.space, screening_roles(panel.design.model.space)
     positive = np.append(roles.positive_codes, False) if roles else np.zeros(len(space.codes) + 1, bool)
     return positive & ~positive[panel.rows.code[~panel.rows.last]].any()
 
@@ -35,7 +35,7 @@ def _schedules(panel: Panel, people: Integers, seed: int) -> tuple[Integers, Flo
     who was followed for longer, again and again until one's follow-up ends with no event.
     """
     rows, model, random = panel.rows, panel.design.model, np.random.default_rng([seed])
-    roles, person = screening_roles(model), np.cumsum(rows.first) - 1
+    roles, person = screening_roles(model.space), np.cumsum(rows.first) - 1
     still_visited = roles.undiagnosed if roles else ~model.space.absorbing
     over = ~(panel.path.after @ still_visited) | _ending_codes(panel)[rows.code]
     firsts, origin = np.flatnonzero(rows.first), followed_from(panel)[rows.first]
@@ -118,7 +118,7 @@ class Resimulator:
     def visits(self, replicate: int) -> pd.DataFrame:
         """One simulated study, as a table of visits."""
         space, leads_to = self.model.space, np.array(self.design.layout.detection.leads_to)
-        lives = Lives(self.design, self.theta, no_roles(self.model), (self.since.min(), self.time.max()))
+        lives = Lives(self.design, self.theta, no_roles(self.model.space), (self.since.min(), self.time.max()))
         keys = person_keys((self.seed, replicate), 0, len(self.time))
         state, going = category(uniform(keys[self.first], "start"), self.initial.T), np.ones(len(self.initial), bool)
         records, codes = [], []

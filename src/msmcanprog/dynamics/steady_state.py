@@ -17,7 +17,7 @@ from msmcanprog.dynamics.rates import rates_at
 from msmcanprog.model.layout import Layout
 from msmcanprog.model.model import Model
 from msmcanprog.model.predictor import Theta
-from msmcanprog.model.roles import Roles, start_states
+from msmcanprog.model.roles import Roles
 
 # A trickle of onsets into every state gives each a mean, even where the model has no onsets at that time.
 _TRICKLE = 1e-30
@@ -33,7 +33,7 @@ class SteadyState(NamedTuple):
 def prevalent_states(model: Model, roles: Roles) -> list[str]:
     """The states in which people begin with a cancer that can give symptoms."""
     space = model.space
-    return space.named(space.mask(start_states(model)) & roles.preclinical & (space.reachable @ roles.clinical))
+    return space.named(space.starting & roles.preclinical & (space.reachable @ roles.clinical))
 
 
 def steady_state(model: Model, roles: Roles, beginning: float) -> SteadyState | None:
@@ -49,7 +49,7 @@ def steady_state(model: Model, roles: Roles, beginning: float) -> SteadyState | 
             return None
     if not prevalent_states(model, roles):
         return None
-    masks = progressive, space.mask(start_states(model)) & ~roles.preclinical, roles.dead
+    masks = progressive, space.starting & ~roles.preclinical, roles.dead
     return SteadyState(*(tuple(np.flatnonzero(mask).tolist()) for mask in masks))
 
 

@@ -14,7 +14,7 @@ from msmcanprog.base.errors import InputError, listing
 from msmcanprog.model.graph import reachability
 from msmcanprog.model.hazards import family_key
 from msmcanprog.model.parameters import equal_groups
-from msmcanprog.model.roles import HasStates, Roles, roles_of
+from msmcanprog.model.roles import Roles, roles_of
 from msmcanprog.model.schema import MOST_STATES, CopiedTransition, Phase, Spec, Transition
 from msmcanprog.model.states import StateSpace
 
@@ -25,20 +25,12 @@ LEAD_TIME_BIAS = (
 )
 
 
-class _Written:
-    """The model as its file gives it, before it has phases."""
-
-    def __init__(self, spec: Spec) -> None:
-        self.spec, self.space = spec, StateSpace(spec)
-        self.roles = roles_of(self)
-
-
 def with_lead_time(spec: Spec) -> Spec:
     """The model with the phases of its screen-detected states written out. Without `[lead_time]` it has none."""
     if spec.lead_time is None:
         return spec
-    written = _Written(spec)
-    space, roles = written.space, written.roles
+    space = StateSpace(spec)
+    roles = roles_of(space)
     if problems := list(_unsuitable(spec, space, roles)):
         raise InputError("\n".join(problems))
 
@@ -56,7 +48,7 @@ def with_lead_time(spec: Spec) -> Spec:
             raise InputError(f"states.{min(taken)}: [lead_time] needs this name for a hidden phase. Rename the state.")
         phases |= own
         states |= {name: spec.states[phase.recorded_as] for name, phase in own.items()}
-        _add_moves_of_phases(transitions, written, target, names, cured)
+        _add_moves_of_phases(transitions, space, roles, target, names, cured)
     if len(states) > MOST_STATES:
         fault = f"its hidden phases make {len(states)} states, and the limit is {MOST_STATES}"
         raise InputError(f"lead_time: {fault}. Let several stages share one state in observation.detected.")
@@ -129,10 +121,15 @@ def _recorded_as(space: StateSpace, roles: Roles, target: str, state: str) -> st
 
 
 def _add_moves_of_phases(
-    extended: dict[str, Transition], written: _Written, target: str, names: Mapping[str, str], cured: str | None
+    moves: dict[str, Transition],
+    space: StateSpace,
+    roles: Roles,
+    target: str,
+    names: Mapping[str, str],
+    cured: str | None,
 ) -> None:
     """Add the transitions of one screen-detected state, `target`. `names` gives the phase that copies each state."""
-    spec, space, roles = written.spec, written.space, written.roles
+    spec = space.spec
     assert spec.lead_time is not None
     for name, move in spec.transitions.items():
         if not (sources := tuple(names[state] for state in move.sources if state in names)):
@@ -143,7 +140,7 @@ def _add_moves_of_phases(
             # The cured never get the disease, so they keep the mortality of people without a diagnosis.
             if cured and target in sources:
                 sources = (*sources, cured)
-            extended[name] = extended[name].model_copy(update={"sources": (*extended[name].sources, *sources)})
+            moves[name] = moves[name].model_copy(update={"sources": (*moves[name].sources, *sources)})
             continue
         # Whether a cancer was cured shows only when it would have given symptoms, so the share branches off there.
         before_symptoms = tuple(names[s] for s in move.sources if s in names and roles.undiagnosed[space.index[s]])
@@ -155,7 +152,7 @@ def _add_moves_of_phases(
         ends = tuple(names.get(state, state) for state in move.targets)
         fields = dict(move) | {"sources": sources, "targets": (*ends, cured) if curable else ends}
         fields |= {"original": name, "detected": target, "scaled": scaled, "curable": curable}
-        extended[f"{name} ({target})"] = CopiedTransition.model_construct(_fields_set=None, **fields)
+        moves[f"{name} ({target})"] = CopiedTransition.model_construct(_fields_set=None, **fields)
 
 
 def _observed_alike(spec: Spec, detected: dict[str, str]) -> Spec:
@@ -177,9 +174,9 @@ def _observed_alike(spec: Spec, detected: dict[str, str]) -> Spec:
     return spec.model_copy(update=changes)
 
 
-def can_die_within_lead_time(model: HasStates, roles: Roles) -> bool:
+def can_die_within_lead_time(space: StateSpace, roles: Roles) -> bool:
     """Whether someone screen-detected can die of the cancer without first waiting as long as symptoms would take."""
-    spec, space = model.spec, model.space
+    spec = space.spec
     if spec.lead_time is not None or not space.detected:
         return False
     moves = spec.transitions

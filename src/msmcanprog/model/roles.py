@@ -1,21 +1,12 @@
 """What each state means for screening."""
 
 from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
 
 from msmcanprog.base.arrays import Flags
 from msmcanprog.base.errors import InputError, listing
-from msmcanprog.model.schema import Spec
 from msmcanprog.model.states import StateSpace
-
-
-class HasStates(Protocol):
-    """All that roles are worked out from. A `Model` has it, and so has one that is still being built."""
-
-    spec: Spec
-    space: StateSpace
 
 
 @dataclass(frozen=True)
@@ -40,16 +31,10 @@ class Roles:
     """Over the codes, not the states: those that a positive test reads."""
 
 
-def start_states(model: HasStates) -> tuple[str, ...]:
-    """The states in which lives begin: those of `[entry]`, or else the first."""
-    return model.spec.entry.states if model.spec.entry else model.space.names[:1]
-
-
-def roles_of(model: HasStates) -> Roles:
+def roles_of(space: StateSpace) -> Roles:
     """The roles that `[roles]` lists, with the rest inferred from names and transitions. Contradictions are refused."""
-    space, named = model.space, model.spec.roles
-    start = space.mask(start_states(model))
-    detectable = space.mask(model.spec.observation.detected)
+    start, named = space.starting, space.spec.roles
+    detectable = space.mask(space.spec.observation.detected)
 
     def role(name: str) -> Flags:
         """As listed; by default the state of that name, and any that the data cannot tell from it."""
@@ -58,7 +43,7 @@ def roles_of(model: HasStates) -> Roles:
         return np.isin(space.state_codes, space.state_codes[space.mask((name,))])
 
     clinical, cancer_death = role("clinical"), role("cancer_death")
-    diagnosed = clinical | space.mask(model.spec.observation.detected.values())
+    diagnosed = clinical | space.mask(space.spec.observation.detected.values())
     early = start @ space.reachable_avoiding(diagnosed) & ~diagnosed
     preclinical = role("preclinical")
     if named.preclinical is None:
@@ -104,24 +89,23 @@ def roles_of(model: HasStates) -> Roles:
     )
 
 
-def no_roles(model: HasStates) -> Roles:
+def no_roles(space: StateSpace) -> Roles:
     """Roles in which everyone is alive and undiagnosed, for simulating a model that is not about screening."""
-    nobody, no_code = np.zeros(model.space.size, bool), np.zeros(len(model.space.codes), bool)
+    nobody, no_code = np.zeros(space.size, bool), np.zeros(len(space.codes), bool)
     return Roles(nobody, nobody, ~nobody, nobody, nobody, nobody, nobody, False, False, no_code)
 
 
-def screening_roles(model: HasStates) -> Roles | None:
+def screening_roles(space: StateSpace) -> Roles | None:
     """The roles, or None for a model that is not about screening."""
     try:
-        roles = roles_of(model)
+        roles = roles_of(space)
     except InputError:
         return None
     return roles if roles.preclinical.any() else None
 
 
-def unexamined_code(model: HasStates, roles: Roles) -> int | None:
+def unexamined_code(space: StateSpace, roles: Roles) -> int | None:
     """The narrowest censored code that fits anyone alive and undiagnosed."""
-    space = model.space
     followed = space.censored & ~space.timed & ~space.unrecorded.any(axis=1)
     fits = np.flatnonzero((followed & (space.correct >= roles.undiagnosed).all(axis=1))[:-1])
     return int(fits[space.correct[fits].sum(axis=1).argmin()]) if len(fits) else None

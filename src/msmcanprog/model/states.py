@@ -21,6 +21,8 @@ class StateSpace:
     """
 
     def __init__(self, spec: Spec) -> None:
+        self.spec = spec
+        """The tables that it was made from. Values of parameters are for the `Model` to give."""
         self.names = tuple(spec.states)
         self.size = len(self.names)
         self.index = {name: index for index, name in enumerate(self.names)}
@@ -30,6 +32,8 @@ class StateSpace:
         self.state_codes = np.array([self.code_index[code_key(code)] for code in spec.states.values()])
         """By state: the index of its code."""
 
+        self.starting = self.mask(spec.entry.states if spec.entry else self.names[:1])
+        """The states in which lives begin: those of `[entry]`, or else the first."""
         self.phases = self.mask(spec.phases)
         """The hidden states that `[lead_time]` makes of the screen-detected."""
         self.recorded_as = tuple(spec.phases[name].recorded_as if name in spec.phases else name for name in self.names)

@@ -188,7 +188,7 @@ def _bad_entry(spec: Spec, space: StateSpace) -> Iterator[str]:
             f"entry.given: nobody joins a study once in {listing(final)}. Take that out or, "
             "if everyone is followed from 'at', remove 'given'."
         )
-    if not (space.mask(spec.entry.states) @ space.reachable & space.given).any():
+    if not (space.starting @ space.reachable & space.given).any():
         yield "entry.given: none of these states can be reached from the entry state. Add one that can."
 
 

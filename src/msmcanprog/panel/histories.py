@@ -81,7 +81,7 @@ def possible_paths(model: Model, rows: Rows) -> PossiblePaths:
     # The first row of an exact state is the entry, even if an earlier censored code left open that it had happened.
     on_record = np.zeros_like(agrees) if space.unrecorded.any() else after
     for rank, these in enumerate(ranks):
-        before[these] = after[these - 1] if rank else space.mask(entry.states) if entry else agrees[these]
+        before[these] = after[these - 1] if rank else space.starting if entry else agrees[these]
         truncated = rank == 0 and space.given is not None
         spread = before[these] @ space.reachable if truncated else _within_gap(space, before[these], gap_codes[these])
         reached = during[these] = np.where(moving[these], spread, before[these])
@@ -239,7 +239,7 @@ def warn_of_assumptions(model: Model, rows: Rows, paths: PossiblePaths, problems
             mend = "Confirm that with columns.known, or model it with an [entry] table."
             problems.warn(f"took the first row of {people} as the true state, though it could be misclassified. {mend}")
     elif entry.given is None and (rows.first & (rows.time > paths.since)).any():
-        lost = space.mask(entry.states) @ space.reachable & space.absorbing
+        lost = space.starting @ space.reachable & space.absorbing
         if lost.any() and not (rows.first & (paths.event | (paths.after & lost).any(axis=1))).any():
             fault = f"the model follows everyone from entry.at, yet nobody's first row is {listing(space.named(lost))}"
             mend = "If such people never joined the study, set entry.given, or the rates will be too low."

@@ -11,7 +11,7 @@ import numpy as np
 from msmcanprog.base.arrays import Flags, Integers
 from msmcanprog.base.errors import InputError, listing
 from msmcanprog.model.model import Model
-from msmcanprog.model.roles import screening_roles, start_states
+from msmcanprog.model.roles import screening_roles
 from msmcanprog.panel.problems import Problems
 from msmcanprog.panel.rows import Rows, after_first
 
@@ -26,11 +26,11 @@ class ScreenCodes(NamedTuple):
 
 def screen_codes(model: Model) -> ScreenCodes:
     """By code: whether it is a positive screen, or a negative one. A model that is not about screening has neither."""
-    space, roles = model.space, screening_roles(model)
+    space, roles = model.space, screening_roles(model.space)
     codes = np.arange(len(space.codes) + 1)
     if roles is None:  # The preclinical states may be named even if the other roles cannot be worked out.
         preclinical = space.mask(model.spec.roles.preclinical or ("preclinical",))
-        cancer_free = space.mask(start_states(model)) & ~preclinical & preclinical.any()
+        cancer_free = space.starting & ~preclinical & preclinical.any()
     else:
         preclinical, cancer_free = roles.preclinical, roles.undiagnosed & ~roles.with_cancer
     negative = np.isin(codes, space.state_codes[cancer_free]) & ~space.timed
@@ -43,7 +43,7 @@ def _warn_if_screening_in_disguise(model: Model, rows: Rows, problems: Problems)
     A state looks preclinical if it follows a healthy one for good, can be mistaken for it, and leads to an event that
     the healthy cannot have.
     """
-    space, healthy = model.space, model.space.mask(start_states(model))
+    space, healthy = model.space, model.space.starting
     says_so = model.spec.observation.untreated or model.spec.roles.preclinical is not None
     if says_so or screen_codes(model).positive.any():
         return
@@ -87,7 +87,7 @@ def end_at_positive_screens(model: Model, rows: Rows, problems: Problems) -> Row
 
 
 def refuse_false_positives_with_detection(model: Model) -> None:
-    if (roles := screening_roles(model)) is None:
+    if (roles := screening_roles(model.space)) is None:
         return
     space = model.space
     for name, error in model.spec.misclassification.items():

@@ -151,7 +151,7 @@ def to_visits(
     space, columns, observed = model.space, model.spec.columns, screens | events
     table = read_table(people, [columns.subject, entry, end, *observed, *observed.values()])
     wide = _WideTable(model, table, codes or {})
-    if (unexamined := unexamined_code(model, roles_of(model))) is None:
+    if (unexamined := unexamined_code(model.space, roles_of(model.space))) is None:
         mend = "Add one to observation.censored."
         raise InputError(f"The model needs a censored code for 'alive and undiagnosed'. {mend}")
     person, subjects = cells.labels(table.column(columns.subject, "which the model names as columns.subject"))

@@ -35,7 +35,7 @@ def _without_phases(model: Model) -> Model:
         if isinstance(move, CopiedTransition):
             if move.detected in sources:
                 after_lead_time += [(move.detected, target) for target in targets if target != move.detected]
-        elif space.mask(move.targets) @ roles_of(model).cancer_death:
+        elif space.mask(move.targets) @ roles_of(model.space).cancer_death:
             written = model.written.transitions[name].sources
             after_lead_time += [(source, target) for source in sources if source not in written for target in targets]
         else:
@@ -48,7 +48,7 @@ def _without_phases(model: Model) -> Model:
 
 def _rows(model: Model) -> Integers:
     """Give each state's row. In a model that is not of screening, the absorbing states go below the rest."""
-    if roles := screening_roles(model):
+    if roles := screening_roles(model.space):
         return np.where(roles.undiagnosed, _UNDIAGNOSED, np.where(roles.dead, _DEAD, _DIAGNOSED))
     return np.where(model.space.absorbing, _DEAD, _UNDIAGNOSED)
 

@@ -189,7 +189,7 @@ def personal_risk(
     if not (isinstance(within, Real) and 0 < float(within) < np.inf):
         raise InputError(f"'within' must be a time above 0, not {within!r}.")
     model = as_model(model)
-    target = roles_of(model).clinical if of is None else state_mask(model, of)
+    target = roles_of(model.space).clinical if of is None else state_mask(model, of)
     if not target.any():
         raise InputError("The model has no clinical state. Name the states with 'of'.")
     with model.naming_file():

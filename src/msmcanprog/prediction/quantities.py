@@ -20,7 +20,7 @@ from msmcanprog.dynamics.rates import baseline_at, branch_rates
 from msmcanprog.model.layout import Layout
 from msmcanprog.model.model import Model
 from msmcanprog.model.parameters import NATURAL_HISTORY
-from msmcanprog.model.roles import Roles, roles_of, start_states
+from msmcanprog.model.roles import Roles, roles_of
 from msmcanprog.model.schema import CopiedTransition
 from msmcanprog.model.units import require_years_for_life_tables
 from msmcanprog.model.validate import too_early_for_tables
@@ -106,7 +106,7 @@ class Quantities:
     @cached_property
     def roles(self) -> Roles:
         with self.model.naming_file():
-            return roles_of(self.model)
+            return roles_of(self.model.space)
 
     def _screening_roles(self) -> Roles:
         if not self.roles.preclinical.any():
@@ -223,7 +223,7 @@ class Quantities:
         return Quantity(course.profiles, _keys(since=[since]), parts)
 
     def life_expectancy(self, start: str | None, since: float | None) -> Quantity:
-        first = state_mask(self.model, start or start_states(self.model))
+        first = state_mask(self.model, start or self.space.named(self.space.starting))
         if stuck := self.space.named(first @ self.space.reachable & ~(self.space.reachable @ self.roles.dead)):
             raise InputError(
                 f"The model does not follow people in {listing(stuck)} to their death. Add that, say under [roles] "

@@ -72,7 +72,7 @@ def _headlines(page: Page, fit: Fit, predictions: Predictions, middle: float, pe
     """Add the cards, for a time in the `middle` of the data, and a section that says how to read them."""
     notes = page.section("Reading these figures", f"Times are in the unit of the model. {person}")
     when = f"{fit.model.spec.columns.time} {middle:.4g}"
-    if not screening_roles(fit.model):
+    if not screening_roles(fit.model.space):
         for state in fit.model.space.named(fit.model.space.transient)[:4]:
             with notes.attempt(f"The stay in {state}"):
                 made = _card("length_of_stay", predictions.length_of_stay(state, since=middle).iloc[0], f"From {when}.")
@@ -116,7 +116,7 @@ def _natural_history(page: Page, model: Model, predictions: Predictions, first: 
     draw_model(section, model)
     with section.attempt("The plot of hazards"):
         draw("Hazards, with 95% bands.", plots.hazards, predictions.hazards(times))
-    if screening_roles(model) and model.spec.misclassification:
+    if screening_roles(model.space) and model.spec.misclassification:
         with section.attempt("The plot of sensitivity"):
             draw("Sensitivity of a screen, with its 95% band.", plots.sensitivity, predictions.sensitivity(times))
     with section.attempt("The plot of state probabilities"):
@@ -151,13 +151,13 @@ def _checks(page: Page, panel: Panel, visits: TableSource) -> None:
         for caption, rows in (("Survival", is_survival), ("Cumulative incidence", ~is_survival)):
             caption += ": Aalen-Johansen with delayed entry and its 95% band, against the model (dashed)."
             section.draw(caption, partial(plots.incidence_curves, curves[rows]), x_label=label)
-        if (roles := screening_roles(model)) and (roles.dead & model.space.exact).any():
+        if (roles := screening_roles(model.space)) and (roles.dead & model.space.exact).any():
             with section.attempt("The check of deaths by arm"):
                 _deaths_by_arm(page, model, arm_counts(forward, visits))
 
 
 def _deaths_by_arm(page: Page, model: Model, table: pd.DataFrame) -> None:
-    roles, section = roles_of(model), page.section("Deaths by arm")
+    roles, section = roles_of(model.space), page.section("Deaths by arm")
     if set(table["arm"]) <= set(STAND_INS):
         section.text.append(
             f"The visits have no column '{USUAL_ARM}', so time is parted at each person's first screen. Those parts "
@@ -169,7 +169,7 @@ def _deaths_by_arm(page: Page, model: Model, table: pd.DataFrame) -> None:
         "A model that takes lead time for benefit expects too many cancer deaths in a screened arm early on, and too "
         "few later."
     )
-    if can_die_within_lead_time(model, roles):
+    if can_die_within_lead_time(model.space, roles):
         section.text.append(LEAD_TIME_BIAS)
     totals = margin(table, "arm")
     rates = 1000 * totals["observed"] / totals["time_at_risk"]

@@ -20,7 +20,7 @@ class NeedsSimulationError(InputError):
 def refuse_rough_or_non_markov(study: Study) -> None:
     """The limits on the model itself, which hold even where nobody is screened."""
     for name, move in study.model.spec.transitions.items():
-        if move.state_clock and move.hazard.name != "exponential":
+        if move.semi_markov:
             raise NeedsSimulationError(f"transitions.{name} runs on the time since entering its state")
     for block in study.design.blocks.values():
         continuous = block.kind in study.kinds and any(map(study.population.is_continuous, block.variables))

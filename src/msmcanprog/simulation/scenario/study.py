@@ -53,7 +53,7 @@ class Study:
         """The position of the hazard that comes from lesions, if the model has one."""
         self.cohort, self.time_column = self.scenario.cohort, model.spec.columns.time
         with model.naming_file():
-            self.roles = roles_of(model)
+            self.roles = roles_of(model.space)
         self.kinds: tuple[str, ...] = NATURAL_HISTORY
         """The kinds of parameter that need values."""
         if visits:
@@ -127,7 +127,7 @@ class Study:
 
     def lead_time_caveats(self, strategies: Iterable[str]) -> dict[str, str]:
         """A warning for each of these strategies whose deaths and life years mistake some lead time for benefit."""
-        if not can_die_within_lead_time(self.model, self.roles):
+        if not can_die_within_lead_time(self.model.space, self.roles):
             return {}
         caveats = {}
         for name in strategies:

@@ -117,7 +117,7 @@ def trial(model: ModelSource, scenario: ScenarioSource, *, seed: int = 0) -> pd.
 def _caveats(study: Study) -> list[str]:
     """Warnings for what would mislead a fit to the visits. A model that cannot record them at all is refused."""
     space, roles, entry = study.model.space, study.roles, study.model.spec.entry
-    if roles.preclinical.any() and unexamined_code(study.model, study.roles) is None:
+    if roles.preclinical.any() and unexamined_code(study.model.space, study.roles) is None:
         raise InputError(
             "A trial needs a code for 'alive and undiagnosed, but not screened'. Add one to the model, as in "
             f"observation.censored = {{ 99 = {space.named(roles.undiagnosed)} }}."
@@ -231,7 +231,7 @@ def _sightings(block: CohortBlock, person: Integers, age: Floats, state: Integer
 
 def _administrative_rows(block: CohortBlock, person: Integers, age: Floats, state: Integers) -> _Visits:
     """At entry and at the end, people are not screened. Without a code for that, they are examined."""
-    study, unexamined = block.study, unexamined_code(block.study.model, block.study.roles)
+    study, unexamined = block.study, unexamined_code(block.study.model.space, block.study.roles)
     code = _sightings(block, person, age, state).code
     if unexamined is not None:
         code[study.roles.undiagnosed[state]] = unexamined
