@@ -1,9 +1,11 @@
 """What the package raises and warns, and the wording that its messages share."""
 
 import difflib
+import os
 import sys
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager
 from numbers import Integral
 from pathlib import Path
 
@@ -76,3 +78,14 @@ def warn_caller(message: str, category: type[Warning]) -> None:
     while frame.f_back and frame.f_code.co_filename.startswith(str(Path(__file__).parents[1])):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+@contextmanager
+def naming_file(path: str | os.PathLike[str] | None) -> Iterator[None]:
+    """Put this file's path, unless it is None, in front of each line of any `InputError` raised inside."""
+    try:
+        yield
+    except InputError as error:
+        if path is None:
+            raise
+        raise InputError("\n".join(f"{path}: {line}" for line in str(error).splitlines())) from None

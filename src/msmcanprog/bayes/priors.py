@@ -16,13 +16,13 @@ from jax import Array
 from scipy import special
 
 from msmcanprog.base.arrays import Floats, Numbers, Scalar
-from msmcanprog.base.errors import InputError, listing, require_one_of
+from msmcanprog.base.errors import InputError, listing, naming_file, require_one_of
 from msmcanprog.base.files import FilePath
 from msmcanprog.model.design import Design
 from msmcanprog.model.distributions import continuous
-from msmcanprog.model.model import naming_file, read_document
 from msmcanprog.model.parameters import canonical, competitors, flattened
 from msmcanprog.model.schema import refuse_newer
+from msmcanprog.tables.read import read_document
 
 FORMAT_VERSION = 1
 Transform: TypeAlias = Callable[[dict[str, Scalar]], Mapping[str, Scalar]]

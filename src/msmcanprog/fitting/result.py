@@ -8,24 +8,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from msmcanprog.base.errors import InputError
+from msmcanprog.base.errors import InputError, naming_file
 from msmcanprog.base.files import FilePath
 from msmcanprog.base.intervals import QUANTILE_RULE, Z_95, central_interval
 from msmcanprog.base.result import BaseResult
 from msmcanprog.fitting.posterior_draws import PosteriorDraws, summary_table
 from msmcanprog.fitting.uncertainty import Uncertainty
-from msmcanprog.model.model import (
-    FIT_FORMAT_VERSION,
-    Model,
-    ModelSource,
-    as_model,
-    fit_caveats,
-    is_saved_fit,
-    naming_file,
-    read_document,
-)
+from msmcanprog.model.model import FIT_FORMAT_VERSION, Model, ModelSource, as_model, fit_caveats, is_saved_fit
 from msmcanprog.model.parameters import blocks
 from msmcanprog.model.schema import refuse_newer
+from msmcanprog.tables.read import read_document
 
 VERDICTS = {
     "converged": "Converged",

@@ -1,16 +1,14 @@
 """The model: one immutable description, from a file, a preset or Python."""
 
 import copy
-import json
 import os
-import tomllib
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager, contextmanager
+from collections.abc import Mapping, Sequence
+from contextlib import AbstractContextManager
 from pathlib import Path
 from types import MappingProxyType
 from typing import Any, Protocol
 
-from msmcanprog.base.errors import InputError, listing, require_one_of
+from msmcanprog.base.errors import InputError, listing, naming_file, require_one_of
 from msmcanprog.base.files import FilePath, json_text, plain, write_text
 from msmcanprog.model import parameters
 from msmcanprog.model.formulas import Encoding
@@ -20,7 +18,7 @@ from msmcanprog.model.schema import Spec, parse, refuse_newer
 from msmcanprog.model.states import StateSpace
 from msmcanprog.model.units import with_life_tables_in_unit
 from msmcanprog.model.validate import validate
-from msmcanprog.tables.read import read_text
+from msmcanprog.tables.read import read_document
 
 FIT_FORMAT_VERSION = 1
 _OF_THE_FIT = "The fit behind these values"
@@ -296,27 +294,6 @@ def preset(name: str) -> Model:
     ('healthy', 'preclinical', 'clinical', 'dead')
     """
     return Model(**read_document(preset_path(name)))
-
-
-@contextmanager
-def naming_file(path: FilePath | None) -> Iterator[None]:
-    """Put this file's path, unless it is None, in front of each line of any `InputError` raised inside."""
-    try:
-        yield
-    except InputError as error:
-        if path is None:
-            raise
-        raise InputError("\n".join(f"{path}: {line}" for line in str(error).splitlines())) from None
-
-
-def read_document(path: FilePath) -> dict[str, Any]:
-    """A TOML or JSON file as plain data."""
-    text = read_text(path)
-    is_json = text.lstrip().startswith("{")
-    try:
-        return json.loads(text) if is_json else tomllib.loads(text)
-    except ValueError as error:
-        raise InputError(f"{path}: not valid {'JSON' if is_json else 'TOML'}: {error}.") from None
 
 
 def _with_tables_beside(content: dict[str, object], folder: Path) -> dict[str, object]:

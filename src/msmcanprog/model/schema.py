@@ -59,6 +59,8 @@ class Section(BaseModel):
     """A table of a TOML file. An unknown key is an error that suggests the nearest."""
 
     model_config = ConfigDict(frozen=True, arbitrary_types_allowed=True, defer_build=True)
+    FORMAT_VERSION: ClassVar[int | None] = None
+    """For the table that is a whole file: the newest `format_version` that this release can read."""
 
     @classmethod
     def refuse_unknown(cls, given: Mapping[str, object], *also: str) -> None:
@@ -70,6 +72,8 @@ class Section(BaseModel):
     @classmethod
     def prepare(cls, given: Mapping[str, object]) -> Mapping[str, object]:
         """A hook that sees the table before its values are checked, and may rewrite it."""
+        if cls.FORMAT_VERSION is not None:
+            refuse_newer(given, cls.FORMAT_VERSION)
         cls.refuse_unknown(given)
         return given
 
@@ -298,7 +302,7 @@ class RoleKeys(Section):
 class Spec(Section):
     """A whole model file."""
 
-    FORMAT_VERSION: ClassVar[int] = 1
+    FORMAT_VERSION = 1
 
     format_version: int = 1
     columns: Columns = Field(default_factory=Columns)
@@ -319,11 +323,6 @@ class Spec(Section):
     """What the fit that gave the values warned of."""
     phases: dict[str, Phase] = Field(default={}, exclude=True)
     """The hidden states that `[lead_time]` has added, by name. No file may give them."""
-
-    @classmethod
-    def prepare(cls, given: Mapping[str, object]) -> Mapping[str, object]:
-        refuse_newer(given, cls.FORMAT_VERSION)
-        return super().prepare(given)
 
     def content(self, portable: bool) -> dict[str, Any]:
         """The tables as dicts. If `portable`, hazard families are given by name as in a file, and else as objects."""

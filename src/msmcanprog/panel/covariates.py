@@ -3,7 +3,7 @@
 import numpy as np
 
 from msmcanprog.base.arrays import Flags, Floats, Integers
-from msmcanprog.base.errors import InputError
+from msmcanprog.base.errors import InputError, naming_file
 from msmcanprog.model import formulas
 from msmcanprog.model.design import Design
 from msmcanprog.model.model import Model
@@ -69,15 +69,13 @@ def encode_rows(model: Model, rows: Rows, paths: PossiblePaths, problems: Proble
     for source, wanted in needs.items():
         frame = rows.covariates[list(source.variables)]
         used = np.flatnonzero(wanted if wanted.any() else frame.notna().all(axis=1))
-        try:
+        with naming_file(problems.source):
             if not len(used):
                 raise InputError(f"no row has all the values that '{source.name}' needs. Remove it.")
             if not source.table:
                 known = model.encodings.get(source.name)
                 encodings[source.name] = known or formulas.learn(source.name, frame.iloc[used], rows.weight[used])
             values = source.encode(encodings, frame.iloc[used])
-        except InputError as error:
-            raise InputError(f"{problems.source}: {error}") from None
         for row in used[~np.isfinite(values).all(axis=1)]:
             rows.report(problems, row, f"'{source.name}' is not a finite number here. Mend the row, or the formula.")
         matrices[source] = np.repeat(values[:1], len(rows), axis=0)

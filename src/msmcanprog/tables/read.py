@@ -5,14 +5,16 @@ import codecs
 import csv
 import gzip
 import io
+import json
 import lzma
 import os
 import re
+import tomllib
 import zlib
 from collections.abc import Callable, Sequence
 from itertools import product
 from pathlib import Path
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import pandas as pd
 
@@ -21,7 +23,7 @@ from msmcanprog.base.files import FilePath
 from msmcanprog.tables.formats import read_saved
 from msmcanprog.tables.table import MOST_BYTES, MOST_TITLE_LINES, Table, header_merit, with_index_as_columns
 
-__all__ = ["Table", "TableSource", "read_table", "read_text"]
+__all__ = ["Table", "TableSource", "read_document", "read_table", "read_text"]
 
 TableSource: TypeAlias = pd.DataFrame | FilePath
 """A table as users give it."""
@@ -183,3 +185,13 @@ def _to_width(row: list[str], header: list[str], where: str) -> list[str]:
             "Give each row one cell per column, and quote any cell that holds the separator."
         )
     return row[: len(header)]
+
+
+def read_document(path: FilePath) -> dict[str, Any]:
+    """A TOML or JSON file as plain data."""
+    text = read_text(path)
+    is_json = text.lstrip().startswith("{")
+    try:
+        return json.loads(text) if is_json else tomllib.loads(text)
+    except ValueError as error:
+        raise InputError(f"{path}: not valid {'JSON' if is_json else 'TOML'}: {error}.") from None

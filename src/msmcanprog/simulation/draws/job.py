@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 
 from msmcanprog.base.arrays import Floats
-from msmcanprog.base.errors import InputError, listing, require_one_of
+from msmcanprog.base.errors import InputError, listing, naming_file, require_one_of
 from msmcanprog.base.jobs import Fallible, Portable
 from msmcanprog.base.progress import Progress
 from msmcanprog.bayes.priors import model_values, named_tables
-from msmcanprog.model.model import ModelSource, naming_file
+from msmcanprog.model.model import ModelSource
 from msmcanprog.model.parameters import canonical
 from msmcanprog.simulation.exact.limits import NeedsSimulationError
 from msmcanprog.simulation.exact.outcomes import ExactStudy

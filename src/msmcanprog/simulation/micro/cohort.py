@@ -8,9 +8,8 @@ import numpy as np
 import pandas as pd
 
 from msmcanprog.base.arrays import Flags, Floats, Integers
-from msmcanprog.base.errors import InputError
+from msmcanprog.base.errors import InputError, naming_file
 from msmcanprog.base.randomness import Keys, branched, person_keys, uniform
-from msmcanprog.model.model import naming_file
 from msmcanprog.simulation.micro.lesions import Lesions
 from msmcanprog.simulation.micro.lives import EVERYONE, EventHistory, Lives, People, Selection, Stay, joined
 from msmcanprog.simulation.scenario.invitations import Times

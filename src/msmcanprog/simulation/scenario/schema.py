@@ -11,22 +11,11 @@ from pydantic import Field, PrivateAttr, model_validator
 from msmcanprog.base.errors import InputError, require_one_of, suggest
 from msmcanprog.base.files import FilePath
 from msmcanprog.model.distributions import Continuous, continuous, is_distribution
-from msmcanprog.model.model import read_document
-from msmcanprog.model.schema import (
-    Number,
-    Population,
-    Positive,
-    Probability,
-    Section,
-    SomeNames,
-    add_up_to_one,
-    parse,
-    refuse_newer,
-)
+from msmcanprog.model.schema import Number, Population, Positive, Probability, Section, SomeNames, add_up_to_one, parse
 from msmcanprog.simulation.scenario.fields import Count, Increasing, LooseCount, NonNegative, Span
 from msmcanprog.simulation.scenario.interventions import Schedule, ScreeningTest, Strategy, Surveillance
+from msmcanprog.tables.read import read_document
 
-FORMAT_VERSION = 1
 MOST_PEOPLE = 10**10
 MOST_INVITATIONS = 2000
 LIFESPAN = 120.0
@@ -118,6 +107,7 @@ class Trial(Section):
 class Scenario(Section):
     """A whole scenario, with one value for each number."""
 
+    FORMAT_VERSION = 1
     format_version: int = FORMAT_VERSION
     cohort: Cohort
     population: Population = Field(default_factory=dict)
@@ -129,11 +119,6 @@ class Scenario(Section):
     outputs: Outputs = Field(default_factory=Outputs)
     trial: Trial = Field(default_factory=Trial)
     _per_year: float = PrivateAttr(1.0)
-
-    @classmethod
-    def prepare(cls, given: Mapping[str, Any]) -> Mapping[str, Any]:
-        refuse_newer(given, FORMAT_VERSION)
-        return super().prepare(given)
 
     @model_validator(mode="after")
     def _arms_exist(self) -> Self:

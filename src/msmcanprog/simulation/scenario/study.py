@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 
 from msmcanprog.base.arrays import Flags, Floats, Integers, Scalar
-from msmcanprog.base.errors import InputError, listing, suggest
+from msmcanprog.base.errors import InputError, listing, naming_file, suggest
 from msmcanprog.dynamics.steady_state import prevalent_states, steady_state
 from msmcanprog.model.formulas import CovariateValues
 from msmcanprog.model.lead_time import LEAD_TIME_BIAS, can_die_within_lead_time
 from msmcanprog.model.lesions import LesionHazard
-from msmcanprog.model.model import ModelSource, as_model, naming_file
+from msmcanprog.model.model import ModelSource, as_model
 from msmcanprog.model.parameters import NATURAL_HISTORY
 from msmcanprog.model.people import covariate_names, design_without_visits, encode_people
 from msmcanprog.model.roles import roles_of

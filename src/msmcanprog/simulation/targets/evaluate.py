@@ -8,11 +8,11 @@ import pandas as pd
 from jax import Array
 
 from msmcanprog.base.arrays import Floats, Scalar, require_64_bit
-from msmcanprog.base.errors import InputError, announced, check_whole, suggest
+from msmcanprog.base.errors import InputError, announced, check_whole, naming_file, suggest
 from msmcanprog.base.intervals import UNBOUNDED
 from msmcanprog.fitting.result import with_uncertainty
 from msmcanprog.fitting.uncertainty import intervals
-from msmcanprog.model.model import Model, ModelSource, as_model, naming_file
+from msmcanprog.model.model import Model, ModelSource, as_model
 from msmcanprog.model.parameters import NATURAL_HISTORY, blocks
 from msmcanprog.model.people import covariate_names
 from msmcanprog.optimize.derivatives import from_jax
