@@ -1,11 +1,14 @@
 """The unit of time, which matters only to things that are counted in years."""
 
+from collections.abc import Iterable
+
 from msmcanprog.base.errors import InputError
 from msmcanprog.model.schema import Spec
 from msmcanprog.model.tabulated import LifeTable
 
 OLDEST_AGE = 125.0
 """In years. A model with later times is probably in another unit."""
+NAME_THE_UNIT = 'Set columns.unit in the model to "months", "days" or "years".'
 
 
 def with_life_tables_in_unit(spec: Spec) -> Spec:
@@ -22,19 +25,13 @@ def may_not_be_years(spec: Spec, age: float) -> bool:
     return spec.columns.unit is None and age > OLDEST_AGE
 
 
-def require_years(spec: Spec, age: float, what: str) -> None:
-    """Refuse `what`, which is by the year, if the model names no unit and `age` cannot be in years."""
-    if may_not_be_years(spec, age):
-        mend = 'Set columns.unit in the model to "months", "days" or "years".'
-        raise InputError(f"{what} goes by the year, but an age of {age:g} cannot be in years. {mend}")
+def require_years(spec: Spec, age: float, also: Iterable[str] = ()) -> None:
+    """Refuse life tables, and the things named in `also`, if the model names no unit and `age` cannot be in years."""
+    if may_not_be_years(spec, age) and (yearly := [*yearly_life_tables(spec), *also]):
+        raise InputError(f"{yearly[0]} goes by the year, but an age of {age:g} cannot be in years. {NAME_THE_UNIT}")
 
 
 def yearly_life_tables(spec: Spec) -> list[str]:
     """The keys of the life tables that are by the year. One that runs far beyond any age was converted by hand."""
     tables = {name: move.hazard for name, move in spec.transitions.items() if isinstance(move.hazard, LifeTable)}
     return [f"transitions.{name}.table" for name, table in tables.items() if table.starts[-1] <= 2 * OLDEST_AGE]
-
-
-def require_years_for_life_tables(spec: Spec, age: float) -> None:
-    for key in yearly_life_tables(spec):
-        require_years(spec, age, key)

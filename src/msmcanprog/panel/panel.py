@@ -14,7 +14,7 @@ from msmcanprog.likelihood.packing import Gaps
 from msmcanprog.model.design import Design
 from msmcanprog.model.model import Model
 from msmcanprog.model.observations import Misclassification
-from msmcanprog.model.units import require_years_for_life_tables
+from msmcanprog.model.units import require_years
 from msmcanprog.panel import histories
 from msmcanprog.panel.covariates import covariate_rows, encode_rows
 from msmcanprog.panel.dates import with_ages
@@ -141,7 +141,7 @@ def examine(
         table = with_ages(read_table(visits, columns.names, model.space.codes), columns)
         problems.source = table.name
         rows = all_rows = read_rows(model, table, problems, cluster)
-        require_years_for_life_tables(model.spec, rows.time.max(initial=0))
+        require_years(model.spec, rows.time.max(initial=0))
         rows = end_at_positive_screens(model, rows, problems)
         rows = rows.take(~rows.anywhere(histories.check_times(model, rows, problems)))
         paths = histories.possible_paths(model, rows)

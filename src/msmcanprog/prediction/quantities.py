@@ -22,7 +22,7 @@ from msmcanprog.model.model import Model
 from msmcanprog.model.parameters import NATURAL_HISTORY
 from msmcanprog.model.roles import Roles, roles_of
 from msmcanprog.model.schema import CopiedTransition
-from msmcanprog.model.units import require_years_for_life_tables
+from msmcanprog.model.units import require_years
 from msmcanprog.model.validate import too_early_for_tables
 from msmcanprog.optimize.derivatives import carrying
 from msmcanprog.prediction.people import CovariateProfiles
@@ -126,7 +126,7 @@ class Quantities:
             raise InputError(f"The time {np.min(times):g} is before the start, {first[0]:g}. Mend one of them.")
         for message in too_early_for_tables(self.model.spec, first[0], "since"):
             raise InputError(message)
-        require_years_for_life_tables(self.model.spec, np.max(times, initial=first[0], where=np.isfinite(times)))
+        require_years(self.model.spec, np.max(times, initial=first[0], where=np.isfinite(times)))
         if start is None and entry is None and not self.space.reachable[0].all():
             raise InputError(f"The model has no [entry]. Give 'start': one of {listing(self.names)}.")
         state = None if start is None else int(state_mask(self.model, start).argmax())

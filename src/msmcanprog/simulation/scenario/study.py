@@ -17,13 +17,7 @@ from msmcanprog.model.parameters import NATURAL_HISTORY
 from msmcanprog.model.people import covariate_names, design_without_visits, encode_people
 from msmcanprog.model.roles import roles_of
 from msmcanprog.model.tabulated import Tabulated
-from msmcanprog.model.units import (
-    OLDEST_AGE,
-    may_not_be_years,
-    require_years,
-    require_years_for_life_tables,
-    yearly_life_tables,
-)
+from msmcanprog.model.units import NAME_THE_UNIT, OLDEST_AGE, may_not_be_years, require_years, yearly_life_tables
 from msmcanprog.model.validate import refuse_frozen_time, too_early_for_tables
 from msmcanprog.simulation.scenario.interventions import Condition, Schedule, Strategy
 from msmcanprog.simulation.scenario.invitations import invitations
@@ -65,7 +59,7 @@ class Study:
         self.first_time = self.cohort.age[0] if self.origin is None else self.origin
         with naming_file(self.path):
             self._check_cohort(visits)
-            self._check_unit()
+            require_years(model.spec, self._oldest_age, self.scenario.yearly_keys)
             self._check_interventions()
             self.population = CohortCovariates(model, self.scenario, self._needed_covariates())
             examples = self.population.examples()
@@ -110,14 +104,9 @@ class Study:
         of_screens = [max(each.ages or [each.start or 0]) for _, each in self.scenario.named_schedules]
         return max(self.cohort.age[1], *of_screens)
 
-    def _check_unit(self) -> None:
-        require_years_for_life_tables(self.model.spec, self._oldest_age)
-        for key in self.scenario.yearly_keys:
-            require_years(self.model.spec, self._oldest_age, key)
-
     def unit_caveats(self) -> Iterator[str]:
         """Warnings for a model whose time seems not to be in years, though it names no other unit."""
-        spec, mend = self.model.spec, 'Set columns.unit in the model to "months", "days" or "years".'
+        spec, mend = self.model.spec, NAME_THE_UNIT
         keys = [*self.scenario.yearly_keys, *yearly_life_tables(spec)]
         if may_not_be_years(spec, self._oldest_age):
             if self.roles.follows_detection and any(each.screens for _, each in self.scenario.named_schedules):

@@ -10,7 +10,7 @@ import numpy as np
 
 from msmcanprog.base.arrays import Flags, Floats
 from msmcanprog.base.errors import InputError, listing, suggest
-from msmcanprog.model.units import require_years, require_years_for_life_tables
+from msmcanprog.model.units import require_years
 from msmcanprog.outcomes.definitions import SCALES, TARGETS, Target
 from msmcanprog.simulation.scenario.study import Study
 from msmcanprog.simulation.targets.table import Targets
@@ -85,7 +85,7 @@ class Ratios:
             try:
                 if since < first:
                     raise InputError(f"'age_from' is before the model begins, at {first:g}. Raise it.")
-                require_years_for_life_tables(study.model.spec, until)
+                require_years(study.model.spec, until)
                 target = self._checked(name, group, since, until)
                 pairs.append(self._ratio(target, group, since, max(until, since + self.instant)))
             except InputError as error:
@@ -169,7 +169,7 @@ class Ratios:
             raise InputError(f"unknown outcome '{outcome}'. {hint} Outcomes of screening need a 'strategy'.")
         target = TARGETS[outcome]
         if target.unit == "per 100,000 years":
-            require_years(self.study.model.spec, until, f"'{outcome}'")
+            require_years(self.study.model.spec, until, [f"'{outcome}'"])
         runs_to_death = target.ages == "from an age" and target.to_death
         if since == until and not (target.ages == "at an age" or runs_to_death or group == FROM_ONSET):
             raise InputError(f"'{outcome}' needs a range of ages. For one year, let 'age_to' be the next.")
