@@ -25,6 +25,11 @@ def library_of(*values: object) -> ModuleType:
     return jnp if any(isinstance(value, Array) for value in values) else np
 
 
+def positions(mask: Flags) -> tuple[int, ...]:
+    """Where a mask is true, as a tuple, which compiled code can take as a constant."""
+    return tuple(np.flatnonzero(mask).tolist())
+
+
 def expand(counts: Integers) -> tuple[Integers, Integers]:
     """Repeat item i `counts[i]` times. Give each copy's item, and its rank from 0 among the copies of that item."""
     item = np.repeat(np.arange(len(counts)), counts)

@@ -1,13 +1,11 @@
 """Sparse matrix exponentials, taken apart into groups of states that exchange people."""
 
-from collections.abc import Iterable
-
 import jax.numpy as jnp
 from jax import Array
 
+from msmcanprog.base.graph import components, reachability
 from msmcanprog.dynamics.expm import expm
 from msmcanprog.dynamics.rates import Sparse, accumulate
-from msmcanprog.model.graph import reachability
 from msmcanprog.model.hazards import NEAR_ZERO, exprel_near_zero
 
 
@@ -35,7 +33,7 @@ def exponential(n_states: int, rates: Sparse, flows: Sparse) -> Sparse:
     reachable = reachability(n_states, flows)
 
     result: Sparse = {}
-    for group in _groups(n_states, flows):
+    for group in components(reachable):
         inside = [pair for pair in flows if pair[0] in group]
         if not {source for source, _ in inside} & {target for _, target in inside}:
             for state in group:
@@ -58,9 +56,3 @@ def _mean_exponential(a: Array, b: Array, exp_a: Array, exp_b: Array) -> Array:
     gap = a - b
     close = jnp.abs(gap) < NEAR_ZERO
     return jnp.where(close, exp_b * exprel_near_zero(gap), (exp_a - exp_b) / jnp.where(close, 1.0, gap))
-
-
-def _groups(n_states: int, pairs: Iterable[tuple[int, int]]) -> list[tuple[int, ...]]:
-    """The sets of states that these pairs connect, in either direction."""
-    both_ways = [edge for i, j in pairs for edge in ((i, j), (j, i))]
-    return sorted({tuple(row.nonzero()[0].tolist()) for row in reachability(n_states, both_ways)})

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from msmcanprog.base.arrays import Floats, Numbers, in_numpy
+from msmcanprog.base.arrays import Floats, Numbers, in_numpy, positions
 from msmcanprog.dynamics.rates import rates_at
 from msmcanprog.model.layout import Layout
 from msmcanprog.model.model import Model
@@ -49,8 +49,7 @@ def steady_state(model: Model, roles: Roles, beginning: float) -> SteadyState | 
             return None
     if not prevalent_states(model, roles):
         return None
-    masks = progressive, space.starting & ~roles.preclinical, roles.dead
-    return SteadyState(*(tuple(np.flatnonzero(mask).tolist()) for mask in masks))
+    return SteadyState(positions(progressive), positions(space.starting & ~roles.preclinical), positions(roles.dead))
 
 
 def time_since_onset(

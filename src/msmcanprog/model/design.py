@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from msmcanprog.base.arrays import Floats
+from msmcanprog.base.arrays import Floats, positions
 from msmcanprog.base.errors import InputError, listing, require_one_of
 from msmcanprog.model import parameters
 from msmcanprog.model.constraints import Constrained, HeldProbabilities
@@ -129,8 +129,8 @@ class Design:
         unseen = space.unrecorded.any(axis=0)
         if space.given is not None:
             unseen |= space.exact & (space.reachable @ space.given)
-        entered_unseen = tuple(np.flatnonzero(unseen).tolist())
-        exact, final = (frozenset(np.flatnonzero(mask).tolist()) for mask in (space.exact, space.final))
+        entered_unseen = positions(unseen)
+        exact, final = (frozenset(positions(mask)) for mask in (space.exact, space.final))
         misclassification = Misclassification(codes, misreadings)
         return Layout(hazards, misclassification, markers, exact, entered_unseen, final, space.detection, start)
 

@@ -11,7 +11,7 @@ from collections.abc import Iterable, Iterator, Mapping
 import numpy as np
 
 from msmcanprog.base.errors import InputError, listing
-from msmcanprog.model.graph import reachability
+from msmcanprog.base.graph import reachability
 from msmcanprog.model.hazards import family_key
 from msmcanprog.model.parameters import equal_groups
 from msmcanprog.model.roles import Roles, roles_of

@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterable
 import numpy as np
 
 from msmcanprog.base.arrays import Flags
-from msmcanprog.model.graph import adjacency, reachability
+from msmcanprog.base.graph import adjacency, reachability
 from msmcanprog.model.observations import Detection
 from msmcanprog.model.schema import Spec, Transition
 from msmcanprog.tables.cells import code_key

@@ -12,6 +12,7 @@ import numpy as np
 
 from msmcanprog.base.arrays import Flags, Floats
 from msmcanprog.base.errors import listing
+from msmcanprog.base.graph import components
 from msmcanprog.optimize.newton import decrement, flat_below, lowest_within
 from msmcanprog.optimize.objective import Ending, Surface
 
@@ -110,13 +111,8 @@ def diagnose(surface: Surface, ending: Ending, names: Sequence[str]) -> Optimum:
 def _linked(loadings: Floats, involved: Flags) -> list[list[int]]:
     """The involved parameters, in groups that move together along the flat directions."""
     unit = loadings / np.maximum(np.linalg.norm(loadings, axis=1, keepdims=True), 1e-300)
-    together = np.abs(unit @ unit.T) > 0.05
-    groups: list[list[int]] = []
-    for index in np.flatnonzero(involved).tolist():
-        touched = [group for group in groups if together[index, group].any()]
-        merged = sorted([index, *(member for group in touched for member in group)])
-        groups = [group for group in groups if group not in touched] + [merged]
-    return sorted(groups)
+    together = (np.abs(unit @ unit.T) > 0.05) & np.outer(involved, involved)
+    return [list(group) for group in components(together) if involved[group[0]]]
 
 
 def _row_space(matrix: Floats) -> Floats:

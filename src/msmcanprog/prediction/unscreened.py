@@ -11,10 +11,10 @@ import numpy as np
 from jax import Array, lax
 
 from msmcanprog.base.arrays import Flags, Floats
+from msmcanprog.base.graph import reachability
 from msmcanprog.dynamics.grid import time_grid
 from msmcanprog.dynamics.rates import starting_chances
 from msmcanprog.dynamics.step import Step
-from msmcanprog.model.graph import reachability
 from msmcanprog.model.layout import Layout
 from msmcanprog.model.parameters import NATURAL_HISTORY
 from msmcanprog.model.validate import refuse_frozen_time

@@ -10,11 +10,11 @@ from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 import pandas as pd
-from scipy.sparse.csgraph import connected_components
 from scipy.special import ndtr, ndtri
 
 from msmcanprog.base.arrays import Floats
 from msmcanprog.base.errors import DataWarning, InputError, announced, check_whole, listing, suggest
+from msmcanprog.base.graph import components
 from msmcanprog.bayes.priors import named_tables
 from msmcanprog.fitting.result import fit_behind
 from msmcanprog.fitting.uncertainty import Uncertainty
@@ -134,9 +134,7 @@ def _copulas(quantiles: dict[str, QuantileFunction], correlations: _Correlations
         matrix[i, j] = matrix[j, i] = value
     matrix = np.nan_to_num(matrix)
     groups = []
-    count, labels = connected_components(matrix != 0) if names else (0, np.zeros(0))
-    for label in range(count):
-        members = np.flatnonzero(labels == label)
+    for members in map(np.array, components(matrix != 0)):
         own = matrix[np.ix_(members, members)]
         variances, axes = np.linalg.eigh(own)
         if variances[0] < 1e-10:

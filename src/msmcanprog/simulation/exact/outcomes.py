@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from msmcanprog.base.arrays import Floats, Scalar, as_vector, in_numpy, require_64_bit
+from msmcanprog.base.arrays import Floats, Scalar, as_vector, in_numpy, positions, require_64_bit
 from msmcanprog.base.errors import InputError, announced
 from msmcanprog.model.model import ModelSource
 from msmcanprog.model.people import covariate_names
@@ -37,12 +37,12 @@ class ExactStudy:
         self.study, roles, alive = study, study.roles, ~study.roles.dead
         self._structure = Structure(
             study.design.layout,
-            alive=tuple(np.flatnonzero(alive).tolist()),
+            alive=positions(alive),
             undiagnosed=tuple(roles.undiagnosed[alive].tolist()),
             preclinical=tuple(roles.preclinical[alive].tolist()),
             clinical=tuple(roles.clinical[alive].tolist()),
-            cancer_deaths=frozenset(np.flatnonzero(roles.cancer_death).tolist()),
-            positive_codes=frozenset(np.flatnonzero(roles.positive_codes).tolist()),
+            cancer_deaths=frozenset(positions(roles.cancer_death)),
+            positive_codes=frozenset(positions(roles.positive_codes)),
             n_ages=len(study.scenario.age_edges) + 1,
             n_follow_ups=len(study.scenario.follow_up) + 1,
             tests=tuple(study.scenario.tests),

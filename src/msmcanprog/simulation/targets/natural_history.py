@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from jax import Array
 
-from msmcanprog.base.arrays import Flags, Floats, Integers, Scalar, as_vector
+from msmcanprog.base.arrays import Flags, Floats, Integers, Scalar, as_vector, positions
 from msmcanprog.base.parallel import in_order
 from msmcanprog.dynamics.grid import subdivided, time_grid
 from msmcanprog.model.people import covariate_names
@@ -29,17 +29,13 @@ _MOST_WORK = 1_000_000
 """Cells times profiles."""
 
 
-def _indices(states: Flags) -> tuple[int, ...]:
-    return tuple(np.flatnonzero(states).tolist())
-
-
 class NaturalHistory:
     """The targets of one population that name no strategy. `fineness` multiplies the number of cells in the grid."""
 
     def __init__(self, study: Study, ratios: Ratios, fineness: int = 1) -> None:
         self.study, self.ratios, self.fineness, self.warnings = study, ratios, fineness, ratios.warnings
         roles, lifespan = study.roles, max(LIFESPAN * study.per_year, study.cohort.horizon)
-        sojourns = Sojourns(_indices(roles.with_cancer), _indices(roles.clinical), _indices(roles.dead), lifespan)
+        sojourns = Sojourns(positions(roles.with_cancer), positions(roles.clinical), positions(roles.dead), lifespan)
         self.from_onset = sojourns if ratios.from_onset else None
 
     @cached_property
@@ -52,8 +48,8 @@ class NaturalHistory:
             self.ratios.features,
             tuple(order[~roles.dead[order]].tolist()),
             bool((space.adjacent & space.reachable.T).any()),
-            _indices(roles.preclinical) if "sojourn_time" in wanted else (),
-            _indices(roles.clinical),
+            positions(roles.preclinical) if "sojourn_time" in wanted else (),
+            positions(roles.clinical),
             self.study.lesion_hazard if any("lesions" in TARGETS[name].needs for name in wanted) else None,
             self.study.steady_state,
             self.from_onset,

@@ -1,10 +1,10 @@
-"""Which states lead to which."""
+"""Which states lead to which, and which things of any kind are connected."""
 
 from collections.abc import Iterable
 
 import numpy as np
 
-from msmcanprog.base.arrays import Flags
+from msmcanprog.base.arrays import Flags, positions
 
 
 def adjacency(n_states: int, pairs: Iterable[tuple[int, int]]) -> Flags:
@@ -21,3 +21,9 @@ def reachability(n_states: int, pairs: Iterable[tuple[int, int]]) -> Flags:
     for via in range(n_states):
         reachable |= reachable[:, [via]] & reachable[[via], :]
     return reachable
+
+
+def components(joined: Flags) -> list[tuple[int, ...]]:
+    """The groups that a (from, to) table connects in either direction, in order of their first members."""
+    connected = reachability(len(joined), zip(*np.nonzero(joined | joined.T), strict=True))
+    return sorted({positions(row) for row in connected})
