@@ -14,8 +14,8 @@ from scipy.special import expit
 from msmcanprog.base.arrays import Floats, Numbers, Scalar, in_numpy
 from msmcanprog.base.checkpoint import Checkpoint
 from msmcanprog.base.errors import InputError, announced
+from msmcanprog.base.executor import Executor
 from msmcanprog.base.files import FilePath
-from msmcanprog.base.progress import Progress
 from msmcanprog.bayes.convergence import Assessment
 from msmcanprog.bayes.nuts import Posterior, Sampling, require_numpyro, stored_map
 from msmcanprog.bayes.priors import Priors, PriorsSource, Transform, as_priors, model_theta, set_by
@@ -25,7 +25,6 @@ from msmcanprog.fitting.starting_values import StartingValues
 from msmcanprog.fitting.step_length import change_on_halving, first_step, on_grid
 from msmcanprog.fitting.uncertainty import Uncertainty
 from msmcanprog.likelihood.forward import Slots, person_logliks
-from msmcanprog.likelihood.packing import build_grid
 from msmcanprog.model.model import Model, ModelSource, as_model
 from msmcanprog.panel.fingerprint import fingerprint
 from msmcanprog.panel.panel import Panel, load_panel
@@ -44,7 +43,8 @@ class VisitsLikelihood:
         refuse_sampling_weights(panel.design.model, "A posterior")
         self.panel = panel
         self.step = first_step(panel, "accurate", step, 24)
-        self.grid = build_grid(panel.gaps, panel.design.layout, "accurate", self.step)
+        self._chunked = on_grid(panel, "accurate", self.step)
+        self.grid = self._chunked.grid
         self.identity = fingerprint(panel.rows), self.step
         self.version_1_identity = panel.digest, panel.covariates.sum(axis=1), self.step
 
@@ -59,8 +59,7 @@ class VisitsLikelihood:
         """A warning if the time grid is too coarse at these values of the model's parameters."""
         if self.grid.step is None:
             return []
-        coarse = on_grid(self.panel, "accurate", self.step)
-        change = change_on_halving(self.panel, coarse, theta, coarse.logliks(theta))
+        change = change_on_halving(self.panel, self._chunked, theta, self._chunked.logliks(theta))
         message = f"Halving the step of {self.step:.4g} moves the log-likelihood by {change:.2g}. Give a shorter one."
         return [] if change < _LOGLIK_TOLERANCE else [message]
 
@@ -179,7 +178,6 @@ def fit_bayes(
         `diagnostics`, and `to_arviz` gives the chains.
     """
     sampling = Sampling(draws, chains, warmup, seed)
-    report = Progress(progress)
     require_numpyro()
     given = as_priors({} if priors is None else priors)
     panel = load_panel(as_model(model), visits)
@@ -190,9 +188,9 @@ def fit_bayes(
     version_1 = [described, likelihood.version_1_identity, *options]
     kept = Checkpoint(checkpoint, described, likelihood.identity, *options, version_1=version_1, decisive="draws")
 
-    posterior = Posterior(priors, likelihood.loglik)
-    transport = stored_map(kept) or posterior.mode(guess, seed, report).transport
-    found, assessment = posterior.sample(transport, sampling, report, kept)
+    posterior, executor = Posterior(priors, likelihood.loglik), Executor(progress=progress, kept=kept)
+    transport = stored_map(kept) or posterior.mode(guess, seed, executor.report).transport
+    found, assessment = posterior.sample(transport, sampling, executor)
     assessment.notes = dict.fromkeys(vague, "vague prior")
     assessment.compare_with_priors(priors, found, "data")
     centre = working_mean(priors, found)

@@ -20,6 +20,7 @@ from jax.tree_util import Partial
 from msmcanprog.base.arrays import Floats, in_numpy
 from msmcanprog.base.checkpoint import Checkpoint
 from msmcanprog.base.errors import InputError, check_whole, missing_extra
+from msmcanprog.base.executor import Executor
 from msmcanprog.base.parallel import in_order
 from msmcanprog.base.progress import Progress
 from msmcanprog.bayes.convergence import Assessment, assess_chains, ess_and_rhat
@@ -163,13 +164,7 @@ class Posterior:
         return states
 
     def sample(
-        self,
-        transport: TransportMap,
-        sampling: Sampling,
-        report: Progress,
-        kept: Checkpoint,
-        fits_well: bool = False,
-        workers: int | None = None,
+        self, transport: TransportMap, sampling: Sampling, executor: Executor, fits_well: bool = False
     ) -> tuple[Floats, Assessment]:
         """The (chain, draw, parameter) values after the warm-up, and how well the chains mixed.
 
@@ -178,6 +173,7 @@ class Posterior:
         from numpyro.infer.hmc import hmc
         from numpyro.infer.util import ParamInfo
 
+        kept = executor.kept
         transport = stored_map(kept) or transport
         arguments = transport, self.loglik
         begin, advance = hmc(potential_fn_gen=self._potential, algo="NUTS")
@@ -223,13 +219,13 @@ class Posterior:
                 # The chains pause at every multiple of _RUN, so that where they end does not depend on the clock.
                 count = min(length, _RUN - draws.shape[1] % _RUN, total - draws.shape[1])
                 began = time.monotonic()
-                states, new = map(list, zip(*in_order(partial(onward, count), states, workers), strict=True))
+                states, new = map(list, zip(*in_order(partial(onward, count), states, executor.workers), strict=True))
                 affordable = int(count * _SECONDS_A_RUN / max(time.monotonic() - began, 1e-6))
                 length = max(1, min(affordable, 2 * length, _RUN))
                 draws = np.concatenate([draws, np.array(new)], axis=1)
                 state_arrays = {f"state{index}": leaf for index, leaf in enumerate(jax.tree.leaves(states))}
                 kept.keep(state_arrays | map_arrays | {"draws": draws})
-                report(f"{draws.shape[1]:,}{goal} iterations in each chain, with {warmup:,} to warm up")
+                executor.report(f"{draws.shape[1]:,}{goal} iterations in each chain, with {warmup:,} to warm up")
         finally:
             kept.save()
         values, diverged = draws[:, warmup:total, :-1], draws[:, warmup:total, -1]

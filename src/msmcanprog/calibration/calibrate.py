@@ -288,7 +288,7 @@ def _by_nuts(
 
     # With visits, the thousands of evaluations that refine the map would cost more than they save.
     transport, fits_well = (mode.transport, False) if visits else refine(mode.transport, log_posterior, sampling.seed)
-    draws, assessment = posterior.sample(transport, sampling, report, executor.kept, fits_well, executor.workers)
+    draws, assessment = posterior.sample(transport, sampling, executor, fits_well)
     assessment.warnings += [f"{each.partition(' Try')[0]} The chains sample around the best." for each in mode.rivals]
     return draws, assessment
 

@@ -152,7 +152,7 @@ def by_emulator(
 
     posterior.loglik = Partial(loglik, emulator.weights, visits)
     transport, fits_well = fitted_map()
-    draws, assessment = posterior.sample(transport, sampling, executor.report, kept, fits_well, executor.workers)
+    draws, assessment = posterior.sample(transport, sampling, executor, fits_well)
     errors = emulator.errors(thinned(draws, _CHECKED_DRAWS), 2 * len(points))
     worst = float(np.nanmax(errors))
     if (poor := ~(errors <= _TOLERATED)).any():

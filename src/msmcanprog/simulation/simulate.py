@@ -10,10 +10,11 @@ from msmcanprog.base.executor import Executor, Scheduler
 from msmcanprog.base.files import FilePath
 from msmcanprog.fitting.result import with_uncertainty
 from msmcanprog.model.model import ModelSource
+from msmcanprog.simulation.exact.outcomes import ExactStudy
 from msmcanprog.simulation.result import Simulation
 from msmcanprog.simulation.scenario.schema import ScenarioSource
 from msmcanprog.simulation.scenario.study import Study
-from msmcanprog.simulation.sums import caveats, exact_sums, simulated_sums
+from msmcanprog.simulation.sums import caveats, simulated_sums
 
 _HEADLINES = ("overdiagnosis", "life_years_gained", "cancer_deaths_averted", "sojourn_time")
 
@@ -83,7 +84,7 @@ def simulate(
     if scheduler is not None:
         raise InputError("A scheduler takes the draws of the parameters. Give 'draws' too, or leave it out.")
     size = study.cohort.size
-    sums = exact_sums(study) if exact else simulated_sums(study, None, size, (seed,), workers, executor.report)
+    sums = ExactStudy(study).sums_at(None) if exact else simulated_sums(study, None, size, (seed,), executor)
     return Simulation(study, sums, None if exact else seed, announced([*study.warnings, *caveats(study, sums)]))
 
 
@@ -103,7 +104,7 @@ def _with_draws(
     if job.exact:
         sums = job.sums(0, inputs.centre | {key: own.mean for key, own in study.inputs.items()})
     else:
-        sums = simulated_sums(study, centre, study.cohort.size, (seed,), executor.workers, executor.report)
+        sums = simulated_sums(study, centre, study.cohort.size, (seed,), executor)
     job.learn_shape(sums)
     kept = Checkpoint(path, study.identity, table.to_numpy(), centre, seed)
     rows, began = table.to_dict("records"), time.perf_counter()

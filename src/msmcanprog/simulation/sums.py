@@ -1,11 +1,10 @@
-"""Running a scenario to its sums over people, by simulation or exactly, and the caveats that the run brings."""
+"""Running a scenario to its sums over people by simulation, and the caveats that any run brings."""
 
 from collections.abc import Mapping
 
 from msmcanprog.base.errors import listing
+from msmcanprog.base.executor import Executor
 from msmcanprog.base.parallel import in_order
-from msmcanprog.base.progress import Progress
-from msmcanprog.simulation.exact.outcomes import ExactStudy
 from msmcanprog.simulation.micro.batches import Sums
 from msmcanprog.simulation.micro.cohort import blocks_of, draw_block, lives_of
 from msmcanprog.simulation.micro.tally import Tally
@@ -14,18 +13,8 @@ from msmcanprog.simulation.scenario.study import Study
 _NOTABLE_AT_HORIZON = 1e-3
 
 
-def exact_sums(study: Study) -> dict[str, Sums]:
-    """By strategy, at the model's values."""
-    return ExactStudy(study).sums_at(None)
-
-
 def simulated_sums(
-    study: Study,
-    values: Mapping[str, float] | None,
-    size: int,
-    stream: tuple[int, ...],
-    workers: int | None,
-    report: Progress,
+    study: Study, values: Mapping[str, float] | None, size: int, stream: tuple[int, ...], executor: Executor
 ) -> dict[str, Sums]:
     """By strategy, for `size` people from this `stream` of random numbers. `values` override the model's."""
     lives = lives_of(study, values)
@@ -35,11 +24,12 @@ def simulated_sums(
         return {name: tally.sums_under(strategy) for name, strategy in study.scenario.strategies.items()}
 
     totals: dict[str, Sums] = {name: {} for name in study.scenario.strategies}
-    for (first, count), sums in zip(blocks_of(size), in_order(one_block, blocks_of(size), workers), strict=True):
+    blocks = in_order(one_block, blocks_of(size), executor.workers)
+    for (first, count), sums in zip(blocks_of(size), blocks, strict=True):
         for strategy, own in sums.items():
             for name, value in own.items():
                 totals[strategy][name] = totals[strategy].get(name, 0.0) + value
-        report(f"{first + count:,} of {size:,} people")
+        executor.report(f"{first + count:,} of {size:,} people")
     return totals
 
 

@@ -11,8 +11,8 @@ import pandas as pd
 
 from msmcanprog.base.arrays import Floats
 from msmcanprog.base.errors import InputError, listing, naming_file, require_one_of
+from msmcanprog.base.executor import Executor
 from msmcanprog.base.jobs import Fallible, Portable
-from msmcanprog.base.progress import Progress
 from msmcanprog.bayes.priors import model_values, named_tables
 from msmcanprog.model.model import ModelSource
 from msmcanprog.model.parameters import canonical
@@ -132,7 +132,9 @@ class DrawJob(Fallible[tuple[int, dict[str, float]]]):
         if study.inputs:
             study = study.with_inputs({key: values[key] for key in study.inputs})
         if not self.exact:
-            found = simulated_sums(study, parameters, self.size, (self.seed, number), 1, Progress(False))
+            found = simulated_sums(
+                study, parameters, self.size, (self.seed, number), Executor(workers=1, progress=False)
+            )
             return jax.tree.map(lambda batches: np.stack([batches[half::2].sum(axis=0) for half in (0, 1)]), found)
         exact = ExactStudy(study, self.extremes) if study.inputs else self._exact
         return exact.sums_at(parameters)

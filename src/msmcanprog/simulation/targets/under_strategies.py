@@ -8,7 +8,7 @@ from jax import Array
 
 from msmcanprog.base.arrays import Floats, Scalar, library_of
 from msmcanprog.base.errors import suggest
-from msmcanprog.base.progress import Progress
+from msmcanprog.base.executor import Executor
 from msmcanprog.outcomes.definitions import simulated_row
 from msmcanprog.simulation import measures
 from msmcanprog.simulation.exact.limits import NeedsSimulationError
@@ -67,6 +67,6 @@ class UnderStrategies:
         self, values: Mapping[str, float] | None, size: int, stream: tuple[int, ...], workers: int | None
     ) -> Floats:
         """(the whole and then without each batch, target)"""
-        sums = simulated_sums(self.study, values, size, stream, workers, Progress(False))
+        sums = simulated_sums(self.study, values, size, stream, Executor(workers=workers, progress=False))
         left_out = {s: {name: with_each_left_out(own[:size]) for name, own in sums[s].items()} for s in sums}
         return self._picked(left_out)
