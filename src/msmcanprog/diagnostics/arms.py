@@ -13,7 +13,7 @@ from msmcanprog.model.roles import roles_of
 from msmcanprog.panel.panel import Panel
 from msmcanprog.prediction.filtering import FilteredHistories, ForwardFilter
 from msmcanprog.tables import cells
-from msmcanprog.tables.read import Table
+from msmcanprog.tables.read import Table, TableSource, read_table
 
 USUAL_ARM = "arm"
 STAND_INS = ("not yet screened", "screened")
@@ -42,13 +42,14 @@ def arms_of_rows(panel: Panel, table: Table, column: str | None) -> tuple[Intege
     return first.fillna(len(names)).to_numpy(np.intp), [*names, "no arm given"]
 
 
-def deaths_by_arm(forward: ForwardFilter, table: Table, column: str | None, joined: Floats) -> pd.DataFrame:
-    """Count by outcome, arm and period of follow-up. `joined` gives each row the time at which its person joined."""
+def deaths_by_arm(forward: ForwardFilter, visits: TableSource, column: str | None = None) -> pd.DataFrame:
+    """Count by outcome, arm and period of follow-up. `visits` are those of the filter's panel, and give the arms."""
     panel, rows, model = forward.panel, forward.panel.rows, forward.panel.design.model
     deaths = roles_of(model.space).dead & model.space.exact
     if not deaths.any():
         raise InputError("Deaths by arm need a model with a death that is listed under observation.exact.")
-    arm, names = arms_of_rows(panel, table, column)
+    arm, names = arms_of_rows(panel, read_table(visits, model.spec.columns.names, model.space.codes), column)
+    joined = panel.followed_from[rows.first][np.cumsum(rows.first) - 1]
     longest = float((rows.time - joined).max()) or 1.0
     widths = np.array([1, 2, 3, 4, 5, 10]) * 10 ** np.floor(np.log10(longest / _PERIODS))
     width = widths[np.searchsorted(widths, longest / _PERIODS)]

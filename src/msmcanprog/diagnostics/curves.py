@@ -11,7 +11,7 @@ import pandas as pd
 
 from msmcanprog.base.arrays import Flags, Floats
 from msmcanprog.base.errors import InputError, announced
-from msmcanprog.diagnostics.expected import BORROWED, followed_from
+from msmcanprog.diagnostics.expected import BORROWED
 from msmcanprog.model.model import ModelSource, as_model
 from msmcanprog.model.roles import screening_roles
 from msmcanprog.outcomes.mortality import aalen_johansen, at_risk_at
@@ -27,7 +27,7 @@ _ENOUGH_AT_RISK = 30
 
 def curve_times(panel: Panel, since: float | None = None) -> Floats:
     """Even times over which enough people are at risk. One event among a handful would shift the rest of a curve."""
-    entry, end = followed_from(panel)[panel.rows.first], panel.rows.time[panel.rows.last]
+    entry, end = panel.followed_from[panel.rows.first], panel.rows.time[panel.rows.last]
     times = np.unique([*entry, *end])
     at_risk = at_risk_at(times[1:], entry, end, panel.weights)
     if not len(at_risk) or not at_risk.max() > 0:
@@ -67,7 +67,7 @@ class _Forecasts:
     def curves(self, index: int, group: Flags, endings: Flags, wanted: dict[str, Flags]) -> Iterator[pd.DataFrame]:
         """Both curves of each `wanted` set of states, for people in the group `index` until one of the `endings`."""
         rows, times, exact = self.panel.rows, self.times, self.panel.design.model.space.exact
-        entry = np.maximum(followed_from(self.panel), times[0])
+        entry = np.maximum(self.panel.followed_from, times[0])
         used = np.flatnonzero((self.before @ group > 0) & self.followed & (rows.time >= entry) & (rows.time > times[0]))
         entry, end, weight = entry[used], rows.time[used], rows.weight[used]
         person = rows.person[used]

@@ -20,7 +20,7 @@ from msmcanprog.outcomes.events import age_ranges
 from msmcanprog.panel.panel import Panel, load_panel
 from msmcanprog.panel.rows import UNREAD
 from msmcanprog.prediction.filtering import FilteredHistories, ForwardFilter, normalised
-from msmcanprog.tables.read import TableSource, read_table
+from msmcanprog.tables.read import TableSource
 
 COUNTS = ["observed", "expected", "variance"]
 _MARGINS = {
@@ -36,14 +36,9 @@ _Counts: TypeAlias = tuple[str, Integers, Integers, Floats, Flags | Floats | flo
 """An outcome's name, the rows that add to it, the round and time of each, and what each adds to the three `COUNTS`."""
 
 
-def followed_from(panel: Panel) -> Floats:
-    """For each row, the time at which the time at risk before it began."""
-    return np.where(panel.rows.first & (panel.design.model.space.given is not None), panel.rows.time, panel.path.since)
-
-
 def age_edges(panel: Panel, ages: ArrayLike | None = None) -> Floats:
     """The given edges, with groups for whatever lies outside them; or else about seven groups of a round width."""
-    low, high = followed_from(panel).min(), panel.rows.time.max()
+    low, high = panel.followed_from.min(), panel.rows.time.max()
     if ages is not None:
         edges = np.unique(age_ranges(ages, instants=False)).clip(-1e300, 1e300)
         return np.unique([*edges, min(low, edges[0]), max(high, edges[-1])])
@@ -139,13 +134,6 @@ def margin(table: pd.DataFrame, by: str) -> pd.DataFrame:
     return sums.assign(outcome=sums["outcome"].astype(str), z=z)
 
 
-def arm_counts(forward: ForwardFilter, visits: TableSource, arm: str | None = None) -> pd.DataFrame:
-    """Count deaths by arm and period of follow-up. `visits` are those of the filter's panel, and give the arms."""
-    panel, model = forward.panel, forward.panel.design.model
-    joined = followed_from(panel)[panel.rows.first][np.cumsum(panel.rows.first) - 1]
-    return deaths_by_arm(forward, read_table(visits, model.spec.columns.names, model.space.codes), arm, joined)
-
-
 def observed_expected(
     model: ModelSource, visits: TableSource, *, by: str = "both", ages: ArrayLike | None = None, arm: str | None = None
 ) -> pd.DataFrame:
@@ -183,4 +171,4 @@ def observed_expected(
     edges = age_edges(panel, ages)
     forward = ForwardFilter(panel, cuts=edges)
     forward.warn_if_unsure(BORROWED)
-    return margin(arm_counts(forward, visits, arm) if by_arm else cell_counts(forward, edges), by)
+    return margin(deaths_by_arm(forward, visits, arm) if by_arm else cell_counts(forward, edges), by)

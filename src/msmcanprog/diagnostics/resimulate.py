@@ -8,7 +8,6 @@ import pandas as pd
 from msmcanprog.base.arrays import Flags, Floats, Integers, by_rank, expand
 from msmcanprog.base.errors import InputError
 from msmcanprog.base.randomness import Keys, branched, category, person_keys, uniform
-from msmcanprog.diagnostics.expected import followed_from
 from msmcanprog.model.people import encode_people
 from msmcanprog.model.roles import no_roles, screening_roles
 from msmcanprog.panel.panel import Panel
@@ -38,7 +37,7 @@ def _schedules(panel: Panel, people: Integers, seed: int) -> tuple[Integers, Flo
     roles, person = screening_roles(model.space), np.cumsum(rows.first) - 1
     still_visited = roles.undiagnosed if roles else ~model.space.absorbing
     over = ~(panel.path.after @ still_visited) | _ending_codes(panel)[rows.code]
-    firsts, origin = np.flatnonzero(rows.first), followed_from(panel)[rows.first]
+    firsts, origin = np.flatnonzero(rows.first), panel.followed_from[rows.first]
     lasts = np.minimum.reduceat(np.where(over | rows.last, np.arange(len(rows)), len(rows)), firsts)
     elapsed = rows.time - origin[person]
     begins_unseen = model.space.censored[rows.code[firsts]]
@@ -111,7 +110,7 @@ class Resimulator:
         self.covariates[self.model.spec.columns.time] = self.time
         self.columns = encode_people(design, self.covariates, len(own), _KINDS)
         self.holder = np.arange(len(own)) - ~self.first
-        self.since = np.where(self.first, followed_from(panel)[rows.first][people[self.person]], self.time[self.holder])
+        self.since = np.where(self.first, panel.followed_from[rows.first][people[self.person]], self.time[self.holder])
         starts = forward.each(lambda each: np.where(each.truncated[:, None], each.prior, each.before)[each.first])
         self.initial = np.concatenate(starts)[people]
 

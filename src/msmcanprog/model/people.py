@@ -1,13 +1,13 @@
 """A model applied to people who are described by their covariates alone, with no visits."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from itertools import chain, product
 
 import numpy as np
 import pandas as pd
 
 from msmcanprog.base.arrays import Flags, Floats
-from msmcanprog.base.errors import InputError, require_one_of
+from msmcanprog.base.errors import InputError
 from msmcanprog.model import formulas
 from msmcanprog.model.design import Design
 from msmcanprog.model.formulas import Encoding
@@ -44,19 +44,6 @@ def typed_column(model: Model, table: Table, name: str) -> Floats | pd.Categoric
     values, _ = parse_covariate(model, table, table.column(name, "which the model needs"), name)
     table.refuse(pd.isna(values), f"'{name}' is missing, or text among numbers. Mend it.")
     return values
-
-
-def people_frame(model: Model, covariates: Mapping[str, object], kinds: Sequence[str]) -> pd.DataFrame:
-    """Columns of covariates as a user gave them, checked against what the model uses."""
-    known = covariate_names(model)
-    for name in covariates:
-        require_one_of(name, known, "The model has no covariate")
-    for name, block in covariate_names(model, kinds).items():
-        if name not in covariates:
-            raise InputError(f"Give a value for the covariate '{name}', {block.reason_for(name)}.")
-    table = Table(pd.DataFrame(dict(covariates)), "the covariates")
-    columns = {name: typed_column(model, table, name) for name in covariates}
-    return pd.DataFrame(columns, index=pd.RangeIndex(max(len(table.cells), 1)))
 
 
 def design_without_visits(model: Model, people: pd.DataFrame, kinds: Sequence[str], all_levels: bool) -> Design:

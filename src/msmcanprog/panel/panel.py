@@ -82,6 +82,12 @@ class Panel:
         """What a fit remembers of its data: enough to know them again, and their first, median and last time."""
         return {"data": self.digest, "times": np.quantile(self.rows.time, [0, 0.5, 1]).tolist()}
 
+    @property
+    def followed_from(self) -> Floats:
+        """For each row, the time at which the time at risk before it began."""
+        truncated = self.rows.first & (self.design.model.space.given is not None)
+        return np.where(truncated, self.rows.time, self.path.since)
+
     @cached_property
     def possible(self) -> Flags:
         """(state, row): what each row says for certain. The code of an examination says nothing for certain."""

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from msmcanprog.base.arrays import Floats
 from msmcanprog.base.errors import InputError, require_one_of
 from msmcanprog.model.model import Model
+from msmcanprog.model.parameters import ParameterBlock
 from msmcanprog.model.people import covariate_names, design_without_visits, encode_people, typed_column
 from msmcanprog.tables.cells import required_numbers
 from msmcanprog.tables.read import Table, TableSource, read_table
@@ -40,6 +41,13 @@ def people_table(model: Model, covariates: PeopleSource) -> Table:
     return Table(pd.DataFrame(columns, index=pd.RangeIndex(count)), "the covariates")
 
 
+def require_covariates(table: Table, needed: Mapping[str, ParameterBlock]) -> None:
+    """Refuse people who lack a covariate. `needed` gives each with a block that uses it."""
+    for name, block in needed.items():
+        if not table.has(name):
+            raise InputError(f"Give a value for the covariate '{name}', {block.reason_for(name)}.")
+
+
 def weights_of(model: Model, table: Table) -> Floats:
     """Each row's weight in an average: from the model's weight column if the table has it, and else 1."""
     columns = model.spec.columns
@@ -62,9 +70,7 @@ class CovariateProfiles:
         # A reading takes the time at which it is made.
         if time not in covariate_names(model, [kind for kind in kinds if kind != "misclassification"]):
             needed.pop(time, None)
-        for name, block in needed.items():
-            if not table.has(name):
-                raise InputError(f"Give a value for the covariate '{name}', {block.reason_for(name)}.")
+        require_covariates(table, needed)
         people = pd.DataFrame({name: typed_column(model, table, name) for name in needed}, table.cells.index)
         self.of_row = np.zeros(len(people), np.intp)
         if needed:

@@ -5,6 +5,7 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
+import pandas as pd
 from jax import Array, lax
 
 from msmcanprog.base.arrays import Scalar, as_vector, require_64_bit
@@ -13,8 +14,9 @@ from msmcanprog.dynamics.grid import padded_time_grid
 from msmcanprog.dynamics.step import Step, dense
 from msmcanprog.model.layout import Layout
 from msmcanprog.model.model import ModelSource, as_model
-from msmcanprog.model.people import design_without_visits, encode_people, people_frame
+from msmcanprog.model.people import covariate_names, design_without_visits, encode_people, typed_column
 from msmcanprog.model.validate import refuse_frozen_time
+from msmcanprog.prediction.people import people_table, require_covariates
 
 
 @partial(jax.jit, static_argnums=(0, 1))
@@ -52,7 +54,9 @@ def transition_probabilities(
     one_person = {name: [value] for name, value in (covariates or {}).items()}
     kinds = ("hazard", "share")
     model = as_model(model)
-    person = people_frame(model, one_person, kinds)
+    table = people_table(model, one_person)
+    require_covariates(table, covariate_names(model, kinds))
+    person = pd.DataFrame({name: typed_column(model, table, name) for name in one_person}, table.cells.index)
     design = design_without_visits(model, person, kinds, all_levels=False)
     design.require_markov()
     refuse_frozen_time(model.spec)

@@ -10,9 +10,9 @@ import pandas as pd
 from msmcanprog import plots
 from msmcanprog.base.errors import DataWarning, FitWarning, InputError, counted
 from msmcanprog.base.html import titled
-from msmcanprog.diagnostics.arms import STAND_INS, USUAL_ARM
+from msmcanprog.diagnostics.arms import STAND_INS, USUAL_ARM, deaths_by_arm
 from msmcanprog.diagnostics.curves import curve_times, curves_of
-from msmcanprog.diagnostics.expected import age_edges, arm_counts, cell_counts, margin
+from msmcanprog.diagnostics.expected import age_edges, cell_counts, margin
 from msmcanprog.fitting.result import VERDICTS, Fit
 from msmcanprog.model.distributions import Continuous
 from msmcanprog.model.lead_time import LEAD_TIME_BIAS, can_die_within_lead_time
@@ -153,7 +153,7 @@ def _checks(page: Page, panel: Panel, visits: TableSource) -> None:
             section.draw(caption, partial(plots.incidence_curves, curves[rows]), x_label=label)
         if (roles := screening_roles(model.space)) and (roles.dead & model.space.exact).any():
             with section.attempt("The check of deaths by arm"):
-                _deaths_by_arm(page, model, arm_counts(forward, visits))
+                _deaths_by_arm(page, model, deaths_by_arm(forward, visits))
 
 
 def _deaths_by_arm(page: Page, model: Model, table: pd.DataFrame) -> None:
