@@ -110,6 +110,17 @@ def test_the_tornado_and_the_indices_match_closed_forms():
     assert len(mcp.plots.tornado(table).patches) == len(mcp.plots.importance(indices).patches) == 4
 
 
+def test_sobol_refuses_a_failed_run_without_warning_that_the_others_are_used():
+    def function(values):
+        return np.nan if values["a"] > 1.4 else values["a"]
+
+    # A FitWarning would be raised in place of the error, as in all these tests.
+    with pytest.raises(mcp.InputError, match="Sobol's indices need every run") as raised:
+        ua.sobol(function, NORMALS, draws=16)
+    assert "not finite" in str(raised.value)
+    assert "rest on the others" not in str(raised.value)
+
+
 def test_a_killed_run_resumes_with_the_same_result(tmp_path):
     calls = []
 

@@ -71,20 +71,23 @@ class Runs(Fallible[tuple[int, dict[str, float]]]):
         runs = [(0 if same_seeds else number, row) for number, row in enumerate(table.to_dict("records"), 1)]
         return executor.run(self, runs, "draws")
 
-    def check(self, table: pd.DataFrame, halves: Floats, required: Flags | bool = True) -> list[str]:
-        """Warn of the latest runs that lack any `required` outcome, and give that warning. Too many are an error."""
+    def check(self, table: pd.DataFrame, halves: Floats, required: Flags | bool = True, refusal: str = "") -> list[str]:
+        """Report the latest runs that lack any `required` outcome, as `failures` does, and give any warning."""
         failed = (~np.isfinite(halves) & required).any(axis=(1, 2))
         if not failed.any():
             return []
         # An error says more than a missing number, so a draw that raised one is named if there is any.
         named = min(self.errors, default=None)
-        return [failures(table, failed, lambda draw: self.errors.get(draw, "a result was not finite"), named)]
+        return [failures(table, failed, lambda draw: self.errors.get(draw, "a result was not finite"), named, refusal)]
 
 
-def failures(table: pd.DataFrame, failed: Flags | np.bool, why: Callable[[int], str], named: int | None = None) -> str:
+def failures(
+    table: pd.DataFrame, failed: Flags | np.bool, why: Callable[[int], str], named: int | None = None, refusal: str = ""
+) -> str:
     """Warn of the failed draws, and give the warning. If under two draws are left, it is raised as an error instead.
 
     It counts them, and gives the reason and the most extreme values of the first, or of the `named` one.
+    With a `refusal`, no draw can be spared, so any failure is an error that begins with that sentence.
     """
     first = int(np.argmax(failed)) if named is None else named
     varying = table.loc[:, table.nunique() > 1]
@@ -96,6 +99,8 @@ def failures(table: pd.DataFrame, failed: Flags | np.bool, why: Callable[[int], 
     )
     if np.sum(~failed) < 2:
         raise InputError(message)
+    if refusal:
+        raise InputError(f"{refusal} {message}")
     message += " The intervals rest on the others, and may be biased."
     warn_caller(message, FitWarning)
     return message

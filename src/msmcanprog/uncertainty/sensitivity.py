@@ -144,8 +144,7 @@ def sobol(
     labels = {index: " + ".join(group.varying) for index, group in enumerate(inputs._groups) if group.varying}
     table = inputs._at(np.vstack([first, second, *(np.where(owner == index, second, first) for index in labels)]))
     halves = runs.over(table, Executor(scheduler, workers), same_seeds=True)
-    if failures := runs.check(table, halves):
-        raise InputError(f"Sobol's indices need every run. {failures[0]}")
+    runs.check(table, halves, refusal="Sobol's indices need every run.")
     # SciPy fails on one outcome of one input, so the outcomes go in twice.
     a, b, *mixed = np.tile(halves.mean(axis=1), 2).reshape(-1, draws, 2 * len(runs.outcomes)).mT
     with np.errstate(invalid="ignore", divide="ignore"):
