@@ -5,8 +5,7 @@ import pytest
 from jax.tree_util import Partial
 
 import msmcanprog as mcp
-from msmcanprog.base.checkpoint import Checkpoint
-from msmcanprog.base.progress import Progress
+from msmcanprog.base.executor import Executor
 from msmcanprog.bayes.nuts import Posterior, Sampling
 from msmcanprog.bayes.reparameterize import refine
 
@@ -33,11 +32,11 @@ def test_nuts_gives_a_truncated_correlated_normal(refined):
     grid = np.stack(np.meshgrid(3 * middles, 2.8 * middles - 2), axis=-1).reshape(-1, 2)
     expected = np.average(features(grid), axis=0, weights=np.exp(loglik(grid)))
 
-    posterior, quiet = Posterior(PRIORS, Partial(loglik)), Progress(False)
-    transport, fits_well = posterior.mode(None, 0, quiet).transport, False
+    posterior, quiet = Posterior(PRIORS, Partial(loglik)), Executor(progress=False)
+    transport, fits_well = posterior.mode(None, 0, quiet.report).transport, False
     if refined:
         transport, fits_well = refine(transport, loglik, 0)
-    draws, assessment = posterior.sample(transport, Sampling(5000, 4, 300, 0), quiet, Checkpoint(None), fits_well)
+    draws, assessment = posterior.sample(transport, Sampling(5000, 4, 300, 0), quiet, fits_well)
 
     assert assessment.diagnostics["divergences"] == 0
     assert ((draws >= [0, -2]) & (draws <= [3, 0.8])).all()

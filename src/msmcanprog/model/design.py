@@ -126,13 +126,12 @@ class Design:
             fixed = tuple(entry.probabilities[name] for name in entry.states) if entry.probabilities else None
             odds = tuple(self.predictors[f"entry.{name}"] for name in (entry.state or ())[1:])
             start = InitialStates(space.indices(entry.states), fixed, odds)
-        unseen = space.unrecorded.any(axis=0)
+        unseen = np.asarray(space.unrecorded.any(axis=0))
         if space.given is not None:
             unseen |= space.exact & (space.reachable @ space.given)
-        entered_unseen = positions(unseen)
         exact, final = (frozenset(positions(mask)) for mask in (space.exact, space.final))
         misclassification = Misclassification(codes, misreadings)
-        return Layout(hazards, misclassification, markers, exact, entered_unseen, final, space.detection, start)
+        return Layout(hazards, misclassification, markers, exact, positions(unseen), final, space.detection, start)
 
     @property
     def ties(self) -> Floats:

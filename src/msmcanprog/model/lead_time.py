@@ -48,7 +48,7 @@ def with_lead_time(spec: Spec) -> Spec:
             raise InputError(f"states.{min(taken)}: [lead_time] needs this name for a hidden phase. Rename the state.")
         phases |= own
         states |= {name: spec.states[phase.recorded_as] for name, phase in own.items()}
-        _add_moves_of_phases(transitions, space, roles, target, names, cured)
+        _add_moves_of_phases(transitions, space, target, names, cured)
     if len(states) > MOST_STATES:
         fault = f"its hidden phases make {len(states)} states, and the limit is {MOST_STATES}"
         raise InputError(f"lead_time: {fault}. Let several stages share one state in observation.detected.")
@@ -121,15 +121,10 @@ def _recorded_as(space: StateSpace, roles: Roles, target: str, state: str) -> st
 
 
 def _add_moves_of_phases(
-    moves: dict[str, Transition],
-    space: StateSpace,
-    roles: Roles,
-    target: str,
-    names: Mapping[str, str],
-    cured: str | None,
+    moves: dict[str, Transition], space: StateSpace, target: str, names: Mapping[str, str], cured: str | None
 ) -> None:
     """Add the transitions of one screen-detected state, `target`. `names` gives the phase that copies each state."""
-    spec = space.spec
+    spec, roles = space.spec, roles_of(space)
     assert spec.lead_time is not None
     for name, move in spec.transitions.items():
         if not (sources := tuple(names[state] for state in move.sources if state in names)):
