@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 
 import jax
 
-from msmcanprog.base.errors import InputError, missing_extra
+from msmcanprog.base.errors import InputError, optional_module
 from msmcanprog.base.jobs import Attempt, Chunk, Item, Job, attempts, described
 from msmcanprog.base.parallel import in_64_bits
 from msmcanprog.base.progress import Progress
@@ -37,12 +37,9 @@ class ClusterError(InputError):
 @contextmanager
 def client_at(address: str) -> Iterator["Client"]:
     """Connect to the scheduler at this address, and disconnect afterwards."""
+    distributed = optional_module("distributed", "A Dask scheduler", "dask")
     try:
-        from distributed import Client
-    except ImportError:
-        raise missing_extra("A Dask scheduler", "dask") from None
-    try:
-        client = Client(address, timeout=10, set_as_default=False)
+        client = distributed.Client(address, timeout=10, set_as_default=False)
     except (OSError, ValueError) as error:
         raise ClusterError(f"Cannot reach a Dask scheduler at '{address}': {error}") from None
     try:

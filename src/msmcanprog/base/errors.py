@@ -1,6 +1,7 @@
 """What the package raises and warns, and the wording that its messages share."""
 
 import difflib
+import importlib
 import os
 import sys
 import warnings
@@ -8,6 +9,7 @@ from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
 from numbers import Integral
 from pathlib import Path
+from types import ModuleType
 
 
 class InputError(ValueError):
@@ -62,6 +64,14 @@ def check_whole(name: str, value: object, least: int, optional: bool = False) ->
 def missing_extra(what: str, extra: str) -> InputError:
     """The error to raise if `what` needs an optional package that is not installed."""
     return InputError(f'{what} needs an extra. Run: pip install "msmcanprog[{extra}]"')
+
+
+def optional_module(name: str, what: str, extra: str) -> ModuleType:
+    """Import a package that `what` needs, and that comes only with this extra."""
+    try:
+        return importlib.import_module(name)
+    except ImportError:
+        raise missing_extra(what, extra) from None
 
 
 def announced(messages: Iterable[str], category: type[Warning] = FitWarning) -> tuple[str, ...]:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from msmcanprog.base.arrays import Floats
-from msmcanprog.base.errors import missing_extra
+from msmcanprog.base.errors import optional_module
 from msmcanprog.base.intervals import QUANTILE_RULE, QuantileRule, central_interval
 
 
@@ -52,9 +52,6 @@ class PosteriorDraws:
         return cls(tuple(content["names"]), np.array(content["draws"], float), notes, mode)
 
     def to_arviz(self) -> Any:
-        try:
-            import arviz
-        except ImportError:
-            raise missing_extra("ArviZ data", "bayes") from None
+        arviz = optional_module("arviz", "ArviZ data", "bayes")
         posterior = dict(zip(self.names, np.moveaxis(self.draws, -1, 0), strict=True))
         return arviz.from_dict(posterior) if arviz.__version__ < "1" else arviz.from_dict({"posterior": posterior})

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from msmcanprog.base.arrays import Floats
-from msmcanprog.base.errors import InputError, missing_extra
+from msmcanprog.base.errors import InputError, optional_module
 from msmcanprog.optimize.objective import Ending, Evaluation, Report, Surface
 
 if TYPE_CHECKING:
@@ -57,10 +57,7 @@ def optax_search(given: Optimizer, surface: Surface, x: Floats, at: Evaluation, 
 
 def jaxopt_search(surface: Surface, x: Floats, at: Evaluation, most: int, report: Report) -> Ending:
     """Run L-BFGS-B for up to `most` iterations, through JAXopt's wrapper of SciPy."""
-    try:
-        import jaxopt
-    except ImportError:
-        raise missing_extra("The 'jaxopt' optimiser", "jaxopt") from None
+    jaxopt = optional_module("jaxopt", "The 'jaxopt' optimiser", "jaxopt")
     values: list[float] = []
     latest = at
 

@@ -1,6 +1,5 @@
 """Reading the tables that Excel, Stata, SAS, SPSS and R save in formats of their own, and Parquet files."""
 
-import importlib
 import io
 import re
 import tempfile
@@ -9,14 +8,13 @@ import zipfile
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
-from types import ModuleType
 from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from msmcanprog.base.arrays import Floats
-from msmcanprog.base.errors import InputError, listing, missing_extra
+from msmcanprog.base.errors import InputError, listing, optional_module
 from msmcanprog.tables.table import MOST_BYTES, MOST_TITLE_LINES, Table, header_merit, with_index_as_columns
 
 _Sheets: TypeAlias = dict[str, pd.DataFrame]
@@ -29,21 +27,14 @@ _Dataset: TypeAlias = tuple[pd.DataFrame, _ValueLabels]
 _read_sheets = partial(pd.read_excel, sheet_name=None, header=None, dtype=object, na_filter=False)
 
 
-def _optional(module: str, kind: str) -> ModuleType:
-    try:
-        return importlib.import_module(module)
-    except ImportError:
-        raise missing_extra(f"Reading {kind}", "files") from None
-
-
 def _xls(content: bytes) -> _Sheets:
-    _optional("xlrd", "Excel files")
+    optional_module("xlrd", "Reading Excel files", "files")
     return _read_sheets(io.BytesIO(content), engine="xlrd")
 
 
 def _xlsx(content: bytes) -> _Sheets:
     """Fill in merged cells, and refuse formulas that were never computed. Both would otherwise read as empty."""
-    openpyxl = _optional("openpyxl", "Excel files")
+    openpyxl = optional_module("openpyxl", "Reading Excel files", "files")
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
         sheets = [each for each in archive.infolist() if each.filename.startswith("xl/worksheets/")]
         if sum(each.file_size for each in sheets) > MOST_BYTES:
@@ -63,7 +54,7 @@ def _xlsx(content: bytes) -> _Sheets:
 
 
 def _parquet(content: bytes) -> _Dataset:
-    _optional("pyarrow", "Parquet files")
+    optional_module("pyarrow", "Reading Parquet files", "files")
     return with_index_as_columns(pd.read_parquet(io.BytesIO(content))), {}
 
 
@@ -90,7 +81,7 @@ def _stata_labels(content: bytes, frame: pd.DataFrame) -> _ValueLabels:
 
 def _by_readstat(function: str, content: bytes) -> _Dataset:
     """Read with the pyreadstat function of this name, which needs a file on disk."""
-    read = getattr(_optional("pyreadstat", "SAS and SPSS files"), function)
+    read = getattr(optional_module("pyreadstat", "Reading SAS and SPSS files", "files"), function)
     with tempfile.TemporaryDirectory() as folder:
         (path := Path(folder, "table")).write_bytes(content)
         frame, metadata = read(str(path))
@@ -105,7 +96,7 @@ def _r_times(unit: str, values: Floats, attributes: Mapping[str, Sequence[str]])
 
 
 def _r(content: bytes) -> _Dataset:
-    rdata = _optional("rdata", "R files")
+    rdata = optional_module("rdata", "Reading R files", "files")
     classes = {**rdata.conversion.DEFAULT_CLASS_MAP, "Date": partial(_r_times, "D"), "POSIXct": partial(_r_times, "s")}
     found = rdata.conversion.convert(rdata.parser.parse_data(content), classes, default_encoding="utf-8")
     named = found if isinstance(found, dict) else {"": found}
