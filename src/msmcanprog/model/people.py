@@ -15,6 +15,7 @@ from msmcanprog.model.model import Model
 from msmcanprog.model.parameters import ParameterBlock, blocks, equal_groups
 from msmcanprog.model.sources import CovariateSource
 from msmcanprog.tables import cells
+from msmcanprog.tables.cells import required_numbers
 from msmcanprog.tables.read import Table
 
 
@@ -101,3 +102,16 @@ def _from_names(model: Model, formula: str) -> Encoding:
         if term not in (name, *block.terms):
             terms.append(term)
     return Encoding(list(dict.fromkeys(terms)))
+
+
+def weights_of(model: Model, table: Table) -> Floats:
+    """Each person's weight: from the model's weight column if the table has it, and else 1."""
+    columns = model.spec.columns
+    if table.has(columns.subject) and table.column(columns.subject, "").duplicated().any():
+        raise InputError(f"{table.name} repeats an '{columns.subject}'. Give one row per person.")
+    if not (columns.weight and table.has(columns.weight)):
+        return np.ones(len(table.cells))
+    weights = required_numbers(table, table.column(columns.weight, ""))
+    if weights.min() < 0 or not weights.any():
+        raise InputError(f"{table.name}: each '{columns.weight}' must be 0 or more, and some above 0.")
+    return weights

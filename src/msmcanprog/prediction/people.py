@@ -12,7 +12,6 @@ from msmcanprog.base.errors import InputError, require_one_of
 from msmcanprog.model.model import Model
 from msmcanprog.model.parameters import ParameterBlock
 from msmcanprog.model.people import covariate_names, design_without_visits, encode_people, typed_column
-from msmcanprog.tables.cells import required_numbers
 from msmcanprog.tables.read import Table, TableSource, read_table
 
 PeopleSource: TypeAlias = "Mapping[str, ArrayLike] | pd.Series | TableSource | None"
@@ -46,19 +45,6 @@ def require_covariates(table: Table, needed: Mapping[str, ParameterBlock]) -> No
     for name, block in needed.items():
         if not table.has(name):
             raise InputError(f"Give a value for the covariate '{name}', {block.reason_for(name)}.")
-
-
-def weights_of(model: Model, table: Table) -> Floats:
-    """Each row's weight in an average: from the model's weight column if the table has it, and else 1."""
-    columns = model.spec.columns
-    if table.has(columns.subject) and table.column(columns.subject, "").duplicated().any():
-        raise InputError(f"{table.name} repeats an '{columns.subject}'. To average, give one row per person.")
-    if not (columns.weight and table.has(columns.weight)):
-        return np.ones(len(table.cells))
-    weights = required_numbers(table, table.column(columns.weight, ""))
-    if weights.min() < 0 or not weights.any():
-        raise InputError(f"{table.name}: each '{columns.weight}' must be 0 or more, and some above 0.")
-    return weights
 
 
 class CovariateProfiles:

@@ -17,9 +17,10 @@ from msmcanprog.fitting.result import fit_behind, with_uncertainty
 from msmcanprog.fitting.uncertainty import intervals
 from msmcanprog.model.model import Model, ModelSource
 from msmcanprog.model.parameters import blocks
+from msmcanprog.model.people import weights_of
 from msmcanprog.optimize.derivatives import from_jax
 from msmcanprog.outcomes.definitions import PREDICTED
-from msmcanprog.prediction.people import PeopleSource, people_table, weights_of
+from msmcanprog.prediction.people import PeopleSource, people_table
 from msmcanprog.prediction.quantities import Quantities, Quantity, States, as_times, state_mask
 from msmcanprog.prediction.unscreened import ENTRIES, TIME
 from msmcanprog.tables.read import Table

@@ -9,17 +9,12 @@ from jax import Array
 from msmcanprog.base.arrays import Floats, Scalar, as_vector, in_numpy, positions, require_64_bit
 from msmcanprog.base.errors import InputError, announced
 from msmcanprog.model.model import ModelSource
-from msmcanprog.model.people import covariate_names
 from msmcanprog.optimize.compiling import quick_jit
 from msmcanprog.simulation import measures
-from msmcanprog.simulation.exact.equations import Profiles, Structure
-from msmcanprog.simulation.exact.limits import (
-    NeedsSimulationError,
-    refuse_what_needs_simulation,
-)
+from msmcanprog.simulation.exact.equations import Structure
+from msmcanprog.simulation.exact.limits import refuse_what_needs_simulation
 from msmcanprog.simulation.exact.tally import sums_by_strategy
-from msmcanprog.simulation.exact.timelines import CELLS, MOST_WORK, entry_ages, timelines_of
-from msmcanprog.simulation.scenario.economics import prices_of
+from msmcanprog.simulation.exact.timelines import CELLS, MOST_WORK, entry_ages, profiles_of, timelines_of
 from msmcanprog.simulation.scenario.schema import ScenarioSource
 from msmcanprog.simulation.scenario.study import Study
 
@@ -51,15 +46,8 @@ class ExactStudy:
             per_year=study.per_year,
         )
         ages, age_weights = entry_ages(study)
-        thresholds: dict[str, list[float]] = {name: [] for name in covariate_names(study.model, study.kinds)}
-        for _, name, wanted in study.conditions():
-            thresholds.setdefault(name, []).extend(wanted if isinstance(wanted, tuple) else ())
         # This leaves room for four times the usual number of cells.
-        most = MOST_WORK // (len(ages) * 4 * CELLS)
-        if (found := study.population.profiles(thresholds, most)) is None:
-            raise NeedsSimulationError(f"the covariates come in over {most:,} combinations")
-        covariates, row_weights, node_weights = found
-        profiles = Profiles(study.columns(covariates, len(covariates)), row_weights, node_weights, prices_of(study))
+        covariates, profiles = profiles_of(study, most=MOST_WORK // (len(ages) * 4 * CELLS))
         self._arrays = profiles, timelines_of(study, covariates, profiles, ages, extremes), age_weights
 
     def sums(self, parameters: Mapping[str, Scalar] | None = None) -> dict[str, dict[str, Array]]:

@@ -14,9 +14,10 @@ from msmcanprog.base.arrays import Floats, in_numpy
 from msmcanprog.dynamics.grid import subdivided, time_grid
 from msmcanprog.dynamics.rates import baseline_increments, branch_rates
 from msmcanprog.model.layout import Layout
+from msmcanprog.model.people import covariate_names
 from msmcanprog.simulation.exact.equations import Profiles, ScreeningPlan, Timeline
 from msmcanprog.simulation.exact.limits import NeedsSimulationError
-from msmcanprog.simulation.scenario.economics import prices_of_test
+from msmcanprog.simulation.scenario.economics import prices_of, prices_of_test
 from msmcanprog.simulation.scenario.interventions import Schedule, Strategy
 from msmcanprog.simulation.scenario.invitations import interval_window, invitations
 from msmcanprog.simulation.scenario.study import Study, schedule_of
@@ -59,6 +60,17 @@ def entry_ages(study: Study) -> tuple[Floats, Floats]:
     points, weights = np.polynomial.legendre.leggauss(3)
     ages = cuts[:-1, None] + np.diff(cuts)[:, None] * (points + 1) / 2
     return ages.ravel(), np.outer(np.diff(cuts) / (high - low), weights / 2).ravel()
+
+
+def profiles_of(study: Study, most: int) -> tuple[pd.DataFrame, Profiles]:
+    """The cohort's covariates as at most so many profiles: as a table with a row for each, and as arrays."""
+    thresholds: dict[str, list[float]] = {name: [] for name in covariate_names(study.model, study.kinds)}
+    for _, name, wanted in study.conditions():
+        thresholds.setdefault(name, []).extend(wanted if isinstance(wanted, tuple) else ())
+    if (found := study.population.profiles(thresholds, most)) is None:
+        raise NeedsSimulationError(f"the covariates come in over {most:,} combinations")
+    covariates, row_weights, node_weights = found
+    return covariates, Profiles(study.columns(covariates, len(covariates)), row_weights, node_weights, prices_of(study))
 
 
 @partial(jax.jit, static_argnums=0, compiler_options={"xla_backend_optimization_level": 0})

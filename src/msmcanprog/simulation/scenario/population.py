@@ -10,14 +10,13 @@ from scipy import special
 from scipy.linalg import eigh_tridiagonal
 
 from msmcanprog.base.arrays import Floats
-from msmcanprog.base.errors import InputError, listing
+from msmcanprog.base.errors import InputError, listing, naming_file
 from msmcanprog.base.randomness import Keys, category, uniform
 from msmcanprog.model.distributions import Continuous
 from msmcanprog.model.model import Model
-from msmcanprog.model.people import typed_column
+from msmcanprog.model.people import typed_column, weights_of
 from msmcanprog.model.schema import Distribution
 from msmcanprog.simulation.scenario.schema import Scenario
-from msmcanprog.tables.cells import required_numbers
 from msmcanprog.tables.read import Table, read_table
 
 _NODES = 16
@@ -110,16 +109,9 @@ class CohortCovariates:
         columns, names = model.spec.columns, [name for name in dict.fromkeys(wanted) if table.has(name)]
         if table.cells.empty or not names:
             raise InputError(f"cohort.covariates: {table.name} has no rows, or none of the model's covariates.")
-        if table.has(columns.subject) and table.column(columns.subject, "").duplicated().any():
-            raise InputError(
-                f"cohort.covariates: {table.name} repeats an '{columns.subject}'. Give one row per person."
-            )
+        with naming_file("cohort.covariates"):
+            self._weights = weights_of(model, table)
         self.table = pd.DataFrame({name: typed_column(model, table, name) for name in names})
-        self._weights = np.ones(len(self.table))
-        if columns.weight and table.has(columns.weight):
-            self._weights = required_numbers(table, table.column(columns.weight, ""))
-            if self._weights.min() < 0 or not self._weights.any():
-                raise InputError(f"cohort.covariates: each '{columns.weight}' must be 0 or more, and some above 0.")
         if table.has(columns.time):
             self.warnings.append(f"'{columns.time}' in {table.name} is not used: ages come from cohort.age.")
         absent = [name for name in dict.fromkeys(wanted) if name not in names]

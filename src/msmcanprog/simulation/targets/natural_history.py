@@ -9,10 +9,9 @@ from jax import Array
 from msmcanprog.base.arrays import Flags, Floats, Integers, Scalar, as_vector, positions
 from msmcanprog.base.parallel import in_order
 from msmcanprog.dynamics.grid import subdivided, time_grid
-from msmcanprog.model.people import covariate_names
 from msmcanprog.outcomes.definitions import TARGETS
 from msmcanprog.simulation.exact.limits import NeedsSimulationError, refuse_rough_or_non_markov
-from msmcanprog.simulation.exact.timelines import outflows_of
+from msmcanprog.simulation.exact.timelines import outflows_of, profiles_of
 from msmcanprog.simulation.micro.batches import BATCHES, with_each_left_out
 from msmcanprog.simulation.micro.cohort import CohortBlock, blocks_of, draw_block, lives_of
 from msmcanprog.simulation.micro.tally import dwell_times
@@ -59,11 +58,8 @@ class NaturalHistory:
     def arrays(self) -> tuple[Floats, ...]:
         """The profiles' columns and weights, the cells' edges, and (cell, segment) membership."""
         study, segments, layout = self.study, self.ratios.edges, self.plan.layout
-        found = study.population.profiles({name: [] for name in covariate_names(study.model, study.kinds)}, 5000)
-        if found is None:
-            raise NeedsSimulationError("the covariates come in over 5,000 combinations")
-        people, row_weights, node_weights = found
-        columns, weights = study.columns(people, len(people)), np.outer(row_weights, node_weights).ravel()
+        _, profiles = profiles_of(study, most=5000)
+        columns, weights = profiles.columns, np.outer(profiles.row_weights, profiles.node_weights).ravel()
         first, last = segments[0], segments[-1]
         step = (last - first) / _CELLS
         # People all start in one state, and the rush out of it needs shorter cells.
