@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from types import ModuleType
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,8 @@ Integers: TypeAlias = NDArray[np.intp]
 Flags: TypeAlias = NDArray[np.bool_]
 Numbers: TypeAlias = Floats | Array
 """An array of either library, for code that serves both simulation in NumPy and likelihoods in JAX."""
+Points = TypeVar("Points", Floats, Array)
+"""An array of either library, where the result is of the same one."""
 Scalar: TypeAlias = float | Array
 
 

@@ -13,8 +13,8 @@ from typing import TYPE_CHECKING
 import jax
 
 from msmcanprog.base.errors import InputError, optional_module
-from msmcanprog.base.jobs import Attempt, Chunk, Item, Job, attempts, described
-from msmcanprog.base.parallel import in_64_bits
+from msmcanprog.base.jobs import Attempt, Chunk, Job, attempts, described
+from msmcanprog.base.parallel import Item, in_64_bits
 from msmcanprog.base.progress import Progress
 
 if TYPE_CHECKING:

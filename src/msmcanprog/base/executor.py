@@ -11,8 +11,8 @@ from msmcanprog.base.arrays import Floats
 from msmcanprog.base.checkpoint import Checkpoint
 from msmcanprog.base.cluster import Cluster, client_at
 from msmcanprog.base.errors import InputError, check_whole
-from msmcanprog.base.jobs import Attempt, Chunk, Fallible, Item, Job, attempt, attempts
-from msmcanprog.base.parallel import in_order
+from msmcanprog.base.jobs import Attempt, Chunk, Fallible, Job, attempt, attempts
+from msmcanprog.base.parallel import Item, in_order
 from msmcanprog.base.progress import Progress
 
 if TYPE_CHECKING:

@@ -2,15 +2,14 @@
 
 from collections.abc import Callable, Iterator
 from functools import cached_property
-from typing import Generic, NamedTuple, TypeVar
+from typing import Generic, NamedTuple
 
 from numpy.typing import ArrayLike
 
 from msmcanprog.base.arrays import Floats
 from msmcanprog.base.errors import InputError
-from msmcanprog.base.parallel import stop_if_abandoned
+from msmcanprog.base.parallel import Item, stop_if_abandoned
 
-Item = TypeVar("Item")
 Job = Callable[[Item], ArrayLike]
 Chunk = list[tuple[int, Item]]
 """Items, each with its position in the whole run."""

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 from scipy import special
 
-from msmcanprog.base.arrays import Floats, Numbers, Scalar
+from msmcanprog.base.arrays import Floats, Numbers, Points, Scalar
 from msmcanprog.base.errors import InputError, listing, naming_file, require_one_of
 from msmcanprog.base.files import FilePath
 from msmcanprog.model.design import Design
@@ -26,8 +26,6 @@ from msmcanprog.tables.read import read_document
 
 FORMAT_VERSION = 1
 Transform: TypeAlias = Callable[[dict[str, Scalar]], Mapping[str, Scalar]]
-Points = TypeVar("Points", Floats, Array)
-"""An array of either library, where the result is of the same one."""
 _Value = TypeVar("_Value", float, Scalar)
 
 

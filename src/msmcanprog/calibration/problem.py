@@ -9,11 +9,11 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from msmcanprog.base.arrays import Floats, in_numpy
+from msmcanprog.base.arrays import Floats, Points, in_numpy
 from msmcanprog.base.errors import InputError, listing
 from msmcanprog.base.executor import Executor
 from msmcanprog.base.jobs import Fallible
-from msmcanprog.bayes.priors import Points, Priors, model_theta, set_by
+from msmcanprog.bayes.priors import Priors, model_theta, set_by
 from msmcanprog.model.design import Design
 from msmcanprog.model.model import Model
 from msmcanprog.model.parameters import flattened

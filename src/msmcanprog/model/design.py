@@ -1,7 +1,7 @@
 """A model whose formulas have met data, so that every parameter has a name and a position."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import asdict, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -175,6 +175,6 @@ class Design:
     def with_values(self, theta: Floats, names: Sequence[str] | None = None) -> Model:
         """The model at these values, remembering what its formulas learnt. `names` are all of them by default."""
         values = dict(zip(names or self.names, theta.tolist(), strict=True))
-        encodings = {formula: encoding.content() for formula, encoding in self.encodings.items()}
+        encodings = {formula: asdict(encoding) for formula, encoding in self.encodings.items()}
         fitted = {"parameters": values, "encodings": encodings, "caveats": None}
         return Model(**self.model.written.content(portable=False) | fitted)

@@ -4,7 +4,7 @@ import ast
 import re
 import warnings
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import TYPE_CHECKING, TypeAlias
 
@@ -34,9 +34,6 @@ class Encoding:
     """By factor: its levels, which are texts or numbers."""
     transforms: dict[str, dict[str, object]] = field(default_factory=dict)
     """By call, such as `center(age)`: the centre or the knots that it learnt."""
-
-    def content(self) -> dict[str, object]:
-        return asdict(self)
 
 
 @lru_cache(maxsize=256)

@@ -16,7 +16,8 @@ from msmcanprog.model.sources import CovariateSource
 from msmcanprog.model.tabulated import Tabulated
 
 Kind = Literal["hazard", "share", "misclassification", "marker", "entry"]
-NATURAL_HISTORY: tuple[Kind, ...] = ("hazard", "share", "entry")
+RATES: tuple[Kind, ...] = ("hazard", "share")
+NATURAL_HISTORY: tuple[Kind, ...] = (*RATES, "entry")
 """The kinds of parameter that shape a life without screening. The others say only how it is observed."""
 
 

@@ -7,7 +7,7 @@ from msmcanprog.base.errors import InputError, listing, suggest
 from msmcanprog.model.formulas import variables
 from msmcanprog.model.hazards import Piecewise, Spline
 from msmcanprog.model.lesions import LesionHazard
-from msmcanprog.model.parameters import blocks
+from msmcanprog.model.parameters import RATES, blocks
 from msmcanprog.model.schema import Section, Spec
 from msmcanprog.model.states import StateSpace
 from msmcanprog.model.tabulated import LifeTable, Tabulated
@@ -44,7 +44,7 @@ def too_early_for_tables(spec: Spec, time: float, key: str) -> Iterator[str]:
 def refuse_frozen_time(spec: Spec) -> None:
     """Refuse the time column in a formula of the rates, for anything that follows people beyond their rows."""
     for block in blocks(spec):
-        if block.kind in ("hazard", "share") and spec.columns.time.casefold() in map(str.casefold, block.variables):
+        if block.kind in RATES and spec.columns.time.casefold() in map(str.casefold, block.variables):
             raise InputError(
                 f"The formula of '{block.prefix}' uses the time column '{spec.columns.time}', which in a fit moves "
                 'only at visits, so here nobody would age. Use hazard = "gompertz", "piecewise" or "spline".'

@@ -39,8 +39,7 @@ class SearchSettings:
         if not hasattr(self.optimizer, "init") and self.optimizer not in _OPTIMIZERS:
             raise InputError(f"Unknown optimiser '{self.optimizer}'. {suggest(self.optimizer, _OPTIMIZERS)}")
         for name, least in (("max_iterations", 1), ("starts", 1), ("seed", 0)):
-            if (value := getattr(self, name)) is not None:
-                check_whole(name, value, least)
+            check_whole(name, getattr(self, name), least, optional=True)
 
     def search(self, surface: Surface, x: Floats, report: Report) -> Ending | None:
         """Search once from `x`. Gives None if the objective is not finite there."""

@@ -3,13 +3,12 @@
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from itertools import pairwise
-from typing import TypeVar
 
 import numpy as np
 
 from msmcanprog.base.arrays import Floats, by_rank, in_numpy
 from msmcanprog.base.errors import DataWarning, InputError, announced
-from msmcanprog.base.parallel import in_order
+from msmcanprog.base.parallel import Result, in_order
 from msmcanprog.dynamics.grid import time_grid
 from msmcanprog.dynamics.rates import starting_chances
 from msmcanprog.model.observations import row_likelihoods
@@ -18,7 +17,6 @@ from msmcanprog.panel.panel import Panel
 from msmcanprog.prediction.forecast_covariates import foreseen_covariates
 from msmcanprog.prediction.gaps import GapSteps
 
-Result = TypeVar("Result")
 _ROWS_AT_ONCE = 16_000
 _PARTS_KEPT = 3
 

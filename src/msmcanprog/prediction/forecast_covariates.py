@@ -10,6 +10,7 @@ import pandas as pd
 from msmcanprog.base.arrays import Flags, Floats
 from msmcanprog.base.errors import InputError
 from msmcanprog.model.design import Design
+from msmcanprog.model.parameters import RATES
 from msmcanprog.model.sources import CovariateSource
 from msmcanprog.panel.covariates import needed
 from msmcanprog.panel.panel import Panel
@@ -49,7 +50,7 @@ def foreseen_covariates(panel: Panel, onward: bool = False) -> tuple[Floats, Fla
     lacking_at_reading, lacking_after = np.zeros((2, len(rows)), bool)
     for block in design.blocks.values():
         wanted = needed(model, block, rows, panel.path, hindsight=False)
-        if onward and block.kind in ("hazard", "share"):
+        if onward and block.kind in RATES:
             wanted = panel.path.after @ model.space.reachable @ model.space.mask(block.states)
         wanted = wanted & ~needed(model, block, rows, panel.path)
         for source in block.sources if wanted.any() else ():

@@ -19,7 +19,7 @@ from msmcanprog.base.errors import InputError, listing, require_one_of
 from msmcanprog.dynamics.rates import baseline_at, branch_rates
 from msmcanprog.model.layout import Layout
 from msmcanprog.model.model import Model
-from msmcanprog.model.parameters import NATURAL_HISTORY
+from msmcanprog.model.parameters import NATURAL_HISTORY, RATES
 from msmcanprog.model.roles import Roles, roles_of
 from msmcanprog.model.schema import CopiedTransition
 from msmcanprog.model.units import require_years
@@ -29,7 +29,6 @@ from msmcanprog.prediction.people import CovariateProfiles
 from msmcanprog.prediction.unscreened import CHANCE, ENTRIES, TIME, UnscreenedPeople
 from msmcanprog.tables.read import Table
 
-_RATES = ("hazard", "share")
 _READINGS = ("misclassification",)
 States = str | Sequence[str]
 Parts = tuple[Floats, Floats | float]
@@ -130,12 +129,12 @@ class Quantities:
         if start is None and entry is None and not self.space.reachable[0].all():
             raise InputError(f"The model has no [entry]. Give 'start': one of {listing(self.names)}.")
         state = None if start is None else int(state_mask(self.model, start).argmax())
-        kinds = (*(NATURAL_HISTORY if start is None else _RATES), *also)
+        kinds = (*(NATURAL_HISTORY if start is None else RATES), *also)
         return UnscreenedPeople(CovariateProfiles(self.model, self.table, kinds)), state, float(first[0])
 
     def hazards(self, times: Floats) -> Quantity:
-        profiles = CovariateProfiles(self.model, self.table, _RATES)
-        columns, layout = profiles.columns(_RATES), profiles.design.layout
+        profiles = CovariateProfiles(self.model, self.table, RATES)
+        columns, layout = profiles.columns(RATES), profiles.design.layout
         branches = [(name, move, to) for name, move in self.model.spec.transitions.items() for to in move.targets]
         # The phases of a lead time repeat the rates of what they copy, unless a hazard ratio scales them.
         shown = [i for i, (_, move, _) in enumerate(branches) if not isinstance(move, CopiedTransition) or move.scaled]

@@ -14,6 +14,7 @@ from msmcanprog.dynamics.grid import padded_time_grid
 from msmcanprog.dynamics.step import Step, dense
 from msmcanprog.model.layout import Layout
 from msmcanprog.model.model import ModelSource, as_model
+from msmcanprog.model.parameters import RATES
 from msmcanprog.model.people import covariate_names, design_without_visits, encode_people, typed_column
 from msmcanprog.model.validate import refuse_frozen_time
 from msmcanprog.prediction.people import people_table, require_covariates
@@ -52,20 +53,19 @@ def transition_probabilities(
     """
     check_whole("steps", steps, 1)
     one_person = {name: [value] for name, value in (covariates or {}).items()}
-    kinds = ("hazard", "share")
     model = as_model(model)
     table = people_table(model, one_person)
-    require_covariates(table, covariate_names(model, kinds))
+    require_covariates(table, covariate_names(model, RATES))
     person = pd.DataFrame({name: typed_column(model, table, name) for name in one_person}, table.cells.index)
-    design = design_without_visits(model, person, kinds, all_levels=False)
+    design = design_without_visits(model, person, RATES, all_levels=False)
     design.require_markov()
     refuse_frozen_time(model.spec)
     announced(model.caveats)
-    columns = encode_people(design, person, 1, kinds)
+    columns = encode_people(design, person, 1, RATES)
 
     def probabilities(parameters: Mapping[str, Scalar], start: Scalar, end: Scalar) -> Array:
         require_64_bit()
-        theta = as_vector(design.ordered(parameters, kinds))
+        theta = as_vector(design.ordered(parameters, RATES))
         return _matrix(design.layout, steps, theta, columns[:, 0], jnp.asarray(start, float), jnp.asarray(end, float))
 
     return probabilities

@@ -5,19 +5,16 @@ those of follow-up, or a single one. The functions serve NumPy and JAX alike: `x
 """
 
 from collections.abc import Callable, Iterable, Mapping
-from typing import TypeVar
 
 import numpy as np
-from jax import Array
 
-from msmcanprog.base.arrays import Floats, library_of
+from msmcanprog.base.arrays import Floats, Points, library_of
 from msmcanprog.outcomes.definitions import SCALES, SIMULATED, Need, simulated_row
 from msmcanprog.simulation.scenario.interventions import Strategy
 from msmcanprog.simulation.scenario.invitations import counts_interval_cancers
 from msmcanprog.simulation.scenario.schema import Scenario
 from msmcanprog.simulation.scenario.study import Study
 
-Values = TypeVar("Values", Floats, Array)
 Measure = Callable[[Mapping[str, dict[str, Floats]]], Mapping[str, Floats]]
 """A function from every strategy's sums to some outcomes. It keeps their first axis, of batches or of draws."""
 
@@ -82,7 +79,7 @@ def available(study: Study, strategy: Strategy, exact: bool = False) -> list[str
     return [row.name + ending for row in rows for ending in endings[row.each]]
 
 
-def _with_derived_sums(sums: dict[str, Values]) -> dict[str, Values]:
+def _with_derived_sums(sums: dict[str, Points]) -> dict[str, Points]:
     return sums | {
         "missed": sums["exposed"] - sums["detected"],
         "brought_forward": sums["detected"] - sums["overdiagnosed"],
@@ -91,7 +88,7 @@ def _with_derived_sums(sums: dict[str, Values]) -> dict[str, Values]:
     }
 
 
-def _ratios(sums: Mapping[str, Values], outcomes: Iterable[str]) -> dict[str, Values]:
+def _ratios(sums: Mapping[str, Points], outcomes: Iterable[str]) -> dict[str, Points]:
     """Each outcome's numerator over its denominator, in its unit. It is NaN where there is nobody to count."""
     found = {}
     for outcome in outcomes:
@@ -103,7 +100,7 @@ def _ratios(sums: Mapping[str, Values], outcomes: Iterable[str]) -> dict[str, Va
     return found
 
 
-def overall(sums: Mapping[str, Values], names: list[str], groups: slice = slice(None)) -> dict[str, Values]:
+def overall(sums: Mapping[str, Points], names: list[str], groups: slice = slice(None)) -> dict[str, Points]:
     """The named outcomes over some age groups together: by default, over the whole of life."""
     totals = {name: (own if own.shape[-1] == 1 else own[..., groups]).sum(axis=-1) for name, own in sums.items()}
     return _ratios(_with_derived_sums(totals), names)

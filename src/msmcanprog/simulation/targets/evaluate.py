@@ -1,6 +1,7 @@
 """A model's value for each row of a table of targets."""
 
 from collections.abc import Callable, Iterator, Mapping
+from dataclasses import asdict
 
 import jax.numpy as jnp
 import numpy as np
@@ -61,7 +62,7 @@ class Evaluator:
         population |= self._content.get("population", {})
         design = self._unscreened(list(range(len(rows))), population).design
         learnt = {b.formula for b in design.blocks.values() if b.kind in NATURAL_HISTORY}
-        return model.updated(encodings={f: design.encodings[f].content() for f in formulas & learnt})
+        return model.updated(encodings={f: asdict(design.encodings[f]) for f in formulas & learnt})
 
     def _parts(self) -> Iterator[tuple[list[int], NaturalHistory | UnderStrategies]]:
         """Each part, with the positions of its rows."""

@@ -30,9 +30,6 @@ class Targets:
     covariates: tuple[str, ...]
     warnings: tuple[str, ...] = ()
 
-    def __len__(self) -> int:
-        return len(self.rows)
-
     def error(self, position: int, message: str) -> InputError:
         return InputError(f"{self.name}, row {self.rows.index[position]}: {message}")
 

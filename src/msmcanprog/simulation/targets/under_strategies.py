@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from jax import Array
 
-from msmcanprog.base.arrays import Floats, Scalar, library_of
+from msmcanprog.base.arrays import Floats, Points, Scalar, library_of
 from msmcanprog.base.errors import suggest
 from msmcanprog.base.executor import Executor
 from msmcanprog.outcomes.definitions import simulated_row
@@ -56,7 +56,7 @@ class UnderStrategies:
                 raise NeedsSimulationError(f"'{name}' follows single lesions")
         return ExactStudy(self.study)
 
-    def _picked(self, sums: Mapping[str, Mapping[str, measures.Values]]) -> measures.Values:
+    def _picked(self, sums: Mapping[str, Mapping[str, Points]]) -> Points:
         found = [measures.overall(sums[strategy], [name], groups)[name] for strategy, name, groups in self.wanted]
         return library_of(*found).stack(found, axis=-1)
 
