@@ -4,6 +4,7 @@ import builtins
 import json
 import tracemalloc
 from contextlib import suppress
+from dataclasses import asdict
 
 import numpy as np
 import pandas as pd
@@ -41,7 +42,7 @@ WHOLE_WEIGHTS = st.lists(st.integers(1, 9), min_size=SIZE, max_size=SIZE).map(la
 
 
 def as_saved(encoding):
-    return Encoding(**json.loads(json.dumps(encoding.content())))
+    return Encoding(**json.loads(json.dumps(asdict(encoding))))
 
 
 def columns(formula, weights=None, people=PEOPLE):

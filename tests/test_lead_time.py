@@ -139,7 +139,7 @@ def test_the_gain_is_its_closed_form():
     deaths = reach * (cancer / (cancer + other) - (1 - cured) * ratio * cancer / (ratio * cancer + other))
     scenario = {"cohort": {"size": 100_000, "age": 50, "horizon": 200}, "strategies": {"screen": {"rounds": 1}}}
     for exact in (True, False):
-        with pytest.warns(mcp.FitWarning, match="no onset in the model"):
+        with pytest.warns(mcp.FitWarning, match="^People who begin in .* no onset in the model"):
             found = outcomes(model, scenario, exact=exact).loc[GAINS]
         # At a constant mortality, each death averted is worth one mean remaining life.
         expected = np.array([deaths, deaths / other])

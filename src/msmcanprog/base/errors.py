@@ -92,7 +92,7 @@ def warn_caller(message: str, category: type[Warning]) -> None:
 
 @contextmanager
 def naming_file(path: str | os.PathLike[str] | None) -> Iterator[None]:
-    """Put a file's path, or the key that gives it, unless that is None, before each line of any `InputError` inside."""
+    """Begin each line of any `InputError` raised inside with a file's path, or with its key. None adds nothing."""
     try:
         yield
     except InputError as error:
