@@ -1,8 +1,8 @@
 """The types of arrays, and the few operations on them that several folders share."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from types import ModuleType
-from typing import TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -17,12 +17,19 @@ Integers: TypeAlias = NDArray[np.intp]
 Flags: TypeAlias = NDArray[np.bool_]
 Numbers: TypeAlias = Floats | Array
 """An array of either library, for code that serves both simulation in NumPy and likelihoods in JAX."""
+Points = TypeVar("Points", Floats, Array)
+"""An array of either library, where the result is of the same one."""
 Scalar: TypeAlias = float | Array
 
 
 def library_of(*values: object) -> ModuleType:
     """`jax.numpy` if any of the values is JAX's, and else NumPy, which needs no compiling and no 64-bit setting."""
     return jnp if any(isinstance(value, Array) for value in values) else np
+
+
+def positions(mask: Flags) -> tuple[int, ...]:
+    """Where a mask is true, as a tuple, which compiled code can take as a constant."""
+    return tuple(np.flatnonzero(mask).tolist())
 
 
 def expand(counts: Integers) -> tuple[Integers, Integers]:
@@ -42,6 +49,12 @@ def as_vector(values: Sequence[Scalar]) -> Array:
     if any(jnp.ndim(value) for value in values):
         raise InputError("Each parameter must be one number. For many sets of values, use jax.vmap.")
     return jnp.array(values, dtype=float)
+
+
+def in_numpy(function: Callable[..., object], *arguments: object) -> Any:
+    """Call a JAX function in 64 bits, whatever the caller's setting, and give its arrays as NumPy's."""
+    with jax.enable_x64(True):
+        return jax.device_get(function(*arguments))
 
 
 def require_64_bit() -> None:

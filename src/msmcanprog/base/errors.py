@@ -1,11 +1,15 @@
 """What the package raises and warns, and the wording that its messages share."""
 
 import difflib
+import importlib
+import os
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager
 from numbers import Integral
 from pathlib import Path
+from types import ModuleType
 
 
 class InputError(ValueError):
@@ -38,6 +42,12 @@ def suggest(wrong: object, valid: Iterable[object]) -> str:
     return f"{guess}Choose from: {listing(names, most=30)}."
 
 
+def require_one_of(name: object, valid: Collection[object], fault: str) -> None:
+    """Refuse a name that is not `valid`. `fault` is what the message says before the name, such as "Unknown state"."""
+    if name not in valid:
+        raise InputError(f"{fault} '{name}'. {suggest(name, valid)}")
+
+
 def counted(number: int, noun: str) -> str:
     """A number with its noun, as in '1 row' and '2 rows'."""
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
@@ -56,11 +66,19 @@ def missing_extra(what: str, extra: str) -> InputError:
     return InputError(f'{what} needs an extra. Run: pip install "msmcanprog[{extra}]"')
 
 
-def announced(messages: Iterable[str]) -> tuple[str, ...]:
-    """Issue each distinct message as a FitWarning, and return them for the result to keep."""
+def optional_module(name: str, what: str, extra: str) -> ModuleType:
+    """Import a package that `what` needs, and that comes only with this extra."""
+    try:
+        return importlib.import_module(name)
+    except ImportError:
+        raise missing_extra(what, extra) from None
+
+
+def announced(messages: Iterable[str], category: type[Warning] = FitWarning) -> tuple[str, ...]:
+    """Issue each distinct message as a warning, and return them for the result to keep."""
     distinct = tuple(dict.fromkeys(messages))
     for message in distinct:
-        warn_caller(message, FitWarning)
+        warn_caller(message, category)
     return distinct
 
 
@@ -70,3 +88,14 @@ def warn_caller(message: str, category: type[Warning]) -> None:
     while frame.f_back and frame.f_code.co_filename.startswith(str(Path(__file__).parents[1])):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+@contextmanager
+def naming_file(path: str | os.PathLike[str] | None) -> Iterator[None]:
+    """Begin each line of any `InputError` raised inside with a file's path, or with its key. None adds nothing."""
+    try:
+        yield
+    except InputError as error:
+        if path is None:
+            raise
+        raise InputError("\n".join(f"{path}: {line}" for line in str(error).splitlines())) from None

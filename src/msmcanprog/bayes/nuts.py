@@ -17,9 +17,10 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from msmcanprog.base.arrays import Floats
+from msmcanprog.base.arrays import Floats, in_numpy
 from msmcanprog.base.checkpoint import Checkpoint
 from msmcanprog.base.errors import InputError, check_whole, missing_extra
+from msmcanprog.base.executor import Executor
 from msmcanprog.base.parallel import in_order
 from msmcanprog.base.progress import Progress
 from msmcanprog.bayes.convergence import Assessment, assess_chains, ess_and_rhat
@@ -106,8 +107,7 @@ class Posterior:
 
     def cost(self, working: Floats) -> tuple[float, Floats]:
         """The negative log posterior on the working scale, and its gradient."""
-        with jax.enable_x64(True):
-            value, gradient = jax.device_get(self._cost_and_gradient(None, working, self.loglik))
+        value, gradient = in_numpy(self._cost_and_gradient, None, working, self.loglik)
         return float(value), gradient
 
     def loglik_at(self, values: Floats) -> float:
@@ -128,8 +128,7 @@ class Posterior:
 
     def _at(self, transport: TransportMap, z: Floats) -> tuple[Floats, Floats, Floats]:
         """The point on the working scale, the potential there and its gradient, from code that is already compiled."""
-        with jax.enable_x64(True):
-            (working, log_jacobian), (slopes, jacobian_gradient) = jax.device_get(_with_slopes(None, transport, z))
+        (working, log_jacobian), (slopes, jacobian_gradient) = in_numpy(_with_slopes, None, transport, z)
         value, gradient = self.cost(working)
         with np.errstate(invalid="ignore"):
             return working, value - log_jacobian, gradient @ slopes - jacobian_gradient
@@ -165,13 +164,7 @@ class Posterior:
         return states
 
     def sample(
-        self,
-        transport: TransportMap,
-        sampling: Sampling,
-        report: Progress,
-        kept: Checkpoint,
-        fits_well: bool = False,
-        workers: int | None = None,
+        self, transport: TransportMap, sampling: Sampling, executor: Executor, fits_well: bool = False
     ) -> tuple[Floats, Assessment]:
         """The (chain, draw, parameter) values after the warm-up, and how well the chains mixed.
 
@@ -180,6 +173,7 @@ class Posterior:
         from numpyro.infer.hmc import hmc
         from numpyro.infer.util import ParamInfo
 
+        kept = executor.kept
         transport = stored_map(kept) or transport
         arguments = transport, self.loglik
         begin, advance = hmc(potential_fn_gen=self._potential, algo="NUTS")
@@ -214,8 +208,7 @@ class Posterior:
             code = compiled(run.lower(fresh, 1, arguments), quick=True)
 
         def onward(count: int, state: "HMCState") -> tuple["HMCState", Floats]:
-            with jax.enable_x64(True):
-                state, new = jax.device_get(code(state, count, arguments))
+            state, new = in_numpy(code, state, count, arguments)
             return state, new[:count]
 
         map_arrays = {f"frame.{name}": part for name, part in transport._asdict().items()}
@@ -226,13 +219,13 @@ class Posterior:
                 # The chains pause at every multiple of _RUN, so that where they end does not depend on the clock.
                 count = min(length, _RUN - draws.shape[1] % _RUN, total - draws.shape[1])
                 began = time.monotonic()
-                states, new = map(list, zip(*in_order(partial(onward, count), states, workers), strict=True))
+                states, new = map(list, zip(*in_order(partial(onward, count), states, executor.workers), strict=True))
                 affordable = int(count * _SECONDS_A_RUN / max(time.monotonic() - began, 1e-6))
                 length = max(1, min(affordable, 2 * length, _RUN))
                 draws = np.concatenate([draws, np.array(new)], axis=1)
                 state_arrays = {f"state{index}": leaf for index, leaf in enumerate(jax.tree.leaves(states))}
                 kept.keep(state_arrays | map_arrays | {"draws": draws})
-                report(f"{draws.shape[1]:,}{goal} iterations in each chain, with {warmup:,} to warm up")
+                executor.report(f"{draws.shape[1]:,}{goal} iterations in each chain, with {warmup:,} to warm up")
         finally:
             kept.save()
         values, diverged = draws[:, warmup:total, :-1], draws[:, warmup:total, -1]

@@ -15,19 +15,17 @@ import numpy as np
 from jax import Array
 from scipy import special
 
-from msmcanprog.base.arrays import Floats, Numbers, Scalar
-from msmcanprog.base.errors import InputError, listing, suggest
+from msmcanprog.base.arrays import Floats, Numbers, Points, Scalar
+from msmcanprog.base.errors import InputError, listing, naming_file, require_one_of
 from msmcanprog.base.files import FilePath
 from msmcanprog.model.design import Design
 from msmcanprog.model.distributions import continuous
-from msmcanprog.model.model import naming_file, read_document
 from msmcanprog.model.parameters import canonical, competitors, flattened
 from msmcanprog.model.schema import refuse_newer
+from msmcanprog.tables.read import read_document
 
 FORMAT_VERSION = 1
 Transform: TypeAlias = Callable[[dict[str, Scalar]], Mapping[str, Scalar]]
-Points = TypeVar("Points", Floats, Array)
-"""An array of either library, where the result is of the same one."""
 _Value = TypeVar("_Value", float, Scalar)
 
 
@@ -273,8 +271,7 @@ def set_by(priors: Priors, design: Design) -> set[str]:
     with naming_file(priors.path), jax.enable_x64(True):
         names = list(flattened(priors._transformed(priors._medians)))
         for name in names:
-            if name not in design.names and name not in aliases:
-                raise InputError(f"unknown parameter '{name}'. {suggest(name, [*design.names, *aliases])}")
+            require_one_of(name, [*design.names, *aliases], "unknown parameter")
         # Parameters that are constrained to be equal are known by the first of them.
         first = {name: design.equal_to[canonical(spec, name)][0] for name in [*names, *spec.constraints.fixed]}
         taken = [first[name] for name in names]

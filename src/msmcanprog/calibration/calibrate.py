@@ -12,7 +12,7 @@ from scipy.special import chdtrc
 
 from msmcanprog.base.arrays import Floats
 from msmcanprog.base.checkpoint import Checkpoint
-from msmcanprog.base.errors import InputError, announced, check_whole, listing, suggest
+from msmcanprog.base.errors import InputError, announced, check_whole, listing, require_one_of
 from msmcanprog.base.executor import Executor, Scheduler
 from msmcanprog.base.files import FilePath
 from msmcanprog.base.jobs import attempt
@@ -200,8 +200,7 @@ def calibrate(
         parameter  estimate
     0  death.rate       0.1
     """
-    if method not in METHODS:
-        raise InputError(f"Unknown method '{method}'. {suggest(method, METHODS)}")
+    require_one_of(method, METHODS, "Unknown method")
     sampling = Sampling(draws, chains, warmup, seed)
     check_whole("runs", runs, 50, optional=True)
     if method in ("nuts", "emulator"):
@@ -289,7 +288,7 @@ def _by_nuts(
 
     # With visits, the thousands of evaluations that refine the map would cost more than they save.
     transport, fits_well = (mode.transport, False) if visits else refine(mode.transport, log_posterior, sampling.seed)
-    draws, assessment = posterior.sample(transport, sampling, report, executor.kept, fits_well, executor.workers)
+    draws, assessment = posterior.sample(transport, sampling, executor, fits_well)
     assessment.warnings += [f"{each.partition(' Try')[0]} The chains sample around the best." for each in mode.rivals]
     return draws, assessment
 

@@ -12,7 +12,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from msmcanprog.base.arrays import Flags, Floats, Integers
-from msmcanprog.base.errors import InputError, announced, suggest
+from msmcanprog.base.errors import InputError, announced, require_one_of
 from msmcanprog.diagnostics.arms import deaths_by_arm
 from msmcanprog.model.model import ModelSource, as_model
 from msmcanprog.model.roles import Roles, screening_roles
@@ -20,7 +20,7 @@ from msmcanprog.outcomes.events import age_ranges
 from msmcanprog.panel.panel import Panel, load_panel
 from msmcanprog.panel.rows import UNREAD
 from msmcanprog.prediction.filtering import FilteredHistories, ForwardFilter, normalised
-from msmcanprog.tables.read import TableSource, read_table
+from msmcanprog.tables.read import TableSource
 
 COUNTS = ["observed", "expected", "variance"]
 _MARGINS = {
@@ -36,14 +36,9 @@ _Counts: TypeAlias = tuple[str, Integers, Integers, Floats, Flags | Floats | flo
 """An outcome's name, the rows that add to it, the round and time of each, and what each adds to the three `COUNTS`."""
 
 
-def followed_from(panel: Panel) -> Floats:
-    """For each row, the time at which the time at risk before it began."""
-    return np.where(panel.rows.first & (panel.design.model.space.given is not None), panel.rows.time, panel.path.since)
-
-
 def age_edges(panel: Panel, ages: ArrayLike | None = None) -> Floats:
     """The given edges, with groups for whatever lies outside them; or else about seven groups of a round width."""
-    low, high = followed_from(panel).min(), panel.rows.time.max()
+    low, high = panel.followed_from.min(), panel.rows.time.max()
     if ages is not None:
         edges = np.unique(age_ranges(ages, instants=False)).clip(-1e300, 1e300)
         return np.unique([*edges, min(low, edges[0]), max(high, edges[-1])])
@@ -109,7 +104,7 @@ def _contributions(histories: FilteredHistories, roles: Roles | None) -> Iterato
 
 def cell_counts(forward: ForwardFilter, edges: Floats) -> pd.DataFrame:
     """Count by outcome, round and age group. The filter's grid must be cut at the edges."""
-    panel, roles = forward.panel, screening_roles(forward.panel.design.model)
+    panel, roles = forward.panel, screening_roles(forward.panel.design.model.space)
     weights = panel.rows.weight, panel.rows.weight, panel.variance_weights
 
     def tally(histories: FilteredHistories) -> list[pd.DataFrame]:
@@ -137,13 +132,6 @@ def margin(table: pd.DataFrame, by: str) -> pd.DataFrame:
     sums = table.assign(outcome=order).groupby(["outcome", *_MARGINS[by]], observed=True)[counts].sum().reset_index()
     z = (sums["observed"] - sums["expected"]) / np.sqrt(sums["variance"].where(sums["variance"] > 0))
     return sums.assign(outcome=sums["outcome"].astype(str), z=z)
-
-
-def arm_counts(forward: ForwardFilter, visits: TableSource, arm: str | None = None) -> pd.DataFrame:
-    """Count deaths by arm and period of follow-up. `visits` are those of the filter's panel, and give the arms."""
-    panel, model = forward.panel, forward.panel.design.model
-    joined = followed_from(panel)[panel.rows.first][np.cumsum(panel.rows.first) - 1]
-    return deaths_by_arm(forward, read_table(visits, model.spec.columns.names, model.space.codes), arm, joined)
 
 
 def observed_expected(
@@ -174,8 +162,7 @@ def observed_expected(
         The groups are named by `round`, by `age_from` and `age_to`, by `arm`, or by `follow_up_from` and
         `follow_up_to`. Counts by arm also have the `time_at_risk`.
     """
-    if by not in _MARGINS:
-        raise InputError(f"Unknown 'by': '{by}'. {suggest(by, _MARGINS)}")
+    require_one_of(by, _MARGINS, "Unknown 'by':")
     by_arm = "arm" in _MARGINS[by]
     if arm is not None and not by_arm:
         raise InputError("'arm' is for deaths by arm. Give by='arm' or by='follow_up' too.")
@@ -184,4 +171,4 @@ def observed_expected(
     edges = age_edges(panel, ages)
     forward = ForwardFilter(panel, cuts=edges)
     forward.warn_if_unsure(BORROWED)
-    return margin(arm_counts(forward, visits, arm) if by_arm else cell_counts(forward, edges), by)
+    return margin(deaths_by_arm(forward, visits, arm) if by_arm else cell_counts(forward, edges), by)

@@ -12,12 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from msmcanprog.base.arrays import Floats, Numbers
+from msmcanprog.base.arrays import Floats, Numbers, in_numpy, positions
 from msmcanprog.dynamics.rates import rates_at
 from msmcanprog.model.layout import Layout
 from msmcanprog.model.model import Model
 from msmcanprog.model.predictor import Theta
-from msmcanprog.model.roles import Roles, start_states
+from msmcanprog.model.roles import Roles
 
 # A trickle of onsets into every state gives each a mean, even where the model has no onsets at that time.
 _TRICKLE = 1e-30
@@ -33,7 +33,7 @@ class SteadyState(NamedTuple):
 def prevalent_states(model: Model, roles: Roles) -> list[str]:
     """The states in which people begin with a cancer that can give symptoms."""
     space = model.space
-    return space.named(space.mask(start_states(model)) & roles.preclinical & (space.reachable @ roles.clinical))
+    return space.named(space.starting & roles.preclinical & (space.reachable @ roles.clinical))
 
 
 def steady_state(model: Model, roles: Roles, beginning: float) -> SteadyState | None:
@@ -49,8 +49,7 @@ def steady_state(model: Model, roles: Roles, beginning: float) -> SteadyState | 
             return None
     if not prevalent_states(model, roles):
         return None
-    masks = progressive, space.mask(start_states(model)) & ~roles.preclinical, roles.dead
-    return SteadyState(*(tuple(np.flatnonzero(mask).tolist()) for mask in masks))
+    return SteadyState(positions(progressive), positions(space.starting & ~roles.preclinical), positions(roles.dead))
 
 
 def time_since_onset(
@@ -85,5 +84,4 @@ def means_of_people(
     count = len(time)
     # Repeating people up to one of a few sizes lets compiled code be reused.
     repeated = np.arange(max(4096, 4 ** int(np.ceil(np.log2(count) / 2)))) % count
-    with jax.enable_x64(True):
-        return np.asarray(_compiled(layout, steady, theta, covariates[:, repeated], time[repeated])[state])[:count]
+    return in_numpy(_compiled, layout, steady, theta, covariates[:, repeated], time[repeated])[state][:count]

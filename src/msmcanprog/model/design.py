@@ -1,15 +1,13 @@
 """A model whose formulas have met data, so that every parameter has a name and a position."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import asdict, replace
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from msmcanprog.base.arrays import Floats
-from msmcanprog.base.errors import InputError, listing, suggest
+from msmcanprog.base.arrays import Floats, positions
+from msmcanprog.base.errors import InputError, listing, require_one_of
 from msmcanprog.model import parameters
 from msmcanprog.model.constraints import Constrained, HeldProbabilities
 from msmcanprog.model.formulas import Encoding
@@ -128,13 +126,12 @@ class Design:
             fixed = tuple(entry.probabilities[name] for name in entry.states) if entry.probabilities else None
             odds = tuple(self.predictors[f"entry.{name}"] for name in (entry.state or ())[1:])
             start = InitialStates(space.indices(entry.states), fixed, odds)
-        unseen = space.unrecorded.any(axis=0)
+        unseen = np.asarray(space.unrecorded.any(axis=0))
         if space.given is not None:
             unseen |= space.exact & (space.reachable @ space.given)
-        entered_unseen = tuple(np.flatnonzero(unseen).tolist())
-        exact, final = (frozenset(np.flatnonzero(mask).tolist()) for mask in (space.exact, space.final))
+        exact, final = (frozenset(positions(mask)) for mask in (space.exact, space.final))
         misclassification = Misclassification(codes, misreadings)
-        return Layout(hazards, misclassification, markers, exact, entered_unseen, final, space.detection, start)
+        return Layout(hazards, misclassification, markers, exact, positions(unseen), final, space.detection, start)
 
     @property
     def ties(self) -> Floats:
@@ -153,8 +150,7 @@ class Design:
         """
         given = parameters.flattened(values or {})
         for name in given:
-            if name not in self.equal_to:
-                raise InputError(f"Unknown parameter '{name}'. {suggest(name, self.names)}")
+            require_one_of(name, self.names, "Unknown parameter")
         ordered: list[Any] = []
         for name in self.names:
             tied = [given[other] for other in self.equal_to[name] if other in given]
@@ -164,7 +160,7 @@ class Design:
             with self.model.naming_file():
                 raise InputError(f"no value for {listing(missing)}. Give values under [parameters], or use a fit.")
         if given and self.derived:
-            ordered = self._probabilities.imposed(ordered, jnp if any(isinstance(v, Array) for v in ordered) else np)
+            ordered = self._probabilities.imposed(ordered)
         return ordered
 
     def require_markov(self) -> None:
@@ -179,6 +175,6 @@ class Design:
     def with_values(self, theta: Floats, names: Sequence[str] | None = None) -> Model:
         """The model at these values, remembering what its formulas learnt. `names` are all of them by default."""
         values = dict(zip(names or self.names, theta.tolist(), strict=True))
-        encodings = {formula: encoding.content() for formula, encoding in self.encodings.items()}
+        encodings = {formula: asdict(encoding) for formula, encoding in self.encodings.items()}
         fitted = {"parameters": values, "encodings": encodings, "caveats": None}
         return Model(**self.model.written.content(portable=False) | fitted)

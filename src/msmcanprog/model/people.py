@@ -1,13 +1,13 @@
 """A model applied to people who are described by their covariates alone, with no visits."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from itertools import chain, product
 
 import numpy as np
 import pandas as pd
 
 from msmcanprog.base.arrays import Flags, Floats
-from msmcanprog.base.errors import InputError, suggest
+from msmcanprog.base.errors import InputError
 from msmcanprog.model import formulas
 from msmcanprog.model.design import Design
 from msmcanprog.model.formulas import Encoding
@@ -15,6 +15,7 @@ from msmcanprog.model.model import Model
 from msmcanprog.model.parameters import ParameterBlock, blocks, equal_groups
 from msmcanprog.model.sources import CovariateSource
 from msmcanprog.tables import cells
+from msmcanprog.tables.cells import required_numbers
 from msmcanprog.tables.read import Table
 
 
@@ -41,26 +42,9 @@ def parse_covariate(model: Model, table: Table, column: pd.Series, name: str) ->
 
 def typed_column(model: Model, table: Table, name: str) -> Floats | pd.Categorical:
     """A covariate as the model's formulas expect it. A missing value is an error."""
-    column = table.column(name, "which the model needs")
-    values, _ = parse_covariate(model, table, column, name)
-    if (absent := pd.isna(values)).any():
-        row = column.index[absent][0]
-        raise InputError(f"{table.name}, row {row}: '{name}' is missing, or text among numbers. Mend it.")
+    values, _ = parse_covariate(model, table, table.column(name, "which the model needs"), name)
+    table.refuse(pd.isna(values), f"'{name}' is missing, or text among numbers. Mend it.")
     return values
-
-
-def people_frame(model: Model, covariates: Mapping[str, object], kinds: Sequence[str]) -> pd.DataFrame:
-    """Columns of covariates as a user gave them, checked against what the model uses."""
-    known = covariate_names(model)
-    for name in covariates:
-        if name not in known:
-            raise InputError(f"The model has no covariate '{name}'. {suggest(name, known)}")
-    for name, block in covariate_names(model, kinds).items():
-        if name not in covariates:
-            raise InputError(f"Give a value for the covariate '{name}', {block.reason_for(name)}.")
-    table = Table(pd.DataFrame(dict(covariates)), "the covariates")
-    columns = {name: typed_column(model, table, name) for name in covariates}
-    return pd.DataFrame(columns, index=pd.RangeIndex(max(len(table.cells), 1)))
 
 
 def design_without_visits(model: Model, people: pd.DataFrame, kinds: Sequence[str], all_levels: bool) -> Design:
@@ -118,3 +102,16 @@ def _from_names(model: Model, formula: str) -> Encoding:
         if term not in (name, *block.terms):
             terms.append(term)
     return Encoding(list(dict.fromkeys(terms)))
+
+
+def weights_of(model: Model, table: Table) -> Floats:
+    """Each person's weight: from the model's weight column if the table has it, and else 1."""
+    columns = model.spec.columns
+    if table.has(columns.subject) and table.column(columns.subject, "").duplicated().any():
+        raise InputError(f"{table.name} repeats an '{columns.subject}'. Give one row per person.")
+    if not (columns.weight and table.has(columns.weight)):
+        return np.ones(len(table.cells))
+    weights = required_numbers(table, table.column(columns.weight, ""))
+    if weights.min() < 0 or not weights.any():
+        raise InputError(f"{table.name}: each '{columns.weight}' must be 0 or more, and some above 0.")
+    return weights

@@ -14,7 +14,7 @@ from msmcanprog.likelihood.packing import Gaps
 from msmcanprog.model.design import Design
 from msmcanprog.model.model import Model
 from msmcanprog.model.observations import Misclassification
-from msmcanprog.model.units import require_years_for_life_tables
+from msmcanprog.model.units import require_years
 from msmcanprog.panel import histories
 from msmcanprog.panel.covariates import covariate_rows, encode_rows
 from msmcanprog.panel.dates import with_ages
@@ -82,6 +82,12 @@ class Panel:
         """What a fit remembers of its data: enough to know them again, and their first, median and last time."""
         return {"data": self.digest, "times": np.quantile(self.rows.time, [0, 0.5, 1]).tolist()}
 
+    @property
+    def followed_from(self) -> Floats:
+        """For each row, the time at which the time at risk before it began."""
+        truncated = self.rows.first & (self.design.model.space.given is not None)
+        return np.where(truncated, self.rows.time, self.path.since)
+
     @cached_property
     def possible(self) -> Flags:
         """(state, row): what each row says for certain. The code of an examination says nothing for certain."""
@@ -141,7 +147,7 @@ def examine(
         table = with_ages(read_table(visits, columns.names, model.space.codes), columns)
         problems.source = table.name
         rows = all_rows = read_rows(model, table, problems, cluster)
-        require_years_for_life_tables(model.spec, rows.time.max(initial=0))
+        require_years(model.spec, rows.time.max(initial=0))
         rows = end_at_positive_screens(model, rows, problems)
         rows = rows.take(~rows.anywhere(histories.check_times(model, rows, problems)))
         paths = histories.possible_paths(model, rows)

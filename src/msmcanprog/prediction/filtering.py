@@ -3,14 +3,12 @@
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from itertools import pairwise
-from typing import TypeVar
 
-import jax
 import numpy as np
 
-from msmcanprog.base.arrays import Floats, by_rank
-from msmcanprog.base.errors import DataWarning, InputError, warn_caller
-from msmcanprog.base.parallel import in_order
+from msmcanprog.base.arrays import Floats, by_rank, in_numpy
+from msmcanprog.base.errors import DataWarning, InputError, announced
+from msmcanprog.base.parallel import Result, in_order
 from msmcanprog.dynamics.grid import time_grid
 from msmcanprog.dynamics.rates import starting_chances
 from msmcanprog.model.observations import row_likelihoods
@@ -19,7 +17,6 @@ from msmcanprog.panel.panel import Panel
 from msmcanprog.prediction.forecast_covariates import foreseen_covariates
 from msmcanprog.prediction.gaps import GapSteps
 
-Result = TypeVar("Result")
 _ROWS_AT_ONCE = 16_000
 _PARTS_KEPT = 3
 
@@ -60,8 +57,7 @@ class FilteredHistories:
 
         self._theta, self._columns, self._as_read = theta.tolist(), columns, path.as_read[part]
         readings, possible = [each[part] for each in panel.readings], panel.possible[:, part]
-        with jax.enable_x64(True):
-            likelihoods = row_likelihoods(design.layout.observations, readings, possible, self._theta, columns)
+        likelihoods = in_numpy(row_likelihoods, design.layout.observations, readings, possible, self._theta, columns)
         self.emission, self.detects = np.stack(likelihoods, axis=1), space.detects[self.code]
 
         self.before, self.prior, self.filtered, self.after = (np.zeros_like(self.emission) for _ in range(4))
@@ -136,14 +132,13 @@ class ForwardFilter:
         self._kept: dict[int, FilteredHistories] = {}
         self.grid = time_grid(panel.design.layout, panel.path.since.min(), rows.time.max(), cells, cuts)
 
-    def warn_if_unsure(self, consequence: str) -> list[str]:
+    def warn_if_unsure(self, consequence: str) -> tuple[str, ...]:
         """Warn if any row is `unsure`, and give back what was said."""
         if not self.unsure.any():
-            return []
+            return ()
         people = self.panel.rows.count_people(self.unsure)
         message = f"{people} lack a covariate of a state that they might have been in. {consequence}"
-        warn_caller(message, DataWarning)
-        return [message]
+        return announced([message], DataWarning)
 
     def each(self, use: Callable[[FilteredHistories], Result]) -> list[Result]:
         """Apply `use` to a few thousand people at a time, so that memory stays flat. A small table is filtered once."""

@@ -107,8 +107,8 @@ class _PreparedVisits:
         self.warnings = [*caveats, *panel.warnings, *lacking]
         if self.unknown.any():
             people = panel.rows.count_people(self.unknown)
-            self.warnings.append(f"{people} have one row, of no one state. Add an [entry] to the model.")
-            warn_caller(self.warnings[-1], DataWarning)
+            message = f"{people} have one row, of no one state. Add an [entry] to the model."
+            self.warnings += announced([message], DataWarning)
 
     def aligned(self, values: Floats | Integers, missing: Flags, fill: float = np.nan) -> Floats | Integers:
         """The values of the panel's rows, laid out by the rows of the table as it was given."""
@@ -189,7 +189,7 @@ def personal_risk(
     if not (isinstance(within, Real) and 0 < float(within) < np.inf):
         raise InputError(f"'within' must be a time above 0, not {within!r}.")
     model = as_model(model)
-    target = roles_of(model).clinical if of is None else state_mask(model, of)
+    target = roles_of(model.space).clinical if of is None else state_mask(model, of)
     if not target.any():
         raise InputError("The model has no clinical state. Name the states with 'of'.")
     with model.naming_file():

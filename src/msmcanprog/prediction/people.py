@@ -8,17 +8,17 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from msmcanprog.base.arrays import Floats
-from msmcanprog.base.errors import InputError, suggest
+from msmcanprog.base.errors import InputError, require_one_of
 from msmcanprog.model.model import Model
+from msmcanprog.model.parameters import ParameterBlock
 from msmcanprog.model.people import covariate_names, design_without_visits, encode_people, typed_column
-from msmcanprog.tables.cells import required_numbers
 from msmcanprog.tables.read import Table, TableSource, read_table
 
-CovariateSource: TypeAlias = "Mapping[str, ArrayLike] | pd.Series | TableSource | None"
+PeopleSource: TypeAlias = "Mapping[str, ArrayLike] | pd.Series | TableSource | None"
 _PADDED_SIZES = (1, 4, 16, 64, 256)
 
 
-def people_table(model: Model, covariates: CovariateSource) -> Table:
+def people_table(model: Model, covariates: PeopleSource) -> Table:
     """The covariates, with a row for each person.
 
     A dict may name only the model's covariates. A table may hold other columns too.
@@ -31,8 +31,7 @@ def people_table(model: Model, covariates: CovariateSource) -> Table:
         return table
     given = {} if covariates is None else dict(covariates)
     for name in given:
-        if name not in known:
-            raise InputError(f"The model has no covariate '{name}'. {suggest(name, known)}")
+        require_one_of(name, known, "The model has no covariate")
     lists = {name: list(value) if np.ndim(value) else [value] for name, value in given.items()}
     count = max(map(len, lists.values()), default=1)
     if not count or any(len(values) not in (1, count) for values in lists.values()):
@@ -41,17 +40,11 @@ def people_table(model: Model, covariates: CovariateSource) -> Table:
     return Table(pd.DataFrame(columns, index=pd.RangeIndex(count)), "the covariates")
 
 
-def weights_of(model: Model, table: Table) -> Floats:
-    """Each row's weight in an average: from the model's weight column if the table has it, and else 1."""
-    columns = model.spec.columns
-    if table.has(columns.subject) and table.column(columns.subject, "").duplicated().any():
-        raise InputError(f"{table.name} repeats an '{columns.subject}'. To average, give one row per person.")
-    if not (columns.weight and table.has(columns.weight)):
-        return np.ones(len(table.cells))
-    weights = required_numbers(table, table.column(columns.weight, ""))
-    if weights.min() < 0 or not weights.any():
-        raise InputError(f"{table.name}: each '{columns.weight}' must be 0 or more, and some above 0.")
-    return weights
+def require_covariates(table: Table, needed: Mapping[str, ParameterBlock]) -> None:
+    """Refuse people who lack a covariate. `needed` gives each with a block that uses it."""
+    for name, block in needed.items():
+        if not table.has(name):
+            raise InputError(f"Give a value for the covariate '{name}', {block.reason_for(name)}.")
 
 
 class CovariateProfiles:
@@ -63,9 +56,7 @@ class CovariateProfiles:
         # A reading takes the time at which it is made.
         if time not in covariate_names(model, [kind for kind in kinds if kind != "misclassification"]):
             needed.pop(time, None)
-        for name, block in needed.items():
-            if not table.has(name):
-                raise InputError(f"Give a value for the covariate '{name}', {block.reason_for(name)}.")
+        require_covariates(table, needed)
         people = pd.DataFrame({name: typed_column(model, table, name) for name in needed}, table.cells.index)
         self.of_row = np.zeros(len(people), np.intp)
         if needed:

@@ -15,21 +15,20 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from msmcanprog.base.arrays import Flags, Floats
-from msmcanprog.base.errors import InputError, listing, suggest
+from msmcanprog.base.errors import InputError, listing, require_one_of
 from msmcanprog.dynamics.rates import baseline_at, branch_rates
 from msmcanprog.model.layout import Layout
 from msmcanprog.model.model import Model
-from msmcanprog.model.parameters import NATURAL_HISTORY
-from msmcanprog.model.roles import Roles, roles_of, start_states
+from msmcanprog.model.parameters import NATURAL_HISTORY, RATES
+from msmcanprog.model.roles import Roles, roles_of
 from msmcanprog.model.schema import CopiedTransition
-from msmcanprog.model.units import require_years_for_life_tables
+from msmcanprog.model.units import require_years
 from msmcanprog.model.validate import too_early_for_tables
 from msmcanprog.optimize.derivatives import carrying
 from msmcanprog.prediction.people import CovariateProfiles
 from msmcanprog.prediction.unscreened import CHANCE, ENTRIES, TIME, UnscreenedPeople
 from msmcanprog.tables.read import Table
 
-_RATES = ("hazard", "share")
 _READINGS = ("misclassification",)
 States = str | Sequence[str]
 Parts = tuple[Floats, Floats | float]
@@ -66,8 +65,7 @@ def state_mask(model: Model, states: States) -> Flags:
     """The named states. A screen-detected state stands for all its hidden phases, of which it is itself the first."""
     names = (states,) if isinstance(states, str) or not np.ndim(states) else tuple(states)
     for name in names or ("",):
-        if name not in model.states:
-            raise InputError(f"Unknown state '{name}'. {suggest(name, model.states)}")
+        require_one_of(name, model.states, "Unknown state")
     phases = [name for name, phase in model.spec.phases.items() if phase.detected in names]
     return model.space.mask((*names, *phases))
 
@@ -107,7 +105,7 @@ class Quantities:
     @cached_property
     def roles(self) -> Roles:
         with self.model.naming_file():
-            return roles_of(self.model)
+            return roles_of(self.model.space)
 
     def _screening_roles(self) -> Roles:
         if not self.roles.preclinical.any():
@@ -127,16 +125,16 @@ class Quantities:
             raise InputError(f"The time {np.min(times):g} is before the start, {first[0]:g}. Mend one of them.")
         for message in too_early_for_tables(self.model.spec, first[0], "since"):
             raise InputError(message)
-        require_years_for_life_tables(self.model.spec, np.max(times, initial=first[0], where=np.isfinite(times)))
+        require_years(self.model.spec, np.max(times, initial=first[0], where=np.isfinite(times)))
         if start is None and entry is None and not self.space.reachable[0].all():
             raise InputError(f"The model has no [entry]. Give 'start': one of {listing(self.names)}.")
         state = None if start is None else int(state_mask(self.model, start).argmax())
-        kinds = (*(NATURAL_HISTORY if start is None else _RATES), *also)
+        kinds = (*(NATURAL_HISTORY if start is None else RATES), *also)
         return UnscreenedPeople(CovariateProfiles(self.model, self.table, kinds)), state, float(first[0])
 
     def hazards(self, times: Floats) -> Quantity:
-        profiles = CovariateProfiles(self.model, self.table, _RATES)
-        columns, layout = profiles.columns(_RATES), profiles.design.layout
+        profiles = CovariateProfiles(self.model, self.table, RATES)
+        columns, layout = profiles.columns(RATES), profiles.design.layout
         branches = [(name, move, to) for name, move in self.model.spec.transitions.items() for to in move.targets]
         # The phases of a lead time repeat the rates of what they copy, unless a hazard ratio scales them.
         shown = [i for i, (_, move, _) in enumerate(branches) if not isinstance(move, CopiedTransition) or move.scaled]
@@ -224,7 +222,7 @@ class Quantities:
         return Quantity(course.profiles, _keys(since=[since]), parts)
 
     def life_expectancy(self, start: str | None, since: float | None) -> Quantity:
-        first = state_mask(self.model, start or start_states(self.model))
+        first = state_mask(self.model, start or self.space.named(self.space.starting))
         if stuck := self.space.named(first @ self.space.reachable & ~(self.space.reachable @ self.roles.dead)):
             raise InputError(
                 f"The model does not follow people in {listing(stuck)} to their death. Add that, say under [roles] "

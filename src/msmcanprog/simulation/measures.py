@@ -5,19 +5,16 @@ those of follow-up, or a single one. The functions serve NumPy and JAX alike: `x
 """
 
 from collections.abc import Callable, Iterable, Mapping
-from types import ModuleType
-from typing import TypeVar
 
-from jax import Array
+import numpy as np
 
-from msmcanprog.base.arrays import Floats
+from msmcanprog.base.arrays import Floats, Points, library_of
 from msmcanprog.outcomes.definitions import SCALES, SIMULATED, Need, simulated_row
 from msmcanprog.simulation.scenario.interventions import Strategy
 from msmcanprog.simulation.scenario.invitations import counts_interval_cancers
 from msmcanprog.simulation.scenario.schema import Scenario
 from msmcanprog.simulation.scenario.study import Study
 
-Values = TypeVar("Values", Floats, Array)
 Measure = Callable[[Mapping[str, dict[str, Floats]]], Mapping[str, Floats]]
 """A function from every strategy's sums to some outcomes. It keeps their first axis, of batches or of draws."""
 
@@ -82,7 +79,7 @@ def available(study: Study, strategy: Strategy, exact: bool = False) -> list[str
     return [row.name + ending for row in rows for ending in endings[row.each]]
 
 
-def _with_derived_sums(sums: dict[str, Values]) -> dict[str, Values]:
+def _with_derived_sums(sums: dict[str, Points]) -> dict[str, Points]:
     return sums | {
         "missed": sums["exposed"] - sums["detected"],
         "brought_forward": sums["detected"] - sums["overdiagnosed"],
@@ -91,32 +88,31 @@ def _with_derived_sums(sums: dict[str, Values]) -> dict[str, Values]:
     }
 
 
-def _ratios(sums: Mapping[str, Values], outcomes: Iterable[str], xp: ModuleType) -> dict[str, Values]:
+def _ratios(sums: Mapping[str, Points], outcomes: Iterable[str]) -> dict[str, Points]:
     """Each outcome's numerator over its denominator, in its unit. It is NaN where there is nobody to count."""
     found = {}
     for outcome in outcomes:
         row = simulated_row(outcome)
         top = sums[row.numerator + outcome.removeprefix(row.name)]
         bottom = sums[row.denominator] / SCALES.get(row.unit, 1.0)
+        xp = library_of(top, bottom)
         found[outcome] = xp.where(bottom != 0, top / xp.where(bottom != 0, bottom, 1.0), xp.nan)
     return found
 
 
-def overall(
-    sums: Mapping[str, Values], names: list[str], xp: ModuleType, groups: slice = slice(None)
-) -> dict[str, Values]:
+def overall(sums: Mapping[str, Points], names: list[str], groups: slice = slice(None)) -> dict[str, Points]:
     """The named outcomes over some age groups together: by default, over the whole of life."""
     totals = {name: (own if own.shape[-1] == 1 else own[..., groups]).sum(axis=-1) for name, own in sums.items()}
-    return _ratios(_with_derived_sums(totals), names, xp)
+    return _ratios(_with_derived_sums(totals), names)
 
 
-def by_age(sums: Mapping[str, Floats], names: list[str], xp: ModuleType) -> dict[str, Floats]:
+def by_age(sums: Mapping[str, Floats], names: list[str]) -> dict[str, Floats]:
     """The named outcomes in each age group, but for the first and last, which hold what falls outside the edges."""
     inside = {name: own if own.shape[-1] == 1 else own[..., 1:-1] for name, own in sums.items()}
-    return _ratios(_with_derived_sums(inside), [name for name in names if simulated_row(name).by == "age"], xp)
+    return _ratios(_with_derived_sums(inside), [name for name in names if simulated_row(name).by == "age"])
 
 
-def by_follow_up(sums: Mapping[str, Floats], xp: ModuleType) -> dict[str, Floats]:
+def by_follow_up(sums: Mapping[str, Floats]) -> dict[str, Floats]:
     """The outcomes that add up over the time since entry, at the end of each period of follow-up."""
-    so_far = {name: xp.cumsum(sums[name], axis=-1)[..., :-1] for name in ("excess_since", "detected_since")}
-    return _ratios({**sums, **so_far}, [row.name for row in SIMULATED.values() if row.by == "follow-up"], xp)
+    so_far = {name: np.cumsum(sums[name], axis=-1)[..., :-1] for name in ("excess_since", "detected_since")}
+    return _ratios({**sums, **so_far}, [row.name for row in SIMULATED.values() if row.by == "follow-up"])

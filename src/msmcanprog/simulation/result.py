@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from msmcanprog.base.arrays import Floats
-from msmcanprog.base.errors import InputError, suggest
+from msmcanprog.base.errors import InputError, require_one_of
 from msmcanprog.base.result import BaseResult
 from msmcanprog.simulation import measures
 from msmcanprog.simulation.frontier import frontier_table
@@ -85,9 +85,8 @@ class Simulation(BaseResult):
         return self._with_warnings(pd.DataFrame(rows, columns=["strategy", "outcome", *keys, *self._columns]))
 
     def _overall(self, strategy: str) -> measures.Measure:
-        if strategy not in self._sums:
-            raise InputError(f"Unknown strategy '{strategy}'. {suggest(strategy, self._sums)}")
-        return lambda sums: measures.overall(sums[strategy], self._names[strategy], np)
+        require_one_of(strategy, self._sums, "Unknown strategy")
+        return lambda sums: measures.overall(sums[strategy], self._names[strategy])
 
     def _caveat(self, strategy: str, outcome: str) -> str:
         """The warning that bears on this number in particular, if there is one."""
@@ -126,7 +125,7 @@ class Simulation(BaseResult):
         """
 
         def of(strategy: str) -> measures.Measure:
-            return lambda sums: measures.by_age(sums[strategy], self._names[strategy], np)
+            return lambda sums: measures.by_age(sums[strategy], self._names[strategy])
 
         return self._table(of, ["age_from", "age_to"], list(pairwise(self._study.scenario.age_edges)))
 
@@ -142,7 +141,7 @@ class Simulation(BaseResult):
 
         def of(strategy: str) -> measures.Measure:
             screens = self._study.scenario.strategies[strategy].screens_anyone
-            return lambda sums: measures.by_follow_up(sums[strategy], np) if screens else {}
+            return lambda sums: measures.by_follow_up(sums[strategy]) if screens else {}
 
         return self._table(of, ["follow_up"], [(time,) for time in self._study.scenario.follow_up])
 
@@ -187,8 +186,7 @@ class Simulation(BaseResult):
         cost = cost or next((name for name in ("extra_costs", "all_tests") if name in shared), "screens")
         effect = effect or ("qalys_gained" if "qalys_gained" in shared else "life_years_gained")
         for name in (cost, effect):
-            if name not in shared:
-                raise InputError(f"Not every strategy has the outcome '{name}'. {suggest(name, shared)}")
+            require_one_of(name, shared, "Not every strategy has the outcome")
         return cost, effect
 
     def _draws_of(self, strategy: str, outcome: str) -> "Draws":
@@ -196,8 +194,7 @@ class Simulation(BaseResult):
         if self._draws is None:
             raise InputError("This needs draws of the parameters. Simulate with draws=1000.")
         self._overall(strategy)  # It refuses an unknown strategy.
-        if outcome not in self._names[strategy]:
-            raise InputError(f"'{strategy}' has no outcome '{outcome}'. {suggest(outcome, self._names[strategy])}")
+        require_one_of(outcome, self._names[strategy], f"'{strategy}' has no outcome")
         return self._draws
 
     def _drawn(self, strategy: str, outcome: str) -> Floats:

@@ -3,24 +3,18 @@
 from collections.abc import Callable, Mapping, Sequence
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from msmcanprog.base.arrays import Floats, Scalar, as_vector, require_64_bit
+from msmcanprog.base.arrays import Floats, Scalar, as_vector, in_numpy, positions, require_64_bit
 from msmcanprog.base.errors import InputError, announced
 from msmcanprog.model.model import ModelSource
-from msmcanprog.model.people import covariate_names
 from msmcanprog.optimize.compiling import quick_jit
 from msmcanprog.simulation import measures
-from msmcanprog.simulation.exact.equations import Profiles, Structure
-from msmcanprog.simulation.exact.limits import (
-    NeedsSimulationError,
-    refuse_what_needs_simulation,
-)
+from msmcanprog.simulation.exact.equations import Structure
+from msmcanprog.simulation.exact.limits import refuse_what_needs_simulation
 from msmcanprog.simulation.exact.tally import sums_by_strategy
-from msmcanprog.simulation.exact.timelines import CELLS, MOST_WORK, entry_ages, timelines_of
-from msmcanprog.simulation.scenario.economics import prices_of
+from msmcanprog.simulation.exact.timelines import CELLS, MOST_WORK, entry_ages, profiles_of, timelines_of
 from msmcanprog.simulation.scenario.schema import ScenarioSource
 from msmcanprog.simulation.scenario.study import Study
 
@@ -38,12 +32,12 @@ class ExactStudy:
         self.study, roles, alive = study, study.roles, ~study.roles.dead
         self._structure = Structure(
             study.design.layout,
-            alive=tuple(np.flatnonzero(alive).tolist()),
+            alive=positions(alive),
             undiagnosed=tuple(roles.undiagnosed[alive].tolist()),
             preclinical=tuple(roles.preclinical[alive].tolist()),
             clinical=tuple(roles.clinical[alive].tolist()),
-            cancer_deaths=frozenset(np.flatnonzero(roles.cancer_death).tolist()),
-            positive_codes=frozenset(np.flatnonzero(roles.positive_codes).tolist()),
+            cancer_deaths=frozenset(positions(roles.cancer_death)),
+            positive_codes=frozenset(positions(roles.positive_codes)),
             n_ages=len(study.scenario.age_edges) + 1,
             n_follow_ups=len(study.scenario.follow_up) + 1,
             tests=tuple(study.scenario.tests),
@@ -52,15 +46,8 @@ class ExactStudy:
             per_year=study.per_year,
         )
         ages, age_weights = entry_ages(study)
-        thresholds: dict[str, list[float]] = {name: [] for name in covariate_names(study.model, study.kinds)}
-        for _, name, wanted in study.conditions():
-            thresholds.setdefault(name, []).extend(wanted if isinstance(wanted, tuple) else ())
         # This leaves room for four times the usual number of cells.
-        most = MOST_WORK // (len(ages) * 4 * CELLS)
-        if (found := study.population.profiles(thresholds, most)) is None:
-            raise NeedsSimulationError(f"the covariates come in over {most:,} combinations")
-        covariates, row_weights, node_weights = found
-        profiles = Profiles(study.columns(covariates, len(covariates)), row_weights, node_weights, prices_of(study))
+        covariates, profiles = profiles_of(study, most=MOST_WORK // (len(ages) * 4 * CELLS))
         self._arrays = profiles, timelines_of(study, covariates, profiles, ages, extremes), age_weights
 
     def sums(self, parameters: Mapping[str, Scalar] | None = None) -> dict[str, dict[str, Array]]:
@@ -70,8 +57,7 @@ class ExactStudy:
 
     def sums_at(self, parameters: Mapping[str, float] | None) -> dict[str, dict[str, Floats]]:
         """The same in NumPy, as the one batch of a simulation. It compiles quickly, with few runs in mind."""
-        with jax.enable_x64(True):
-            sums = jax.device_get(_quick_sums(self._structure, np.array(self.study.theta(parameters)), *self._arrays))
+        sums = in_numpy(_quick_sums, self._structure, np.array(self.study.theta(parameters)), *self._arrays)
         if not all(np.isfinite(value).all() for own in sums for value in own.values()):
             raise InputError(
                 "Nobody reaches cohort.age alive and undiagnosed, or a hazard overflows. Check the parameters."
@@ -126,6 +112,6 @@ def exact_outcomes(model: ModelSource, scenario: ScenarioSource) -> Callable[...
 
     def outcomes(parameters: Mapping[str, Scalar] | None = None) -> dict[str, dict[str, Array]]:
         require_64_bit()
-        return {name: measures.overall(sums, names[name], jnp) for name, sums in exact.sums(parameters).items()}
+        return {name: measures.overall(sums, names[name]) for name, sums in exact.sums(parameters).items()}
 
     return outcomes

@@ -10,13 +10,14 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from msmcanprog.base.arrays import Floats
+from msmcanprog.base.arrays import Floats, in_numpy
 from msmcanprog.dynamics.grid import subdivided, time_grid
 from msmcanprog.dynamics.rates import baseline_increments, branch_rates
 from msmcanprog.model.layout import Layout
+from msmcanprog.model.people import covariate_names
 from msmcanprog.simulation.exact.equations import Profiles, ScreeningPlan, Timeline
 from msmcanprog.simulation.exact.limits import NeedsSimulationError
-from msmcanprog.simulation.scenario.economics import prices_of_test
+from msmcanprog.simulation.scenario.economics import prices_of, prices_of_test
 from msmcanprog.simulation.scenario.interventions import Schedule, Strategy
 from msmcanprog.simulation.scenario.invitations import interval_window, invitations
 from msmcanprog.simulation.scenario.study import Study, schedule_of
@@ -61,6 +62,17 @@ def entry_ages(study: Study) -> tuple[Floats, Floats]:
     return ages.ravel(), np.outer(np.diff(cuts) / (high - low), weights / 2).ravel()
 
 
+def profiles_of(study: Study, most: int) -> tuple[pd.DataFrame, Profiles]:
+    """The cohort's covariates as at most so many profiles: as a table with a row for each, and as arrays."""
+    thresholds: dict[str, list[float]] = {name: [] for name in covariate_names(study.model, study.kinds)}
+    for _, name, wanted in study.conditions():
+        thresholds.setdefault(name, []).extend(wanted if isinstance(wanted, tuple) else ())
+    if (found := study.population.profiles(thresholds, most)) is None:
+        raise NeedsSimulationError(f"the covariates come in over {most:,} combinations")
+    covariates, row_weights, node_weights = found
+    return covariates, Profiles(study.columns(covariates, len(covariates)), row_weights, node_weights, prices_of(study))
+
+
 @partial(jax.jit, static_argnums=0, compiler_options={"xla_backend_optimization_level": 0})
 def _outflows(layout: Layout, theta: Array, columns: Array, times: Array) -> Array:
     """(state, cell, profile): the integrated rate of leaving."""
@@ -74,8 +86,7 @@ def _outflows(layout: Layout, theta: Array, columns: Array, times: Array) -> Arr
 
 def outflows_of(study: Study, columns: Floats, times: Floats, values: Mapping[str, float] | None = None) -> Floats:
     """(state, cell, profile): the integrated rate of leaving each state that can be left."""
-    with jax.enable_x64(True):
-        outflows = np.asarray(_outflows(study.design.layout, np.array(study.theta(values)), columns, times))
+    outflows = in_numpy(_outflows, study.design.layout, np.array(study.theta(values)), columns, times)
     return outflows[study.model.space.transient]
 
 

@@ -7,23 +7,17 @@ import numpy as np
 import pandas as pd
 
 from msmcanprog.base.arrays import Flags, Floats, Integers, Scalar
-from msmcanprog.base.errors import InputError, listing, suggest
+from msmcanprog.base.errors import InputError, listing, naming_file, suggest
 from msmcanprog.dynamics.steady_state import prevalent_states, steady_state
 from msmcanprog.model.formulas import CovariateValues
 from msmcanprog.model.lead_time import LEAD_TIME_BIAS, can_die_within_lead_time
 from msmcanprog.model.lesions import LesionHazard
-from msmcanprog.model.model import ModelSource, as_model, naming_file
+from msmcanprog.model.model import ModelSource, as_model
 from msmcanprog.model.parameters import NATURAL_HISTORY
 from msmcanprog.model.people import covariate_names, design_without_visits, encode_people
 from msmcanprog.model.roles import roles_of
 from msmcanprog.model.tabulated import Tabulated
-from msmcanprog.model.units import (
-    OLDEST_AGE,
-    may_not_be_years,
-    require_years,
-    require_years_for_life_tables,
-    yearly_life_tables,
-)
+from msmcanprog.model.units import NAME_THE_UNIT, OLDEST_AGE, may_not_be_years, require_years, yearly_life_tables
 from msmcanprog.model.validate import refuse_frozen_time, too_early_for_tables
 from msmcanprog.simulation.scenario.interventions import Condition, Schedule, Strategy
 from msmcanprog.simulation.scenario.invitations import invitations
@@ -53,7 +47,7 @@ class Study:
         """The position of the hazard that comes from lesions, if the model has one."""
         self.cohort, self.time_column = self.scenario.cohort, model.spec.columns.time
         with model.naming_file():
-            self.roles = roles_of(model)
+            self.roles = roles_of(model.space)
         self.kinds: tuple[str, ...] = NATURAL_HISTORY
         """The kinds of parameter that need values."""
         if visits:
@@ -65,7 +59,7 @@ class Study:
         self.first_time = self.cohort.age[0] if self.origin is None else self.origin
         with naming_file(self.path):
             self._check_cohort(visits)
-            self._check_unit()
+            require_years(model.spec, self._oldest_age, self.scenario.yearly_keys)
             self._check_interventions()
             self.population = CohortCovariates(model, self.scenario, self._needed_covariates())
             examples = self.population.examples()
@@ -110,14 +104,9 @@ class Study:
         of_screens = [max(each.ages or [each.start or 0]) for _, each in self.scenario.named_schedules]
         return max(self.cohort.age[1], *of_screens)
 
-    def _check_unit(self) -> None:
-        require_years_for_life_tables(self.model.spec, self._oldest_age)
-        for key in self.scenario.yearly_keys:
-            require_years(self.model.spec, self._oldest_age, key)
-
     def unit_caveats(self) -> Iterator[str]:
         """Warnings for a model whose time seems not to be in years, though it names no other unit."""
-        spec, mend = self.model.spec, 'Set columns.unit in the model to "months", "days" or "years".'
+        spec, mend = self.model.spec, NAME_THE_UNIT
         keys = [*self.scenario.yearly_keys, *yearly_life_tables(spec)]
         if may_not_be_years(spec, self._oldest_age):
             if self.roles.follows_detection and any(each.screens for _, each in self.scenario.named_schedules):
@@ -127,7 +116,7 @@ class Study:
 
     def lead_time_caveats(self, strategies: Iterable[str]) -> dict[str, str]:
         """A warning for each of these strategies whose deaths and life years mistake some lead time for benefit."""
-        if not can_die_within_lead_time(self.model, self.roles):
+        if not can_die_within_lead_time(self.model.space, self.roles):
             return {}
         caveats = {}
         for name in strategies:
@@ -141,7 +130,7 @@ class Study:
     def onset_caveats(self) -> Iterator[str]:
         """A warning about sojourn times, if some people already have a cancer when the model begins."""
         if names := prevalent_states(self.model, self.roles):
-            begin = f"CovariateValues who begin in {listing(names)} have no onset in the model"
+            begin = f"People who begin in {listing(names)} have no onset in the model"
             mend = "To model it, let everyone begin without a cancer, at an earlier entry.at."
             if self.knows_onsets:
                 yield f"{begin}. Sojourn times assume that the rates at the beginning had always held. {mend}"

@@ -1,6 +1,7 @@
 """A model's value for each row of a table of targets."""
 
 from collections.abc import Callable, Iterator, Mapping
+from dataclasses import asdict
 
 import jax.numpy as jnp
 import numpy as np
@@ -8,11 +9,11 @@ import pandas as pd
 from jax import Array
 
 from msmcanprog.base.arrays import Floats, Scalar, require_64_bit
-from msmcanprog.base.errors import InputError, announced, check_whole, suggest
+from msmcanprog.base.errors import InputError, announced, check_whole, naming_file, suggest
 from msmcanprog.base.intervals import UNBOUNDED
 from msmcanprog.fitting.result import with_uncertainty
 from msmcanprog.fitting.uncertainty import intervals
-from msmcanprog.model.model import Model, ModelSource, as_model, naming_file
+from msmcanprog.model.model import Model, ModelSource, as_model
 from msmcanprog.model.parameters import NATURAL_HISTORY, blocks
 from msmcanprog.model.people import covariate_names
 from msmcanprog.optimize.derivatives import from_jax
@@ -61,7 +62,7 @@ class Evaluator:
         population |= self._content.get("population", {})
         design = self._unscreened(list(range(len(rows))), population).design
         learnt = {b.formula for b in design.blocks.values() if b.kind in NATURAL_HISTORY}
-        return model.updated(encodings={f: design.encodings[f].content() for f in formulas & learnt})
+        return model.updated(encodings={f: asdict(design.encodings[f]) for f in formulas & learnt})
 
     def _parts(self) -> Iterator[tuple[list[int], NaturalHistory | UnderStrategies]]:
         """Each part, with the positions of its rows."""
