@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.linalg
 from cases import CYCLE
 from helpers import loglik, survival_model, survival_table, trial
 from hypothesis import given, settings, strategies as st
@@ -254,3 +255,25 @@ def test_factors_take_their_levels_from_the_population():
     )
     means = people(model).groupby("risk", observed=True)["death"].mean()
     assert means.to_dict() == pytest.approx({"high": 1, "low": 4}, rel=0.05)
+
+
+@settings(max_examples=12)
+@given(st.permutations("abcd"), st.lists(st.sampled_from([0.0, 0.4, 1.5]), min_size=6, max_size=6))
+def test_lives_that_go_round_cycles_match_the_matrix_exponential(order, returns):
+    """The order in which the states are written decides which moves count as a way back."""
+    rates = {("a", "b"): 1.0, ("b", "c"): 1.2, ("c", "d"): 0.8, ("d", "dead"): 0.5}
+    rates |= {pair: rate for pair, rate in zip(["ba", "cb", "dc", "ca", "db", "ac"], returns, strict=True) if rate}
+    names = [*order, "dead"]
+    model = mcp.Model(
+        states={name: code for code, name in enumerate(names)},
+        transitions={f"{i}_{j}": {"from": i, "to": j} for i, j in rates},
+        entry={"state": "a", "at": 0},
+        parameters={f"{i}_{j}.rate": rate for (i, j), rate in rates.items()},
+    )
+    generator = np.zeros((5, 5))
+    for (i, j), rate in rates.items():
+        generator[names.index(i), names.index(j)] = rate
+    expected = scipy.linalg.expm(4 * (generator - np.diag(generator.sum(axis=1))))[names.index("a")]
+    stays = mcp.life_histories(model, {"cohort": {"size": 20_000, "age": 0, "horizon": 4}}).stays
+    found = stays.groupby("id")["state"].last().value_counts(normalize=True)[names]
+    np.testing.assert_allclose(found, expected, atol=4 * np.sqrt(0.25 / 20_000))

@@ -144,6 +144,11 @@ class Lives:
         self._exits = [[index for index, each in enumerate(hazards) if state in each.sources] for state in states]
         # States that lead to more come first, so that a model without cycles needs one sweep.
         self._order = np.argsort(-model.space.reachable.sum(axis=1), kind="stable").tolist()
+        # In a cycle, one sweep can bring someone into a state twice: from earlier in the order, and again from later.
+        rank = np.argsort(self._order)
+        onward = rank[:, None] < rank
+        self._is_return = ~onward & (model.space.adjacent & onward).any(axis=0)
+        """(from, to): the moves that need random numbers of their own, lest the second stay repeat the first."""
         # The phases of a lead time take the random numbers of what they copy. So a screen-detected person meets the
         # very events of their unscreened life, and with no benefit dies on the same day.
         names = list(model.spec.transitions)
@@ -298,7 +303,7 @@ class Lives:
         """End a stay by whichever hazard is due first. Add that to `history`, and give the stays that follow."""
         end = np.full(len(stay.person), np.inf) if not stay.due else reduce(np.minimum, stay.due.values())
         history.stays.append((stay, end))
-        leaving = end < (times_of(until, stay.person))
+        leaving = end < times_of(until, stay.person)
         if not leaving.all():
             history.unfinished.append(stay.take(np.flatnonzero(~leaving)))
         entered = []
@@ -316,7 +321,8 @@ class Lives:
                 if self._exits[target] or not self.roles.dead[target]:
                     shared = {h: stay.due[h][rows] for h in self._exits[target] if h in stay.due and h != index}
                     left = replace(stay, onset=onset, due=shared)
-                    entered.append(self.enter(people, target, person, time, occasion, left))
+                    entry = (*occasion, "return") if self._is_return[stay.state, target] else occasion
+                    entered.append(self.enter(people, target, person, time, entry, left))
         return entered
 
     def _shares(self, people: People, index: int, person: Integers) -> Floats:
