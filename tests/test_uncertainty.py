@@ -220,9 +220,17 @@ def test_draws_with_no_value_are_counted_even_if_the_centre_has_none():
 def test_a_tornado_stays_within_a_tables_draws():
     a = np.random.default_rng(0).lognormal(size=2000)
     table = ua.tornado(lambda v: v["b"], pd.DataFrame({"a": a, "b": 1 / a})).set_index("input")
-    np.testing.assert_allclose(table.loc["a", ["at_high", "at_low"]].tolist(), np.quantile(1 / a, [0.025, 0.975]))
+    ends = np.quantile(1 / a, [0.025, 0.975], method="median_unbiased")
+    np.testing.assert_allclose(table.loc["a", ["at_high", "at_low"]].tolist(), ends)
 
 
 def test_a_recalibration_that_misses_says_so():
     with pytest.warns(mcp.FitWarning, match="misses a target by 400 standard errors"):
         assert ua.matching(lambda v: [v["x"]] * 2, [100, 900], {"x": 1}, se=1)({})["x"] == pytest.approx(500)
+
+
+def test_outcomes_named_by_age_bands_are_saved_as_text(tmp_path):
+    bands = pd.interval_range(50, 60, freq=5)
+    analysis = ua.propagate(lambda values: pd.Series(values["a"], bands), {"a": {"normal": [0, 1]}}, draws=10)
+    assert_is_a_whole_result(analysis, tmp_path)
+    assert [row["outcome"] for row in analysis.to_dict()["summary"]] == ["(50, 55]", "(55, 60]"]

@@ -58,7 +58,7 @@ def _typical(fit: Fit, panel: Panel | None) -> dict[str, float | str]:
             elif given.constant is not None or given.bernoulli is not None:
                 typical[name] = given.constant if given.bernoulli is None else round(given.bernoulli)
             else:
-                typical[name] = float(Continuous.of(given).quantile(0.5))
+                typical[name] = float(np.mean(given.uniform) if given.uniform else Continuous.of(given).quantile(0.5))
     return typical
 
 

@@ -83,7 +83,8 @@ class _Estimated:
         pull = np.clip(scores[:, index] @ scores / np.sum(scores[:, index] ** 2), -1, 1) if together else tied * 1.0
         own = ndtri(np.mean(draws <= self.centre, axis=0).clip(1e-9, 1 - 1e-9))
         shares = ndtr(own * (1 - np.abs(pull)) + pull * ndtri(share))
-        return np.where(pull == 0, self.centre, [np.quantile(*each) for each in zip(draws.T, shares, strict=True)])
+        found = np.diag(np.quantile(draws, shares, axis=0, method=self._uncertainty.quantile_rule))
+        return np.where(pull == 0, self.centre, found)
 
 
 def _estimated(source: Any) -> tuple[_Estimated, tuple[str, ...]]:

@@ -17,7 +17,7 @@ import msmcanprog as mcp
 
 # The release's source marks these as not public. The attributes of Priors are the working scale of the samplers.
 NOT_PUBLIC = {
-    "Model": "naming_file caveats encodings space spec",
+    "Model": "blamed caveats encodings space spec",
     "HazardFamily": "scales_itself",
     "Priors": "centre high log_density low natural path quantiles scores spread working",
 }

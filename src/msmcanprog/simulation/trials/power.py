@@ -66,8 +66,7 @@ def trial_power(
     scheduler : str or distributed.Client, optional
         The address of a Dask scheduler, or a client. By default the trials run on this machine.
     workers : int, optional
-        How many of this machine's cores to use; by default all. With 1, a function of yours runs in the calling
-        thread, so it need not be safe in threads.
+        How many of this machine's cores to use; by default all.
     progress : bool
         Whether to report on standard error if the run takes more than a few seconds. The default is True.
 
