@@ -1,5 +1,6 @@
 """Where users' functions run, in what precision, what becomes of their errors, and how they are stopped."""
 
+import _thread
 import signal
 import subprocess
 import sys
@@ -111,7 +112,8 @@ def test_ctrl_c_keeps_what_is_done_and_does_not_wait_for_a_slow_run(tmp_path):
 
     def function(values):
         if position.get(values["a"]) == 7:
-            signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+            # Like a signal that lands just before the main thread begins to wait, this does not wake it.
+            _thread.interrupt_main()
         if position.get(values["a"], 0) >= 7:
             release.wait(30)
             slow_run_ended.set()

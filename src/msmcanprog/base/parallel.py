@@ -39,6 +39,13 @@ def stop_if_abandoned() -> None:
         raise _Abandoned
 
 
+def _next_result(waiting: "deque[Future[Result]]") -> Result:
+    """Wait in short spells, because a Ctrl-C that lands just before a wait begins does not end that wait."""
+    while not waiting[0].done():
+        wait([waiting[0]], timeout=0.1)
+    return waiting.popleft().result()
+
+
 def in_order(work: Callable[[Item], Result], items: Iterable[Item], workers: int | None = None) -> Iterator[Result]:
     """Yield `work(item)` for each item in order, with few enough under way at once that memory stays flat.
 
@@ -67,11 +74,9 @@ def in_order(work: Callable[[Item], Result], items: Iterable[Item], workers: int
         for item in items:
             waiting.append(pool.submit(copy_context().run, in_thread, item))
             if len(waiting) > 2 * workers:
-                yield waiting[0].result()
-                waiting.popleft()
+                yield _next_result(waiting)
         while waiting:
-            yield waiting[0].result()
-            waiting.popleft()
+            yield _next_result(waiting)
     finally:
         stop.set()
         pool.shutdown(wait=False, cancel_futures=True)
