@@ -6,6 +6,7 @@ import os
 import secrets
 import stat
 import sys
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
@@ -78,15 +79,20 @@ def json_text(content: object) -> str:
     return json.dumps(plain(content), indent=1, allow_nan=False) + "\n"
 
 
-def plain(value: object) -> Any:
-    """Convert to what JSON can hold: arrays and tuples to lists, keys to text, and NaN or infinity to None."""
+def plain(value: object, other: Callable[[object], object] = lambda value: value) -> Any:
+    """Convert to what JSON can hold: arrays and tuples to lists, keys to text, and NaN or infinity to None.
+
+    Anything else that JSON cannot hold goes through `other`, and by default stays as it is.
+    """
     if hasattr(value, "tolist"):
         value = value.tolist()
     if isinstance(value, dict):
-        return {str(key): plain(item) for key, item in value.items()}
+        return {str(key): plain(item, other) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [plain(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+        return [plain(item, other) for item in value]
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    return value if value is None or isinstance(value, str | int) else other(value)
 
 
 def _guarded(cell: object) -> object:

@@ -1,6 +1,5 @@
 """What every result shares: a summary, its warnings, plain data, a file, and a view for consoles and notebooks."""
 
-import json
 from abc import ABC, abstractmethod
 from typing import Any
 
@@ -54,9 +53,9 @@ class BaseResult(ABC):
         dict
             Only what JSON can hold, with the `format_version` and the `warnings`. A number that is not finite is None.
         """
-        content = plain({"format_version": FORMAT_VERSION, **self._content(), "warnings": self.warnings})
+        content = {"format_version": FORMAT_VERSION, **self._content(), "warnings": self.warnings}
         # Users' labels may be dates or age bands, which JSON can hold only as text.
-        return json.loads(json.dumps(content, default=lambda label: None if pd.isna(label) is True else str(label)))
+        return plain(content, other=lambda label: None if pd.isna(label) is True else str(label))
 
     def save(self, path: FilePath) -> None:
         """Write `to_dict` as JSON. An existing file is replaced whole or not at all.
