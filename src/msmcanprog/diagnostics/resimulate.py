@@ -1,5 +1,6 @@
 """Simulates new visits from a model, for the people and the schedule of a real study."""
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -7,6 +8,7 @@ import pandas as pd
 
 from msmcanprog.base.arrays import Flags, Floats, Integers, by_rank, expand
 from msmcanprog.base.errors import InputError
+from msmcanprog.base.jobs import Portable
 from msmcanprog.base.randomness import Keys, branched, category, person_keys, uniform
 from msmcanprog.model.people import encode_people
 from msmcanprog.model.roles import no_roles, screening_roles
@@ -85,7 +87,7 @@ class _Records(NamedTuple):
     is_event: bool
 
 
-class Resimulator:
+class Resimulator(Portable):
     """Simulates a study again. Covariates can change at any visit, so lives are followed from one visit to the next.
 
     Its arrays have an entry for each planned visit: its `person`, `time` and `code`, the time `since` which the person
@@ -114,18 +116,21 @@ class Resimulator:
         starts = forward.each(lambda each: np.where(each.truncated[:, None], each.prior, each.before)[each.first])
         self.initial = np.concatenate(starts)[people]
 
+    @cached_property
+    def _lives(self) -> Lives:
+        return Lives(self.design, self.theta, no_roles(self.model.space), (self.since.min(), self.time.max()))
+
     def visits(self, replicate: int) -> pd.DataFrame:
         """One simulated study, as a table of visits."""
         space, leads_to = self.model.space, np.array(self.design.layout.detection.leads_to)
-        lives = Lives(self.design, self.theta, no_roles(self.model.space), (self.since.min(), self.time.max()))
         keys = person_keys((self.seed, replicate), 0, len(self.time))
         state, going = category(uniform(keys[self.first], "start"), self.initial.T), np.ones(len(self.initial), bool)
         records, codes = [], []
         for planned in by_rank(np.bincount(self.person)):
             visit = planned[going[self.person[planned]]]
             who, people = self.person[visit], People(keys[visit], self.columns[:, self.holder[visit]])
-            stays = lives.place(people, state[who], self.since[visit])
-            for move in lives.run(people, stays, self.time[visit], "gap").moves:
+            stays = self._lives.place(people, state[who], self.since[visit])
+            for move in self._lives.run(people, stays, self.time[visit], "gap").moves:
                 state[who[move.person]] = move.target
                 if space.exact[move.target]:
                     records.append(_Records(visit[move.person], move.time, state[who[move.person]], True))
