@@ -304,35 +304,29 @@ class TestSavedFits:
             mcp.Fit.load(tmp_path / "fit.json")
 
 
-def test_the_way_of_large_trials_gives_the_usual_fit(monkeypatch):
+@pytest.mark.parametrize("step", [None, 1.0])
+def test_the_way_of_large_trials_gives_the_usual_fit(monkeypatch, step):
     model, table = trial("trial_four", 4000)
-    usual = mcp.fit(model, table)
+    usual = mcp.fit(model, table, step=step)
     monkeypatch.setattr("msmcanprog.fitting.fit._MANY_PEOPLE", 1000)
     monkeypatch.setattr("msmcanprog.fitting.fit._PILOT_PEOPLE", 2000)
-    monkeypatch.setattr("msmcanprog.fitting.step_length._STEPS_IN_A_PART", 20_000)
-    large = mcp.fit(model, table)
+    monkeypatch.setattr("msmcanprog.fitting.schemes._STEPS_IN_A_PART", 20_000)
+    large = mcp.fit(model, table, step=step)
     ours, theirs = large.summary(), usual.summary()
-    assert large.to_dict()["settings"]["corrected"]
-    assert large.loglik == pytest.approx(usual.loglik, abs=0.05)
-    assert (abs(ours["estimate"] - theirs["estimate"]) < 0.015 * theirs["se"]).all()
-    np.testing.assert_allclose(ours["se"], theirs["se"], rtol=0.01)
+    assert large.loglik == pytest.approx(usual.loglik, abs=1e-4)
+    assert (abs(ours["estimate"] - theirs["estimate"]) < 0.005 * theirs["se"]).all()
+    np.testing.assert_allclose(ours["se"], theirs["se"], rtol=0.002)
     assert len(mcp.influence(large, table)) == 4000
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("parts", "splits", "slight"), [(10, 2, 0.01), (5, 4, 0.3)])
-def test_a_corrected_fit_knows_its_covariates_from_slightly_changed_ones(monkeypatch, parts, splits, slight):
-    """From 5 parts the correction is nearly the longest allowed, and its log-likelihood is off by 0.003."""
-    monkeypatch.setattr("msmcanprog.fitting.fit._MANY_PEOPLE", 1000)
-    monkeypatch.setattr("msmcanprog.fitting.fit._PARTS_IF_CORRECTED", parts)
-    monkeypatch.setattr("msmcanprog.fitting.step_length._STEPS_IN_A_PART", 20_000)
+def test_a_fit_knows_its_covariates_from_slightly_changed_ones():
     model, table = trial("trial_six", 3000)
-    fit = mcp.fit(model, table)
-    assert fit.to_dict()["settings"]["splits"] == splits
-    # Release 0.1.0 saved only that the fit was corrected.
-    settings = {key: value for key, value in fit._settings.items() if key not in ("splits", "predicted_gain")}
+    fit, on_grid = mcp.fit(model, table), mcp.fit(model, table, step=1)
+    # Release 0.1.0 corrected large fits by a Newton step, so their log-likelihood is slightly off that of their grid.
+    corrected = replace(on_grid, loglik=on_grid.loglik + 0.003, _settings=on_grid._settings | {"corrected": True})
     one_case = table["id"] == table.loc[table["state"] == 2, "id"].iloc[0]
-    for saved, change in ((fit, slight), (replace(fit, _settings=settings), 0.3)):
+    for saved, change in ((fit, 0.01), (corrected, 0.3)):
         assert len(mcp.influence(saved, table)) == 3000
         with pytest.raises(mcp.InputError, match="A covariate may have been changed") as refusal:
             mcp.bootstrap(saved, table.assign(prs=table["prs"] + change * one_case))

@@ -9,7 +9,7 @@ from helpers import ILLNESS, SYNTHETIC, run, run_json, trial
 from scipy import stats
 
 import msmcanprog as mcp
-from msmcanprog.fitting.step_length import first_step, on_grid
+from msmcanprog.fitting.schemes import first_scheme, likelihood_of
 from msmcanprog.panel.panel import load_panel
 from msmcanprog.simulation.trials.power import log_rank
 
@@ -52,7 +52,7 @@ PANEL = {
 def test_the_true_values_have_a_mean_score_of_zero(model, design):
     """That holds only if the visits follow the very likelihood that `fit` maximises."""
     panel = load_panel(model, mcp.trial(model, design, seed=1))
-    scores = on_grid(panel, "accurate", first_step(panel, "accurate", None)).scores(np.array(panel.design.ordered()))[1]
+    scores = likelihood_of(panel, first_scheme(panel, "accurate", None)).scores(np.array(panel.design.ordered()))[1]
     mean = scores.mean(axis=0)
     statistic = len(scores) * mean @ np.linalg.solve(np.cov(scores.T), mean)
     assert stats.chi2.sf(statistic, len(mean)) > 1e-3

@@ -18,14 +18,13 @@ from .fitting.compare import compare as compare, likelihood_ratio_test as likeli
 from .fitting.fit import fit as fit
 from .fitting.loglik import LogLikelihood as LogLikelihood, log_likelihood as log_likelihood
 from .fitting.result import Fit as Fit
-from .model.hazards import HazardFamily as HazardFamily, register_hazard as register_hazard
+from .model.hazards import HazardFamily as HazardFamily
 from .model.model import Model as Model, preset as preset
+from .model.registry import register_hazard as register_hazard
 from .panel.wide import to_visits as to_visits
-from .prediction.hidden_states import (
-    HiddenStates as HiddenStates,
-    hidden_states as hidden_states,
-    personal_risk as personal_risk,
-)
+from .prediction.hidden_states import HiddenStates as HiddenStates, hidden_states as hidden_states
+from .prediction.onset_ages import OnsetAges as OnsetAges, onset_ages as onset_ages
+from .prediction.personal import personal_overdiagnosis as personal_overdiagnosis, personal_risk as personal_risk
 from .prediction.predict import Predictions as Predictions, predict as predict
 from .prediction.transition_probabilities import transition_probabilities as transition_probabilities
 from .report.write import write_report as write_report

@@ -27,7 +27,7 @@ def library_of(*values: object) -> ModuleType:
     return jnp if any(isinstance(value, Array) for value in values) else np
 
 
-def positions(mask: Flags) -> tuple[int, ...]:
+def positions(mask: Flags | np.bool_) -> tuple[int, ...]:
     """Where a mask is true, as a tuple, which compiled code can take as a constant."""
     return tuple(np.flatnonzero(mask).tolist())
 

@@ -21,10 +21,10 @@ from msmcanprog.bayes.nuts import Posterior, Sampling, require_numpyro, stored_m
 from msmcanprog.bayes.priors import Priors, PriorsSource, Transform, as_priors, model_theta, set_by
 from msmcanprog.fitting.posterior_draws import PosteriorDraws
 from msmcanprog.fitting.result import Fit
+from msmcanprog.fitting.schemes import change_if_finer, first_scheme, is_exact, likelihood_of, too_coarse
 from msmcanprog.fitting.starting_values import StartingValues
-from msmcanprog.fitting.step_length import change_on_halving, first_step, on_grid
 from msmcanprog.fitting.uncertainty import Uncertainty
-from msmcanprog.likelihood.forward import Slots, person_logliks
+from msmcanprog.likelihood.terms import Term, person_logliks
 from msmcanprog.model.model import Model, ModelSource, as_model
 from msmcanprog.panel.fingerprint import fingerprint
 from msmcanprog.panel.panel import Panel, load_panel
@@ -34,6 +34,7 @@ from msmcanprog.tables.read import TableSource
 _VAGUE = 3.0
 """The standard deviation of a vague prior, in substantial changes: a factor of 20 either way in a rate or an odds."""
 _LOGLIK_TOLERANCE = 0.1
+_PARTS = 24
 
 
 class VisitsLikelihood:
@@ -42,26 +43,25 @@ class VisitsLikelihood:
     def __init__(self, panel: Panel, step: float | None, theta: Callable[[Numbers], Array]) -> None:
         refuse_sampling_weights(panel.design.model, "A posterior")
         self.panel = panel
-        self.step = first_step(panel, "accurate", step, 24)
-        self._chunked = on_grid(panel, "accurate", self.step)
-        self.grid = self._chunked.grid
-        self.identity = fingerprint(panel.rows), self.step
-        self.version_1_identity = panel.digest, panel.covariates.sum(axis=1), self.step
+        self._chunked = likelihood_of(panel, first_scheme(panel, "accurate", step, _PARTS))
+        self.step = self._chunked.step
+        # Checkpoints know the scheme by the step of a grid, which is how earlier releases crossed time in every model.
+        known_step = step or panel.gaps.span / _PARTS or 1.0
+        self.identity = fingerprint(panel.rows), float(known_step)
+        self.version_1_identity = panel.digest, panel.covariates.sum(axis=1), float(known_step)
 
-        def loglik(slots: Slots, person: Array, weights: Array, values: Numbers) -> Array:
-            layout = panel.design.layout
-            return person_logliks(layout, "accurate", self.grid.n_people, theta(values), slots, person) @ weights
+        def loglik(terms: list[Term], weights: Array, values: Numbers) -> Array:
+            return person_logliks(len(weights), terms, theta(values)) @ weights
 
         with jax.enable_x64(True):
-            self.loglik = Partial(loglik, *jax.device_put((self.grid.slots, self.grid.person, panel.weights)))
+            self.loglik = Partial(loglik, *jax.device_put((self._chunked.terms, panel.weights)))
 
     def caveats(self, theta: Floats) -> list[str]:
-        """A warning if the time grid is too coarse at these values of the model's parameters."""
-        if self.grid.step is None:
+        """A warning if the time grid or the integral over onset is too coarse at these values of the parameters."""
+        if is_exact(self._chunked):
             return []
-        change = change_on_halving(self.panel, self._chunked, theta, self._chunked.logliks(theta))
-        message = f"Halving the step of {self.step:.4g} moves the log-likelihood by {change:.2g}. Give a shorter one."
-        return [] if change < _LOGLIK_TOLERANCE else [message]
+        change = change_if_finer(self.panel, self._chunked, theta, self._chunked.logliks(theta))
+        return [] if change < _LOGLIK_TOLERANCE else [too_coarse(self._chunked, f"the log-likelihood by {change:.2g}")]
 
 
 def _with_vague_priors(priors: Priors, panel: Panel) -> tuple[Priors, list[str], Floats]:
@@ -115,7 +115,7 @@ def posterior_fit(
         **(visits.panel.sizes if visits else {"n_subjects": 0, "n_people": 0.0, "n_rows": 0}),
         n_parameters=len(priors.names),
         rule="accurate",
-        step=visits.grid.step if visits else None,
+        step=visits.step if visits else None,
         warnings=(*(visits.panel.warnings if visits else ()), *announced(assessment.warnings)),
         diagnostics=assessment.diagnostics,
         targets=targets,
@@ -162,8 +162,8 @@ def fit_bayes(
     warmup : int, default 300
         The iterations that each chain discards.
     step : float, optional
-        The longest step of the time grid, in the data's unit of time. By default it is a 24th of the time that the
-        data span. A warning says if it is too long.
+        The longest step of the time grid, in the data's unit of time. By default a progressive model takes the
+        integral over onset, and any other a 24th of the time that the data span. A warning says if it is too coarse.
     seed : int, default 0
         The same seed gives the same result.
     checkpoint : str or path, optional

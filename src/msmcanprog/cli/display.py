@@ -44,7 +44,7 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None
 
 def scheme(rule: str, step: float | None) -> str:
     """Say how the likelihood was stepped through time."""
-    return "no time grid needed" if step is None else f"{rule} rule, step {step:.4g}"
+    return "no time grid" if step is None else f"{rule} rule, step {step:.4g}"
 
 
 def _sizes(result: "Check | Fit") -> str:

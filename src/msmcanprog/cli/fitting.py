@@ -166,4 +166,6 @@ def predict(
             no_interval = ["lower", "upper"] if table["lower"].isna().all() and (table["se"] == 0).all() else []
             content[name] = table.drop(columns=no_interval).set_index("state").to_dict("index")
         heading = f"From {start} at {since:g}, up to {until:g}."
+        if any(move.semi_markov and start in move.sources for move in found._model.spec.transitions.values()):
+            heading += f" These people have just entered {start}: its clock starts at {since:g}."
         output.deliver("prediction", content, tables, lambda: display.show_tables(heading, tables))

@@ -11,7 +11,8 @@ from msmcanprog.base.arrays import Floats, Integers
 from msmcanprog.base.errors import InputError
 from msmcanprog.model.roles import roles_of
 from msmcanprog.panel.panel import Panel
-from msmcanprog.prediction.filtering import FilteredHistories, ForwardFilter
+from msmcanprog.prediction.filtered import FilteredHistories
+from msmcanprog.prediction.filtering import ForwardFilter
 from msmcanprog.tables import cells
 from msmcanprog.tables.read import Table, TableSource, read_table
 

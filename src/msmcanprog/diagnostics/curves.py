@@ -17,7 +17,8 @@ from msmcanprog.model.roles import screening_roles
 from msmcanprog.outcomes.mortality import aalen_johansen, at_risk_at
 from msmcanprog.panel.panel import Panel, load_panel
 from msmcanprog.panel.rows import UNREAD
-from msmcanprog.prediction.filtering import FilteredHistories, ForwardFilter
+from msmcanprog.prediction.filtered import FilteredHistories
+from msmcanprog.prediction.filtering import ForwardFilter
 from msmcanprog.prediction.quantities import as_times
 from msmcanprog.tables.read import TableSource
 

@@ -19,7 +19,8 @@ from msmcanprog.model.roles import Roles, screening_roles
 from msmcanprog.outcomes.events import age_ranges
 from msmcanprog.panel.panel import Panel, load_panel
 from msmcanprog.panel.rows import UNREAD
-from msmcanprog.prediction.filtering import FilteredHistories, ForwardFilter, normalised
+from msmcanprog.prediction.filtered import FilteredHistories, normalised
+from msmcanprog.prediction.filtering import ForwardFilter
 from msmcanprog.tables.read import TableSource
 
 COUNTS = ["observed", "expected", "variance"]

@@ -16,7 +16,7 @@ from msmcanprog.diagnostics.expected import BORROWED, age_edges, cell_counts, ma
 from msmcanprog.diagnostics.resimulate import Resimulator
 from msmcanprog.fitting.refit import Refit, refits_checkpoint, without_failures
 from msmcanprog.fitting.result import Fit, as_fit
-from msmcanprog.fitting.step_length import on_grid
+from msmcanprog.fitting.schemes import likelihood_of
 from msmcanprog.panel.panel import examine
 from msmcanprog.prediction.filtering import ForwardFilter
 from msmcanprog.tables.read import TableSource
@@ -88,7 +88,7 @@ class _SimulatedStudy:
         problems, _, panel = examine(refit.panel.design.model, visits)
         if panel is None or problems.messages("error"):
             return np.nan
-        if (x := refit.search(on_grid(panel, refit.rule, refit.step, refit.likelihood))) is None:
+        if (x := refit.search(likelihood_of(panel, refit.scheme, refit.likelihood))) is None:
             return np.nan
         return _statistic(cell_counts(ForwardFilter(panel, refit.theta_at(x), self.edges, _CELLS), self.edges))
 

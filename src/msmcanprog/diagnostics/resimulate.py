@@ -19,6 +19,7 @@ from msmcanprog.prediction.forecast_covariates import filled_covariates
 from msmcanprog.simulation.micro.lives import Lives, People
 
 MOST_PEOPLE = 2_000_000
+_MOST_ATTEMPTS = 20_000
 _KINDS = ("hazard", "share", "entry", "misclassification")
 
 
@@ -115,23 +116,52 @@ class Resimulator(Portable):
         self.since = np.where(self.first, panel.followed_from[rows.first][people[self.person]], self.time[self.holder])
         starts = forward.each(lambda each: np.where(each.truncated[:, None], each.prior, each.before)[each.first])
         self.initial = np.concatenate(starts)[people]
+        self.origin = float(panel.path.since.min())
+        for (name, move), hazard in zip(self.model.spec.transitions.items(), design.layout.hazards, strict=True):
+            columns = self.columns[sorted(hazard.columns)]
+            if move.n_phases > 1 and (columns != columns[:, self.holder]).any():
+                raise InputError(
+                    f"transitions.{name}: phases cannot be simulated with covariates that change over time."
+                )
 
     @cached_property
     def _lives(self) -> Lives:
-        return Lives(self.design, self.theta, no_roles(self.model.space), (self.since.min(), self.time.max()))
+        return Lives(self.design, self.theta, no_roles(self.model.space), (self.origin, self.time.max()))
+
+    def _at_start(self, keys: Keys) -> tuple[Integers, Floats]:
+        """Each person's state when their follow-up begins, and when they entered it.
+
+        With a state's own clock that takes the life before, which is drawn again until it leads into the study.
+        """
+        first, given, entry = np.flatnonzero(self.first), self.model.space.given, self.model.spec.entry
+        state, entered = category(uniform(keys[first], "start"), self.initial.T), self.since[first]
+        if not self.design.layout.clocked or given is None or entry is None or entry.at is None:
+            return state, entered
+        waiting = np.arange(len(first))
+        for attempt in range(_MOST_ATTEMPTS):
+            visit = first[waiting]
+            people = People(branched(keys[visit], np.full(len(visit), attempt)), self.columns[:, visit])
+            joined, begun = np.zeros(len(waiting), bool), self._lives.begin(people, entry.at)
+            for stay in self._lives.run(people, begun, self.since[visit], "before").unfinished:
+                who = waiting[stay.person]
+                state[who], entered[who], joined[stay.person] = stay.state, stay.start, given[stay.state]
+            if not len(waiting := waiting[~joined]):
+                return state, entered
+        raise InputError("By this model, some people had next to no chance of joining the study. Check their times.")
 
     def visits(self, replicate: int) -> pd.DataFrame:
         """One simulated study, as a table of visits."""
         space, leads_to = self.model.space, np.array(self.design.layout.detection.leads_to)
         keys = person_keys((self.seed, replicate), 0, len(self.time))
-        state, going = category(uniform(keys[self.first], "start"), self.initial.T), np.ones(len(self.initial), bool)
+        (state, entered), going = self._at_start(keys), np.ones(len(self.initial), bool)
+        restarts = (leads_to != np.arange(space.size)) & (self.model.spec.lead_time is None)
         records, codes = [], []
         for planned in by_rank(np.bincount(self.person)):
             visit = planned[going[self.person[planned]]]
             who, people = self.person[visit], People(keys[visit], self.columns[:, self.holder[visit]])
-            stays = self._lives.place(people, state[who], self.since[visit])
+            stays = self._lives.place(people, state[who], self.since[visit], entered[who])
             for move in self._lives.run(people, stays, self.time[visit], "gap").moves:
-                state[who[move.person]] = move.target
+                state[who[move.person]], entered[who[move.person]] = move.target, move.time
                 if space.exact[move.target]:
                     records.append(_Records(visit[move.person], move.time, state[who[move.person]], True))
                     codes.append(self._read(records[-1], keys))
@@ -141,6 +171,7 @@ class Resimulator(Portable):
             records.append(_Records(visit, self.time[visit], state[who], False))
             codes.append(code := self._read(records[-1], keys))
             going[who[self.ending[code] | space.absorbing[state[who]]]] = False
+            entered[who] = np.where(space.detects[code] & restarts[state[who]], self.time[visit], entered[who])
             state[who] = np.where(space.detects[code], leads_to[state[who]], state[who])
         return self._table(records, np.concatenate(codes), keys)
 

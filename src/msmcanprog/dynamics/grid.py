@@ -6,22 +6,30 @@ import numpy as np
 from jax import Array
 
 from msmcanprog.base.arrays import Floats, Integers, Scalar, expand, library_of
-from msmcanprog.model.layout import Layout
+from msmcanprog.model.layout import Hazard, Layout
+
+
+def _cuts_on_clock(hazard: Hazard, step: Scalar) -> list[Scalar]:
+    # A power of t is not smooth at 0, so the steps shrink towards it.
+    near_origin = [step * part for part in (0, 1 / 16, 1 / 4)] if hazard.family.starts_at_origin else []
+    return [*hazard.family.cuts(), *near_origin]
 
 
 def cut_times(layout: Layout, step: Scalar) -> list[Scalar]:
     """The times that no step may straddle."""
-    times: list[Scalar] = []
-    for hazard in layout.hazards:
-        times += [hazard.origin + cut for cut in hazard.family.cuts()]
-        if hazard.family.starts_at_origin:
-            # A power of t is not smooth at 0, so the steps shrink towards it.
-            times += [hazard.origin + step * part for part in (0, 1 / 16, 1 / 4)]
-    return times
+    shared = [hazard for hazard in layout.hazards if not hazard.state_clock]
+    return [hazard.origin + cut for hazard in shared for cut in _cuts_on_clock(hazard, step)]
+
+
+def cuts_since_entry(layout: Layout, step: float, covariates: Floats) -> Floats:
+    """(cut, stretch): the same for the clocks that began at a recorded time, which differs by stretch."""
+    recorded = ((hazard, hazard.entry_column) for hazard in layout.hazards if hazard.entry_column is not None)
+    cuts = sorted({(column, float(cut)) for hazard, column in recorded for cut in _cuts_on_clock(hazard, step)})
+    return np.array([covariates[column] + cut for column, cut in cuts]).reshape(len(cuts), covariates.shape[1])
 
 
 def padded_time_grid(
-    layout: Layout, first: Scalar, last: Scalar, cells: int, also: Iterable[float] = (), step: Scalar | None = None
+    layout: Layout, first: Scalar, last: Scalar, cells: int, also: Iterable[Scalar] = (), step: Scalar | None = None
 ) -> Array:
     """`time_grid` with its repeated times left in, so that its length is known even while JAX traces the ends."""
     xp = library_of(first, last)
@@ -64,10 +72,22 @@ def cut_at(starts: Floats, ends: Floats, times: Floats | list[Scalar]) -> tuple[
     return stretch, start, np.minimum(ends[stretch], edges[before[stretch] + rank + 1]) - start
 
 
+def cut_again(stretch: Integers, start: Floats, length: Floats, cuts: Floats) -> tuple[Integers, Floats, Floats]:
+    """Pieces as `cut_at` gives them, cut at their own stretch's `cuts` too: (cut, stretch), or NaN for none."""
+    for times in cuts:
+        before = times[stretch] - start
+        inside = (before > 1e-9 * length) & (before < (1 - 1e-9) * length)
+        piece, is_second = expand(1 + inside)
+        stretch, start = stretch[piece], np.where(is_second, times[stretch[piece]], start[piece])
+        length = np.where(is_second, (length - before)[piece], np.where(inside, before, length)[piece])
+    return stretch, start, length
+
+
 def event_times(layout: Layout, times: Floats) -> Floats:
     """The times at which to take the hazards of these events.
 
     An event on a break belongs to the piece that ends there, in which the person was at risk, so it moves just before.
     """
-    breaks = [hazard.origin + cut for hazard in layout.hazards for cut in hazard.family.cuts()]
+    shared = [hazard for hazard in layout.hazards if not hazard.state_clock]
+    breaks = [hazard.origin + cut for hazard in shared for cut in hazard.family.cuts()]
     return np.where(np.isin(times, breaks), np.nextafter(times, -np.inf), times)

@@ -36,27 +36,57 @@ def starting_chances(start: InitialStates | None, theta: Theta, covariates: Numb
 def each_step(
     method: Callable[..., Array], hazard: Hazard, theta: Theta, covariates: Numbers, *times: Numbers
 ) -> Array:
-    """Apply a method of the hazard's family, which is written for one time and scalar parameters, to every step."""
+    """Apply a method of the hazard's family, which is written for one time and scalar parameters, to every step.
+
+    The arguments are broadcast against each other, and what depends only on the smaller ones is computed once.
+    """
     values = dict(zip(hazard.family.parameters, (theta[i] for i in hazard.family_parameters), strict=True))
     if hazard.group_column is not None:
-        values["group"] = jnp.broadcast_to(covariates[hazard.group_column], times[0].shape)
+        values["group"] = covariates[hazard.group_column]
     if hazard.family.scales_itself:
-        log_ratio = hazard.predictor(theta, covariates)
-        values["log_ratio"] = jnp.broadcast_to(log_ratio, times[0].shape) if jnp.ndim(log_ratio) else log_ratio
-    axes = {name: 0 if jnp.ndim(value) else None for name, value in values.items()}
-    return jax.vmap(method, in_axes=(*[0] * len(times), axes))(*times, values)
+        values["log_ratio"] = hazard.predictor(theta, covariates)
+    arguments = jax.tree.map(jnp.asarray, (*times, values))
+    shape = jnp.broadcast_shapes(*(each.shape for each in jax.tree.leaves(arguments)))
+    long_axes = [axis for axis in range(1, len(shape) + 1) if shape[-axis] != 1]
+    for axis in long_axes:
+        method = jax.vmap(method, in_axes=jax.tree.map(partial(_mapped_axis, axis), arguments))
+    found = method(*jax.tree.map(jnp.squeeze, arguments))
+    return found.reshape((*shape, *found.shape[len(long_axes) :]))
 
 
-def baseline_at(hazard: Hazard, theta: Theta, covariates: Numbers, time: Numbers) -> Array:
+def _mapped_axis(from_end: int, array: Array) -> int | None:
+    return 0 if array.ndim >= from_end and array.shape[-from_end] != 1 else None
+
+
+def on_clock(hazard: Hazard, covariates: Numbers, time: Numbers, entered: Numbers | None = None) -> Numbers:
+    """The time since the hazard's origin. For a hidden clock, `entered` says when the state is taken to have begun."""
+    if not hazard.state_clock:
+        return time - hazard.origin
+    if hazard.entry_column is not None:
+        entered = covariates[hazard.entry_column]
+    assert entered is not None, "The forward equations cannot follow a hidden clock."
+    # Before someone has entered the state, its hazards act on nobody, and need only be finite.
+    return jnp.where(time >= entered, time - entered, 0.0)
+
+
+def baseline_at(
+    hazard: Hazard, theta: Theta, covariates: Numbers, time: Numbers, entered: Numbers | None = None
+) -> Array:
     """By step: the baseline hazard at its time."""
-    t = time - hazard.origin
+    t = on_clock(hazard, covariates, time, entered)
     at = partial(each_step, hazard.family.hazard, hazard, theta, covariates)
-    return jnp.where(t < 0, 0.0, at(jnp.where(t < 0, 1.0, t))) if hazard.family.starts_at_origin else at(t)
+    if hazard.state_clock and len(hazard.family.cuts()):
+        # An event on a break belongs to the piece that ends there, however the subtraction has rounded.
+        t = t * (1 - 1e-9)
+    if not hazard.family.starts_at_origin:
+        return at(t)
+    idle = t <= 0 if hazard.state_clock else t < 0
+    return jnp.where(idle, 0.0, at(jnp.where(idle, 1.0, t)))
 
 
 def baseline_integral(hazard: Hazard, theta: Theta, covariates: Numbers, start: Numbers, length: Numbers) -> Array:
-    """By step: the baseline hazard integrated over it."""
-    return each_step(hazard.family.integral, hazard, theta, covariates, start - hazard.origin, length)
+    """By step: the baseline hazard integrated over it. A step is short, and has no cut inside it."""
+    return each_step(hazard.family.integral, hazard, theta, covariates, on_clock(hazard, covariates, start), length)
 
 
 def on_shared_times(
@@ -82,9 +112,15 @@ def baseline_increments(hazard: Hazard, theta: Theta, covariates: Numbers, times
     return jnp.maximum(jnp.diff(totals), 0.0)
 
 
-def branch_rates(hazard: Hazard, theta: Theta, covariates: Numbers, baseline: Array) -> list[Array]:
-    """The baseline scaled by the covariates, and divided among the targets."""
+def total_rate(hazard: Hazard, theta: Theta, covariates: Numbers, baseline: Array) -> Array:
+    """The baseline scaled by the covariates."""
     total = baseline if hazard.family.scales_itself else jnp.exp(hazard.predictor(theta, covariates)) * baseline
+    return total * jnp.exp(hazard.ratio(theta, covariates)) if hazard.ratio else total
+
+
+def branch_rates(hazard: Hazard, theta: Theta, covariates: Numbers, baseline: Array) -> list[Array]:
+    """The `total_rate`, divided among the targets."""
+    total = total_rate(hazard, theta, covariates, baseline)
     rates = [total]
     if hazard.shares:
         rates = [total * share for share in shares([odds(theta, covariates) for odds in hazard.shares])]
@@ -107,10 +143,23 @@ def _by_pair(layout: Layout, theta: Theta, covariates: Numbers, baselines: list[
     return rates
 
 
-def rates_at(layout: Layout, theta: Theta, covariates: Numbers, time: Numbers) -> Sparse:
+def rates_at(
+    layout: Layout, theta: Theta, covariates: Numbers, time: Numbers, entered: Numbers | None = None
+) -> Sparse:
     """The rate between each pair of states, at each step's time."""
-    baselines = [baseline_at(hazard, theta, covariates, time) for hazard in layout.hazards]
+    baselines = [baseline_at(hazard, theta, covariates, time, entered) for hazard in layout.hazards]
     return _by_pair(layout, theta, covariates, baselines)
+
+
+def tilted(first: Array, second: Array) -> tuple[Array, Array]:
+    """A rate's integrals over the halves of a step, with their difference exaggerated by a third.
+
+    That cancels the leading error of holding the rate constant in each half, which makes the step fourth order.
+    """
+    tilt = (second - first) / 6
+    # The limits keep rates positive.
+    tilt = jnp.where(tilt > first, first, jnp.where(tilt < -second, -second, tilt))
+    return first - tilt, second + tilt
 
 
 def integrated_rates(
@@ -134,11 +183,7 @@ def integrated_rates(
         first = second = baseline_integral(hazard, theta, covariates, start, half)
         if not hazard.family.stepwise:
             second = baseline_integral(hazard, theta, covariates, start + half, half)
-            # Exaggerating the difference between the halves by a third cancels the leading error of
-            # holding rates constant, which makes the step fourth order. The limits keep rates positive.
-            tilt = (second - first) / 6
-            tilt = jnp.where(tilt > first, first, jnp.where(tilt < -second, -second, tilt))
-            first, second = first - tilt, second + tilt
+            first, second = tilted(first, second)
         firsts.append(first)
         seconds.append(second)
     return [by_pair(firsts), by_pair(seconds)]

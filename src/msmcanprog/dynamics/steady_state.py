@@ -59,7 +59,7 @@ def time_since_onset(
 
     Deaths are left out, because they thin all states alike.
     """
-    rates, zero = rates_at(layout, theta, covariates, time), jnp.zeros_like(time)
+    rates, zero = rates_at(layout, theta, covariates, time, entered=time), jnp.zeros_like(time)
 
     def total(sources: Sequence[int], targets: Sequence[int]) -> Array:
         return sum((rates.get((source, target), zero) for source in sources for target in targets), zero)

@@ -19,7 +19,7 @@ from msmcanprog.model.layout import Layout
 from msmcanprog.model.predictor import Theta
 
 # An integrated rate beyond which everyone has long since left. It keeps far-off ages finite.
-_CERTAIN = 1e8
+CERTAIN = 1e8
 
 
 class Stopwatch(NamedTuple):
@@ -69,7 +69,7 @@ class Step:
             # Leaving out what is known to be switched off keeps the matrices small.
             pairs = [pair for pair in self._parts[0] if isinstance(kept, Array) or kept[pair]]
             self._parts = [
-                {pair: jnp.where(kept[pair], jnp.minimum(rates[pair], _CERTAIN), 0.0) for pair in pairs}
+                {pair: jnp.where(kept[pair], jnp.minimum(rates[pair], CERTAIN), 0.0) for pair in pairs}
                 for rates in self._parts
             ]
 

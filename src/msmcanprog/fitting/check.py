@@ -9,8 +9,8 @@ from msmcanprog.base.arrays import Floats
 from msmcanprog.base.errors import InputError
 from msmcanprog.base.result import BaseResult
 from msmcanprog.fitting.loglik import require_finite
+from msmcanprog.fitting.schemes import first_scheme, likelihood_of
 from msmcanprog.fitting.starting_values import StartingValues
-from msmcanprog.fitting.step_length import first_step, on_grid
 from msmcanprog.likelihood.chunked import ChunkedLikelihood
 from msmcanprog.model.model import ModelSource, as_model
 from msmcanprog.panel.panel import Panel, examine
@@ -93,7 +93,7 @@ def _take_first_steps(panel: Panel, problems: Problems) -> None:
         problems.found.append(Problem("warning", ALL_FIXED))
     try:
         require_histories(panel)
-        likelihood = on_grid(panel, "accurate", first_step(panel, "accurate", None))
+        likelihood = likelihood_of(panel, first_scheme(panel, "accurate", None))
         centre, given = StartingValues(panel).first_points()
         if given is None or not all(np.isfinite(part).all() for part in likelihood.scores(given)):
             require_finite_start(panel, likelihood, centre)

@@ -5,12 +5,12 @@ import numpy as np
 from msmcanprog.base.arrays import Floats
 from msmcanprog.base.errors import InputError, announced
 from msmcanprog.base.progress import Progress
+from msmcanprog.fitting.accuracy import accuracy_at
 from msmcanprog.fitting.check import ALL_FIXED, require_finite_start, require_histories
-from msmcanprog.fitting.grid_accuracy import checked_on_finer_steps
 from msmcanprog.fitting.objective import PanelObjective
 from msmcanprog.fitting.result import Fit
+from msmcanprog.fitting.schemes import MOST_REFINEMENTS, first_scheme, likelihood_of, of_people, refined
 from msmcanprog.fitting.starting_values import StartingValues
-from msmcanprog.fitting.step_length import MOST_REFINEMENTS, USUAL_PARTS, first_step, of_people, on_grid, shorter_step
 from msmcanprog.fitting.uncertainty import Uncertainty
 from msmcanprog.model.model import ModelSource, as_model
 from msmcanprog.optimize.diagnose import Optimum
@@ -27,7 +27,6 @@ FAR = 6.0
 """In substantial changes. An estimate that moves this far has gone to or from a boundary."""
 _MANY_PEOPLE = 40_000
 _PILOT_PEOPLE = 15_000
-_PARTS_IF_CORRECTED = 10
 
 
 def fit(
@@ -54,13 +53,14 @@ def fit(
     visits : pandas.DataFrame, str or path
         A table with a row for each observation, in the columns that the model names.
     step : float, optional
-        The longest step of the time grid to begin with, in the unit of the time column. By default it is a
-        sixteenth of the time that the data span, or a tenth with over 40,000 subjects.
+        The longest step of the time grid to begin with, in the unit of the time column. By default a progressive
+        model takes the integral over onset, with no grid, and any other a sixteenth of the time that the data span.
+        A hidden clock always takes the integral, and this is then its longest piece.
     rule : {'accurate', 'left'}, default 'accurate'
         How the hazards are integrated over a step. 'left' is the published rule, whose step is 1 by default and is
         never refined.
     refine : bool, default True
-        Whether to shorten the step if a finer one would move the estimates. If False, that only gives a warning.
+        Whether to refine the grid or the integral if that would move the estimates. If False, it only gives a warning.
     robust : bool, default False
         Whether to use the sandwich covariance by person, in place of the observed information. A fit with sampling
         weights always does.
@@ -108,17 +108,16 @@ def fit(
     if cluster and (clusters := len(np.unique(panel.rows.cluster))) < 2:
         raise InputError(f"'{cluster}' has only one value. A robust covariance needs many clusters.")
     robust = robust or design.model.spec.columns.weight_kind == "sampling"
-    large = len(panel.weights) > _MANY_PEOPLE
-    # A large trial is searched on long steps, and the result then corrected on short ones.
-    corrects = large and step is None and refine and rule == "accurate"
-    likelihood = on_grid(panel, rule, first_step(panel, rule, step, _PARTS_IF_CORRECTED if corrects else USUAL_PARTS))
+    likelihood = likelihood_of(panel, first_scheme(panel, rule, step))
     likelihood.begin_compiling(np.zeros(len(design.names)))
 
     starter = StartingValues(panel)
     centre, given = starter.first_points()
     coordinates, constrained = starter.coordinates(centre), design.constrained(centre)
     first = None if given is None else given[starter.free]
-    if large:
+    if likelihood.scheme.integral:
+        likelihood.with_more_nodes().begin_compiling(centre)
+    if len(panel.weights) > _MANY_PEOPLE:
         some = np.random.default_rng(0).random(len(panel.weights)) < _PILOT_PEOPLE / len(panel.weights)
         first = _pilot(PanelObjective(of_people(panel, some, likelihood), constrained, report), coordinates, first)
 
@@ -129,13 +128,11 @@ def fit(
         except NoFiniteStartError:
             require_finite_start(panel, likelihood, centre)
             raise
-        checked = checked_on_finer_steps(panel, objective, optimum, corrects)
-        optimum, caveats = checked.optimum, list(checked.caveats)
+        accuracy = accuracy_at(panel, objective, optimum)
+        caveats = list(accuracy.caveats)
         if not caveats or not refine or rule == "left" or refinements == MOST_REFINEMENTS:
             break
-        assert likelihood.grid.step is not None
-        likelihood = on_grid(panel, rule, shorter_step(likelihood.grid.step, checked.excess), likelihood)
-        first = optimum.values
+        likelihood, first = refined(panel, likelihood, accuracy.excess), optimum.values
 
     covariance = optimum.covariance / objective.unit
     if robust or cluster:
@@ -152,7 +149,7 @@ def fit(
         **panel.sizes,
         n_parameters=len(design.free),
         rule=rule,
-        step=None if likelihood.grid.step is None else likelihood.grid.step / checked.splits,
+        step=likelihood.step,
         warnings=(*panel.warnings, *announced([*optimum.messages, *caveats])),
         _uncertainty=Uncertainty(
             method="cluster" if cluster else "person" if robust else "information",
@@ -169,9 +166,8 @@ def fit(
             "cluster": cluster,
             "robust": robust,
             "refine": refine,
-            "corrected": checked.splits > 1,
-            "splits": checked.splits,
-            "predicted_gain": checked.predicted_gain,
+            "corrected": False,  # Release 0.1.0 corrected large fits on a finer grid, and programs may read this.
+            **likelihood.scheme.settings,
             **panel.description,
         },
     )

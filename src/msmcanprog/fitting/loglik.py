@@ -8,9 +8,17 @@ from jax import Array
 
 from msmcanprog.base.arrays import Floats, Scalar, as_vector, require_64_bit
 from msmcanprog.base.errors import FitWarning, InputError, warn_caller
-from msmcanprog.fitting.step_length import MOST_REFINEMENTS, change_on_halving, first_step, on_grid, shorter_step
-from msmcanprog.likelihood.forward import person_logliks
-from msmcanprog.likelihood.packing import Grid, build_grid, needs_grid
+from msmcanprog.fitting.schemes import (
+    MOST_REFINEMENTS,
+    change_if_finer,
+    first_scheme,
+    is_exact,
+    likelihood_of,
+    refined,
+    too_coarse,
+)
+from msmcanprog.likelihood.chunked import ChunkedLikelihood
+from msmcanprog.likelihood.terms import person_logliks
 from msmcanprog.model.model import ModelSource, as_model
 from msmcanprog.panel.panel import Panel, load_panel
 from msmcanprog.tables.read import TableSource
@@ -35,15 +43,15 @@ class LogLikelihood:
     weights : numpy.ndarray
         Each subject's weight in the total.
     step : float or None
-        The longest step of the time grid, or None if the hazards need no grid.
+        The longest step of the time grid, or None if there is none.
     """
 
-    def __init__(self, panel: Panel, grid: Grid) -> None:
-        self._design, self._grid = panel.design, grid
+    def __init__(self, panel: Panel, likelihood: ChunkedLikelihood) -> None:
+        self._design, self._terms = panel.design, likelihood.terms
         self.names: tuple[str, ...] = tuple(panel.design.free)
         self.subjects: tuple[str, ...] = panel.subjects
         self.weights: Floats = panel.weights
-        self.step: float | None = grid.step
+        self.step: float | None = likelihood.step
 
     def per_person(self, parameters: Mapping[str, Scalar] | None = None) -> Array:
         """Compute each subject's log-likelihood.
@@ -59,8 +67,7 @@ class LogLikelihood:
             One value for each of `subjects`, unweighted.
         """
         require_64_bit()
-        theta, grid = as_vector(self._design.ordered(parameters)), self._grid
-        return person_logliks(self._design.layout, grid.rule, grid.n_people, theta, grid.slots, grid.person)
+        return person_logliks(len(self.weights), self._terms, as_vector(self._design.ordered(parameters)))
 
     def __call__(self, parameters: Mapping[str, Scalar] | None = None) -> Array:
         """Compute the total log-likelihood.
@@ -90,9 +97,9 @@ def log_likelihood(
     visits : pandas.DataFrame, str or path
         A table with a row for each observation, in the columns that the model names.
     step : float, optional
-        The longest step of the time grid, in the unit of the time column. The grid is set here, once. By default the
-        step is 1/32 of the time that the data span. If the model holds a value for every parameter, that is then
-        shortened until the result at those values is good to about 0.001.
+        The longest step of the time grid, in the unit of the time column. By default a progressive model takes the
+        integral over onset, with no grid, and any other 1/32 of the time that the data span. If the model holds a value
+        for every parameter, either is refined, here and once, until the result at those values is good to about 0.001.
     rule : {'accurate', 'left'}, default 'accurate'
         How the hazards are integrated over a step. 'left' is the published rule, whose step is 1 by default.
 
@@ -123,42 +130,39 @@ def log_likelihood(
     panel = load_panel(as_model(model), visits)
     design = panel.design
     valued = set(design.names) <= design.model.parameters.keys()
-    if step is None and rule == "accurate" and valued and needs_grid(design.layout, rule):
-        return LogLikelihood(panel, _settled(panel, np.array(design.ordered()))[0])
-    step = first_step(panel, rule, step, _UNTESTED_PARTS)
-    return LogLikelihood(panel, build_grid(panel.gaps, design.layout, rule, step))
+    likelihood = likelihood_of(panel, first_scheme(panel, rule, step, _UNTESTED_PARTS))
+    if step is None and rule == "accurate" and valued and not is_exact(likelihood):
+        likelihood = _settled(panel, likelihood, np.array(design.ordered()))[0]
+    return LogLikelihood(panel, likelihood)
 
 
-def _settled(panel: Panel, theta: Floats) -> tuple[Grid, Floats]:
-    """A grid on which the total at `theta` has stopped changing, and each person's value on it."""
-    step, likelihood = first_step(panel, "accurate", None, _UNTESTED_PARTS), None
-    for _ in range(MOST_REFINEMENTS):
-        likelihood = on_grid(panel, "accurate", step, likelihood)
+def _settled(panel: Panel, likelihood: ChunkedLikelihood, theta: Floats) -> tuple[ChunkedLikelihood, Floats]:
+    """The likelihood, refined until its total at `theta` has stopped changing, and each person's value."""
+    for refinements in range(1, MOST_REFINEMENTS + 1):
         logliks = likelihood.logliks(theta)
-        if likelihood.grid.step is None or not np.isfinite(logliks).all():
+        if is_exact(likelihood) or not np.isfinite(logliks).all():
             break
-        change = change_on_halving(panel, likelihood, theta, logliks)
-        if change < _TOLERANCE:
+        if (change := change_if_finer(panel, likelihood, theta, logliks)) < _TOLERANCE:
             break
-        step = shorter_step(step, change / _TOLERANCE)
-    else:
-        warn_caller(f"Halving the step still moves the log-likelihood by {change:.2g}. Give a shorter one.", FitWarning)
-    assert likelihood is not None
-    return likelihood.grid, logliks
+        if refinements == MOST_REFINEMENTS:
+            warn_caller(too_coarse(likelihood, f"the log-likelihood by {change:.2g}"), FitWarning)
+        else:
+            likelihood = refined(panel, likelihood, change / _TOLERANCE)
+    return likelihood, logliks
 
 
 def loglik_at_values(model: ModelSource, visits: TableSource, step: float | None, rule: str) -> dict[str, Any]:
     """What the `loglik` command reports."""
     panel = load_panel(as_model(model), visits)
     theta = np.array(panel.design.ordered())
+    likelihood = likelihood_of(panel, first_scheme(panel, rule, step, _UNTESTED_PARTS))
     if step is None and rule == "accurate":
-        grid, logliks = _settled(panel, theta)
+        likelihood, logliks = _settled(panel, likelihood, theta)
     else:
-        likelihood = on_grid(panel, rule, first_step(panel, rule, step))
-        grid, logliks = likelihood.grid, likelihood.logliks(theta)
+        logliks = likelihood.logliks(theta)
     require_finite(panel, logliks, "the model's values")
     total = float(panel.weights @ logliks)
-    return {"loglik": total, "n_subjects": panel.sizes["n_subjects"], "rule": rule, "step": grid.step}
+    return {"loglik": total, "n_subjects": panel.sizes["n_subjects"], "rule": rule, "step": likelihood.step}
 
 
 def require_finite(panel: Panel, logliks: Floats, where: str) -> None:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from msmcanprog.base.arrays import Floats
+from msmcanprog.base.graph import components
 from msmcanprog.likelihood.chunked import ChunkedLikelihood
 from msmcanprog.model.constraints import Constrained
 from msmcanprog.optimize.objective import Evaluation, differenced_hessian, silent
@@ -39,24 +40,24 @@ class PanelObjective:
     def value_and_gradient(self, values: Floats, part: ChunkedLikelihood | None = None) -> tuple[float, Floats]:
         """Summed over everyone, or over a `part` of the people on a grid of its own."""
         likelihood = part or self.likelihood
-        logliks, scores = likelihood.scores(self.constrained.theta(values))
-        weights = likelihood.weights / self.unit
-        return -float(weights @ logliks), -(weights @ scores) @ self.constrained.slopes(values)
+        loglik, gradient = likelihood.total(self.constrained.theta(values))
+        return -loglik / self.unit, -gradient @ self.constrained.slopes(values) / self.unit
 
     def evaluate(self, values: Floats, basis: Floats) -> Evaluation:
-        # The likelihood remembers its latest scores, so this makes only one pass over the data.
-        value, gradient = self.value_and_gradient(values)
-        weights = self.likelihood.weights / self.unit
+        logliks, scores = self.likelihood.scores(self.constrained.theta(values))
+        weights, spread = self.likelihood.weights / self.unit, (self.constrained.slopes(values) @ basis).T @ scores.T
+        gradient = -spread @ weights
         # Far from the optimum, the mean score would swamp the spread that stands in for curvature.
-        spread = self.scores(values, basis) + 0.7 * gradient @ basis / weights.sum()
-        return Evaluation(value, gradient @ basis, spread.T @ (weights[:, None] * spread))
+        spread += 0.7 * gradient[:, None] / weights.sum()
+        spread *= np.sqrt(weights)
+        return Evaluation(-float(weights @ logliks), gradient, spread @ spread.T)
 
     def hessian(self, values: Floats, basis: Floats) -> Floats:
         if (hessian := self._differenced(values, basis)) is not None:
             return hessian
         theta, directions = self.constrained.theta(values), (self.constrained.slopes(values) @ basis).T
         products = self._gathered((self.likelihood.hessian_times(theta, each.copy()) for each in directions), basis)
-        gradient = self.likelihood.weights @ self.likelihood.scores(theta)[1]
+        gradient = self.likelihood.total(theta)[1]
         curvature = basis.T @ self.constrained.curvature(values, gradient) @ basis
         return -(directions @ products.T + curvature) / self.unit
 
@@ -71,12 +72,27 @@ class PanelObjective:
             return None
         # Each of these directions is about one standard error long, so the Hessian along them is near the identity.
         errors = curves.eigenvectors / np.sqrt(curves.eigenvalues)
-        rows = differenced_hessian(self.value_and_gradient, values, basis @ errors, here=at.gradient @ errors)
-        relative = self._gathered(rows, basis)
+        directions = self._within_blocks(values, basis @ errors)
+        here = self.value_and_gradient(values)[1] @ directions
+        along = self._gathered(differenced_hessian(self.value_and_gradient, values, directions, here), basis)
+        change = np.linalg.solve(directions, basis @ errors)
+        relative = change.T @ (along + along.T) / 2 @ change
         if not np.isfinite(relative).all() or np.linalg.eigvalsh(relative)[0] < _CONFIRMED_SHARE:
             return None
         back = curves.eigenvectors * np.sqrt(curves.eigenvalues)
         return back @ relative @ back.T
+
+    def _within_blocks(self, values: Floats, errors: Floats) -> Floats:
+        """Directions about as long as `errors`, each of which moves one block of the parameters alone.
+
+        A difference along one then computes only the terms of that block.
+        """
+        moves = self.constrained.slopes(values) != 0
+        terms = np.array([moves[positions].any(axis=0) for positions in self.likelihood.blocks])
+        directions = np.zeros_like(errors)
+        for block in components(terms.T @ terms):
+            directions[np.ix_(block, block)] = np.linalg.qr(errors[list(block)].T).R.T
+        return directions
 
     def _gathered(self, rows: Iterator[Floats], basis: Floats) -> Floats:
         """Stack a row for each direction, with reports of progress, since each takes a pass over the data."""

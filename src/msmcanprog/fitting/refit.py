@@ -1,5 +1,6 @@
 """Fits again from where a fit ended, to changed data or under a constraint."""
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -9,12 +10,12 @@ from msmcanprog.base.checkpoint import Checkpoint
 from msmcanprog.base.errors import InputError, counted
 from msmcanprog.base.files import FilePath
 from msmcanprog.base.jobs import Portable
-from msmcanprog.fitting.grid_accuracy import CORRECTING_SPLITS, LONGEST_CORRECTION
 from msmcanprog.fitting.objective import PanelObjective
 from msmcanprog.fitting.result import Fit
+from msmcanprog.fitting.schemes import likelihood_of, split_steps
 from msmcanprog.fitting.starting_values import StartingValues
-from msmcanprog.fitting.step_length import on_grid, split_steps
 from msmcanprog.likelihood.chunked import ChunkedLikelihood
+from msmcanprog.likelihood.terms import Scheme
 from msmcanprog.optimize.newton import descend
 from msmcanprog.panel.fingerprint import fingerprint
 from msmcanprog.panel.panel import Panel, load_panel
@@ -23,6 +24,7 @@ from msmcanprog.tables.read import TableSource
 _WITHIN_REACH = 3.0
 """How many substantial changes from the usual starting values a search can still feel its way back."""
 _SAME_LOGLIK = 1e-4
+_CORRECTING_SPLITS, _LARGEST_GAIN = (2, 4, 8), 1 / 32
 
 
 def _panel_of(fit: Fit, visits: TableSource, cluster: str | None, identified: bool) -> Panel:
@@ -51,7 +53,9 @@ class Refit(Portable):
         """With `identified`, a fit whose parameters are not all identified is refused."""
         panel = _panel_of(fit, visits, cluster, identified)
         design, starter = panel.design, StartingValues(panel)
-        self.panel, self.rule, self.step = panel, fit.rule, fit.step or 1.0
+        self.panel, self.scheme = panel, Scheme(fit.rule, fit.step or 1.0)
+        if integral := fit._settings.get("integral"):
+            self.scheme = Scheme(fit.rule, integral["longest_piece"], True, integral["fineness"])
         self.theta, self.free = np.array(design.ordered()), starter.free
         self.constrained = design.constrained(self.theta)
         self._require_same_loglik(fit)
@@ -66,21 +70,17 @@ class Refit(Portable):
             self.start = self.x - travel * max(0.0, 1 - _WITHIN_REACH / max(float(np.abs(travel).max()), 1e-9))
 
     def _require_same_loglik(self, fit: Fit) -> None:
-        """Compute the log-likelihood on the very grid that the fit ended on, so that the comparison can be tight.
+        """Compute the log-likelihood in the very way that the fit ended on, so that the comparison can be tight.
 
-        A corrected fit's log-likelihood includes a gain that Newton's step only predicted. In trials as small as
-        1,000 people the prediction missed by up to a quarter of that gain, so the whole of it is allowed.
+        Release 0.1.0 corrected a large fit by a Newton step on a finer grid, and saved neither that grid nor the gain
+        that it predicted. So each possible grid is tried, with the largest possible gain.
         """
-        settings, likelihood = fit._settings, self.likelihood
-        candidates, gain = [settings.get("splits", 1)], settings.get("predicted_gain", 0.0)
-        if settings.get("corrected") and "splits" not in settings:
-            # Release 0.1.0 saved neither, so each possible grid is tried, with the largest possible gain.
-            candidates, gain = list(CORRECTING_SPLITS), LONGEST_CORRECTION**2 / 2
-        for splits in candidates:
-            coarse = likelihood if splits == 1 else on_grid(self.panel, self.rule, self.step * splits, likelihood)
-            parts = split_steps(self.panel, coarse, splits)
-            found = sum(float(part.weights @ part.scores(self.theta)[0]) for part in parts)
-            if abs(found - fit.loglik) < _SAME_LOGLIK + 1e-9 * abs(fit.loglik) + gain:
+        corrected, likelihood = fit._settings.get("corrected"), self.likelihood
+        for splits in _CORRECTING_SPLITS if corrected else (1,):
+            longer = replace(self.scheme, step=self.scheme.step * splits)
+            coarse = likelihood if splits == 1 else likelihood_of(self.panel, longer, likelihood)
+            found = sum(part.total(self.theta)[0] for part in split_steps(self.panel, coarse, splits))
+            if abs(found - fit.loglik) < _SAME_LOGLIK + 1e-9 * abs(fit.loglik) + (_LARGEST_GAIN if corrected else 0):
                 return
         raise InputError(
             f"These are not the visits of the fit: their log-likelihood is {found:.4f}, not {fit.loglik:.4f}. "
@@ -89,8 +89,7 @@ class Refit(Portable):
 
     @cached_property
     def likelihood(self) -> ChunkedLikelihood:
-        """For the searches. Short gaps are not split as a corrected fit's were, which would cost much for little."""
-        return on_grid(self.panel, self.rule, self.step)
+        return likelihood_of(self.panel, self.scheme)
 
     def theta_at(self, x: Floats) -> Floats:
         return self.constrained.theta(self.coordinates.values(x))

@@ -53,7 +53,8 @@ class Fit(BaseResult):
     rule : str
         How the hazards were integrated: 'accurate' or 'left'.
     step : float or None
-        The longest step of the final time grid, or None if none was needed.
+        The longest step of the final time grid, or None if there was none: constant hazards need no grid, nor does
+        the integral over onset.
     warnings : tuple of str
         Every caveat about the data or the estimates.
     diagnostics : dict

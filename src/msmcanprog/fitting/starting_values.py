@@ -23,10 +23,11 @@ _LOG_ODDS = {"misclassification": -2.5, "share": -1.0, "entry": -1.0}
 
 @partial(jax.jit, static_argnums=0, compiler_options={"xla_backend_optimization_level": 0})
 def _log_baselines(layout: Layout, theta: Array, covariates: Array, times: Array) -> tuple[Array, Array]:
-    """The (hazard, time, parameter) derivatives of the log baseline hazards, and their (hazard, time) values."""
+    """The (hazard, time, parameter) derivatives of the log baseline hazards, and their values at (hazard, time)."""
 
     def logs(at: Array) -> tuple[Array, Array]:
-        values = jnp.log(jnp.stack([baseline_at(hazard, list(at), covariates, times) for hazard in layout.hazards]))
+        pairs = zip(layout.hazards, times, strict=True)
+        values = jnp.log(jnp.stack([baseline_at(h, list(at), covariates, own, jnp.zeros(())) for h, own in pairs]))
         return values, values
 
     return jax.jacfwd(logs, has_aux=True)(theta)
@@ -98,7 +99,13 @@ class StartingValues:
         """The positions of the free parameters among all of them."""
         self._rates, self._of_markers = _crude_rates(panel), _marker_values(panel)
         midpoints = (panel.path.since + panel.rows.time) / 2
-        self._times = np.quantile(np.append(midpoints, panel.rows.time), np.linspace(0.01, 0.99, _SAMPLE_TIMES))
+        shares = np.linspace(0.01, 0.99, _SAMPLE_TIMES)
+        times = np.quantile(np.append(midpoints, panel.rows.time), shares)
+        # On a state's own clock the times are those of a stay at its crude rate, as far as the data could show it.
+        stays = [shares * min(2 / rate, np.ptp(times) / 2 or 1.0) for rate in self._rates]
+        pairs = zip(design.layout.hazards, stays, strict=True)
+        self._times = np.array([stay if hazard.state_clock else times for hazard, stay in pairs])
+        """(hazard, sample): typical times at risk."""
         self._covariates = {}
         for prefix, block in design.blocks.items():
             wanted = needed(design.model, block, panel.rows, panel.path)
@@ -121,8 +128,8 @@ class StartingValues:
         """A value for every parameter: the given ones, and others that suit the data alongside them."""
         design, given = self._design, {**self._of_markers, **given}
         theta = np.zeros(len(design.names))
-        for hazard in design.layout.hazards:
-            start = hazard.family.start(float(np.median(self._times)) - hazard.origin)
+        for hazard, times in zip(design.layout.hazards, self._times, strict=True):
+            start = hazard.family.start(float(np.median(times)) - hazard.origin)
             theta[list(hazard.family_parameters)] = [start[name] for name in hazard.family.parameters]
         theta = np.array([given.get(name, value) for name, value in zip(design.names, theta, strict=True)])
         baselines, rates = self._baselines(theta), iter(self._rates)
@@ -130,6 +137,8 @@ class StartingValues:
             predictor = design.predictors[prefix]
             if block.is_ratio or block.kind == "marker":
                 level = 0.0
+            elif block.accelerated:
+                level = np.log(next(rates))
             elif block.kind == "hazard":
                 level = np.log(next(rates)) - baselines[predictor.intercept][0].mean()
             else:

@@ -4,9 +4,11 @@ Code is compiled for one chunk, so it is reused whatever the number of people. C
 fixed order, so the result does not depend on the number of cores.
 """
 
-from collections.abc import Callable, Hashable
+import copy
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from functools import lru_cache
+from dataclasses import replace
+from functools import cached_property, lru_cache
 from operator import itemgetter
 
 import jax
@@ -15,42 +17,47 @@ import numpy as np
 from jax import Array
 from jax.stages import Compiled
 
-from msmcanprog.base.arrays import Floats
+from msmcanprog.base.arrays import Floats, Integers
 from msmcanprog.base.parallel import in_order
-from msmcanprog.likelihood.forward import Slots, slot_logliks
-from msmcanprog.likelihood.packing import Grid
-from msmcanprog.model.layout import Layout
+from msmcanprog.likelihood.forward import Chain
+from msmcanprog.likelihood.terms import Chunk, Kernel, Scheme, Term, needs_grid, with_nodes_of
 from msmcanprog.optimize.compiling import compiled
 
 _STEPS_WORTH_A_SLOW_COMPILE = 400_000
-Kernel = Callable[..., list[Array]]
-"""From a layout, a rule, some vectors of parameters and a chunk, to arrays with a value for each slot."""
+Derivative = Callable[..., Array]
+"""From a kernel, its number of values, some vectors of parameters and a chunk, to an (output, value) array."""
 
 
-def _values(layout: Layout, rule: str, theta: Array, chunk: Slots) -> list[Array]:
-    return [slot_logliks(layout, rule, list(theta), chunk)]
+def _values(kernel: Kernel, size: int, theta: Array, chunk: Chunk) -> Array:
+    return kernel(list(theta), chunk)[None]  # type: ignore[arg-type]
 
 
-def _scores(layout: Layout, rule: str, theta: Array, chunk: Slots) -> list[Array]:
-    """Each slot's log-likelihood, followed by one array of derivatives for each parameter.
+def _scores(kernel: Kernel, size: int, theta: Array, chunk: Chunk) -> Array:
+    """The log-likelihoods, followed by their derivatives in each of the kernel's parameters.
 
-    Giving each slot its own copy of the parameters yields every person's score in one reverse pass.
+    Giving each value its own copy of the parameters yields every person's score in one reverse pass.
     """
-    copies = [jnp.full(chunk.start.size, value) for value in theta]
-    logliks, pull_back = jax.vjp(lambda at: slot_logliks(layout, rule, at, chunk), copies)
-    return [logliks, *pull_back(jnp.ones_like(logliks))[0]]
+
+    def logliks(copies: dict[int, Array]) -> Array:
+        return kernel([copies.get(position, value) for position, value in enumerate(theta)], chunk)  # type: ignore[arg-type]
+
+    values, pull_back = jax.vjp(logliks, {each: jnp.full(size, theta[each]) for each in kernel.parameters})
+    slopes = pull_back(jnp.ones_like(values))[0]
+    return jnp.stack([values, *(slopes[position] for position in sorted(slopes))])
 
 
-def _curvature(layout: Layout, rule: str, theta: Array, direction: Array, chunk: Slots) -> list[Array]:
+def _curvature(kernel: Kernel, size: int, theta: Array, direction: Array, chunk: Chunk) -> Array:
     """The derivative of the scores along `direction`, which is the Hessian times that vector."""
-    return jax.jvp(lambda at: _scores(layout, rule, at, chunk)[1:], (theta,), (direction,))[1]
+    return jax.jvp(lambda at: _scores(kernel, size, at, chunk)[1:], (theta,), (direction,))[1]
 
 
-@lru_cache(maxsize=96)
-def _compiled(kernel: Kernel, layout: Layout, rule: str, shapes: tuple[Hashable, ...], quick: bool) -> Future[Compiled]:
+@lru_cache(maxsize=192)
+def _compiled(
+    what: Derivative, kernel: Kernel, size: int, shapes: tuple[Hashable, ...], quick: bool
+) -> Future[Compiled]:
     """Trace the kernel at once, and compile it in the background, where that overlaps with other work."""
     with jax.enable_x64(True):
-        lowered = jax.jit(kernel, static_argnums=(0, 1)).lower(layout, rule, *shapes)
+        lowered = jax.jit(what, static_argnums=(0, 1)).lower(kernel, size, *shapes)
 
     pool = ThreadPoolExecutor(1)
     future = pool.submit(compiled, lowered, quick)
@@ -58,56 +65,157 @@ def _compiled(kernel: Kernel, layout: Layout, rule: str, shapes: tuple[Hashable,
     return future
 
 
+class _Block:
+    """One term, which depends on the parameters at these `positions` alone. It remembers its latest scores."""
+
+    def __init__(self, term: Term, quick: bool) -> None:
+        self.term, self.quick, self.positions = term, quick, sorted(term.kernel.parameters)
+        self._last: tuple[bytes, Floats] | None = None
+
+    def with_term(self, term: Term) -> "_Block":
+        """The same data under another kernel."""
+        if term.kernel == self.term.kernel:
+            return self
+        other = copy.copy(self)
+        other.term, other._last = term, None
+        return other
+
+    @cached_property
+    def _owners(self) -> list[tuple[Integers, Integers]]:
+        """By chunk: the people in it, and for each value an index into those."""
+        found = (np.unique(person, return_inverse=True) for person in self.term.person)
+        return [(people, index.astype(np.min_scalar_type(len(people)))) for people, index in found]
+
+    @cached_property
+    def _chunks(self) -> list[Chunk]:
+        """As JAX's arrays, since converting them at each call would take a third of a pass."""
+        with jax.enable_x64(True):
+            return jax.device_put([jax.tree.map(itemgetter(i), self.term.chunks) for i in range(len(self.term.person))])
+
+    def compiled(self, what: Derivative, *vectors: Floats) -> Future[Compiled]:
+        first = jax.tree.map(itemgetter(0), self.term.chunks)
+        shapes = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), (*vectors, first))
+        return _compiled(what, self.term.kernel, self.term.person.shape[1], shapes, self.quick)
+
+    def _each_chunk(self, use: Callable[[int, Floats], Floats], what: Derivative, *vectors: Floats) -> Iterator[Floats]:
+        chunks, run = self._chunks, self.compiled(what, *vectors).result()
+        with jax.enable_x64(True):
+            on_device = jax.device_put(vectors)
+
+        def one_chunk(index: int) -> Floats:
+            with jax.enable_x64(True):
+                return use(index, np.asarray(run(*on_device, chunks[index])))
+
+        count = len(self.term.person)
+        return in_order(one_chunk, range(count), workers=1 if count == 1 else None)
+
+    def by_person(self, n_people: int, what: Derivative, *vectors: Floats) -> Floats:
+        """(output, person)"""
+        owners = self._owners
+        parts = self._each_chunk(
+            lambda i, found: np.array([np.bincount(owners[i][1], f) for f in found]), what, *vectors
+        )
+        totals = None
+        for (people, _), part in zip(owners, parts, strict=True):
+            totals = np.zeros((len(part), n_people + 1)) if totals is None else totals
+            totals[:, people] += part
+        assert totals is not None
+        return totals[:, :-1]
+
+    def total(self, weights: Floats, what: Derivative, *vectors: Floats) -> Floats:
+        """(output): the weighted sum over people, which is quicker than `by_person`."""
+        person = self.term.person
+
+        def weighted(index: int, found: Floats) -> Floats:
+            real = person[index] >= 0
+            return np.einsum("ov,v->o", np.where(real, found, 0.0), weights[person[index]])
+
+        return np.sum(list(self._each_chunk(weighted, what, *vectors)), axis=0)
+
+    def remembered(self, theta: Floats) -> Floats | None:
+        last = self._last
+        return last[1] if last and last[0] == theta[self.positions].tobytes() else None
+
+    def scores(self, n_people: int, theta: Floats) -> Floats:
+        if (found := self.remembered(theta)) is None:
+            found = self.by_person(n_people, _scores, theta)
+            self._last = theta[self.positions].tobytes(), found
+        return found
+
+
 class ChunkedLikelihood:
-    """The likelihood of one grid. It takes and gives NumPy arrays, and needs no 64-bit setting from its caller.
+    """The sum of some terms. It takes and gives NumPy arrays, and needs no 64-bit setting from its caller.
 
     `weights` are by person. With `like`, it is compiled in the same way as that one, so that they can share code.
     """
 
-    def __init__(self, layout: Layout, grid: Grid, weights: Floats, like: "ChunkedLikelihood | None" = None) -> None:
-        self.layout, self.grid, self.weights = layout, grid, weights
-        self._quick: bool = like._quick if like else grid.n_steps < _STEPS_WORTH_A_SLOW_COMPILE
-        self._chunks = [jax.tree.map(itemgetter(chunk), grid.slots) for chunk in range(len(grid.person))]
-        found = (np.unique(person.ravel(), return_inverse=True) for person in grid.person)
-        self._owners = [(people, index.astype(np.min_scalar_type(len(people)))) for people, index in found]
-        """By chunk: the people in it, and for each slot an index into those."""
-        self._last: tuple[bytes, Floats] | None = None
+    def __init__(
+        self, scheme: Scheme, terms: Sequence[Term], weights: Floats, like: "ChunkedLikelihood | None" = None
+    ) -> None:
+        self.scheme, self.weights = scheme, weights
+        self.n_steps = sum(term.chunks.start.size for term in terms)
+        self._quick: bool = like._quick if like else self.n_steps < _STEPS_WORTH_A_SLOW_COMPILE
+        self._blocks = [_Block(term, self._quick) for term in terms]
 
-    def _kernel(self, kernel: Kernel, *vectors: Floats) -> Future[Compiled]:
-        shapes = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), (*vectors, self._chunks[0]))
-        return _compiled(kernel, self.layout, self.grid.rule, shapes, self._quick)
+    @property
+    def terms(self) -> list[Term]:
+        return [block.term for block in self._blocks]
+
+    @property
+    def step(self) -> float | None:
+        """The longest step of the time grid, or None if there is no grid."""
+        on_grid = (isinstance(t.kernel, Chain) and needs_grid(t.kernel.layout, t.kernel.rule) for t in self.terms)
+        return self.scheme.step if not self.scheme.integral and any(on_grid) else None
+
+    @property
+    def nodes(self) -> int | None:
+        """How many the integral over onset has in each piece, or None if there is no such integral."""
+        return max((term.kernel.nodes for term in self.terms if term.kernel.nodes), default=None)
+
+    @property
+    def blocks(self) -> list[list[int]]:
+        """For each term, the positions of its parameters. The Hessian is 0 between any that share no term."""
+        return [block.positions for block in self._blocks]
+
+    def with_more_nodes(self) -> "ChunkedLikelihood":
+        """The same integral over onset, with half as many nodes again."""
+        finer = copy.copy(self)
+        finer.scheme = replace(self.scheme, fineness=self.scheme.fineness + 1)
+        finer._blocks = [block.with_term(with_nodes_of(finer.scheme, block.term)) for block in self._blocks]
+        return finer
 
     def begin_compiling(self, theta: Floats) -> None:
         """Start compiling `scores` for parameters of this shape, without waiting for it."""
-        self._kernel(_scores, theta)
-
-    def _by_person(self, kernel: Kernel, *vectors: Floats) -> Floats:
-        """(person, output): the kernel's outputs, added up over each person's slots."""
-        run = self._kernel(kernel, *vectors).result()
-
-        def one_chunk(index: int) -> Floats:
-            with jax.enable_x64(True):
-                outputs = run(*vectors, self._chunks[index])
-            _, owner = self._owners[index]
-            return np.stack([np.bincount(owner, np.asarray(output).ravel()) for output in outputs], axis=1)
-
-        parts = list(in_order(one_chunk, range(len(self._chunks))))
-        totals = np.empty((self.grid.n_people + 1, parts[0].shape[1]))
-        for (people, _), part in zip(self._owners, parts, strict=True):
-            totals[people] = part
-        return totals[:-1]
+        for block in reversed(self._blocks):
+            block.compiled(_scores, theta)
 
     def logliks(self, theta: Floats) -> Floats:
         """Each person's log-likelihood, unweighted."""
-        return self._by_person(_values, theta)[:, 0]
+        size = len(self.weights)
+        return sum((block.by_person(size, _values, theta)[0] for block in self._blocks), np.zeros(size))
 
     def scores(self, theta: Floats) -> tuple[Floats, Floats]:
-        """Each person's log-likelihood and its gradient, unweighted."""
-        last = self._last
-        if last is None or last[0] != theta.tobytes():
-            self._last = last = theta.tobytes(), self._by_person(_scores, theta)
-        return last[1][:, 0], last[1][:, 1:]
+        """Each person's log-likelihood and its (person, parameter) gradient, unweighted."""
+        totals = np.zeros((1 + len(theta), len(self.weights)))
+        for block in self._blocks:
+            for row, values in zip([-1, *block.positions], block.scores(len(self.weights), theta), strict=True):
+                totals[row] += values
+        return totals[-1], totals[:-1].T
+
+    def total(self, theta: Floats) -> tuple[float, Floats]:
+        """The weighted log-likelihood and its gradient. A term is not computed again at the values of its `scores`."""
+        totals = np.zeros(1 + len(theta))
+        for block in self._blocks:
+            known = block.remembered(theta)
+            totals[[-1, *block.positions]] += (
+                block.total(self.weights, _scores, theta) if known is None else known @ self.weights
+            )
+        return float(totals[-1]), totals[:-1]
 
     def hessian_times(self, theta: Floats, direction: Floats) -> Floats:
         """The Hessian of the weighted total, times a vector."""
-        return self.weights @ self._by_person(_curvature, theta, direction)
+        product = np.zeros(len(theta))
+        for block in self._blocks:
+            if direction[block.positions].any():
+                product[block.positions] += block.total(self.weights, _curvature, theta, direction)
+        return product

@@ -6,14 +6,15 @@ A chunk is a rectangle of slots. Its columns are called lanes: the forward pass 
 position at a time. Histories lie end to end in a lane, so that short ones are not padded to the longest.
 """
 
-from functools import partial
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from msmcanprog.base.arrays import Flags, Numbers
+from msmcanprog.dynamics.onset import chances_by_onset
 from msmcanprog.dynamics.rates import Sparse, accumulate, rates_at, starting_chances
 from msmcanprog.dynamics.sparse import product
 from msmcanprog.dynamics.step import Step
@@ -51,26 +52,41 @@ class Slots(NamedTuple):
     """False where the slot is conditioned on: it updates the state probabilities, and adds nothing."""
 
 
-@partial(jax.jit, static_argnums=(0, 1, 2))
-def person_logliks(layout: Layout, rule: str, n_people: int, theta: Array, slots: Slots, person: Array) -> Array:
-    """Each person's log-likelihood, as one function that JAX can differentiate. The arguments come from a `Grid`."""
-
-    # Recomputing a chunk for its gradient keeps the memory of a large trial to that of one chunk.
-    @jax.checkpoint
-    def one_chunk(chunk: Slots) -> Array:
-        return slot_logliks(layout, rule, list(theta), chunk)
-
-    return jax.ops.segment_sum(lax.map(one_chunk, slots).ravel(), person.ravel(), n_people + 1)[:n_people]
+def arrivals(layout: Layout, slots: Slots) -> dict[int, bool | Array]:
+    """Whether people can arrive in each exact state. Every entry has a row of its own, so as a rule they cannot."""
+    return dict.fromkeys(layout.exact, False) | dict(zip(layout.entered_unseen, slots.unseen, strict=True))
 
 
-def slot_logliks(layout: Layout, rule: str, theta: Theta, chunk: Slots) -> Array:
-    """(position, lane): the log probability of each slot, given the earlier ones of the same person."""
+@dataclass(frozen=True)
+class Chain:
+    """The likelihood of a Markov model. Each slot is a step or, with `nodes`, a piece of the integral over onset."""
+
+    layout: Layout
+    rule: str
+    nodes: int | None = None
+
+    @property
+    def parameters(self) -> set[int]:
+        return self.layout.parameters
+
+    def chances(self, theta: Theta, slots: Slots) -> Sparse:
+        """The chance of crossing each slot from one state to another."""
+        layout, arrives = self.layout, arrivals(self.layout, slots)
+        across = layout, theta, slots.covariates, jnp.asarray(slots.start), jnp.asarray(slots.length)
+        if self.nodes or not layout.hazards:
+            return chances_by_onset(*across, arrives, self.nodes or 1)
+        return Step(*across, rule=self.rule, arrives=arrives).chances()
+
+    def __call__(self, theta: Theta, chunk: Slots) -> Array:
+        """By slot: its log probability, given the earlier ones of the same history."""
+        slots = jax.tree.map(lambda array: array.reshape(*array.shape[:-2], chunk.start.size), chunk)
+        moves = _observe(self.layout, theta, slots, self.chances(theta, slots))
+        return _along_lanes(self.layout, theta, slots, moves, chunk).ravel()
+
+
+def _along_lanes(layout: Layout, theta: Theta, slots: Slots, moves: Sparse, chunk: Slots) -> Array:
+    """(position, lane): multiply the slots' matrices along each history. `slots` are those of `chunk`, in one row."""
     shape = chunk.start.shape
-    slots = jax.tree.map(lambda array: array.reshape(*array.shape[:-2], chunk.start.size), chunk)
-    # Every entry into an exact state has a row of its own, so nobody arrives in one between rows.
-    arrives = dict.fromkeys(layout.exact, False) | dict(zip(layout.entered_unseen, slots.unseen, strict=True))
-    step = Step(layout, theta, slots.covariates, slots.start, slots.length, rule=rule, arrives=arrives)
-    moves = _observe(layout, theta, slots, step.chances())
     if layout.start is not None:
         initial = starting_chances(layout.start, theta, slots.covariates)
         for (source, target), entry in moves.items():
@@ -87,6 +103,8 @@ def _observe(layout: Layout, theta: Theta, slots: Slots, step: Sparse) -> Sparse
     """Follow each step by its exact event, its reading and its detection."""
     if layout.exact:
         rates = rates_at(layout, theta, slots.covariates, slots.event_time)
+        for pair in layout.separated:
+            accumulate(rates, pair, jnp.ones_like(slots.start))
         jumps = {pair: jnp.where(slots.event, rate, 0.0) for pair, rate in rates.items() if pair[1] in layout.exact}
         jumped = product(step, jumps)
         step = {pair: jnp.where(slots.event, 0.0, chance) for pair, chance in step.items()}

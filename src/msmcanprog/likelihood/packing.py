@@ -1,103 +1,39 @@
-"""Cutting the gaps between rows into steps, and packing the steps into chunks of one shape."""
+"""Packing the steps of many histories into chunks of one shape, so that one piece of compiled code serves them all."""
 
-from dataclasses import dataclass
-from numbers import Real
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from numpy.typing import NDArray
 
-from msmcanprog.base.arrays import Flags, Floats, Integers, expand
-from msmcanprog.base.errors import InputError, require_one_of
-from msmcanprog.dynamics.grid import cut_at, cut_times, event_times, split_evenly
+from msmcanprog.base.arrays import Integers, expand
+from msmcanprog.dynamics.grid import event_times
 from msmcanprog.likelihood.forward import Slots
+from msmcanprog.likelihood.gaps import Gaps, Steps
 from msmcanprog.model.layout import Layout
 
-RULES = ("accurate", "left")
-MOST_STEPS = 100_000_000
-MOST_STEPS_PER_PERSON = 100_000
+Held = NDArray[np.int32]
+"""(chunk, position, lane): the step that each slot holds, or -1 for padding."""
 
 
-class Gaps(NamedTuple):
-    """Stretches of time that each end in an observation, in order by person. See `Slots` for the fields."""
+class Histories(NamedTuple):
+    """By history: its first step, and how many it has."""
 
-    person: Integers
-    start: Floats
-    end: Floats
-    covariates: Floats
-    possible: Flags
-    readings: tuple[Floats | NDArray[np.int16], ...]
-    unseen: Flags
-    event: Flags
-    detects: Flags
-    counted: Flags
+    first: Integers
+    size: Integers
 
-    @property
-    def span(self) -> float:
-        """The time from the earliest start to the latest end."""
-        return float(self.end.max() - self.start.min())
-
-    def take(self, which: Integers) -> "Gaps":
-        return jax.tree.map(lambda array: array[..., which], self)
+    @classmethod
+    def of(cls, gaps: Gaps, steps: Steps) -> "Histories":
+        first = np.flatnonzero(np.diff(gaps.history[steps.gap], prepend=-1))
+        return cls(first, np.diff(first, append=len(steps.gap)))
 
 
-@dataclass(frozen=True)
-class Grid:
-    """All histories, cut into steps and packed. Every array has the chunks along its first axis."""
-
-    slots: Slots
-    person: NDArray[np.int32]
-    """(chunk, position, lane). Padding belongs to one person past the last."""
-    n_people: int
-    n_steps: int
-    rule: str
-    step: float | None
-    """None where the hazards need no grid."""
-
-
-def check_scheme(rule: str, step: float | None) -> None:
-    """Refuse a `rule` or a `step` that a user got wrong."""
-    require_one_of(rule, RULES, "Unknown rule")
-    if step is not None and not (isinstance(step, Real) and 0 < float(step) < np.inf):
-        raise InputError(f"The step must be a time above 0, not {step!r}.")
-
-
-def needs_grid(layout: Layout, rule: str) -> bool:
-    """Whether the likelihood depends on the length of the steps."""
-    return not layout.stepwise or (rule == "left" and any(h.family.cuts() for h in layout.hazards))
-
-
-def _steps(gaps: Gaps, layout: Layout, rule: str, step: float | None, splits: int) -> tuple[Integers, Floats, Floats]:
-    """Each step's gap, start and length."""
-    gap, start, length = cut_at(gaps.start, gaps.end, cut_times(layout, step or 0.0) if rule == "accurate" else [])
-    if step is None:
-        return gap, start, length
-
-    # The allowance keeps rounding from adding a step of no length.
-    counts = np.where(length > 0, np.maximum(np.ceil(length / step - 1e-9), 1) * splits, 1)
-    longest = np.bincount(gaps.person[gap], counts).max()
-    if counts.sum() > MOST_STEPS or longest > MOST_STEPS_PER_PERSON:
-        raise InputError(
-            f"A step of {step:g} gives {counts.sum():,.0f} steps, up to {longest:,.0f} for one person. The limits "
-            f"are {MOST_STEPS:,} and {MOST_STEPS_PER_PERSON:,}. Use a longer step, in the unit of the time column."
-        )
-    if rule == "accurate":
-        piece, start, length = split_evenly(start, length, counts)
-        return gap[piece], start, length
-    piece, rank = expand(counts.astype(np.intp))
-    whole = rank // splits
-    size = np.where(whole == counts[piece] // splits - 1, length[piece] - whole * step, step) / splits
-    return gap[piece], start[piece] + whole * step + rank % splits * size, size
-
-
-def _shape(sizes: Integers, like: Grid | None) -> tuple[int, int]:
+def _shape(sizes: Integers, like: tuple[int, ...] | None) -> tuple[int, int]:
     """The positions and lanes of a chunk, for histories with these numbers of steps.
 
     The shape comes from a short list, so that compiled code is reused, and leaves room for a grid twice as fine.
     """
-    if like is not None and sizes.max() <= like.person.shape[1]:
-        return like.person.shape[1], like.person.shape[2]
+    if like is not None and sizes.max() <= like[0]:
+        return like[0], like[1]
     positions = max(32, 1 << int(2 * sizes.max() - 1).bit_length())
     full_lanes = sizes.sum() / positions
     if full_lanes > 512 and positions <= 64:
@@ -129,40 +65,59 @@ def _pack(sizes: Integers, positions: int) -> tuple[Integers, Integers]:
     return lane, offset
 
 
-def build_grid(gaps: Gaps, layout: Layout, rule: str, step: float, splits: int = 1, like: Grid | None = None) -> Grid:
-    """Cut the gaps into steps no longer than `step`, and pack them into chunks.
-
-    `splits` divides every step further, however short. `like` lends the shape of its chunks, if they are long enough.
-    """
-    used_step = step if needs_grid(layout, rule) else None
-    gap, start, length = _steps(gaps, layout, rule, used_step, splits)
-    sizes = np.bincount(gaps.person[gap])
-    positions, lanes = _shape(sizes, like)
-    lane, offset = _pack(sizes, positions)
-    person, rank = expand(sizes)
-
-    # This is (chunk, position, lane): the step that each slot holds, or -1 for padding.
+def end_to_end(histories: Histories, like: tuple[int, ...] | None = None) -> Held:
+    """Lay histories end to end in lanes. `like` gives the positions and lanes to use, if those are long enough."""
+    positions, lanes = _shape(histories.size, like)
+    lane, offset = _pack(histories.size, positions)
+    first_slot = (lane // lanes * positions + offset) * lanes + lane % lanes
+    history, rank = expand(histories.size)
     held = np.full((lane.max() // lanes + 1, positions, lanes), -1, np.int32)
-    held[lane[person] // lanes, offset[person] + rank, lane[person] % lanes] = np.arange(len(gap))
-    real = held >= 0
-    of_gap = gap[held]
-    observed = real & np.append(gap[1:] != gap[:-1], True)[held]
+    held.ravel()[first_slot[history] + rank * lanes] = np.arange(len(rank))
+    return held
+
+
+def alike_in_length(sizes: Integers, members: Integers, worth_a_compile: int) -> list[tuple[int, Integers]]:
+    """Group these histories by length, for work that grows with its square. Each group comes with its positions.
+
+    A group joins a longer one unless the padding would add `worth_a_compile` pairs of pieces.
+    """
+    doubling = 1 << np.floor(np.log2(np.maximum(sizes[members], 4))).astype(int)
+    rounded = -(-np.maximum(sizes[members], 4) // (doubling // 2)) * (doubling // 2)
+    groups: list[tuple[int, Integers]] = []
+    for positions in np.unique(rounded)[::-1].tolist():
+        own = members[rounded == positions]
+        if groups and len(own) * (groups[-1][0] ** 2 - positions**2) < worth_a_compile:
+            groups[-1] = groups[-1][0], np.append(groups[-1][1], own)
+        else:
+            groups.append((positions, own))
+    return groups
+
+
+def side_by_side(histories: Histories, members: Integers, positions: int, lanes: int) -> Held:
+    """Give each of these histories a lane of its own."""
+    first, size = (np.pad(each[members], (0, -len(members) % lanes)).reshape(-1, 1, lanes) for each in histories)
+    rank = np.arange(positions)[:, None]
+    return np.where(rank < size, first + rank, -1).astype(np.int32)
+
+
+def slots_of(gaps: Gaps, layout: Layout, rule: str, steps: Steps, held: Held) -> Slots:
+    """What happens in each slot. Every array has the chunks along its first axis."""
+    real, of_gap = held >= 0, steps.gap[held]
+    observed = real & np.append(steps.gap[1:] != steps.gap[:-1], True)[held]
     event = observed & gaps.event[of_gap]
-    event_time = start[held] if rule == "left" else event_times(layout, gaps.end)[of_gap]
+    event_time = steps.start[held] if rule == "left" else event_times(layout, gaps.end)[of_gap]
     recorded = zip(layout.observations, gaps.readings, strict=True)
-    slots = Slots(
-        start=start[held],
-        length=np.where(real, length[held], 0.0),
+    return Slots(
+        start=steps.start[held],
+        length=np.where(real, steps.length[held], 0.0),
         # Hazards are evaluated in every slot. Where they go unused, the last time keeps them finite.
         event_time=np.where(event, event_time, gaps.end.max()),
-        covariates=np.moveaxis(gaps.covariates[:, of_gap], 0, 1),
-        possible=np.moveaxis(gaps.possible[:, of_gap] | ~observed, 0, 1),
+        covariates=np.ascontiguousarray(np.moveaxis(gaps.covariates.take(of_gap, axis=1), 0, 1)),
+        possible=np.ascontiguousarray(np.moveaxis(gaps.possible.take(of_gap, axis=1) | ~observed, 0, 1)),
         readings=tuple(np.where(observed, readings[of_gap], family.missing) for family, readings in recorded),
         unseen=np.moveaxis(gaps.unseen[:, of_gap], 0, 1),
         event=event,
         detects=observed & gaps.detects[of_gap],
-        first=~real | (rank[held] == 0),
+        first=~real | (np.diff(gaps.history[steps.gap], prepend=-1) != 0)[held],
         counted=real & gaps.counted[of_gap],
     )
-    owner = np.where(real, person[held], len(sizes)).astype(np.int32)
-    return Grid(slots, owner, len(sizes), len(gap), rule, used_step)

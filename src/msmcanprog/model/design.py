@@ -1,7 +1,7 @@
 """A model whose formulas have met data, so that every parameter has a name and a position."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -93,13 +93,11 @@ class Design:
         copy = move if isinstance(move, CopiedTransition) else None
         name = copy.original if copy else name
         predictor, lookup = self.predictors[name], self.blocks[name].lookup
-        if copy and copy.scaled:
-            predictor = replace(predictor, offsets=(self.predictors[copy.detected].intercept,))
         return Hazard(
             sources=space.indices(move.sources),
             targets=space.indices(move.targets),
-            family=move.hazard,
-            family_key=family_key(move.hazard),
+            family=move.family,
+            family_key=family_key(move.family),
             origin=move.origin,
             predictor=predictor,
             family_parameters=tuple(self.names.index(f"{name}.{own}") for own in move.hazard.parameters),
@@ -107,6 +105,8 @@ class Design:
             group_column=self.columns.index(Column(lookup, 0, False)) if lookup else None,
             cure=self.predictors[f"{copy.detected}.cured"] if copy and copy.curable else None,
             curable=copy.curable if copy else (),
+            ratio=self.predictors[copy.detected] if copy and copy.scaled else None,
+            state_clock=move.semi_markov,
         )
 
     def _layout(self) -> Layout:
@@ -131,7 +131,9 @@ class Design:
             unseen |= space.exact & (space.reachable @ space.given)
         exact, final = (frozenset(positions(mask)) for mask in (space.exact, space.final))
         misclassification = Misclassification(codes, misreadings)
-        return Layout(hazards, misclassification, markers, exact, positions(unseen), final, space.detection, start)
+        keeps_clock = frozenset(space.detected if spec.lead_time else ())
+        observed = misclassification, markers, exact, positions(unseen), final, space.detection
+        return Layout(hazards, *observed, start, keeps_clock)
 
     @property
     def ties(self) -> Floats:
@@ -162,15 +164,6 @@ class Design:
         if given and self.derived:
             ordered = self._probabilities.imposed(ordered)
         return ordered
-
-    def require_markov(self) -> None:
-        """Refuse a semi-Markov model, because the forward equations know only the present state and time."""
-        for name, move in self.model.spec.transitions.items():
-            if move.semi_markov:
-                raise InputError(
-                    f"transitions.{name} runs on the time since entering its state, which only simulation can follow. "
-                    "Simulate this model, or use a hazard of the time itself, with hidden phases if need be."
-                )
 
     def with_values(self, theta: Floats, names: Sequence[str] | None = None) -> Model:
         """The model at these values, remembering what its formulas learnt. `names` are all of them by default."""

@@ -30,6 +30,32 @@ class Hazard:
     cure: Predictor | None = None
     """If the last target is a cure: the log odds that someone bound for a `curable` target goes there instead."""
     curable: tuple[bool, ...] = ()
+    ratio: Predictor | None = None
+    """The log hazard ratio of screen detection, if that multiplies this hazard."""
+    state_clock: bool = False
+    """Whether it changes with the time since entering the state."""
+    entry_column: int | None = None
+    """The covariate column that holds that time of entry, where the data record it."""
+
+    @property
+    def hidden_clock(self) -> bool:
+        """Whether it runs from a time of entry that is not known, and must be integrated over."""
+        return self.state_clock and self.entry_column is None
+
+    @property
+    def _predictors(self) -> list[Predictor]:
+        return [each for each in (self.predictor, *self.shares, self.cure, self.ratio) if each]
+
+    @property
+    def parameters(self) -> set[int]:
+        """The positions in `theta` of all that it depends on."""
+        return set(self.family_parameters).union(*(each.parameters for each in self._predictors))
+
+    @property
+    def columns(self) -> set[int]:
+        """The covariate columns that it depends on."""
+        own = {column for column in (self.group_column, self.entry_column) if column is not None}
+        return own.union(*(each.columns for each in self._predictors))
 
 
 @dataclass(frozen=True)
@@ -55,6 +81,10 @@ class Layout:
     detection: Detection
     start: InitialStates | None
     """None if the model has no `[entry]`."""
+    keeps_clock: frozenset[int] = frozenset()
+    """The states whose clock runs on after a screen has found the cancer, as it does through a lead time."""
+    separated: tuple[tuple[int, int], ...] = ()
+    """The (from, to) moves whose hazards the likelihood has set apart. Here they happen just when a row says so."""
 
     @property
     def n_states(self) -> int:
@@ -66,6 +96,32 @@ class Layout:
         return (self.misclassification, *self.markers)
 
     @property
+    def parameters(self) -> set[int]:
+        """The positions in `theta` of all that it depends on."""
+        of_hazards = (hazard.parameters for hazard in self.hazards)
+        of_start = (odds.parameters for odds in (self.start.odds if self.start else ()))
+        return set[int]().union(*of_hazards, *of_start, *(each.positions for each in self.observations))
+
+    @property
+    def moves(self) -> list[tuple[int, int]]:
+        """The (from, to) pairs of states that a hazard joins."""
+        pairs = ((source, target) for each in self.hazards for source in each.sources for target in each.targets)
+        return list(dict.fromkeys(pairs))
+
+    @property
+    def hidden_moves(self) -> list[tuple[int, int]]:
+        """Those that can happen with no row to say when."""
+        return [move for move in self.moves if move[1] not in self.exact or move[1] in self.entered_unseen]
+
+    @property
+    def clocked(self) -> list[int]:
+        """The states in which it matters when people came, and the data do not say."""
+        return sorted({source for hazard in self.hazards if hazard.hidden_clock for source in hazard.sources})
+
+    def exits(self, state: int) -> list[Hazard]:
+        return [hazard for hazard in self.hazards if state in hazard.sources]
+
+    @property
     def stepwise(self) -> bool:
         """Whether every hazard is constant between its cuts, so that one step from each cut to the next is exact."""
-        return all(hazard.family.stepwise for hazard in self.hazards)
+        return all(hazard.family.stepwise and not hazard.hidden_clock for hazard in self.hazards)

@@ -93,6 +93,9 @@ def _unsuitable(spec: Spec, space: StateSpace, roles: Roles) -> Iterator[str]:
                 break
         if sources @ roles.undiagnosed and targets @ roles.cancer_death:
             yield f"transitions.{name}: under [lead_time], nobody dies of the cancer before symptoms. Mend 'from'."
+        if move.n_phases > 1 and targets @ roles.cancer_death:
+            mend = 'Use hazard = "gamma" with clock = "state".'
+            yield f"transitions.{name}.phases: under [lead_time], the wait for a cancer death can have none. {mend}"
         if any(targets @ cause and not (targets <= cause).all() for cause in (roles.cancer_death, other_deaths)):
             yield f"transitions.{name}: under [lead_time], give each cause of death a transition of its own."
 

@@ -13,7 +13,7 @@ from jax import Array
 from numpy.polynomial import legendre
 
 from msmcanprog.base.arrays import Floats
-from msmcanprog.model.hazards import HazardFamily, Values, register_hazard
+from msmcanprog.model.hazards import HazardFamily, Values
 
 
 def _quadrature(size: int) -> tuple[Floats, Floats, Floats]:
@@ -56,7 +56,6 @@ class _SinceFirstLesion:
         return jnp.exp(-self.first) + self.weights @ self.free + 1e-300
 
 
-@register_hazard
 class LesionHazard(HazardFamily):
     name = "lesions"
     parameters = positive = ("first_shape", "first_scale", "extra_rate", "conversion_shape", "conversion_scale")

@@ -7,8 +7,8 @@ States, codes, parameters and covariate columns are all indices here.
 import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from dataclasses import dataclass, replace
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -27,6 +27,15 @@ class ObservationFamily(ABC):
 
     missing: ClassVar[np.generic]
     """The reading of a row at which this was not recorded."""
+
+    @property
+    @abstractmethod
+    def positions(self) -> set[int]:
+        """The positions in `theta` of its parameters."""
+
+    @abstractmethod
+    def with_phases(self, state_of: Sequence[int]) -> Self:
+        """The same family for a longer list of states, each of which is read as its entry in `state_of` is."""
 
     @abstractmethod
     def log_likelihood(self, state: int, readings: Readings, theta: Theta, covariates: Covariates) -> Numbers:
@@ -77,6 +86,17 @@ class Misclassification(ObservationFamily):
     missing = np.int16(-1)
     state_codes: tuple[int, ...]
     misreadings: tuple[Misreading, ...]
+
+    @property
+    def positions(self) -> set[int]:
+        return {position for each in self.misreadings for position in each.predictor.parameters}
+
+    def with_phases(self, state_of: Sequence[int]) -> Self:
+        misreadings = tuple(
+            each._replace(states=tuple(phase for phase, state in enumerate(state_of) if state in each.states))
+            for each in self.misreadings
+        )
+        return replace(self, state_codes=tuple(self.state_codes[state] for state in state_of), misreadings=misreadings)
 
     def codes(self, state: int) -> list[int]:
         """The codes that `state` can be read as, with the correct one first."""
@@ -147,6 +167,15 @@ class Marker(ObservationFamily):
     @abstractmethod
     def start(self, values: Floats) -> dict[str, float]:
         """Starting values for a fit, from the values on rows that were read as the state."""
+
+    @property
+    def positions(self) -> set[int]:
+        measured = [predictor for predictor in self.predictors if predictor]
+        own = {each.intercept + 1 + rank for each in measured for rank in range(len(self.parameters))}
+        return own.union(*(each.parameters for each in measured))
+
+    def with_phases(self, state_of: Sequence[int]) -> Self:
+        return replace(self, predictors=tuple(self.predictors[state] for state in state_of))
 
     def _parameters(self, predictor: Predictor, theta: Theta, covariates: Covariates) -> dict[str, Numbers]:
         """One state's parameters by name. In `theta`, the family's own come straight after the intercept."""

@@ -37,6 +37,8 @@ class ParameterBlock:
     """If its hazard's table differs by group: where each person's group comes from."""
     is_ratio: bool = False
     """Whether it is the hazard ratio of a screen-detected state, which multiplies hazards and is not one itself."""
+    accelerated: bool = False
+    """Whether its covariates speed up time, and do not multiply the hazard."""
 
     @property
     def sources(self) -> list[CovariateSource]:
@@ -62,6 +64,13 @@ class ParameterBlock:
         return f"{self.prefix}.{'rate' if self.kind == 'hazard' else 'probability'}"
 
     @property
+    def effect(self) -> str:
+        """What the exponential of a covariate's parameter is."""
+        if self.kind != "hazard":
+            return "odds ratio"
+        return "acceleration factor" if self.accelerated else "hazard ratio"
+
+    @property
     def intercept(self) -> str:
         return f"{self.prefix}.{self.terms[0]}"
 
@@ -82,7 +91,9 @@ def blocks(spec: Spec) -> Iterator[ParameterBlock]:
         own, positive = tuple(family.parameters), tuple(family.positive)
         table = family if isinstance(family, Tabulated) and family.matched else None
         lookup = CovariateSource(f"transitions.{name}.table", table) if table else None
-        yield ParameterBlock(name, "hazard", move.covariates, states, own, positive, lookup)
+        yield ParameterBlock(
+            name, "hazard", move.covariates, states, own, positive, lookup, accelerated=move.accelerated
+        )
         for target in move.targets[1:]:
             yield ParameterBlock(f"{name}.{target}", "share", move.share_covariates, states)
     for detected in dict.fromkeys(copy.detected for copy in copies):

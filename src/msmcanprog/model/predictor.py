@@ -20,13 +20,14 @@ class Predictor:
     intercept: int
     effects: tuple[int, ...] = ()
     columns: tuple[int, ...] = ()
-    offsets: tuple[int, ...] = ()
-    """Further parameters that are added as they are, such as a log hazard ratio."""
 
     def __call__(self, theta: Theta, covariates: Covariates) -> Numbers:
-        terms = [theta[offset] for offset in self.offsets]
-        terms += [theta[effect] * covariates[column] for effect, column in zip(self.effects, self.columns, strict=True)]
+        terms = [theta[effect] * covariates[column] for effect, column in zip(self.effects, self.columns, strict=True)]
         return sum(terms, theta[self.intercept])  # type: ignore[return-value]
+
+    @property
+    def parameters(self) -> tuple[int, ...]:
+        return (self.intercept, *self.effects)
 
 
 def log_shares(log_odds: Sequence[Numbers]) -> list[Numbers]:

@@ -10,8 +10,10 @@ from typing import Annotated, Any, ClassVar, Literal, NamedTuple, Self, TypeVar
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 
 from msmcanprog.base.errors import InputError, require_one_of
-from msmcanprog.model.hazards import HazardFamily, check_family, family_named, option_names, options_of
+from msmcanprog.model.accelerated import Accelerated, Erlang
+from msmcanprog.model.hazards import HazardFamily, option_names, options_of
 from msmcanprog.model.observations import marker_family
+from msmcanprog.model.registry import check_family, family_named
 from msmcanprog.model.tabulated import RelativeSurvival
 from msmcanprog.tables.dates import DAYS_IN_A_YEAR
 
@@ -52,7 +54,7 @@ Probability = Annotated[Number, Field(ge=0, le=1)]
 Code = Annotated[int | float | str, BeforeValidator(_code)]
 Switch = Annotated[bool, Field(strict=True)]
 
-MOST_STATES, MOST_TRANSITIONS = 60, 300
+MOST_STATES, MOST_TRANSITIONS, MOST_PHASES = 60, 300, 12
 
 
 class Section(BaseModel):
@@ -144,6 +146,7 @@ class Transition(Section):
     hazard: HazardFamily
     origin: Number = 0.0
     clock: Literal["time", "state"] | None = None
+    phases: Annotated[int, Field(strict=True, ge=1, le=MOST_PHASES)] | None = None
     covariates: str | None = None
     share_covariates: str | None = None
 
@@ -166,14 +169,28 @@ class Transition(Section):
         return {**given, "hazard": family(**{key: given[key] for key in options if key in given})}
 
     @property
+    def n_phases(self) -> int:
+        return self.phases or 1
+
+    @property
+    def family(self) -> HazardFamily:
+        """The family to compute with. Several phases in a row add up to an Erlang wait."""
+        return Erlang(self.n_phases) if self.n_phases > 1 else self.hazard
+
+    @property
+    def accelerated(self) -> bool:
+        """Whether the covariates speed up time, and do not multiply the hazard."""
+        return isinstance(self.family, Accelerated)
+
+    @property
     def state_clock(self) -> bool:
         """Whether the hazard runs on the time since entering the state."""
-        return self.clock == "state" or isinstance(self.hazard, RelativeSurvival)
+        return self.clock == "state" or self.n_phases > 1 or isinstance(self.hazard, RelativeSurvival)
 
     @property
     def semi_markov(self) -> bool:
         """Whether the rate changes with the time since entering the state, so that the state alone does not give it."""
-        return self.state_clock and self.hazard.name != "exponential"
+        return self.state_clock and self.family.name != "exponential"
 
 
 class LeadTime(Section):

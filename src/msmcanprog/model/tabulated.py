@@ -12,7 +12,7 @@ from jax import Array
 from msmcanprog.base.arrays import Floats, Integers
 from msmcanprog.base.errors import InputError, listing, suggest
 from msmcanprog.model.formulas import CovariateValues
-from msmcanprog.model.hazards import HazardFamily, Values, register_hazard
+from msmcanprog.model.hazards import HazardFamily, Values
 from msmcanprog.tables import cells
 from msmcanprog.tables.read import Table, TableSource, read_table
 
@@ -91,12 +91,24 @@ class Tabulated(HazardFamily):
             rows.append(self.groups.index(key))
         return np.array(rows, float)[inverse]
 
+    def _piece_at(self, t: Array) -> Array:
+        return jnp.maximum(jnp.searchsorted(self.starts, t, side="right", method="scan_unrolled") - 1, 0)
+
     def hazard(self, t: Array, p: Values) -> Array:
-        piece = jnp.maximum(jnp.searchsorted(self.starts, t, side="right", method="scan_unrolled") - 1, 0)
-        return jnp.asarray(self.rates)[jnp.asarray(p.get("group", 0), int), piece]
+        return jnp.asarray(self.rates)[jnp.asarray(p.get("group", 0), int), self._piece_at(t)]
 
     def integral(self, t: Array, length: Array, p: Values) -> Array:
         return length * self.hazard(t + length / 2, p)
+
+    def _any_integral(self, t: Array, length: Array, p: Values) -> Array:
+        totals = np.cumsum(np.pad(self.rates[:, :-1] * np.diff(self.starts), ((0, 0), (1, 0))), axis=1)
+
+        def up_to(time: Array) -> Array:
+            piece = self._piece_at(time)
+            before = jnp.asarray(totals)[jnp.asarray(p.get("group", 0), int), piece]
+            return before + (time - jnp.asarray(self.starts)[piece]) * self.hazard(time, p)
+
+        return up_to(t + length) - up_to(t)
 
     def cuts(self) -> Sequence[float]:
         return self.starts[1:].tolist()
@@ -121,7 +133,6 @@ def _selected(table: Table, where: Mapping[str, object]) -> Table:
     return table
 
 
-@register_hazard
 class LifeTable(Tabulated):
     name = "life_table"
     time_column, value_column = "age", "qx"
@@ -143,7 +154,6 @@ class LifeTable(Tabulated):
         return times, -np.log(np.maximum(1 - values, _LEAST_SURVIVAL))
 
 
-@register_hazard
 class RelativeSurvival(Tabulated):
     name = "relative_survival"
     time_column, value_column = "time", "survival"

@@ -1,14 +1,15 @@
 """What the keys of a model must satisfy together."""
 
+import math
 from collections.abc import Iterator
 from itertools import product
 
 from msmcanprog.base.errors import InputError, listing, suggest
+from msmcanprog.model.families import Piecewise, Spline
 from msmcanprog.model.formulas import variables
-from msmcanprog.model.hazards import Piecewise, Spline
 from msmcanprog.model.lesions import LesionHazard
 from msmcanprog.model.parameters import RATES, blocks
-from msmcanprog.model.schema import Section, Spec
+from msmcanprog.model.schema import MOST_PHASES, Section, Spec
 from msmcanprog.model.states import StateSpace
 from msmcanprog.model.tabulated import LifeTable, Tabulated
 from msmcanprog.tables.cells import code_key
@@ -19,7 +20,7 @@ def validate(spec: Spec) -> None:
     _refuse(_unknown_states(spec), _clashing_names(spec), _clashing_codes(spec), _bad_transitions(spec))
     space = StateSpace(spec)
     _refuse(_bad_misclassification(spec, space), _bad_observation(spec, space), _bad_entry(spec, space))
-    _refuse(_bad_lesions(spec, space))
+    _refuse(_bad_lesions(spec, space), _bad_phases(spec))
     _check_formulas(spec)
 
 
@@ -135,6 +136,20 @@ def _bad_transitions(spec: Spec) -> Iterator[str]:
             yield f"{key}.origin: breaks, knots and tables give times as the data do. Remove 'origin'."
         if transition.clock and isinstance(transition.hazard, Tabulated):
             yield f"{key}.clock: a {transition.hazard.name} has its own. Remove 'clock'."
+        if transition.phases and (transition.hazard.name != "exponential" or transition.clock == "time"):
+            yield f"{key}.phases: phases give the wait its shape, at one constant rate. Remove 'hazard' and 'clock'."
+
+
+def _bad_phases(spec: Spec) -> Iterator[str]:
+    for state in spec.states:
+        clocked = {name: move for name, move in spec.transitions.items() if state in move.sources and move.semi_markov}
+        counts = [move.n_phases for move in clocked.values()]
+        if max(counts, default=1) > 1 and 1 in counts:
+            fault = f"'{state}' has phases, so no other way out of it can run on its clock"
+            yield f"transitions.{list(clocked)[counts.index(1)]}: {fault}. Give this one 'phases' too."
+        elif math.prod(counts) > MOST_PHASES:
+            fault = f"the phases of {listing(clocked)} multiply to {math.prod(counts)}"
+            yield f"states.{state}: {fault}, and the limit is {MOST_PHASES}. Use fewer."
 
 
 def _bad_misclassification(spec: Spec, space: StateSpace) -> Iterator[str]:

@@ -5,6 +5,7 @@ import numpy as np
 from msmcanprog.base.arrays import Flags, Floats, Integers
 from msmcanprog.base.errors import InputError, naming_file
 from msmcanprog.model import formulas
+from msmcanprog.model.clocks import refuse_unfittable_clocks
 from msmcanprog.model.design import Design
 from msmcanprog.model.model import Model
 from msmcanprog.model.parameters import ParameterBlock, blocks
@@ -84,6 +85,6 @@ def encode_rows(model: Model, rows: Rows, paths: PossiblePaths, problems: Proble
     _warn_of_clocks(model, rows, problems)
     design = Design(model, encodings)
     with model.naming_file():
-        design.require_markov()
+        refuse_unfittable_clocks(model.space, design.layout)
     columns = [matrices[column.source][:, column.term] for column in design.columns]
     return design, np.array(columns).reshape(len(columns), len(rows))

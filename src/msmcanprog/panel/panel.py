@@ -8,16 +8,20 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from msmcanprog.base.arrays import Flags, Floats
+from msmcanprog.base.arrays import Flags, Floats, Integers, positions
 from msmcanprog.base.errors import InputError
-from msmcanprog.likelihood.packing import Gaps
+from msmcanprog.likelihood.gaps import Gaps
+from msmcanprog.model.clocks import clocks_of, with_entry_columns
 from msmcanprog.model.design import Design
+from msmcanprog.model.layout import Layout
 from msmcanprog.model.model import Model
 from msmcanprog.model.observations import Misclassification
+from msmcanprog.model.phases import with_phases
 from msmcanprog.model.units import require_years
 from msmcanprog.panel import histories
 from msmcanprog.panel.covariates import covariate_rows, encode_rows
 from msmcanprog.panel.dates import with_ages
+from msmcanprog.panel.entry_times import EntryTimes, check_entry_times, entry_times
 from msmcanprog.panel.missing import mend_missing
 from msmcanprog.panel.positives import end_at_positive_screens, refuse_false_positives_with_detection
 from msmcanprog.panel.problems import Problem, Problems
@@ -100,35 +104,79 @@ class Panel:
         return (codes, *(self.rows.covariates[each.column].to_numpy(float) for each in self.design.layout.markers))
 
     @cached_property
+    def phased(self) -> tuple[Layout, list[int]]:
+        """The design's layout with a state for each phase, and by phase the state that it belongs to."""
+        layout, state_of = with_phases(self.design.layout)
+        return layout, list(state_of)
+
+    @cached_property
+    def entered(self) -> dict[int, EntryTimes]:
+        """By state whose clock is recorded: when people entered it."""
+        model = self.design.model
+        states = positions(clocks_of(model.space).recorded)
+        return {state: entry_times(model, self.rows, self.path, state) for state in states}
+
+    @cached_property
+    def layout(self) -> Layout:
+        """What the likelihood and the filter compute with: it has the phases, and reads `entered` from the columns."""
+        return with_entry_columns(self.phased[0], list(self.entered), len(self.design.columns))
+
+    def gap_columns(self, covariates: Floats, part: slice = slice(None)) -> Floats:
+        """(column, row): what holds in the gap before each row, and for its reading. The times of entry come last."""
+        own_row = np.array([column.own_row for column in self.design.columns], bool)
+        columns = np.where(own_row[:, None], covariates[:, part], covariates[:, covariate_rows(self.rows)[part]])
+        # An entry time is unknown only where the history rules the state out, so any finite one will do.
+        entered = [np.fmin(each.before[part], self.path.since[part]) for each in self.entered.values()]
+        return np.vstack([columns, *entered])
+
+    @cached_property
     def gaps(self) -> Gaps:
         """The histories as the likelihood takes them. Rows that follow a final state say nothing, and are left out."""
-        rows, paths, model = self.rows, self.path, self.design.model
-        space = model.space
-        own_row = np.array([column.own_row for column in self.design.columns], bool)
-        gaps = Gaps(
-            person=np.cumsum(rows.first) - 1,
-            start=paths.since,
-            end=rows.time,
-            covariates=np.where(own_row[:, None], self.covariates, self.covariates[:, covariate_rows(rows)]),
-            possible=self.possible,
-            readings=self.readings,
-            unseen=paths.unrecorded.T[list(self.design.layout.entered_unseen)],
-            event=paths.event,
-            detects=space.detects[rows.code],
-            counted=~rows.first | (model.spec.entry is not None),
-        )
-        informative = rows.first | (paths.before & ~space.final).any(axis=1)
-        if space.given is None:
-            return gaps.take(np.flatnonzero(informative))
+        informative = self.rows.first | (self.path.before @ ~self.design.model.space.final)
+        return self.gaps_of(np.flatnonzero(informative), self.gap_columns(self.covariates)[:, informative])
+
+    def gaps_of(self, which: Integers, columns: Floats, hindsight: bool = True) -> Gaps:
+        """The gaps before these rows, which have these `gap_columns`. Each history must have its first row.
+
+        Without `hindsight`, a state counts as possible if the earlier rows allow it.
+        """
+        rows, paths, model, state_of = self.rows, self.path, self.design.model, self.phased[1]
+        space, first = model.space, rows.first[which]
         # Left truncation: reaching the first row in one of `given` is a gap of its own, conditioned on.
-        copies = np.repeat(np.arange(len(rows)), np.where(rows.first, 2, informative))
-        gaps = gaps.take(copies)
-        entering = np.flatnonzero(np.diff(copies) == 0)
-        gaps.start[entering + 1] = gaps.end[entering]
-        gaps.possible[:, entering], gaps.unseen[:, entering] = space.given[:, None], True
-        for family, readings in zip(self.design.layout.observations, gaps.readings, strict=True):
-            readings[entering] = family.missing
-        gaps.detects[entering] = gaps.counted[entering] = False
+        copies = np.repeat(np.arange(len(which)), 1 + (first & (space.given is not None)))
+        row, entering = which[copies], np.flatnonzero(np.diff(copies) == 0)
+        person = (np.cumsum(first) - 1)[copies]
+
+        def by_phase(table: Flags) -> Flags:
+            return np.ascontiguousarray(table.take(row, axis=0).T[state_of])
+
+        gaps = Gaps(
+            person=person,
+            history=person,
+            row=row,
+            start=paths.since[row],
+            end=rows.time[row],
+            covariates=columns.take(copies, axis=1),
+            possible=by_phase(self.possible.T),
+            readings=tuple(each[row] for each in self.readings),
+            unseen=by_phase(paths.unrecorded)[list(self.layout.entered_unseen)],
+            event=paths.event[row],
+            detects=space.detects[rows.code[row]],
+            counted=~rows.first[row] | (model.spec.entry is not None),
+            before=by_phase(paths.before),
+            during=by_phase(paths.during if hindsight else paths.foreseen_during),
+            at=by_phase(paths.at if hindsight else paths.foreseen_at),
+        )
+        if model.spec.entry is None:
+            gaps.possible[space.size :, rows.first[row]] = False  # Whoever begins in a state is in its first phase.
+        if space.given is not None:
+            gaps.start[entering + 1], gaps.during[:, entering + 1] = gaps.end[entering], False
+            given = space.given[state_of, None]
+            gaps.possible[:, entering] = gaps.at[:, entering] = gaps.before[:, entering + 1] = given
+            gaps.unseen[:, entering] = True
+            for family, readings in zip(self.layout.observations, gaps.readings, strict=True):
+                readings[entering] = family.missing
+            gaps.detects[entering] = gaps.counted[entering] = False
         return gaps
 
 
@@ -149,12 +197,16 @@ def examine(
         rows = all_rows = read_rows(model, table, problems, cluster)
         require_years(model.spec, rows.time.max(initial=0))
         rows = end_at_positive_screens(model, rows, problems)
-        rows = rows.take(~rows.anywhere(histories.check_times(model, rows, problems)))
+        if (at_fault := histories.check_times(model, rows, problems)).any():
+            rows = rows.take(~rows.anywhere(at_fault))
         paths = histories.possible_paths(model, rows)
         if (at_fault := histories.check_histories(model, rows, paths, problems)).any():
             rows = rows.take(~rows.anywhere(at_fault))
             paths = histories.possible_paths(model, rows)
         rows, paths = mend_missing(model, rows, paths, problems)
+        if (at_fault := check_entry_times(model, rows, paths, problems)).any():
+            rows = rows.take(~rows.anywhere(at_fault))
+            paths = histories.possible_paths(model, rows)
         if len(rows):
             histories.warn_of_assumptions(model, rows, paths, problems)
             if fitting:

@@ -25,8 +25,12 @@ def hazards(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     require(table, ("transition", "to", "time"), "hazards")
     branching = table.groupby("transition")["to"].transform("nunique") > 1
     table = table.assign(transition=table["transition"].where(~branching, table["transition"] + " to " + table["to"]))
-    table = table[table["estimate"] > 0]
-    ax = bands(axes(ax, "Time", "Hazard"), table, "time", ["transition", "row"])
+    table, label = table[table["estimate"] > 0], "Time"
+    if "clock" in table and (since_entry := table["clock"] == "state").all():
+        label = "Time since entering the state"
+    elif "clock" in table:
+        table = table.assign(transition=table["transition"].mask(since_entry, table["transition"] + " (since entry)"))
+    ax = bands(axes(ax, label, "Hazard"), table, "time", ["transition", "row"])
     ax.set_yscale("log")
     # A band that the data hardly bound, or a hazard that starts from 0, would flatten all the rest.
     low, high = ax.get_ylim()

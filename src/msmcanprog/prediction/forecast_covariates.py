@@ -40,18 +40,18 @@ def _encoded(design: Design, source: CovariateSource, frame: pd.DataFrame, width
     return values
 
 
-def foreseen_covariates(panel: Panel, onward: bool = False) -> tuple[Floats, Flags, Flags]:
+def foreseen_covariates(panel: Panel, onward: Flags | None = None) -> tuple[Floats, Flags, Flags]:
     """(column, row) values; the rows whose reading lacks some; and the rows that lack some for the time after them.
 
-    `onward` asks for all the time after each row, and not just up to the next.
+    `onward` asks for all the time after each row, and not just up to the next, from these (row, state) possibilities.
     """
     design, rows, filled = panel.design, panel.rows, filled_covariates(panel)
     model, columns = design.model, panel.covariates.copy()
     lacking_at_reading, lacking_after = np.zeros((2, len(rows)), bool)
     for block in design.blocks.values():
         wanted = needed(model, block, rows, panel.path, hindsight=False)
-        if onward and block.kind in RATES:
-            wanted = panel.path.after @ model.space.reachable @ model.space.mask(block.states)
+        if onward is not None and block.kind in RATES:
+            wanted = onward @ model.space.reachable @ model.space.mask(block.states)
         wanted = wanted & ~needed(model, block, rows, panel.path)
         for source in block.sources if wanted.any() else ():
             frame = filled[list(source.variables)]

@@ -7,10 +7,10 @@ import pandas as pd
 from jax import Array
 
 from msmcanprog.base.arrays import Flags, Floats, Integers, by_rank, in_numpy
-from msmcanprog.dynamics.grid import cut_at, event_times, time_grid
+from msmcanprog.base.graph import adjacency
+from msmcanprog.dynamics.grid import cut_again, cut_at, cuts_since_entry, event_times, time_grid
 from msmcanprog.dynamics.rates import rates_at
 from msmcanprog.dynamics.step import Step, dense
-from msmcanprog.model.design import Design
 from msmcanprog.model.layout import Layout
 from msmcanprog.optimize.compiling import quick_jit
 
@@ -45,7 +45,7 @@ class GapSteps:
 
     def __init__(
         self,
-        design: Design,
+        layout: Layout,
         theta: Floats,
         stretches: tuple[Floats, Floats],
         grid: Floats,
@@ -61,28 +61,30 @@ class GapSteps:
         """
         self.stretch, self.start, self.length = cut_at(*stretches, grid)
         if unobserved is not None and unobserved.any():
-            stretch, start, length = cut_at(*stretches, time_grid(design.layout, grid[0], grid[-1], _COARSE_CELLS))
+            stretch, start, length = cut_at(*stretches, time_grid(layout, grid[0], grid[-1], _COARSE_CELLS))
             order = np.flatnonzero(np.append(~unobserved[self.stretch], unobserved[stretch]))
             stretch = np.append(self.stretch, stretch)
             order = order[np.argsort(stretch[order], kind="stable")]
             self.start, self.length = np.append(self.start, start)[order], np.append(self.length, length)[order]
             self.stretch = stretch[order]
+        since_entry = cuts_since_entry(layout, float(np.diff(grid).max(initial=0)), covariates)
+        self.stretch, self.start, self.length = cut_again(self.stretch, self.start, self.length, since_entry)
         self.counts = np.bincount(self.stretch)
         self.last = np.cumsum(self.counts) - 1
         end = self.start + self.length
         end[self.last] = stretches[1]
-        end = event_times(design.layout, end)
+        end = event_times(layout, end)
 
-        used = [index for index, column in enumerate(design.columns) if not column.own_row]
+        used = sorted(set().union(*(hazard.columns for hazard in layout.hazards)))
         profile = _distinct([*covariates[used], *arrives])[0][self.stretch]
         self.kind, first = _distinct([profile, self.start, self.length])
-        kept = design.model.space.adjacent if kept is None else kept
+        kept = adjacency(layout.n_states, layout.moves) if kept is None else kept
         results = []
         for begin in range(0, len(first), _BATCH):
             these = first[np.minimum(begin + np.arange(_BATCH), len(first) - 1)]
             stretch = self.stretch[these]
             inputs = covariates[:, stretch], self.start[these], self.length[these], end[these], arrives[:, stretch]
-            results.append(in_numpy(_matrices, design.layout, theta, kept, *inputs))
+            results.append(in_numpy(_matrices, layout, theta, kept, *inputs))
         self.chances, self.entries, self.rates_at_end = (
             np.concatenate([np.moveaxis(part, -1, 0) for part in parts]) for parts in zip(*results, strict=True)
         )

@@ -79,7 +79,8 @@ class Predictions(BaseResult):
 
     Every table has an `estimate`, its standard error `se`, and a 95% interval from `lower` to `upper`. A model that
     is not a fit has no uncertainty, so its `se` is 0 and it has no interval. `row` is the label of the row of
-    covariates, or 'average'. Times and rates are in the model's unit of time.
+    covariates, or 'average'. Times and rates are in the model's unit of time. Where a state has a clock of its own,
+    people who are in it at `since` are taken to have just entered it.
 
     Attributes
     ----------
@@ -151,6 +152,9 @@ class Predictions(BaseResult):
 
     def hazards(self, times: ArrayLike) -> pd.DataFrame:
         """Give the rate of each transition to each of its targets.
+
+        For a hazard on a state's own clock, `time` is the time since entering the state. A model that has one gets a
+        further column, `clock`, which is 'state' for those and 'time' for the others.
 
         Parameters
         ----------
@@ -419,6 +423,8 @@ class Predictions(BaseResult):
     def ratios(self) -> pd.DataFrame:
         """Give the hazard ratio or odds ratio for one unit of each covariate's term, and that of screen detection.
 
+        In a gamma, log-normal or log-logistic hazard, and with phases, it is the factor by which time is speeded up.
+
         Returns
         -------
         pandas.DataFrame
@@ -427,7 +433,7 @@ class Predictions(BaseResult):
         """
         names, every = list(self._model.parameters), list(blocks(self._model.spec))
         found = [
-            (names.index(name), block.prefix, term, "hazard ratio" if block.kind == "hazard" else "odds ratio")
+            (names.index(name), block.prefix, term, block.effect)
             for block in every
             for name in names
             if _owner(self._model, name) == block.prefix

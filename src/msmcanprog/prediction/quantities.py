@@ -25,6 +25,7 @@ from msmcanprog.model.schema import CopiedTransition
 from msmcanprog.model.units import require_years
 from msmcanprog.model.validate import too_early_for_tables
 from msmcanprog.optimize.derivatives import carrying
+from msmcanprog.prediction.clocked import ClockedPeople
 from msmcanprog.prediction.people import CovariateProfiles
 from msmcanprog.prediction.unscreened import CHANCE, ENTRIES, TIME, UnscreenedPeople
 from msmcanprog.tables.read import Table
@@ -70,18 +71,25 @@ def state_mask(model: Model, states: States) -> Flags:
     return model.space.mask((*names, *phases))
 
 
+def require_death_with_cancer(model: Model, roles: Roles) -> None:
+    if not (roles.preclinical @ model.space.adjacent & roles.dead).any():
+        raise InputError("Overdiagnosis needs a model in which people can die with a preclinical cancer.")
+
+
 def _keys(**axes: ArrayLike) -> pd.DataFrame:
     return pd.MultiIndex.from_product(list(axes.values()), names=list(axes)).to_frame(index=False)
 
 
 @carrying()
 def _hazards(layout: Layout, theta: Array, columns: Array, times: Array) -> Array:
-    """(profile, branch, time)"""
+    """(profile, branch, time). For a hazard on a state's own clock, the times are those since entering the state."""
     covariates, when = jnp.repeat(columns, len(times), axis=1), jnp.tile(times, columns.shape[1])
     rates = [
         rate.reshape(-1, len(times))
         for hazard in layout.hazards
-        for rate in branch_rates(hazard, list(theta), covariates, baseline_at(hazard, list(theta), covariates, when))
+        for rate in branch_rates(
+            hazard, list(theta), covariates, baseline_at(hazard, list(theta), covariates, when, 0 * when)
+        )
     ]
     return jnp.stack(rates, axis=1)
 
@@ -130,7 +138,8 @@ class Quantities:
             raise InputError(f"The model has no [entry]. Give 'start': one of {listing(self.names)}.")
         state = None if start is None else int(state_mask(self.model, start).argmax())
         kinds = (*(NATURAL_HISTORY if start is None else RATES), *also)
-        return UnscreenedPeople(CovariateProfiles(self.model, self.table, kinds)), state, float(first[0])
+        profiles = CovariateProfiles(self.model, self.table, kinds)
+        return (ClockedPeople if profiles.design.layout.clocked else UnscreenedPeople)(profiles), state, float(first[0])
 
     def hazards(self, times: Floats) -> Quantity:
         profiles = CovariateProfiles(self.model, self.table, RATES)
@@ -140,6 +149,8 @@ class Quantities:
         shown = [i for i, (_, move, _) in enumerate(branches) if not isinstance(move, CopiedTransition) or move.scaled]
         rows = [(branches[i][0], branches[i][2], time) for i in shown for time in times]
         keys = pd.DataFrame(rows, columns=["transition", "to", "time"])
+        if layout.clocked:
+            keys["clock"] = np.repeat(["state" if branches[i][1].semi_markov else "time" for i in shown], len(times))
         return Quantity(profiles, keys, lambda v: (_hazards(layout, profiles.theta(v), columns, times)[:, shown], 1.0))
 
     def _read(self, profiles: CovariateProfiles, times: Floats) -> Callable[[Floats], Floats]:
@@ -248,6 +259,7 @@ class Quantities:
         # This is (branch, from, to), and marks where each branch of each hazard begins a cancer.
         onsets = np.array([np.outer(self.space.mask(s), self.space.mask((t,))) for s, t in moves], float)
         onsets *= np.outer(~roles.preclinical, roles.preclinical)
+        onset_moves: Flags = onsets.sum(axis=0) > 0
         sources, targets = onsets.any(axis=(0, 2)), np.flatnonzero(onsets.any(axis=(0, 1)))
         simple = len(targets) == 1 and not averaged
         if not len(targets):
@@ -256,12 +268,19 @@ class Quantities:
         dated = not simple and self.model.spec.entry is not None and self.model.spec.entry.at is not None
         if sources.sum() > 1 and len(targets) > 1 and not dated:
             raise InputError("Cancers begin from several states, whose shares need entry.at. Use `passage_time`.")
+        clocked = [move for move in self.model.spec.transitions.values() if move.semi_markov]
+        if not (simple or dated) and any(onset_moves[pair] for pair in self.space.pairs(clocked)):
+            raise InputError(
+                "Onset runs on a state's own clock, so weighing onsets needs entry.at. Use `passage_time`."
+            )
         course, _, since = self._begin(None if dated else self.names[targets[0]], None if dated else times.min(), times)
         kept = course.everything & np.outer(roles.with_cancer, deaths | ~roles.dead)
 
         def parts(values: Floats) -> Parts:
             entering = np.tile(np.eye(self.space.size)[targets[0]], (len(course.profiles), len(times), 1))
-            if not simple:
+            if dated and isinstance(course, ClockedPeople):
+                entering = course.entry_rates(values, since, times, onset_moves)
+            elif not simple:
                 at_risk = np.ones_like(entering)
                 if dated:
                     at_risk = course.until(values, course.starting(values, None), since, times)[:, :, CHANCE]
@@ -278,19 +297,17 @@ class Quantities:
 
     def overdiagnosis(self, times: Floats, since: float | None) -> Quantity:
         roles = self._screening_roles()
-        if not (roles.preclinical @ self.space.adjacent & roles.dead).any():
-            raise InputError("Overdiagnosis needs a model in which people can die with a preclinical cancer.")
+        require_death_with_cancer(self.model, roles)
         course, _, since = self._begin(None, since, times, also=_READINGS)
         positive = self._positive(course.profiles, times)
 
         def parts(values: Floats) -> Parts:
-            chances = course.until(values, course.starting(values, None), since, times)[:, :, CHANCE]
-            found = chances * np.swapaxes(positive(values), 1, 2) * roles.preclinical
-            total = found.sum(axis=2)
-            shares = found / total[..., None]
+            found = course.chosen_at(values, since, times, np.swapaxes(positive(values), 1, 2) * roles.preclinical)
             # A cancer that regresses never gives symptoms, whatever later ones do.
-            kept = course.everything & roles.with_cancer[:, None]
-            symptoms = [course.passage(values, shares[:, i], t, roles.clinical, kept)[0] for i, t in enumerate(times)]
-            return total * (1 - np.stack(symptoms, axis=1)), total
+            kept, overdiagnosed, totals = course.everything & roles.with_cancer[:, None], [], []
+            for time, (total, cancers) in zip(times, found, strict=True):
+                overdiagnosed.append(total * (1 - course.passage(values, cancers, time, roles.clinical, kept)[0]))
+                totals.append(total)
+            return np.stack(overdiagnosed, axis=1), np.stack(totals, axis=1)
 
         return Quantity(course.profiles, _keys(time=times), parts)

@@ -5,12 +5,14 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import pandas as pd
 from jax import Array, lax
 
 from msmcanprog.base.arrays import Scalar, as_vector, require_64_bit
 from msmcanprog.base.errors import announced, check_whole
 from msmcanprog.dynamics.grid import padded_time_grid
+from msmcanprog.dynamics.renewal import Cells
 from msmcanprog.dynamics.step import Step, dense
 from msmcanprog.model.layout import Layout
 from msmcanprog.model.model import ModelSource, as_model
@@ -20,9 +22,19 @@ from msmcanprog.model.validate import refuse_frozen_time
 from msmcanprog.prediction.people import people_table, require_covariates
 
 
+def _with_clocks(layout: Layout, steps: int, theta: Array, covariates: Array, start: Array, end: Array) -> Array:
+    # The cells shrink towards the end, since a state that is soon left holds only those who have just come.
+    waits = (end - start) / steps / 2.0 ** np.arange(1, 9)
+    times = padded_time_grid(layout, start, end, steps, [*(start + waits[1::2]), *(end - waits)])
+    cells = Cells.of(layout, range(layout.n_states), list(theta), covariates, times)
+    return jax.vmap(lambda first: cells.follow(cells.nobody(), first)[1].chances[-1])(jnp.eye(layout.n_states))
+
+
 @partial(jax.jit, static_argnums=(0, 1))
 def _matrix(layout: Layout, steps: int, theta: Array, covariates: Array, start: Array, end: Array) -> Array:
     """(from, to): the chance of being in each state at `end`, given the state at `start`."""
+    if layout.clocked:
+        return jnp.where(end >= start, _with_clocks(layout, steps, theta, covariates, start, end), jnp.nan)
     times = padded_time_grid(layout, start, end, 1 if layout.stepwise else steps, step=(end - start) / steps)
     chances = Step(layout, list(theta), covariates[:, None], times[:-1], jnp.diff(times)).chances()
     by_step = jnp.moveaxis(dense(chances, range(layout.n_states), times[1:]), -1, 0)
@@ -49,7 +61,8 @@ def transition_probabilities(
     callable
         A function `(parameters, start, end)`, where `parameters` is a dict of values that override the model's. Rows of
         its matrix are the state at `start` and columns the state at `end`, in the order of `model.states`. It works
-        under `jit`, `grad`, `vmap` and `hessian`, in the times too, and needs JAX in 64-bit mode.
+        under `jit`, `grad`, `vmap` and `hessian`, in the times too, and needs JAX in 64-bit mode. Any clock
+        of the state at `start` begins then.
     """
     check_whole("steps", steps, 1)
     one_person = {name: [value] for name, value in (covariates or {}).items()}
@@ -58,7 +71,6 @@ def transition_probabilities(
     require_covariates(table, covariate_names(model, RATES))
     person = pd.DataFrame({name: typed_column(model, table, name) for name in one_person}, table.cells.index)
     design = design_without_visits(model, person, RATES, all_levels=False)
-    design.require_markov()
     refuse_frozen_time(model.spec)
     announced(model.caveats)
     columns = encode_people(design, person, 1, RATES)

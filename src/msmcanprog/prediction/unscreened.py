@@ -5,6 +5,7 @@ values, and every array made from them, may be complex: optimize/derivatives.py 
 """
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -24,11 +25,22 @@ from msmcanprog.prediction.people import CovariateProfiles
 CHANCE, TIME, ENTRIES = range(3)
 """The places along a `quantity` axis: the chance of being in a state, the time spent there, and the entries into it."""
 _CELLS_AT_ONCE = 32
-_CELLS = 56
+CELLS = 56
 # An open-ended wait is cut into cells that grow by 4.4% each, from half a unit of time to 16 million.
 _WAITS = np.append(0.0, 2 ** np.append(np.arange(-9, -1, 1 / 4), np.arange(-1, 24.01, 1 / 16)))
 _AFTER_ORIGIN = 2 ** np.arange(-12, -2, 1 / 3)
 _NOBODY = 1e-11
+
+
+class Stays(NamedTuple):
+    """People in a model with state clocks: by state, the (profile, cohort) chances, and when each cohort `entered`."""
+
+    present: dict[int, Floats]
+    entered: Floats
+
+
+Start = Floats | Stays
+"""Whom to follow: (profile, state) chances or, if some have been in their states for a while, their `Stays`."""
 
 
 @carrying()
@@ -60,12 +72,20 @@ def _follow(
     return lax.map(one_profile, (covariates.T, now))
 
 
+def in_blocks(grid: Floats) -> Iterator[Floats]:
+    """The edges of a few cells at a time, always as many, so that compiled code is reused."""
+    for first in range(0, max(len(grid) - 1, 1), _CELLS_AT_ONCE):
+        times = grid[first : first + _CELLS_AT_ONCE + 1]
+        yield np.pad(times, (0, _CELLS_AT_ONCE + 1 - len(times)), mode="edge")
+
+
 class UnscreenedPeople:
     """Follows some profiles through time. `chances` are (profile, state), and `kept` the (from, to) moves allowed."""
 
+    waits = _WAITS
+
     def __init__(self, profiles: CovariateProfiles) -> None:
         with profiles.model.naming_file():
-            profiles.design.require_markov()
             refuse_frozen_time(profiles.model.spec)
         self.profiles, self.layout = profiles, profiles.design.layout
         self.columns = profiles.columns([kind for kind in profiles.kinds if kind in NATURAL_HISTORY])
@@ -79,35 +99,47 @@ class UnscreenedPeople:
         return np.tile(np.eye(self.layout.n_states)[state], (len(self.profiles), 1))
 
     def _pieces(
-        self, values: Floats, chances: Floats, grid: Floats, kept: Flags
+        self, values: Floats, chances: Start, grid: Floats, kept: Flags
     ) -> Iterator[tuple[float, Floats, Floats]]:
         """For a few cells of the grid at a time: the time reached, and the two results of `_follow`."""
+        assert not isinstance(chances, Stays)
         theta, now = self.profiles.theta(values), chances[:, None] * np.array([1.0, 0.0, 0.0])[:, None]
-        for first in range(0, max(len(grid) - 1, 1), _CELLS_AT_ONCE):
-            times = grid[first : first + _CELLS_AT_ONCE + 1]
-            times = np.pad(times, (0, _CELLS_AT_ONCE + 1 - len(times)), mode="edge")
+        for times in in_blocks(grid):
             now, each = _follow(self.layout, theta, now, self.columns, times, kept)
             yield times[-1], now, each
 
+    def _grid_until(self, since: float, times: Floats) -> Floats:
+        end = times.max()
+        return time_grid(self.layout, since, end, 1 if self.layout.stepwise else CELLS, times, (end - since) / CELLS)
+
     def until(self, values: Floats, chances: Floats, since: float, times: Floats, kept: Flags | None = None) -> Floats:
         """(profile, time, quantity, state): the quantities of `Occupancy`."""
-        end = times.max()
-        cells = 1 if self.layout.stepwise else _CELLS
-        grid = np.append(since, time_grid(self.layout, since, end, cells, times, (end - since) / _CELLS))
+        grid = np.append(since, self._grid_until(since, times))
         pieces = [each for _, _, each in self._pieces(values, chances, grid, self.everything if kept is None else kept)]
         return np.concatenate(pieces, axis=1)[:, np.searchsorted(grid[1:], times)]
 
-    def for_ever(self, values: Floats, chances: Floats, since: float, kept: Flags, live: Flags) -> tuple[float, Floats]:
+    def chosen_at(self, values: Floats, since: float, times: Floats, weights: Floats) -> Iterator[tuple[Floats, Start]]:
+        """Pick people at each time, with (profile, time, state) chances, from lives that begin as the model says.
+
+        Gives the share who are picked, by profile, and who they are, scaled to add up to 1.
+        """
+        chosen = self.until(values, self.starting(values, None), since, times)[:, :, CHANCE] * weights
+        for own in np.moveaxis(chosen, 1, 0):
+            yield own.sum(axis=1), own / own.sum(axis=1, keepdims=True)
+
+    def for_ever(self, values: Floats, chances: Start, since: float, kept: Flags, live: Flags) -> tuple[float, Floats]:
         """Follow people until nobody is left in the `live` states, or nobody ever moves again.
 
         Gives the time that this took, and (profile, quantity, state) then. A lull proves nothing, since a hazard may
         begin later, so while anyone is left they are followed to the end of the grid.
         """
-        origins = [hazard.origin for hazard in self.layout.hazards if hazard.family.starts_at_origin]
+        origins = [
+            hazard.origin for hazard in self.layout.hazards if hazard.family.starts_at_origin and not hazard.state_clock
+        ]
         # Just after a later origin the cells start small again, since a power of the time is not smooth there.
         near_origins = [origin + (origin - since) * _AFTER_ORIGIN for origin in origins if origin > since]
-        cuts = np.concatenate([since + _WAITS, *near_origins])
-        grid = time_grid(self.layout, since, since + _WAITS[-1], 1, cuts, 0.5)
+        cuts = np.concatenate([since + self.waits, *near_origins])
+        grid = time_grid(self.layout, since, since + self.waits[-1], 1, cuts, 0.5)
         stages: list[tuple[float, Floats]] = []
         for end, now, _ in self._pieces(values, chances, grid, kept):
             if stages and not np.isfinite(now).all():  # A rising hazard overflows long after its state has emptied.
@@ -121,7 +153,7 @@ class UnscreenedPeople:
         return next(settled, stages[-1])
 
     def passage(
-        self, values: Floats, chances: Floats, since: float, target: Flags, kept: Flags
+        self, values: Floats, chances: Start, since: float, target: Flags, kept: Flags
     ) -> tuple[Floats, Floats]:
         """By profile: the chance of ever reaching `target`, and the mean wait for it times that chance."""
         kept = kept & ~target[:, None]

@@ -115,7 +115,12 @@ def _natural_history(page: Page, model: Model, predictions: Predictions, first: 
 
     draw_model(section, model)
     with section.attempt("The plot of hazards"):
-        draw("Hazards, with 95% bands.", plots.hazards, predictions.hazards(times))
+        hazards = predictions.hazards(times)
+        if len(by_time := hazards.query("clock == 'time'") if "clock" in hazards else hazards):
+            draw("Hazards, with 95% bands.", plots.hazards, by_time)
+        if "clock" in hazards:
+            by_stay = predictions.hazards((times[1:] - first) / 2).query("clock == 'state'")
+            section.draw("Hazards on a state's own clock, with 95% bands.", partial(plots.hazards, by_stay))
     if screening_roles(model.space) and model.spec.misclassification:
         with section.attempt("The plot of sensitivity"):
             draw("Sensitivity of a screen, with its 95% band.", plots.sensitivity, predictions.sensitivity(times))

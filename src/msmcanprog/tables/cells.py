@@ -43,9 +43,13 @@ def labels(column: pd.Series, keep: frozenset[str] = frozenset()) -> tuple[Integ
     `keep` holds texts in lower case that are real labels here, though they usually mean missing, such as 'na'.
     """
     indices, distinct = pd.factorize(column)
-    missing = MISSING - keep
+    missing, cells = MISSING - keep, distinct.tolist()
+    # The subjects of a large trial are mostly plain numbers, which need no cleaning one by one.
+    with suppress(TypeError):
+        if all(map(str.isdigit, cells)):
+            return indices, cells
     position: dict[str, int] = {}
-    texts = map(text_of, distinct.tolist())
+    texts = map(text_of, cells)
     merged = [-1 if text.casefold() in missing else position.setdefault(text, len(position)) for text in texts]
     # pandas gives an empty cell the index -1, which picks the last entry.
     return np.array([*merged, -1], np.intp)[indices], list(position)

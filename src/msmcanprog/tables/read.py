@@ -137,9 +137,8 @@ def _split_quickly(text: str, separator: str, skipped: int) -> pd.DataFrame | No
     """Give what `_split_carefully` would, ten times faster, if every line is one whole row. Otherwise give None."""
     text = text.rstrip("\n")
     try:
-        cells = pd.read_csv(
-            io.StringIO(text), sep=separator, header=None, dtype=object, na_filter=False, skipinitialspace=True
-        )
+        content = io.BytesIO(text.encode())
+        cells = pd.read_csv(content, sep=separator, header=None, dtype=object, na_filter=False, skipinitialspace=True)
     except ValueError:
         return None
     lines = text.count("\n") + 1
@@ -149,7 +148,7 @@ def _split_quickly(text: str, separator: str, skipped: int) -> pd.DataFrame | No
     # A separator inside quotation marks could make up for one that a short row lacks.
     if '"' in text and any(separator in "".join(cells[column]) for column in cells):
         return None
-    if not all(map(str.strip, cells[0].unique())):  # A row that begins with an empty cell may be blank.
+    if not all(map(str.strip, cells[0].to_numpy())):  # A row that begins with an empty cell may be blank.
         return None
     return cells.iloc[1:].set_axis(header, axis=1).set_axis(pd.RangeIndex(skipped + 2, skipped + lines + 1))
 

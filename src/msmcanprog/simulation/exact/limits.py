@@ -17,11 +17,8 @@ class NeedsSimulationError(InputError):
         self.why = why
 
 
-def refuse_rough_or_non_markov(study: Study) -> None:
-    """The limits on the model itself, which hold even where nobody is screened."""
-    for name, move in study.model.spec.transitions.items():
-        if move.semi_markov:
-            raise NeedsSimulationError(f"transitions.{name} runs on the time since entering its state")
+def refuse_rough_formulas(study: Study) -> None:
+    """A limit on the model itself, which holds even where nobody is screened."""
     for block in study.design.blocks.values():
         continuous = block.kind in study.kinds and any(map(study.population.is_continuous, block.variables))
         if continuous and _ROUGH_FORMULA.search(block.formula or ""):
@@ -31,7 +28,7 @@ def refuse_rough_or_non_markov(study: Study) -> None:
 def refuse_what_needs_simulation(study: Study) -> None:
     space, roles, cohort = study.model.space, study.roles, study.cohort
     births_differ = cohort.birth_years is not None or cohort.age[0] < cohort.age[1]
-    refuse_rough_or_non_markov(study)
+    refuse_rough_formulas(study)
     if (roles.preclinical @ space.adjacent & roles.undiagnosed & ~roles.preclinical).any():
         raise NeedsSimulationError("preclinical cancers can regress")
     for name, strategy in study.scenario.strategies.items():

@@ -8,58 +8,56 @@ import numpy as np
 from jax import Array, lax
 
 from msmcanprog.base.arrays import Numbers
-from msmcanprog.simulation.exact import equations
-from msmcanprog.simulation.exact.equations import CellRates, Profiles, ScreeningPlan, Solution, Structure, Timeline
+from msmcanprog.simulation.exact import clocked, markov
+from msmcanprog.simulation.exact.equations import (
+    EVENTS,
+    Course,
+    Profiles,
+    ScreeningPlan,
+    Structure,
+    Timeline,
+    chance_positive,
+)
 from msmcanprog.simulation.scenario.economics import VALUES, Prices
 
 _UNSCREENED = 0
 """The position of no screening among the strategies of a `ScreeningPlan`."""
 
 
-def _event_sums(structure: Structure, cells: CellRates, timeline: Timeline, solution: Solution) -> dict[str, Array]:
+def _event_sums(structure: Structure, course: Course) -> dict[str, Array]:
     """(cell, profile): what happens between screens."""
-    points, ages = solution.across_cell, [time[:, None] for time in timeline.points]
-    chances = [point.chances for point in points]
+    sums = {name: _over_points(course.flows[name]) for name in (*EVENTS, "sojourns", "interval", "years")}
+    sums |= {f"{name.removesuffix('s')}_ages": _over_points(course.flows[name], course.ages) for name in EVENTS}
+    return sums | _stage_sums(structure, reduce(jnp.add, course.flows["clinical"]))
 
-    def at_points(flow: str, vectors: list[Array]) -> list[Array]:
-        """(cell, state, profile): what each of the cell's three points adds to the integral of a flow."""
-        weights = equations.simpson_weights(cells.flows[flow])
-        return [weight * vector for weight, vector in zip(weights, vectors, strict=True)]
 
-    sums = {}
-    for flow in cells.flows:
-        events = [term.sum(axis=1) for term in at_points(flow, chances)]
-        sums[flow] = reduce(jnp.add, events)
-        sums[f"{flow.removesuffix('s')}_ages"] = reduce(jnp.add, map(jnp.multiply, events, ages))
-    sums["sojourns"] = reduce(jnp.add, at_points("clinical", [point.elapsed for point in points])).sum(axis=1)
-    sums["interval"] = reduce(jnp.add, at_points("clinical", [point.attended for point in points])).sum(axis=1)
-    sums["years"] = (chances[0] + 4 * chances[1] + chances[2]).sum(axis=1) * (timeline.length[:, None] / 6)
-    return sums | _stage_sums(structure, reduce(jnp.add, at_points("clinical", chances)))
+def _over_points(flow: Array, weights: Array | None = None) -> Array:
+    """(cell, profile): a flow added up over the states, and over each cell's points with (point, cell) weights."""
+    return reduce(jnp.add, flow if weights is None else flow * weights[..., None, None]).sum(axis=1)
 
 
 def _screen_sums(
-    structure: Structure, timeline: Timeline, solution: Solution, positive: Array, plan: ScreeningPlan, prospects: Array
+    structure: Structure, timeline: Timeline, course: Course, positive: Array, plan: ScreeningPlan
 ) -> tuple[dict[str, Array], Array, Array]:
     """(cell, profile): what happens at screens. Also the detections by state, and what the tests add to `VALUES`."""
     undiagnosed, preclinical = (jnp.array(mask)[:, None] for mask in (structure.undiagnosed, structure.preclinical))
-    before, attends = solution.before_screen, undiagnosed * plan.uptake[:, None]
-    symptoms, wait = prospects
-    attending = before.chances * attends
-    exposed = attending * preclinical
-    detected = exposed * positive * plan.biopsy_uptake * plan.confirmed
+    attends = undiagnosed * plan.uptake[:, None]
+    exposes = attends * preclinical
+    detects = exposes * positive * plan.biopsy_uptake * plan.confirmed
+    attending, exposed, detected = (course.chances * share for share in (attends, exposes, detects))
     by_state = {
         "screens": attending,
-        "screened": before.unscreened * attends,
+        "screened": course.unscreened * attends,
         "exposed": exposed,
         "true_positives": exposed * positive,
         "false_positives": (attending - exposed) * positive,
         "biopsies": attending * positive * plan.biopsy_uptake,
         "detected": detected,
         "detection_ages": detected * timeline.start[:, None, None],
-        "overdiagnosed": detected * (1 - symptoms),
-        "lead_times": detected * wait,
-        "caught": exposed * symptoms,
-        "caught_sojourns": before.elapsed * attends * symptoms + exposed * wait,
+        "overdiagnosed": detected - course.symptoms * detects,
+        "lead_times": course.waits * detects,
+        "caught": course.symptoms * exposes,
+        "caught_sojourns": (course.elapsed + course.waits) * exposes,
     }
     sums = {name: value.sum(axis=1) for name, value in by_state.items()}
     of_screen, of_biopsy = plan.counts
@@ -74,19 +72,16 @@ def _stage_sums(structure: Structure, diagnoses: Array) -> dict[str, Array]:
 
 
 def _value_sums(
-    prices: Prices, cells: CellRates, timeline: Timeline, solution: Solution, detected: Array, of_tests: Array
+    prices: Prices, timeline: Timeline, course: Course, detected: Array, of_tests: Array
 ) -> dict[str, Array]:
     """(cell, profile): each of `VALUES`, discounted to entry. The `prices` are those of the tracked states."""
     sums, entry = {}, timeline.start[timeline.entry_cell]
     for index, name in enumerate(VALUES):
-        discounts = [jnp.exp(-prices.decay[index] * (time - entry))[:, None] for time in timeline.points]
-        of_time = timeline.length[:, None, None] * prices.of_time[index][:, None]
-        amounts = [weight / 6 * of_time for weight in (1, 4, 1)]
-        if name == "costs" and cells.costs is not None:
-            amounts = list(map(jnp.add, amounts, equations.simpson_weights(cells.costs)))
-        sums[name] = discounts[0] * (of_tests[index] + jnp.einsum("csp,s->cp", detected, prices.of_detection[index]))
-        for discount, amount, point in zip(discounts, amounts, solution.across_cell, strict=True):
-            sums[name] += discount * (amount * point.chances).sum(axis=1)
+        amounts = course.flows["years"] * prices.of_time[index][:, None]
+        amounts += course.flows["costs"] if name == "costs" else 0.0
+        at_screens = of_tests[index] + jnp.einsum("csp,s->cp", detected, prices.of_detection[index])
+        sums[name] = jnp.exp(-prices.decay[index] * (timeline.start - entry))[:, None] * at_screens
+        sums[name] += _over_points(amounts, jnp.exp(-prices.decay[index] * (course.ages - entry)))
     return sums
 
 
@@ -94,22 +89,21 @@ def _sums_for_one_entry_age(
     structure: Structure, theta: Array, profiles: Profiles, timeline: Timeline
 ) -> dict[str, Array]:
     """Each is (strategy, group), per person."""
-    cells = equations.cell_rates(structure, theta, profiles, timeline)
-    initial = equations.initial_vectors(structure, theta, profiles, timeline)
-    prospects, alive = equations.prospects(structure, cells, timeline), np.array(structure.alive)
+    alive = np.array(structure.alive)
 
-    def one_strategy(positive: Array, plan: ScreeningPlan) -> tuple[dict[str, Array], Array, Array]:
-        solution = equations.solve(structure, cells, timeline, initial, positive, plan)
-        sums = _event_sums(structure, cells, timeline, solution)
-        at_screens, detected, of_tests = _screen_sums(structure, timeline, solution, positive, plan, prospects)
+    def one_strategy(course: Course, positive: Array, plan: ScreeningPlan) -> dict[str, Array]:
+        sums = _event_sums(structure, course)
+        at_screens, detected, of_tests = _screen_sums(structure, timeline, course, positive, plan)
         sums |= {name: value + sums.get(name, 0.0) for name, value in at_screens.items()}
         if given := profiles.prices:
             prices = given._replace(of_time=given.of_time[:, alive], of_detection=given.of_detection[:, alive])
-            sums |= _value_sums(prices, cells, timeline, solution, detected, of_tests)
-        return sums, solution.before_screen.chances[timeline.entry_cell].sum(axis=0), solution.end.chances[-1]
+            sums |= _value_sums(prices, timeline, course, detected, of_tests)
+        return sums
 
-    positive = equations.chance_positive(structure, theta, timeline)
-    sums, entered, at_horizon = jax.vmap(one_strategy)(positive, timeline.plan)
+    positive = chance_positive(structure, theta, timeline)
+    courses = (clocked if structure.layout.clocked else markov).courses(structure, theta, profiles, timeline, positive)
+    sums = jax.vmap(one_strategy)(courses, positive, timeline.plan)
+    entered, at_horizon = courses.chances[:, timeline.entry_cell].sum(axis=1), courses.at_horizon
     # Each row of the table keeps its weight, while its nodes are weighted by their chance of reaching entry.
     reached = entered[_UNSCREENED].reshape(len(profiles.row_weights), -1) @ profiles.node_weights
     weights = jnp.outer(jnp.divide(profiles.row_weights, reached), jnp.asarray(profiles.node_weights)).ravel()

@@ -12,8 +12,8 @@ from jax import Array
 
 from msmcanprog.base.arrays import Floats, in_numpy
 from msmcanprog.dynamics.grid import subdivided, time_grid
-from msmcanprog.dynamics.rates import baseline_increments, branch_rates
-from msmcanprog.model.layout import Layout
+from msmcanprog.dynamics.rates import baseline_increments, each_step, total_rate
+from msmcanprog.model.layout import Hazard, Layout
 from msmcanprog.model.people import covariate_names
 from msmcanprog.simulation.exact.equations import Profiles, ScreeningPlan, Timeline
 from msmcanprog.simulation.exact.limits import NeedsSimulationError
@@ -26,6 +26,8 @@ CELLS = 64
 """The usual number of cells, before any are added for screens or for fast rates."""
 MOST_WORK = 6_000_000
 """The limit on the product of the numbers of cells, ages at entry and covariate profiles."""
+MOST_PAIRS = 5_000_000
+"""With state clocks, the limit on the number of profiles times the square of that of cells."""
 _MOST_CELLS = 5000
 _STRETCHES = 10
 """The longest follow-up is at least so many times as long as any stretch of ages at entry."""
@@ -73,14 +75,27 @@ def profiles_of(study: Study, most: int) -> tuple[pd.DataFrame, Profiles]:
     return covariates, Profiles(study.columns(covariates, len(covariates)), row_weights, node_weights, prices_of(study))
 
 
+def _rate_like(hazard: Hazard, theta: Array, columns: Array, span: Array) -> Array:
+    """By profile: a constant rate that needs cells as short as this clock does. It is 2 over the typical wait."""
+    waits, values = span * 2.0 ** -np.arange(0, 20, 0.25)[:, None], list(theta)
+    baselines = each_step(hazard.family._any_integral, hazard, values, columns, 0 * waits, waits)
+    amounts = total_rate(hazard, values, columns, baselines)
+    return 2 / jnp.where(amounts <= 1, waits, waits[-1]).max(axis=0) * jnp.ones(columns.shape[1])
+
+
 @partial(jax.jit, static_argnums=0, compiler_options={"xla_backend_optimization_level": 0})
 def _outflows(layout: Layout, theta: Array, columns: Array, times: Array) -> Array:
     """(state, cell, profile): the integrated rate of leaving."""
     totals = [jnp.zeros((columns.shape[1], len(times) - 1))] * layout.n_states
     for hazard in layout.hazards:
-        increments = baseline_increments(hazard, list(theta), columns, times)
+        if hazard.state_clock:
+            amounts = jnp.outer(_rate_like(hazard, theta, columns, times[-1] - times[0]), jnp.diff(times))
+        else:
+            amounts = total_rate(
+                hazard, list(theta), columns[..., None], baseline_increments(hazard, list(theta), columns, times)
+            )
         for source in hazard.sources:
-            totals[source] = sum(branch_rates(hazard, list(theta), columns[..., None], increments), totals[source])
+            totals[source] += amounts
     return jnp.swapaxes(jnp.stack(totals), 1, 2)
 
 
@@ -103,7 +118,9 @@ def _base_times(study: Study, profiles: Profiles, extremes: Sequence[Mapping[str
     parts = np.where(occupied, np.ceil(outflows.max(axis=0, initial=0) / _MOST_OUTFLOW), 1).clip(1)
     if not parts.sum() <= _MOST_CELLS:
         raise NeedsSimulationError("some rates are too fast for a grid, at least at extreme values of the covariates")
-    return subdivided(times, parts)
+    # People who begin in a state with a clock all meet its first hazards at once, and those may be infinite.
+    rush = study.design.layout.clocked and study.model.space.starting[study.design.layout.clocked].any()
+    return np.union1d(subdivided(times, parts), times[0] + np.diff(times[:2]) / [4, 16] if rush else [])
 
 
 def _rounds(study: Study, schedule: Schedule, entry: float) -> Floats:
@@ -177,7 +194,8 @@ def timelines_of(
     times = [_times(study, base, age) for age in ages]
     # The number of cells is rounded up with empty ones, so that compiled code is used again.
     n_cells = 16 * math.ceil(max(map(len, times)) / 16)
-    if n_cells * len(ages) * len(covariates) > MOST_WORK:
+    pairs = n_cells**2 * len(covariates) if study.design.layout.clocked else 0
+    if n_cells * len(ages) * len(covariates) > MOST_WORK or pairs > MOST_PAIRS:
         raise NeedsSimulationError("there are too many combinations of entry age, covariates and screens")
     padded = [np.pad(each, (0, n_cells + 1 - len(each)), mode="edge") for each in times]
     timelines = [_timeline(study, covariates, each, age) for each, age in zip(padded, ages, strict=True)]

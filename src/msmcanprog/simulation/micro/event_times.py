@@ -1,6 +1,7 @@
 """Event times from baseline hazards, by inverting their cumulative hazards."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import jax
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from msmcanprog.base.arrays import Floats, in_numpy
 from msmcanprog.base.errors import InputError
 from msmcanprog.dynamics.rates import baseline_integral
+from msmcanprog.model.accelerated import Accelerated
 from msmcanprog.model.hazards import HazardFamily
 from msmcanprog.model.layout import Hazard
 from msmcanprog.simulation.scenario.invitations import Times
@@ -21,11 +23,14 @@ _increments = jax.jit(baseline_integral, static_argnums=0)
 
 
 def inverse_of(name: str, hazard: Hazard, theta: Floats, earliest: float, latest: float) -> Inverse:
-    """The inverse of a cumulative hazard between `earliest` and `latest`. A later time may come back as infinite."""
-    family = hazard.family
+    """The inverse of a cumulative hazard between `earliest` and `latest`. A later time may come back as infinite.
+
+    For an accelerated family, it takes and gives times since the origin, at a speed of 1.
+    """
+    family, hazard = hazard.family, replace(hazard, state_clock=False)
     values = {key: float(theta[i]) for key, i in zip(family.parameters, hazard.family_parameters, strict=True)}
     if type(family).inverse is not HazardFamily.inverse:
-        if not hazard.origin:
+        if not hazard.origin or isinstance(family, Accelerated):
             return lambda time, amount, group: family.inverse(time, amount, values)
         return lambda time, amount, group: hazard.origin + family.inverse(time - hazard.origin, amount, values)
 

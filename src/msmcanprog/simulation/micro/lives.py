@@ -15,6 +15,7 @@ from scipy.special import expit
 
 from msmcanprog.base.arrays import Flags, Floats, Integers
 from msmcanprog.base.errors import InputError
+from msmcanprog.base.graph import in_order_of_flow
 from msmcanprog.base.randomness import Keys, category, uniform
 from msmcanprog.dynamics.steady_state import SteadyState, means_of_people
 from msmcanprog.model.design import Design
@@ -143,7 +144,7 @@ class Lives:
         states = range(self.layout.n_states)
         self._exits = [[index for index, each in enumerate(hazards) if state in each.sources] for state in states]
         # States that lead to more come first, so that a model without cycles needs one sweep.
-        self._order = np.argsort(-model.space.reachable.sum(axis=1), kind="stable").tolist()
+        self._order = in_order_of_flow(model.space.size, model.space.edges)
         # In a cycle, one sweep can bring someone into a state twice: from earlier in the order, and again from later.
         rank = np.argsort(self._order)
         onward = rank[:, None] < rank
@@ -184,10 +185,17 @@ class Lives:
             stays = self.place(people, np.array(start.states)[chosen], np.broadcast_to(time, len(chosen)))
         return [self._with_earlier_onset(people, stay) for stay in stays]
 
-    def place(self, people: People, states: Integers, time: Floats) -> list[Stay]:
-        """Put each person in a given state at a given time, with all their hazards drawn afresh."""
-        members = {state: np.flatnonzero(states == state) for state in range(self.layout.n_states)}
-        return [self.enter(people, state, own, time[own], ("begin",)) for state, own in members.items() if len(own)]
+    def place(self, people: People, states: Integers, time: Floats, entered: Floats | None = None) -> list[Stay]:
+        """Put each person in a given state at a given time, with all their hazards drawn afresh.
+
+        They have been there since the times `entered`, or by default have just come.
+        """
+        stays = []
+        for state in np.unique(states).tolist():
+            own = np.flatnonzero(states == state)
+            earlier = None if entered is None else entered[own]
+            stays.append(self.enter(people, state, own, time[own], ("begin",), entered=earlier))
+        return stays
 
     def _with_earlier_onset(self, people: People, stay: Stay) -> Stay:
         """Date the onset of a cancer that people begin with.
@@ -208,8 +216,12 @@ class Lives:
         time: Times,
         occasion: Occasion,
         left: Stay | None = None,
+        entered: Floats | None = None,
     ) -> Stay:
-        """Begin a stay, and draw when each hazard out of it is due. `left` has the same people in their last state."""
+        """Begin a stay, and draw when each hazard out of it is due. `left` has the same people in their last state.
+
+        With `entered`, the state's own clock has been running since then.
+        """
         due, keys = {}, people.keys[person]
         positions = np.arange(len(keys)) if isinstance(person, slice) else person
         for index in self._exits[state]:
@@ -221,7 +233,7 @@ class Lives:
                 due[index] = self.lesions.first_conversion(*self.lesion_risks(people, person), self.horizon, time)
             else:
                 draws = self._draws(keys, "due", index, state, occasion)
-                due[index] = self._when_due(index, people, person, time, draws)
+                due[index] = self._when_due(index, people, person, time, draws, entered)
         start = np.broadcast_to(time, len(keys))
         onset = start if left is None or left.onset is None else left.onset
         return Stay(state, positions, start, onset if self.roles.preclinical[state] else None, due)
@@ -255,14 +267,27 @@ class Lives:
         draws = self._draws(people.keys[person], "due", index, state, occasion) ** (1 / share)
         return self._when_due(index, people, person, time, draws)
 
-    def _when_due(self, index: int, people: People, person: Selection, since: Times, draws: Floats) -> Floats:
-        """Turn uniform draws into the times of a hazard's events. The draws are overwritten, to save memory."""
+    def _when_due(
+        self, index: int, people: People, person: Selection, since: Times, draws: Floats, entered: Floats | None = None
+    ) -> Floats:
+        """Turn uniform draws into the times of a hazard's events. The draws are overwritten, to save memory.
+
+        A state's own clock starts at `since`, unless people `entered` the state earlier.
+        """
         (name, move), hazard, inverse = self._transitions[index], self.layout.hazards[index], self.inverses[index]
         group = None if hazard.group_column is None else people.columns[hazard.group_column][person]
         with np.errstate(over="ignore", divide="ignore", invalid="ignore"):
             amount = np.log(draws, out=draws)
-            amount *= -np.exp(-self._linear_predictor(hazard.predictor, people, person))
-            when = since + inverse(0.0, amount, group) if move.state_clock else inverse(since, amount, group)
+            log_rate = self._linear_predictor(hazard.predictor, people, person)
+            log_ratio = self._linear_predictor(hazard.ratio, people, person) if hazard.ratio else 0.0
+            origin = (since if entered is None else entered) if move.state_clock else 0.0
+            elapsed = 0.0 if move.state_clock and entered is None else since - origin
+            if move.accelerated:
+                origin, elapsed, speed = origin + hazard.origin, elapsed - hazard.origin, np.exp(log_rate)
+                when = origin + inverse(elapsed * speed, -amount * np.exp(-log_ratio), group) / speed
+            else:
+                amount *= -np.exp(-log_rate - log_ratio)
+                when = inverse(elapsed, amount, group) + origin
         if (failed := np.isnan(when)).any():
             if (failed & np.isfinite(since)).any():
                 raise InputError(f"The hazard of '{name}' overflows. Check its parameters, and the unit of time.")

@@ -126,6 +126,29 @@ def _burden(plan: Plan, hazard: Hazard, theta: Sequence[Array], columns: Floats,
     return jnp.einsum("paq,atc->qtpc", found, matrix)
 
 
+def _flows(by_half: Array, there: Array) -> Array:
+    """(edge, profile, cell), from each edge's rates and the chances of its source, with Simpson's weights."""
+    return (jnp.einsum("qh,ehpc->eqpc", AT_POINTS, by_half) * there).sum(axis=1)
+
+
+def of_lesions(plan: Plan, theta: Sequence[Array], columns: Floats, edges: Floats, there: Array) -> Array:
+    """The features of lesions, from the (point, profile, cell) chance of being in the state where they grow."""
+    assert plan.lesion_hazard is not None
+    hazard, weighted = plan.layout.hazards[plan.lesion_hazard], (_SIMPSON * there)[None]
+    burden = np.diff(edges) * (_burden(plan, hazard, theta, columns, edges) * weighted).sum(axis=1)
+    onsets = _flows(jnp.stack(_by_half(hazard, theta, columns, edges)), weighted).sum(axis=0, keepdims=True)
+    return jnp.concatenate([burden[:-1], onsets, burden[-1:]])
+
+
+def at_first(plan: Plan, theta: Sequence[Array], columns: Floats, edges: Floats) -> Array:
+    """(place, profile): the unknowns at the first edge."""
+    start = starting_chances(plan.layout.start, theta, jnp.asarray(columns))
+    ones, since = jnp.ones(columns.shape[1]), {}
+    if plan.steady_state is not None and plan.preclinical:
+        since = time_since_onset(plan.layout, plan.steady_state, theta, jnp.asarray(columns), edges[0] * ones)
+    return jnp.stack([start.get(i, 0.0) * (since.get(i, 0 * ones) if timed else ones) for i, timed in plan.places])
+
+
 def cell_features(plan: Plan, theta: Array, columns: Floats, edges: Floats) -> Array:
     """(feature, profile, cell): the features, per person who is there at the first edge."""
     layout, pairs, places = plan.layout, plan.features.edges, plan.places
@@ -137,19 +160,12 @@ def cell_features(plan: Plan, theta: Array, columns: Floats, edges: Floats) -> A
     rates = jnp.tensordot(np.array(joins, float), branches, 1)
 
     leaving = np.array([[state == i for i, _ in pairs] for state, _ in places], float)
-    start = starting_chances(layout.start, values, jnp.asarray(columns))
-    ones, since = jnp.ones(columns.shape[1]), {}
-    if plan.steady_state is not None and plan.preclinical:
-        since = time_since_onset(layout, plan.steady_state, values, jnp.asarray(columns), edges[0] * ones)
-    first = jnp.stack([start.get(i, 0.0) * (since.get(i, 0 * ones) if timed else ones) for i, timed in places])
+    first = at_first(plan, values, columns, edges)
     if plan.cyclic:
         found = _SIMPSON * _with_cycles(plan, values, columns, edges, first)
     else:
         with_time = jnp.concatenate([rates, np.broadcast_to(length / 2, (1, *rates.shape[1:]))])
         found = _SIMPSON * solve_in_turn(plan.feeds(), with_time, jnp.tensordot(leaving @ joins, branches, 1), first)
-
-    def flows(by_half: Array, there: Array) -> Array:
-        return (jnp.einsum("qh,ehpc->eqpc", AT_POINTS, by_half) * there).sum(axis=1)
 
     def at(wanted: list[tuple[int, bool]]) -> Array:
         return jnp.tensordot(np.array([[each == place for place in places] for each in wanted], float), found, 1)
@@ -159,18 +175,15 @@ def cell_features(plan: Plan, theta: Array, columns: Floats, edges: Floats) -> A
     rest = jnp.zeros((len(f) - f.sojourns, *times.shape[1:]))  # The features of sojourns and of lesions.
     if plan.preclinical:
         diagnoses = np.array([j in plan.clinical for _, j in pairs], float)
-        timed_moves = flows(rates, at([(i, True) for i, _ in pairs]))
+        timed_moves = _flows(rates, at([(i, True) for i, _ in pairs]))
         rest = rest.at[f.ENDED_SOJOURNS].set(jnp.tensordot(diagnoses, timed_moves, 1))
-    moves = flows(rates, at([(i, False) for i, _ in pairs]))
+    moves = _flows(rates, at([(i, False) for i, _ in pairs]))
     if plan.from_onset is not None:
         states = plan.from_onset.with_cancer
         is_onset = np.array([[j == k and i not in states for i, j in pairs] for k in states], float)
         ahead = prospects(layout, plan.from_onset, values, columns, edges) * jnp.tensordot(is_onset, moves, 1)
         rest = rest.at[f.ONSETS_AHEAD : f.SOJOURNS_AHEAD + 1].set(ahead.sum(axis=1))
     if plan.lesion_hazard is not None:
-        hazard = layout.hazards[plan.lesion_hazard]
-        there = at([(hazard.sources[0], False)])
-        burden = length * (_burden(plan, hazard, values, columns, edges) * there).sum(axis=1)
-        onsets = flows(jnp.stack(by_hazard[plan.lesion_hazard]), there).sum(axis=0, keepdims=True)
-        rest = jnp.concatenate([rest[: f.lesions - f.sojourns], burden[:-1], onsets, burden[-1:]])
+        there = at([(layout.hazards[plan.lesion_hazard].sources[0], False)])[0] / _SIMPSON
+        rest = jnp.concatenate([rest[: f.lesions - f.sojourns], of_lesions(plan, values, columns, edges, there)])
     return jnp.concatenate([times, moves, rest])

@@ -29,10 +29,15 @@ class Sojourns(NamedTuple):
         return last_age + self.lifespan * float(_BEYOND[-1])
 
 
+def beyond(layout: Layout, sojourns: Sojourns, edges: Floats) -> Floats:
+    """The edges of these cells, and of more that follow the last sojourns to their end."""
+    later = edges[-1] + sojourns.lifespan * _BEYOND
+    return np.append(edges[:-1], time_grid(layout, edges[-1], later[-1], 1, later, later[0] - edges[-1]))
+
+
 def prospects(layout: Layout, sojourns: Sojourns, theta: Sequence[Array], columns: Floats, edges: Floats) -> Array:
     """(quantity, state, profile, cell): the chance of symptoms, and the wait for them times that chance."""
-    later = edges[-1] + sojourns.lifespan * _BEYOND
-    times = np.append(edges[:-1], time_grid(layout, edges[-1], later[-1], 1, later, later[0] - edges[-1]))
+    times = beyond(layout, sojourns, edges)
     profiles, states = columns.shape[1], np.arange(layout.n_states)
     timed = sojourns.with_cancer + sojourns.clinical
     start, length = jnp.repeat(times[:-1], profiles), jnp.repeat(np.diff(times), profiles)

@@ -7,16 +7,18 @@ import numpy as np
 from jax import Array
 
 from msmcanprog.base.arrays import Flags, Floats, Integers, Scalar, as_vector, positions
+from msmcanprog.base.graph import in_order_of_flow
 from msmcanprog.base.parallel import in_order
 from msmcanprog.dynamics.grid import subdivided, time_grid
 from msmcanprog.outcomes.definitions import TARGETS
-from msmcanprog.simulation.exact.limits import NeedsSimulationError, refuse_rough_or_non_markov
-from msmcanprog.simulation.exact.timelines import outflows_of, profiles_of
+from msmcanprog.simulation.exact.limits import NeedsSimulationError, refuse_rough_formulas
+from msmcanprog.simulation.exact.timelines import MOST_PAIRS, outflows_of, profiles_of
 from msmcanprog.simulation.micro.batches import BATCHES, with_each_left_out
 from msmcanprog.simulation.micro.cohort import CohortBlock, blocks_of, draw_block, lives_of
 from msmcanprog.simulation.micro.tally import dwell_times
 from msmcanprog.simulation.scenario.schema import LIFESPAN
 from msmcanprog.simulation.scenario.study import Study
+from msmcanprog.simulation.targets.clocked import clocked_features
 from msmcanprog.simulation.targets.exact import Plan, cell_features
 from msmcanprog.simulation.targets.from_onset import Sojourns
 from msmcanprog.simulation.targets.ratios import Ratios
@@ -39,9 +41,9 @@ class NaturalHistory:
 
     @cached_property
     def plan(self) -> Plan:
-        refuse_rough_or_non_markov(self.study)
+        refuse_rough_formulas(self.study)
         space, roles, wanted = self.study.model.space, self.study.roles, self.ratios.outcomes
-        order = np.argsort(-space.reachable.sum(axis=1), kind="stable")
+        order = np.array(in_order_of_flow(space.size, space.edges))
         return Plan(
             self.study.design.layout,
             self.ratios.features,
@@ -68,10 +70,13 @@ class NaturalHistory:
         outflows = outflows_of(study, columns, edges) @ weights
         # Once even the slowest state has all but emptied, fast rates no longer call for short cells.
         occupied = np.cumsum(outflows.min(axis=0)) - outflows.min(axis=0) < 10
-        most = _MOST_OUTFLOW / (3 if self.plan.cyclic else 1)
+        # The integrator for progressive Markov models is exact for fast rates, and the others are not.
+        general = self.plan.cyclic or bool(layout.clocked)
+        most = _MOST_OUTFLOW / (3 if general else 1)
         parts = np.where(occupied, np.ceil(outflows.max(axis=0) / most), 1)
-        parts = parts.clip(1, None if self.plan.cyclic else 8) * self.fineness
-        if not parts.sum() * len(weights) <= _MOST_WORK:
+        parts = parts.clip(1, None if general else 8) * self.fineness
+        pairs = parts.sum() ** 2 * len(weights) if layout.clocked else 0
+        if not (parts.sum() * len(weights) <= _MOST_WORK and pairs <= MOST_PAIRS * self.fineness**2):
             raise NeedsSimulationError("some rates are too fast for a grid")
         edges = subdivided(edges, parts)
         segment_of_cell = np.searchsorted(segments, edges[:-1], side="right") - 1
@@ -79,7 +84,8 @@ class NaturalHistory:
 
     def exact(self, values: Mapping[str, Scalar] | None) -> Array:
         columns, weights, edges, membership = self.arrays
-        found = cell_features(self.plan, as_vector(self.study.theta(values)), columns, edges)
+        method = clocked_features if self.plan.layout.clocked else cell_features
+        found = method(self.plan, as_vector(self.study.theta(values)), columns, edges)
         features = ((found * weights[:, None]).sum(axis=1) @ membership).T.ravel()
         top, bottom = (each.reshape(len(each), -1) @ features for each in (self.ratios.top, self.ratios.bottom))
         return top / bottom

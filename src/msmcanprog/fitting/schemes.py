@@ -1,0 +1,103 @@
+"""Chooses how a likelihood crosses time, and builds it so: as it is, or finer."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import replace
+
+import numpy as np
+
+from msmcanprog.base.arrays import Flags, Floats
+from msmcanprog.base.errors import InputError
+from msmcanprog.likelihood.chunked import ChunkedLikelihood
+from msmcanprog.likelihood.terms import Scheme, check_scheme, is_progressive, terms_of
+from msmcanprog.panel.panel import Panel
+
+PUBLISHED_STEP = 1.0
+USUAL_PARTS = 16
+_STEPS_IN_A_PIECE = 8
+"""A piece of the integral over onset is as long as so many steps of a grid."""
+MOST_REFINEMENTS = 4
+_STEPS_IN_A_PART = 1_000_000
+
+
+def first_scheme(panel: Panel, rule: str, step: float | None, parts: int = USUAL_PARTS) -> Scheme:
+    """The integral over onset where it applies, unless a grid was asked for. Constant hazards need neither.
+
+    By default a step is the data's span over `parts`, so that the unit of time does not matter.
+    """
+    check_scheme(rule, step)
+    layout, usual = panel.layout, panel.gaps.span / parts or 1.0
+    if rule == "left":
+        if layout.clocked:
+            raise InputError("The rule 'left' steps a Markov model, and cannot follow a hidden clock. Leave it out.")
+        return Scheme(rule, PUBLISHED_STEP if step is None else float(step))
+    if step is not None:
+        return Scheme(rule, float(step), integral=bool(layout.clocked))
+    if is_progressive(layout) and not layout.stepwise:
+        return Scheme(rule, _STEPS_IN_A_PIECE * usual, integral=True)
+    return Scheme(rule, usual)
+
+
+def likelihood_of(panel: Panel, scheme: Scheme, like: ChunkedLikelihood | None = None) -> ChunkedLikelihood:
+    """The panel's likelihood. It reuses the compiled code of `like` if it can."""
+    terms = terms_of(panel.layout, panel.gaps, scheme, like.terms if like else ())
+    return ChunkedLikelihood(scheme, terms, panel.weights, like)
+
+
+def of_people(panel: Panel, chosen: Flags, like: ChunkedLikelihood, splits: int = 1) -> ChunkedLikelihood:
+    """The likelihood of the chosen people only, with each of the steps that they have in `like` cut into `splits`."""
+    gaps = panel.gaps.take(np.flatnonzero(chosen[panel.gaps.person]))
+    gaps = gaps._replace(person=(np.cumsum(chosen) - 1)[gaps.person])
+    terms = terms_of(panel.layout, gaps, like.scheme, like.terms, splits)
+    return ChunkedLikelihood(like.scheme, terms, panel.weights[chosen], like)
+
+
+def split_steps(panel: Panel, coarse: ChunkedLikelihood, splits: int) -> Iterable[ChunkedLikelihood]:
+    """The likelihood with every step cut into `splits`, for a part of the people at a time to save memory.
+
+    Shortening only the longest steps would leave short gaps untested.
+    """
+    if splits == 1:
+        return [coarse]
+    count = len(panel.weights)
+    parts = min(math.ceil(coarse.n_steps * splits / _STEPS_IN_A_PART), count)
+    return (of_people(panel, np.arange(count) * parts // count == part, coarse, splits) for part in range(parts))
+
+
+def is_exact(likelihood: ChunkedLikelihood) -> bool:
+    """Whether it has neither a grid nor nodes, so that there is nothing to check."""
+    return likelihood.step is None and likelihood.nodes is None
+
+
+def finer_parts(panel: Panel, coarse: ChunkedLikelihood) -> Iterable[ChunkedLikelihood]:
+    """What `coarse` is checked against, for a part of the people at a time: more nodes, or every step halved."""
+    return [coarse.with_more_nodes()] if coarse.scheme.integral else split_steps(panel, coarse, 2)
+
+
+def change_if_finer(panel: Panel, coarse: ChunkedLikelihood, theta: Floats, logliks: Floats) -> float:
+    """How far the total log-likelihood moves from each person's `logliks`, in that check."""
+    finer = np.hstack([part.logliks(theta) for part in finer_parts(panel, coarse)])
+    return abs(float(panel.weights @ (finer - logliks)))
+
+
+def refined(panel: Panel, coarse: ChunkedLikelihood, excess: float) -> ChunkedLikelihood:
+    """A likelihood that should bring an error of `excess` times the tolerance within it."""
+    if coarse.scheme.integral:
+        # The check has compiled the code for these nodes. If they cannot be enough, the pieces are halved too.
+        finer = coarse.with_more_nodes()
+        if excess < 30:
+            return finer
+        return likelihood_of(panel, replace(finer.scheme, step=finer.scheme.step / 2), coarse)
+    # The error of a step is of fourth order.
+    step = coarse.scheme.step / float(np.clip(1.25 * np.nan_to_num(excess, nan=np.inf) ** 0.25, 2, 4))
+    return likelihood_of(panel, replace(coarse.scheme, step=step), coarse)
+
+
+def too_coarse(likelihood: ChunkedLikelihood, effect: str) -> str:
+    """The warning that the check would move `effect`, such as "the log-likelihood by 0.3"."""
+    scheme = likelihood.scheme
+    if scheme.integral:
+        fault = f"The integral over onset is too coarse, on pieces of up to {scheme.step:.4g}"
+        return f"{fault}: more nodes would move {effect}. Give a step shorter than that."
+    mend = "Use the default rule for accurate estimates." if scheme.rule == "left" else "Use a shorter step."
+    return f"The step of {scheme.step:.4g} is too coarse: halving it would move {effect}. {mend}"

@@ -1,0 +1,193 @@
+"""A likelihood as a sum of terms, each of them one piece of compiled code and the chunks of data that it takes."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from numbers import Real
+from typing import TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from numpy.typing import NDArray
+
+from msmcanprog.base.arrays import Integers, positions
+from msmcanprog.base.errors import InputError, require_one_of
+from msmcanprog.base.graph import on_cycles
+from msmcanprog.dynamics.grid import event_times, split_evenly
+from msmcanprog.dynamics.onset import moves_once
+from msmcanprog.likelihood.forward import Chain, Slots
+from msmcanprog.likelihood.gaps import Gaps, Steps, cut_into_steps
+from msmcanprog.likelihood.hidden_clocks import HiddenClocks
+from msmcanprog.likelihood.look_ahead import LookingAhead, can_look_ahead, looking_ahead
+from msmcanprog.likelihood.packing import Held, Histories, alike_in_length, end_to_end, side_by_side, slots_of
+from msmcanprog.likelihood.separate import Exposure, Spells, Survival, separate
+from msmcanprog.model.layout import Layout
+
+RULES = ("accurate", "left")
+_NODES, _CROWDED_NODES = 6, 16
+"""In a piece: for one smooth integral, and where they crowd towards both ends."""
+_COHORTS_IN_A_CHUNK = 8192
+_WORTH_A_COMPILE = 150_000
+_SPELLS_IN_A_CHUNK = (256, 8192)
+
+Kernel: TypeAlias = Chain | HiddenClocks | Survival
+"""From the parameters and a chunk, to log-likelihoods along one axis. It is hashable, and holds no data."""
+Chunk: TypeAlias = Slots | Spells
+
+
+@dataclass(frozen=True)
+class Scheme:
+    """How the likelihood crosses time: in steps, or by the `integral` over onset in longer pieces."""
+
+    rule: str
+    step: float
+    """The longest step or piece."""
+    integral: bool = False
+    fineness: int = 0
+    """How many times the integral's nodes have been increased by half."""
+
+    def nodes(self, usual: int) -> int:
+        return math.ceil(usual * 1.5**self.fineness)
+
+    @property
+    def settings(self) -> dict[str, dict[str, float]]:
+        """What a fit saves of it, beside its rule and step."""
+        return {"integral": {"longest_piece": self.step, "fineness": self.fineness}} if self.integral else {}
+
+
+@dataclass(frozen=True)
+class Term:
+    kernel: Kernel
+    chunks: Chunk
+    """Every array has the chunks along its first axis."""
+    person: NDArray[np.int32]
+    """(chunk, value): whose each of the kernel's values is. Padding belongs to nobody, as -1."""
+
+
+jax.tree_util.register_dataclass(Term, data_fields=["chunks", "person"], meta_fields=["kernel"])
+
+
+def check_scheme(rule: str, step: float | None) -> None:
+    """Refuse a `rule` or a `step` that a user got wrong."""
+    require_one_of(rule, RULES, "Unknown rule")
+    if step is not None and not (isinstance(step, Real) and 0 < float(step) < np.inf):
+        raise InputError(f"The step must be a time above 0, not {step!r}.")
+
+
+def needs_grid(layout: Layout, rule: str) -> bool:
+    """Whether the likelihood depends on the length of the steps."""
+    return not layout.stepwise or (rule == "left" and any(h.family.cuts() for h in layout.hazards))
+
+
+def is_progressive(layout: Layout) -> bool:
+    """Whether nobody can return to a state unrecorded, which the integral over onset needs."""
+    return not on_cycles(layout.n_states, layout.hidden_moves).any()
+
+
+def _owners(gaps: Gaps, steps: Steps, held: Held) -> NDArray[np.int32]:
+    return np.append(gaps.person[steps.gap], -1).astype(np.int32)[held].reshape(len(held), -1)
+
+
+def _chain(kernel: Chain, gaps: Gaps, steps: Steps, like: Sequence[Term]) -> Term:
+    shape = next((term.chunks.start.shape[1:] for term in like if isinstance(term.kernel, Chain)), None)
+    held = end_to_end(Histories.of(gaps, steps), shape)
+    return Term(kernel, slots_of(gaps, kernel.layout, kernel.rule, steps, held), _owners(gaps, steps, held))
+
+
+def hidden_clock_groups(
+    layout: Layout, gaps: Gaps, steps: Steps, nodes: int, worth_a_compile: int
+) -> Iterator[tuple[HiddenClocks, Held]]:
+    """Divide the histories into groups that cost about the same: a kernel for each, and its packed steps."""
+    histories = Histories.of(gaps, steps)
+    visited = gaps.before | gaps.during | gaps.at
+    visited |= layout.detection.matrix.T @ (gaps.at & gaps.detects)
+    visited = np.logical_or.reduceat(visited, steps.gap[histories.first], axis=1)
+    # Leaving a hidden clock unrecorded costs ten times more, and as a rule only a few people can have.
+    pairs = np.zeros(len(histories.size), bool)
+    for source, target in layout.hidden_moves:
+        pairs |= visited[source] & visited[target] & (source in layout.clocked)
+    for kind in (np.flatnonzero(~pairs), np.flatnonzero(pairs)):
+        for length, members in alike_in_length(histories.size, kind, worth_a_compile):
+            kernel = HiddenClocks(layout, positions(visited[:, kind].any(axis=1)), nodes)
+            cohorts = (length * _CROWDED_NODES if layout.clocked else 32) * (4 if kernel.pairs_nodes else 1)
+            lanes = min(max(_COHORTS_IN_A_CHUNK // cohorts, 1), max(len(members), 16))
+            yield kernel, side_by_side(histories, members, length, 1 << (lanes - 1).bit_length())
+
+
+def _survival(exposure: Exposure, layout: Layout, gaps: Gaps, step: float) -> Term:
+    hazard, which = exposure.hazard, np.flatnonzero(exposure.exposed)
+    start, length = gaps.start[which], (gaps.end - gaps.start)[which]
+    # A family that gives only its hazard is integrated by a rule that needs the spells kept short.
+    counts = np.ones(len(which)) if hazard.family._has_exact_integral else np.ceil(8 * length / step).clip(1)
+    spell, start, length = split_evenly(start, length, counts)
+    gap, size = which[spell], _SPELLS_IN_A_CHUNK[len(spell) > 4 * _SPELLS_IN_A_CHUNK[0]]
+    event = exposure.ended[gap] & (np.diff(gap, append=-1) != 0)
+
+    def chunked(array: NDArray[np.generic], padding: float) -> NDArray[np.generic]:
+        return np.append(array, np.full(-len(array) % size, padding, array.dtype)).reshape(-1, size)
+
+    gap_of: Integers = chunked(gap, gap[-1])  # type: ignore[assignment]
+    event_time = np.where(event, event_times(layout, gaps.end[gap]), gaps.end.max())
+    covariates = np.ascontiguousarray(np.moveaxis(gaps.covariates.take(gap_of, axis=1), 0, 1))
+    times = chunked(start, start[-1]), chunked(length, 0.0), chunked(event_time, gaps.end.max())
+    spells = Spells(*times, covariates, chunked(event, False))  # type: ignore[arg-type]
+    return Term(Survival(hazard), spells, chunked(gaps.person[gap], -1).astype(np.int32))
+
+
+def terms_of(layout: Layout, gaps: Gaps, scheme: Scheme, like: Sequence[Term] = (), splits: int = 1) -> list[Term]:
+    """The terms of the likelihood. They take the shape of those that they are `like`, to share their compiled code.
+
+    `splits` divides every step of a grid further, however short.
+    """
+    if not scheme.integral:
+        step = scheme.step if needs_grid(layout, scheme.rule) else None
+        return [_chain(Chain(layout, scheme.rule), gaps, cut_into_steps(gaps, layout, scheme.rule, step, splits), like)]
+    exposures, rest, hidden = separate(layout, gaps)
+    terms = [_survival(each, layout, gaps, scheme.step) for each in exposures if each.exposed.any()]
+    return [*terms, *_hidden_terms(rest, hidden, scheme, like)]
+
+
+def _hidden_terms(layout: Layout, gaps: Gaps, scheme: Scheme, like: Sequence[Term]) -> Iterator[Term]:
+    """The terms of what does not come apart. Each history takes the quickest kernel that suits it."""
+
+    def pieces(of: Gaps) -> Steps:
+        return cut_into_steps(of, layout, scheme.rule, None if layout.stepwise else scheme.step, graded=False)
+
+    if not len(gaps.person):
+        return
+    if layout.stepwise or (moves_once(layout) and not layout.clocked):
+        yield _chain(
+            Chain(layout, scheme.rule, None if layout.stepwise else scheme.nodes(_NODES)), gaps, pieces(gaps), like
+        )
+        return
+    if layout.clocked:
+        kernel = LookingAhead.of(layout, scheme.nodes(_CROWDED_NODES))
+        if (short := can_look_ahead(kernel, gaps)).any():
+            ahead, gaps = looking_ahead(layout, gaps.take(np.flatnonzero(short))), gaps.take(np.flatnonzero(~short))
+            yield _chain(kernel, ahead, pieces(ahead), like)
+    if len(gaps.person):
+        steps = pieces(gaps)
+        for group, held in hidden_clock_groups(layout, gaps, steps, scheme.nodes(_CROWDED_NODES), _WORTH_A_COMPILE):
+            yield Term(group, slots_of(gaps, layout, scheme.rule, steps, held), _owners(gaps, steps, held[:, :1]))
+
+
+def with_nodes_of(scheme: Scheme, term: Term) -> Term:
+    """A term of the integral over onset, on the same data, with as many nodes as `scheme` gives it."""
+    if isinstance(term.kernel, Survival) or term.kernel.nodes is None:
+        return term
+    usual = _NODES if type(term.kernel) is Chain else _CROWDED_NODES
+    return replace(term, kernel=replace(term.kernel, nodes=scheme.nodes(usual)))
+
+
+@partial(jax.jit, static_argnums=0)
+def person_logliks(n_people: int, terms: Sequence[Term], theta: Array) -> Array:
+    """Each person's log-likelihood, as one function that JAX can differentiate."""
+    totals = jnp.zeros(n_people + 1)
+    for term in terms:
+        # Recomputing a chunk for its gradient keeps the memory of a large trial to that of one chunk.
+        values = lax.map(jax.checkpoint(partial(term.kernel, list(theta))), term.chunks)
+        totals = totals.at[term.person.ravel()].add(values.ravel())
+    return totals[:n_people]
