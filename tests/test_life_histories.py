@@ -166,14 +166,8 @@ class TestTimeSinceEnteringAState:
         return model, mcp.outcomes.survival(people(model, 60_000, age=50), **options)
 
     def test_a_parametric_hazard(self):
-        model, curve = self.survival_after_symptoms(
-            {"hazard": "weibull", "clock": "state"}, {"rate": 0.2, "shape": 0.6}
-        )
+        _, curve = self.survival_after_symptoms({"hazard": "weibull", "clock": "state"}, {"rate": 0.2, "shape": 0.6})
         assert (abs(curve["estimate"] - np.exp(-0.2 * curve["time"] ** 0.6)) < 4 * curve["se"]).all()
-        with pytest.raises(mcp.InputError, match="only simulation can follow"):
-            mcp.fit(model, trial("trial_six", 20)[1])
-        with pytest.raises(mcp.InputError, match=r"needs simulation, because transitions\.death_after_symptoms"):
-            mcp.simulate(model, {"cohort": {"age": 50}}, exact=True)
 
     def test_a_relative_survival_table(self):
         table = {"stage": ["I", "I", "II"], "time": [1, 5, 1], "survival": [0.8, 0.6, 0.1]}

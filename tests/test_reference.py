@@ -1,4 +1,4 @@
-"""The seven reference fits, through the command with default settings and no starting values."""
+"""The eight reference fits, through the command with default settings and no starting values."""
 
 import json
 
@@ -16,14 +16,14 @@ def expected_for(reference, name):
     return json.loads((reference / f"{name}.expected.json").read_text())
 
 
-@pytest.mark.parametrize("name", [*CONSTANT, "aneur", "trial_four", "trial_six"])
+@pytest.mark.parametrize("name", [*CONSTANT, "aneur", "trial_four", "trial_six", "trial_sojourn"])
 def test_fit(reference, tmp_path, name):
     model = tmp_path / "model.toml"
     model.write_text((reference / f"{name}.toml").read_text().partition("[parameters]")[0])
     ours = run_json("fit", model, reference / f"{name.removesuffix('_misclassified')}.csv")
     expected = expected_for(reference, name)
     assert ours["status"] == "converged"
-    assert ours["loglik"] == pytest.approx(expected["loglik"], abs=0.001 if name in CONSTANT else 0.1)
+    assert ours["loglik"] == pytest.approx(expected["loglik"], abs=0.001 if name in CONSTANT else 0.05)
     assert ours["parameters"].keys() == expected["parameters"].keys()
     for parameter, value in expected["parameters"].items():
         assert ours["parameters"][parameter]["estimate"] == pytest.approx(value["estimate"], abs=0.05 * value["se"])
@@ -45,6 +45,13 @@ def test_fit(reference, tmp_path, name):
 def test_loglik(reference, name, options, key, tolerance):
     ours = run_json("loglik", reference / f"{name}.toml", reference / f"{name}.csv", *options)
     assert ours["loglik"] == pytest.approx(expected_for(reference, name)[key], abs=tolerance)
+
+
+def test_exact_outcomes_with_state_clocks(reference):
+    ours = run_json("simulate", reference / "trial_sojourn.toml", reference / "screening.toml", "--exact")["strategies"]
+    for strategy, outcomes in expected_for(reference, "sojourn_screening")["strategies"].items():
+        for name, expected in outcomes.items():
+            assert ours[strategy][name]["estimate"] == pytest.approx(expected["estimate"], abs=4 * expected["se"])
 
 
 def test_raw_age_on_every_transition_equals_the_standardised_fit(reference):

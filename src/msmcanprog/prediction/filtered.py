@@ -117,7 +117,7 @@ class FilteredHistories(ABC):
 
     def stays(self, detected: bool) -> RowStays:
         """Who is where at each row, given the past: once any detection has moved them if `detected`, or just before."""
-        chances: Floats = self._after if detected else self._filtered
+        chances = np.asarray(self._after if detected else self._filtered, float)
         time = self.panel.rows.time[self.part]
         entered = dict.fromkeys(range(chances.shape[1]), time[:, None])
         for state, own in self.panel.entered.items():
