@@ -3,24 +3,29 @@
 The baseline is the six-state trial of 40,000 people.
 """
 
-import json
-import os
-import subprocess
 import sys
 import tempfile
-import time
 import tomllib
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from common import SYNTHETIC
+from common import SYNTHETIC, timed_fit, write_case
 
 import msmcanprog as mcp
 
 
-def six_state_trial(size):
+def with_state_clocks(model):
+    """The sojourn and both survival times become Weibull waits, each on the clock of its own state."""
+    waits = {"symptoms": (0.04, 1.7), "death_after_symptoms": (0.08, 0.75), "death_after_screening": (0.006, 1.4)}
+    values = {name: {"intercept": np.log(rate), "slope": None, "shape": shape} for name, (rate, shape) in waits.items()}
+    transitions = {name: {"hazard": "weibull", "clock": "state"} for name in waits}
+    return model.updated(transitions=transitions, parameters=values)
+
+
+def six_state_trial(size, state_clocks=False):
     model = mcp.Model.from_file(SYNTHETIC / "trial_six.toml")
+    model = with_state_clocks(model) if state_clocks else model
     design = tomllib.loads((SYNTHETIC / "trial_design.toml").read_text())
     design["cohort"]["size"] = size
     return model, mcp.trial(model, design, seed=1).round({"age": 5, "prs": 4})
@@ -53,6 +58,8 @@ def nine_states():
 
 
 CASES = {
+    "10000": lambda: six_state_trial(10_000),
+    "state_clocks": lambda: six_state_trial(10_000, state_clocks=True),
     "40000": lambda: six_state_trial(40_000),
     "400000": lambda: six_state_trial(400_000),
     "three_visits": lambda: three_visits_each(False),
@@ -68,16 +75,7 @@ if sys.argv[1:2] == ["--write"]:
 baseline = None
 for name in dict.fromkeys(["40000", *(sys.argv[1:] or CASES)]):
     with tempfile.TemporaryDirectory() as scratch:
-        # In a process of its own, since a child's peak memory starts from its parent's.
-        subprocess.run([sys.executable, __file__, "--write", name, scratch], check=True)
-        command = [sys.executable, "-m", "msmcanprog", "fit", "model.json", "visits.csv", "--json"]
-        began, pipes = time.perf_counter(), {"stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
-        child = subprocess.Popen(command, cwd=scratch, env=os.environ | {"XDG_CACHE_HOME": scratch}, **pipes)
-        status, usage = json.load(child.stdout)["status"], os.wait4(child.pid, 0)[2]
-    seconds = time.perf_counter() - began
-    baseline = baseline or seconds
-    print(
-        f"{name:13}{seconds:6.1f} s, {seconds / baseline:.1f} times the baseline, {usage.ru_maxrss / 1e3:,.0f} MB, "
-        f"{(usage.ru_utime + usage.ru_stime) / seconds:.1f} cores, {status}",
-        flush=True,
-    )
+        write_case(name, scratch)
+        found = timed_fit(scratch)
+    baseline = baseline or found.seconds
+    print(f"{name:13}{found}; {found.seconds / baseline:.1f} times the baseline", flush=True)

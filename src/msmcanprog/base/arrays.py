@@ -19,12 +19,22 @@ Numbers: TypeAlias = Floats | Array
 """An array of either library, for code that serves both simulation in NumPy and likelihoods in JAX."""
 Points = TypeVar("Points", Floats, Array)
 """An array of either library, where the result is of the same one."""
+Kind = TypeVar("Kind", bound=np.generic)
 Scalar: TypeAlias = float | Array
 
 
 def library_of(*values: object) -> ModuleType:
     """`jax.numpy` if any of the values is JAX's, and else NumPy, which needs no compiling and no 64-bit setting."""
     return jnp if any(isinstance(value, Array) for value in values) else np
+
+
+def aligned(array: NDArray[Kind]) -> NDArray[Kind]:
+    """A copy that begins at a multiple of 64 bytes. JAX uses such an array in place, and copies any other."""
+    room = np.empty(array.nbytes + 64, np.uint8)
+    first = -room.ctypes.data % 64
+    copy = room[first : first + array.nbytes].view(array.dtype).reshape(array.shape)
+    copy[...] = array
+    return copy
 
 
 def positions(mask: Flags | np.bool_) -> tuple[int, ...]:

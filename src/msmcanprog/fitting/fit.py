@@ -9,9 +9,11 @@ from msmcanprog.fitting.accuracy import accuracy_at
 from msmcanprog.fitting.check import ALL_FIXED, require_finite_start, require_histories
 from msmcanprog.fitting.objective import PanelObjective
 from msmcanprog.fitting.result import Fit
-from msmcanprog.fitting.schemes import MOST_REFINEMENTS, first_scheme, likelihood_of, of_people, refined
+from msmcanprog.fitting.schemes import MOST_REFINEMENTS, first_scheme, likelihood_of, of_a_sample, refined
 from msmcanprog.fitting.starting_values import StartingValues
 from msmcanprog.fitting.uncertainty import Uncertainty
+from msmcanprog.likelihood.chunked import ChunkedLikelihood
+from msmcanprog.likelihood.terms import Scheme
 from msmcanprog.model.model import ModelSource, as_model
 from msmcanprog.optimize.diagnose import Optimum
 from msmcanprog.optimize.libraries import Optimizer
@@ -108,8 +110,7 @@ def fit(
     if cluster and (clusters := len(np.unique(panel.rows.cluster))) < 2:
         raise InputError(f"'{cluster}' has only one value. A robust covariance needs many clusters.")
     robust = robust or design.model.spec.columns.weight_kind == "sampling"
-    likelihood = likelihood_of(panel, first_scheme(panel, rule, step))
-    likelihood.begin_compiling(np.zeros(len(design.names)))
+    likelihood, sample = _first_likelihoods(panel, first_scheme(panel, rule, step))
 
     starter = StartingValues(panel)
     centre, given = starter.first_points()
@@ -117,9 +118,8 @@ def fit(
     first = None if given is None else given[starter.free]
     if likelihood.scheme.integral:
         likelihood.with_more_nodes().begin_compiling(centre)
-    if len(panel.weights) > _MANY_PEOPLE:
-        some = np.random.default_rng(0).random(len(panel.weights)) < _PILOT_PEOPLE / len(panel.weights)
-        first = _pilot(PanelObjective(of_people(panel, some, likelihood), constrained, report), coordinates, first)
+    if sample is not None:
+        first = _pilot(PanelObjective(sample, constrained, report), coordinates, first)
 
     for refinements in range(MOST_REFINEMENTS + 1):
         objective = PanelObjective(likelihood, constrained, report)
@@ -171,6 +171,17 @@ def fit(
             **panel.description,
         },
     )
+
+
+def _first_likelihoods(panel: Panel, scheme: Scheme) -> tuple[ChunkedLikelihood, ChunkedLikelihood | None]:
+    """Everyone's likelihood and, in a large trial, a sample's. The sample comes first, so that compiling can begin."""
+    sample, theta = None, np.zeros(len(panel.design.names))
+    if len(panel.weights) > _MANY_PEOPLE:
+        sample = of_a_sample(panel, scheme, _PILOT_PEOPLE)
+        sample.begin_compiling(theta)
+    likelihood = likelihood_of(panel, scheme, sample)
+    likelihood.begin_compiling(theta)
+    return likelihood, sample
 
 
 def _pilot(objective: PanelObjective, coordinates: Coordinates, first: Floats | None) -> Floats | None:

@@ -9,6 +9,7 @@ import numpy as np
 from msmcanprog.base.arrays import Flags, Floats
 from msmcanprog.base.errors import InputError
 from msmcanprog.likelihood.chunked import ChunkedLikelihood
+from msmcanprog.likelihood.gaps import Gaps
 from msmcanprog.likelihood.terms import Scheme, check_scheme, is_progressive, terms_of
 from msmcanprog.panel.panel import Panel
 
@@ -44,11 +45,22 @@ def likelihood_of(panel: Panel, scheme: Scheme, like: ChunkedLikelihood | None =
     return ChunkedLikelihood(scheme, terms, panel.weights, like)
 
 
-def of_people(panel: Panel, chosen: Flags, like: ChunkedLikelihood, splits: int = 1) -> ChunkedLikelihood:
-    """The likelihood of the chosen people only, with each of the steps that they have in `like` cut into `splits`."""
+def _gaps_of(panel: Panel, chosen: Flags) -> Gaps:
     gaps = panel.gaps.take(np.flatnonzero(chosen[panel.gaps.person]))
-    gaps = gaps._replace(person=(np.cumsum(chosen) - 1)[gaps.person])
-    terms = terms_of(panel.layout, gaps, like.scheme, like.terms, splits)
+    return gaps._replace(person=(np.cumsum(chosen) - 1)[gaps.person])
+
+
+def of_a_sample(panel: Panel, scheme: Scheme, people: int) -> ChunkedLikelihood:
+    """The likelihood of about so many of the people. Everyone's likelihood can reuse its compiled code."""
+    share = people / len(panel.weights)
+    chosen = np.random.default_rng(0).random(len(panel.weights)) < share
+    terms = terms_of(panel.layout, _gaps_of(panel, chosen), scheme)
+    return ChunkedLikelihood(scheme, terms, panel.weights[chosen], share=share)
+
+
+def _of_people(panel: Panel, chosen: Flags, like: ChunkedLikelihood, splits: int) -> ChunkedLikelihood:
+    """The likelihood of the chosen people only, with each of the steps that they have in `like` cut into `splits`."""
+    terms = terms_of(panel.layout, _gaps_of(panel, chosen), like.scheme, like.terms, splits)
     return ChunkedLikelihood(like.scheme, terms, panel.weights[chosen], like)
 
 
@@ -61,7 +73,7 @@ def split_steps(panel: Panel, coarse: ChunkedLikelihood, splits: int) -> Iterabl
         return [coarse]
     count = len(panel.weights)
     parts = min(math.ceil(coarse.n_steps * splits / _STEPS_IN_A_PART), count)
-    return (of_people(panel, np.arange(count) * parts // count == part, coarse, splits) for part in range(parts))
+    return (_of_people(panel, np.arange(count) * parts // count == part, coarse, splits) for part in range(parts))
 
 
 def is_exact(likelihood: ChunkedLikelihood) -> bool:

@@ -146,15 +146,21 @@ class _Block:
 class ChunkedLikelihood:
     """The sum of some terms. It takes and gives NumPy arrays, and needs no 64-bit setting from its caller.
 
-    `weights` are by person. With `like`, it is compiled in the same way as that one, so that they can share code.
+    `weights` are by person. With `like`, it is compiled in the same way as that one, so that they can share code. If its
+    people are only a `share` of all, it is compiled as suits them all.
     """
 
     def __init__(
-        self, scheme: Scheme, terms: Sequence[Term], weights: Floats, like: "ChunkedLikelihood | None" = None
+        self,
+        scheme: Scheme,
+        terms: Sequence[Term],
+        weights: Floats,
+        like: "ChunkedLikelihood | None" = None,
+        share: float = 1.0,
     ) -> None:
         self.scheme, self.weights = scheme, weights
         self.n_steps = sum(term.chunks.start.size for term in terms)
-        self._quick: bool = like._quick if like else self.n_steps < _STEPS_WORTH_A_SLOW_COMPILE
+        self._quick: bool = like._quick if like else self.n_steps < share * _STEPS_WORTH_A_SLOW_COMPILE
         self._blocks = [_Block(term, self._quick) for term in terms]
 
     @property

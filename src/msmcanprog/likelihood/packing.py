@@ -2,10 +2,11 @@
 
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from numpy.typing import NDArray
 
-from msmcanprog.base.arrays import Integers, expand
+from msmcanprog.base.arrays import Integers, aligned, expand
 from msmcanprog.dynamics.grid import event_times
 from msmcanprog.likelihood.forward import Slots
 from msmcanprog.likelihood.gaps import Gaps, Steps
@@ -107,13 +108,13 @@ def slots_of(gaps: Gaps, layout: Layout, rule: str, steps: Steps, held: Held) ->
     event = observed & gaps.event[of_gap]
     event_time = steps.start[held] if rule == "left" else event_times(layout, gaps.end)[of_gap]
     recorded = zip(layout.observations, gaps.readings, strict=True)
-    return Slots(
+    slots = Slots(
         start=steps.start[held],
         length=np.where(real, steps.length[held], 0.0),
         # Hazards are evaluated in every slot. Where they go unused, the last time keeps them finite.
         event_time=np.where(event, event_time, gaps.end.max()),
-        covariates=np.ascontiguousarray(np.moveaxis(gaps.covariates.take(of_gap, axis=1), 0, 1)),
-        possible=np.ascontiguousarray(np.moveaxis(gaps.possible.take(of_gap, axis=1) | ~observed, 0, 1)),
+        covariates=np.moveaxis(gaps.covariates.take(of_gap, axis=1), 0, 1),
+        possible=np.moveaxis(gaps.possible.take(of_gap, axis=1) | ~observed, 0, 1),
         readings=tuple(np.where(observed, readings[of_gap], family.missing) for family, readings in recorded),
         unseen=np.moveaxis(gaps.unseen[:, of_gap], 0, 1),
         event=event,
@@ -121,3 +122,4 @@ def slots_of(gaps: Gaps, layout: Layout, rule: str, steps: Steps, held: Held) ->
         first=~real | (np.diff(gaps.history[steps.gap], prepend=-1) != 0)[held],
         counted=real & gaps.counted[of_gap],
     )
+    return jax.tree.map(aligned, slots)

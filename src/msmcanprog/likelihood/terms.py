@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 from numpy.typing import NDArray
 
-from msmcanprog.base.arrays import Integers, positions
+from msmcanprog.base.arrays import Kind, aligned, positions
 from msmcanprog.base.errors import InputError, require_one_of
 from msmcanprog.base.graph import on_cycles
 from msmcanprog.dynamics.grid import event_times, split_evenly
@@ -126,15 +126,15 @@ def _survival(exposure: Exposure, layout: Layout, gaps: Gaps, step: float) -> Te
     gap, size = which[spell], _SPELLS_IN_A_CHUNK[len(spell) > 4 * _SPELLS_IN_A_CHUNK[0]]
     event = exposure.ended[gap] & (np.diff(gap, append=-1) != 0)
 
-    def chunked(array: NDArray[np.generic], padding: float) -> NDArray[np.generic]:
+    def chunked(array: NDArray[Kind], padding: float) -> NDArray[Kind]:
         return np.append(array, np.full(-len(array) % size, padding, array.dtype)).reshape(-1, size)
 
-    gap_of: Integers = chunked(gap, gap[-1])  # type: ignore[assignment]
+    gap_of = chunked(gap, gap[-1])
     event_time = np.where(event, event_times(layout, gaps.end[gap]), gaps.end.max())
-    covariates = np.ascontiguousarray(np.moveaxis(gaps.covariates.take(gap_of, axis=1), 0, 1))
+    covariates = np.moveaxis(gaps.covariates.take(gap_of, axis=1), 0, 1)
     times = chunked(start, start[-1]), chunked(length, 0.0), chunked(event_time, gaps.end.max())
-    spells = Spells(*times, covariates, chunked(event, False))  # type: ignore[arg-type]
-    return Term(Survival(hazard), spells, chunked(gaps.person[gap], -1).astype(np.int32))
+    spells = Spells(*times, covariates, chunked(event, False))
+    return Term(Survival(hazard), jax.tree.map(aligned, spells), chunked(gaps.person[gap], -1).astype(np.int32))
 
 
 def terms_of(layout: Layout, gaps: Gaps, scheme: Scheme, like: Sequence[Term] = (), splits: int = 1) -> list[Term]:

@@ -46,6 +46,8 @@ class Rows:
 
     def take(self, which: Flags | Integers) -> "Rows":
         """These rows alone, by a mask or by their indices."""
+        if which.dtype == bool and which.all():
+            return self
         names = [field.name for field in fields(self) if field.name not in ("covariates", "subjects")]
         arrays = {name: getattr(self, name)[which] for name in names}
         return replace(self, **arrays, covariates=self.covariates.iloc[which].reset_index(drop=True))
@@ -113,8 +115,17 @@ def read_rows(model: Model, table: Table, problems: Problems, cluster: str | Non
     if (timeless := np.isnan(rows.time)).any():
         problems.warn(f"dropped {rows.count(timeless)} with no '{model.spec.columns.time}'.")
         rows = rows.take(~timeless)
-    rows = rows.take(np.lexsort((same_time_order(model.space)[rows.code], rows.time, rows.person)))
+    rows = _in_order(rows, model.space)
     return _settle_ties(_settle_unread(rows, model, problems), model, problems)
+
+
+def _in_order(rows: Rows, space: StateSpace) -> Rows:
+    """By person, time and `same_time_order`. Most tables are so already, which is far quicker to see than to make."""
+    keys = same_time_order(space)[rows.code], rows.time, rows.person
+    follows = np.ones(max(len(rows) - 1, 0), bool)
+    for key in keys:
+        follows = (key[1:] > key[:-1]) | ((key[1:] == key[:-1]) & follows)
+    return rows if follows.all() else rows.take(np.lexsort(keys))
 
 
 def _parse(model: Model, table: Table, cluster: str | None) -> tuple[Rows, dict[int, list[str]]]:
