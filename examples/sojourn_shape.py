@@ -1,8 +1,8 @@
 """What does it cost to fit a Weibull sojourn as exponential, and can a trial tell the two apart?
 
 It simulates trials with a mean sojourn of four years, in Weibull distributions of several shapes. Each is fitted with
-both distributions, which then estimate the outcomes of biennial screening. A shape of 1 is the exponential, so there the
-test should seldom reject. All data are synthetic. Pass a number to run other than 40 trials of each shape.
+both distributions, which then estimate the outcomes of biennial screening. A shape of 1 is the exponential, so there
+the test should seldom reject. All data are synthetic. Pass a number to run other than 25 trials of each shape.
 """
 
 import math
@@ -45,7 +45,7 @@ for index, shape in enumerate(SHAPES):
     rate = (math.gamma(1 + 1 / shape) / MEAN_SOJOURN) ** shape
     truth = WEIBULL.updated(parameters=OTHER_VALUES | {"symptoms": {"rate": rate, "shape": shape}})
     estimates.append({"shape": shape, "model": "truth", **outcomes(truth)})
-    for number in range(int(sys.argv[1]) if len(sys.argv) > 1 else 40):
+    for number in range(int(sys.argv[1]) if len(sys.argv) > 1 else 25):
         visits = mcp.trial(truth, TRIAL, seed=1000 * index + number)
         fits = {"exponential": mcp.fit(EXPONENTIAL, visits, progress=False)}
         fits["Weibull"] = mcp.fit(WEIBULL, visits, progress=False)

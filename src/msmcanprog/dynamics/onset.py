@@ -69,16 +69,22 @@ def chances_by_onset(
     length: Array,
     arrives: Mapping[int, bool | Array],
     nodes: int,
+    plain: bool = False,
 ) -> Sparse:
-    """What `Step.chances` gives, for long pieces with no cut inside them."""
+    """What `Step.chances` gives, for long pieces with no cut inside them.
+
+    If `plain`, the nodes are spread over the whole of every piece. That is quicker, and does for mild hazards.
+    """
     exits = [Exits(layout, state, theta, covariates) for state in range(layout.n_states)]
     leaving = [each.over(start, length) for each in exits]
     chances: Sparse = {(state, state): jnp.exp(-amount) for state, amount in enumerate(leaving)}
     for source, target in (move for move in layout.hidden_moves if arrives.get(move[1]) is not False):
-        first, width = _window(exits[source], exits[target], start, length, _REACH_PER_NODE * nodes)
+        first, width = jnp.zeros(()), length
+        if not plain:
+            first, width = _window(exits[source], exits[target], start, length, _REACH_PER_NODE * nodes)
         points, weights = (jnp.asarray(each)[:, None] for each in gauss(nodes))
         powers = [each for each in (*exits[source].hazards, *exits[target].hazards) if each.family.starts_at_origin]
-        if powers:
+        if powers and not plain:
             # A power of the time is not smooth at its origin, so there the nodes crowd towards the start.
             since = (on_clock(each, covariates, start) for each in powers)
             near = reduce(jnp.logical_or, (jnp.abs(time) < length / 8 for time in since))

@@ -1,5 +1,7 @@
 """Fits a model to visits by maximum likelihood."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from msmcanprog.base.arrays import Floats
@@ -110,7 +112,7 @@ def fit(
     if cluster and (clusters := len(np.unique(panel.rows.cluster))) < 2:
         raise InputError(f"'{cluster}' has only one value. A robust covariance needs many clusters.")
     robust = robust or design.model.spec.columns.weight_kind == "sampling"
-    likelihood, sample = _first_likelihoods(panel, first_scheme(panel, rule, step))
+    likelihood, sample = _first_likelihoods(panel, first_scheme(panel, rule, step), refine)
 
     starter = StartingValues(panel)
     centre, given = starter.first_points()
@@ -119,6 +121,7 @@ def fit(
     if likelihood.scheme.integral:
         likelihood.with_more_nodes().begin_compiling(centre)
     if sample is not None:
+        settings = replace(settings, costly=True)
         first = _pilot(PanelObjective(sample, constrained, report), coordinates, first)
 
     for refinements in range(MOST_REFINEMENTS + 1):
@@ -173,10 +176,14 @@ def fit(
     )
 
 
-def _first_likelihoods(panel: Panel, scheme: Scheme) -> tuple[ChunkedLikelihood, ChunkedLikelihood | None]:
+def _first_likelihoods(
+    panel: Panel, scheme: Scheme, refine: bool
+) -> tuple[ChunkedLikelihood, ChunkedLikelihood | None]:
     """Everyone's likelihood and, in a large trial, a sample's. The sample comes first, so that compiling can begin."""
     sample, theta = None, np.zeros(len(panel.design.names))
     if len(panel.weights) > _MANY_PEOPLE:
+        # The check of accuracy will show if the plain integral does not do.
+        scheme = replace(scheme, plain=scheme.integral and not panel.layout.clocked and refine)
         sample = of_a_sample(panel, scheme, _PILOT_PEOPLE)
         sample.begin_compiling(theta)
     likelihood = likelihood_of(panel, scheme, sample)

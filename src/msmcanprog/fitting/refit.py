@@ -55,7 +55,7 @@ class Refit(Portable):
         design, starter = panel.design, StartingValues(panel)
         self.panel, self.scheme = panel, Scheme(fit.rule, fit.step or 1.0)
         if integral := fit._settings.get("integral"):
-            self.scheme = Scheme(fit.rule, integral["longest_piece"], True, integral["fineness"])
+            self.scheme = Scheme(fit.rule, integral["longest_piece"], True, integral["fineness"], integral["plain"])
         self.theta, self.free = np.array(design.ordered()), starter.free
         self.constrained = design.constrained(self.theta)
         self._require_same_loglik(fit)

@@ -20,6 +20,7 @@ from jax.stages import Compiled
 from msmcanprog.base.arrays import Floats, Integers
 from msmcanprog.base.parallel import in_order
 from msmcanprog.likelihood.forward import Chain
+from msmcanprog.likelihood.separate import Survival
 from msmcanprog.likelihood.terms import Chunk, Kernel, Scheme, Term, needs_grid, with_nodes_of
 from msmcanprog.optimize.compiling import compiled
 
@@ -73,11 +74,11 @@ class _Block:
         self._last: tuple[bytes, Floats] | None = None
 
     def with_term(self, term: Term) -> "_Block":
-        """The same data under another kernel."""
+        """The same data under another kernel. That is mostly run once, as a check, so it is compiled quickly."""
         if term.kernel == self.term.kernel:
             return self
         other = copy.copy(self)
-        other.term, other._last = term, None
+        other.term, other.quick, other._last = term, True, None
         return other
 
     @cached_property
@@ -146,8 +147,8 @@ class _Block:
 class ChunkedLikelihood:
     """The sum of some terms. It takes and gives NumPy arrays, and needs no 64-bit setting from its caller.
 
-    `weights` are by person. With `like`, it is compiled in the same way as that one, so that they can share code. If its
-    people are only a `share` of all, it is compiled as suits them all.
+    `weights` are by person. With `like`, it is compiled in the same way as that one, so that they can share code. If
+    its people are only a `share` of all, it is compiled as suits them all.
     """
 
     def __init__(
@@ -161,7 +162,7 @@ class ChunkedLikelihood:
         self.scheme, self.weights = scheme, weights
         self.n_steps = sum(term.chunks.start.size for term in terms)
         self._quick: bool = like._quick if like else self.n_steps < share * _STEPS_WORTH_A_SLOW_COMPILE
-        self._blocks = [_Block(term, self._quick) for term in terms]
+        self._blocks = [_Block(term, self._quick or isinstance(term.kernel, Survival)) for term in terms]
 
     @property
     def terms(self) -> list[Term]:

@@ -64,6 +64,7 @@ class Chain:
     layout: Layout
     rule: str
     nodes: int | None = None
+    plain: bool = False
 
     @property
     def parameters(self) -> set[int]:
@@ -74,7 +75,7 @@ class Chain:
         layout, arrives = self.layout, arrivals(self.layout, slots)
         across = layout, theta, slots.covariates, jnp.asarray(slots.start), jnp.asarray(slots.length)
         if self.nodes or not layout.hazards:
-            return chances_by_onset(*across, arrives, self.nodes or 1)
+            return chances_by_onset(*across, arrives, self.nodes or 1, self.plain)
         return Step(*across, rule=self.rule, arrives=arrives).chances()
 
     def __call__(self, theta: Theta, chunk: Slots) -> Array:

@@ -27,8 +27,8 @@ from msmcanprog.likelihood.separate import Exposure, Spells, Survival, separate
 from msmcanprog.model.layout import Layout
 
 RULES = ("accurate", "left")
-_NODES, _CROWDED_NODES = 6, 16
-"""In a piece: for one smooth integral, and where they crowd towards both ends."""
+_PLAIN_NODES, _NODES, _CROWDED_NODES = 5, 6, 16
+"""In a piece: for mild Markov hazards, for any Markov hazards, and where they crowd towards both ends."""
 _COHORTS_IN_A_CHUNK = 8192
 _WORTH_A_COMPILE = 150_000
 _SPELLS_IN_A_CHUNK = (256, 8192)
@@ -48,6 +48,8 @@ class Scheme:
     integral: bool = False
     fineness: int = 0
     """How many times the integral's nodes have been increased by half."""
+    plain: bool = False
+    """Whether a Markov model's integral makes no allowance for fast or infinite hazards, to save time."""
 
     def nodes(self, usual: int) -> int:
         return math.ceil(usual * 1.5**self.fineness)
@@ -55,7 +57,8 @@ class Scheme:
     @property
     def settings(self) -> dict[str, dict[str, float]]:
         """What a fit saves of it, beside its rule and step."""
-        return {"integral": {"longest_piece": self.step, "fineness": self.fineness}} if self.integral else {}
+        saved = {"longest_piece": self.step, "fineness": self.fineness, "plain": self.plain}
+        return {"integral": saved} if self.integral else {}
 
 
 @dataclass(frozen=True)
@@ -123,7 +126,7 @@ def _survival(exposure: Exposure, layout: Layout, gaps: Gaps, step: float) -> Te
     # A family that gives only its hazard is integrated by a rule that needs the spells kept short.
     counts = np.ones(len(which)) if hazard.family._has_exact_integral else np.ceil(8 * length / step).clip(1)
     spell, start, length = split_evenly(start, length, counts)
-    gap, size = which[spell], _SPELLS_IN_A_CHUNK[len(spell) > 4 * _SPELLS_IN_A_CHUNK[0]]
+    gap, size = which[spell], _SPELLS_IN_A_CHUNK[len(spell) > 2 * _SPELLS_IN_A_CHUNK[0]]
     event = exposure.ended[gap] & (np.diff(gap, append=-1) != 0)
 
     def chunked(array: NDArray[Kind], padding: float) -> NDArray[Kind]:
@@ -150,6 +153,10 @@ def terms_of(layout: Layout, gaps: Gaps, scheme: Scheme, like: Sequence[Term] = 
     return [*terms, *_hidden_terms(rest, hidden, scheme, like)]
 
 
+def _markov_integral(layout: Layout, scheme: Scheme) -> Chain:
+    return Chain(layout, scheme.rule, scheme.nodes(_PLAIN_NODES if scheme.plain else _NODES), scheme.plain)
+
+
 def _hidden_terms(layout: Layout, gaps: Gaps, scheme: Scheme, like: Sequence[Term]) -> Iterator[Term]:
     """The terms of what does not come apart. Each history takes the quickest kernel that suits it."""
 
@@ -159,9 +166,8 @@ def _hidden_terms(layout: Layout, gaps: Gaps, scheme: Scheme, like: Sequence[Ter
     if not len(gaps.person):
         return
     if layout.stepwise or (moves_once(layout) and not layout.clocked):
-        yield _chain(
-            Chain(layout, scheme.rule, None if layout.stepwise else scheme.nodes(_NODES)), gaps, pieces(gaps), like
-        )
+        kernel = Chain(layout, scheme.rule) if layout.stepwise else _markov_integral(layout, scheme)
+        yield _chain(kernel, gaps, pieces(gaps), like)
         return
     if layout.clocked:
         kernel = LookingAhead.of(layout, scheme.nodes(_CROWDED_NODES))
@@ -178,8 +184,9 @@ def with_nodes_of(scheme: Scheme, term: Term) -> Term:
     """A term of the integral over onset, on the same data, with as many nodes as `scheme` gives it."""
     if isinstance(term.kernel, Survival) or term.kernel.nodes is None:
         return term
-    usual = _NODES if type(term.kernel) is Chain else _CROWDED_NODES
-    return replace(term, kernel=replace(term.kernel, nodes=scheme.nodes(usual)))
+    if type(term.kernel) is Chain:
+        return replace(term, kernel=_markov_integral(term.kernel.layout, scheme))
+    return replace(term, kernel=replace(term.kernel, nodes=scheme.nodes(_CROWDED_NODES)))
 
 
 @partial(jax.jit, static_argnums=0)

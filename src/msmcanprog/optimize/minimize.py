@@ -27,13 +27,15 @@ class NoFiniteStartError(InputError):
 
 @dataclass(frozen=True)
 class SearchSettings:
-    """How to search, as the user chose it."""
+    """How to search."""
 
     optimizer: Optimizer = "newton"
     max_iterations: int | None = None
     starts: int = 1
     """How many starting points to try even if the first succeeds."""
     seed: int = 0
+    costly: bool = False
+    """Whether evaluations take so long that the search should end a thousandth of a standard error short."""
 
     def __post_init__(self) -> None:
         if not hasattr(self.optimizer, "init") and self.optimizer not in _OPTIMIZERS:
@@ -47,7 +49,7 @@ class SearchSettings:
         if not at.finite:
             return None
         if self.optimizer == "newton":
-            return newton(surface, x, at, self.max_iterations or 200, report)
+            return newton(surface, x, at, self.max_iterations or 200, report, self.costly)
         library = jaxopt_search if self.optimizer == "jaxopt" else partial(optax_search, self.optimizer)
         return library(surface, x, at, self.max_iterations or 2000, report)
 

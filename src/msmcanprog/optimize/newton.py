@@ -16,6 +16,8 @@ from msmcanprog.optimize.objective import Coordinates, Ending, Evaluate, Evaluat
 
 _TOLERANCE = 1e-9
 """The decrement at which a search has arrived."""
+_COSTLY_TOLERANCE, _FIRM_CURVATURE = 2e-6, 10.0
+"""The same where each evaluation is costly, if every direction has at least that curvature."""
 _NEAR = 4.0
 """The decrement under which BFGS updates take over from the outer product."""
 _MOST_OUTER_STEPS = 25
@@ -155,11 +157,13 @@ def lowest_within(surface: Surface, x: Floats, axes: Floats, hessian: Floats) ->
     return region.at.value
 
 
-def newton(surface: Surface, x: Floats, at: Evaluation, most: int, report: Report) -> Ending:
+def newton(surface: Surface, x: Floats, at: Evaluation, most: int, report: Report, costly: bool = False) -> Ending:
     """Search from `x`, where the objective is `at`, for up to `most` iterations."""
-    region = _TrustRegion(surface.evaluate, x, at, most, report)
+    region, tolerance = _TrustRegion(surface.evaluate, x, at, most, report), _TOLERANCE
     if at.outer is not None:
-        _approach(region, at.outer)
+        if costly and np.linalg.eigvalsh(at.outer)[0] > _FIRM_CURVATURE:
+            tolerance = _COSTLY_TOLERANCE
+        _approach(region, at.outer, tolerance / 10)
         region.radius = max(region.radius, 1.0)
     polishes = 0
     while True:
@@ -169,7 +173,7 @@ def newton(surface: Surface, x: Floats, at: Evaluation, most: int, report: Repor
         if not np.isfinite(hessian).all():
             break
         curvatures = np.linalg.eigvalsh(hessian).astype(float)
-        if decrement(gradient, hessian) < _TOLERANCE and curvatures[0] > -flat_below(curvatures):
+        if decrement(gradient, hessian) < tolerance and curvatures[0] > -flat_below(curvatures):
             # Beside a curved ridge, or short of a boundary, a flat direction seems to have a curvature
             # as large as the gradient. So go on until the gradient is well below the smallest.
             polishes += 1
