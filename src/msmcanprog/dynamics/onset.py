@@ -89,14 +89,18 @@ def chances_by_onset(
             since = (on_clock(each, covariates, start) for each in powers)
             near = reduce(jnp.logical_or, (jnp.abs(time) < length / 8 for time in since))
             points, weights = jnp.where(near, points**2, points), jnp.where(near, 2 * points * weights, weights)
-        wait = first + width * points
-        # A piece of no length must not turn an infinite hazard at the origin into NaN.
-        moving = exits[source].rates([target], start + jnp.where(length > 0, wait, 1.0))[target] * (width * weights)
-        staying = exits[source].over(start, wait) + leaving[target] - exits[target].over(start, wait)
-        chance = (moving * jnp.exp(-staying)).sum(axis=0)
+        chance = unweighted = jnp.zeros(())
+        # Plain nodes are written out one by one, which takes longer to compile and runs a quarter faster.
+        for own in [slice(node, node + 1) for node in range(nodes)] if plain else [slice(None)]:
+            wait = first + width * points[own]
+            # A piece of no length must not turn an infinite hazard at the origin into NaN.
+            rate = exits[source].rates([target], start + jnp.where(length > 0, wait, 1.0))[target]
+            moving = rate * (width * weights[own])
+            staying = exits[source].over(start, wait) + leaving[target] - exits[target].over(start, wait)
+            chance, unweighted = chance + (moving * jnp.exp(-staying)).sum(axis=0), unweighted + moving.sum(axis=0)
         if any(each.family.starts_at_origin for each in exits[source].towards([target])):
             # What the nodes miss of an infinite hazard lies at the very start, and its total is known.
-            missed = exits[source].rates_over([target], start, first + width)[target] - moving.sum(axis=0)
+            missed = exits[source].rates_over([target], start, first + width)[target] - unweighted
             chance += missed * chances[target, target]
         chances[source, target] = jnp.where(arrives.get(target, True), chance, 0.0)
     return chances

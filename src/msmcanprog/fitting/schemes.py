@@ -94,8 +94,6 @@ def change_if_finer(panel: Panel, coarse: ChunkedLikelihood, theta: Floats, logl
 
 def refined(panel: Panel, coarse: ChunkedLikelihood, excess: float) -> ChunkedLikelihood:
     """A likelihood that should bring an error of `excess` times the tolerance within it."""
-    if coarse.scheme.plain:
-        return likelihood_of(panel, replace(coarse.scheme, fineness=1, plain=False), coarse)
     if coarse.scheme.integral:
         # The check has compiled the code for these nodes. If they cannot be enough, the pieces are halved too.
         finer = coarse.with_more_nodes()

@@ -20,7 +20,6 @@ from jax.stages import Compiled
 from msmcanprog.base.arrays import Floats, Integers
 from msmcanprog.base.parallel import in_order
 from msmcanprog.likelihood.forward import Chain
-from msmcanprog.likelihood.separate import Survival
 from msmcanprog.likelihood.terms import Chunk, Kernel, Scheme, Term, needs_grid, with_nodes_of
 from msmcanprog.optimize.compiling import compiled
 
@@ -74,11 +73,11 @@ class _Block:
         self._last: tuple[bytes, Floats] | None = None
 
     def with_term(self, term: Term) -> "_Block":
-        """The same data under another kernel. That is mostly run once, as a check, so it is compiled quickly."""
+        """The same data under another kernel."""
         if term.kernel == self.term.kernel:
             return self
         other = copy.copy(self)
-        other.term, other.quick, other._last = term, True, None
+        other.term, other._last = term, None
         return other
 
     @cached_property
@@ -161,8 +160,10 @@ class ChunkedLikelihood:
     ) -> None:
         self.scheme, self.weights = scheme, weights
         self.n_steps = sum(term.chunks.start.size for term in terms)
-        self._quick: bool = like._quick if like else self.n_steps < share * _STEPS_WORTH_A_SLOW_COMPILE
-        self._blocks = [_Block(term, self._quick or isinstance(term.kernel, Survival)) for term in terms]
+        # The integral over onset runs no faster for a slow compilation.
+        quick = scheme.integral or self.n_steps < share * _STEPS_WORTH_A_SLOW_COMPILE
+        self._quick: bool = like._quick if like else quick
+        self._blocks = [_Block(term, self._quick) for term in terms]
 
     @property
     def terms(self) -> list[Term]:
@@ -187,7 +188,7 @@ class ChunkedLikelihood:
     def with_more_nodes(self) -> "ChunkedLikelihood":
         """The same integral over onset, with half as many nodes again."""
         finer = copy.copy(self)
-        finer.scheme = replace(self.scheme, fineness=self.scheme.fineness + 1)
+        finer.scheme = replace(self.scheme, fineness=self.scheme.fineness + 1, plain=False)
         finer._blocks = [block.with_term(with_nodes_of(finer.scheme, block.term)) for block in self._blocks]
         return finer
 

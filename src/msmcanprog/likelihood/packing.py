@@ -28,13 +28,16 @@ class Histories(NamedTuple):
         return cls(first, np.diff(first, append=len(steps.gap)))
 
 
-def _shape(sizes: Integers, like: tuple[int, ...] | None) -> tuple[int, int]:
+def _shape(sizes: Integers, like: tuple[int, ...] | None, pieces: bool) -> tuple[int, int]:
     """The positions and lanes of a chunk, for histories with these numbers of steps.
 
     The shape comes from a short list, so that compiled code is reused, and leaves room for a grid twice as fine.
+    The `pieces` of an integral need less room, and short lanes are quicker to go down.
     """
     if like is not None and sizes.max() <= like[0]:
         return like[0], like[1]
+    if pieces and sizes.max() <= 12 and sizes.sum() > 32 * 512:
+        return 16, 256
     positions = max(32, 1 << int(2 * sizes.max() - 1).bit_length())
     full_lanes = sizes.sum() / positions
     if full_lanes > 512 and positions <= 64:
@@ -66,9 +69,9 @@ def _pack(sizes: Integers, positions: int) -> tuple[Integers, Integers]:
     return lane, offset
 
 
-def end_to_end(histories: Histories, like: tuple[int, ...] | None = None) -> Held:
+def end_to_end(histories: Histories, like: tuple[int, ...] | None = None, pieces: bool = False) -> Held:
     """Lay histories end to end in lanes. `like` gives the positions and lanes to use, if those are long enough."""
-    positions, lanes = _shape(histories.size, like)
+    positions, lanes = _shape(histories.size, like, pieces)
     lane, offset = _pack(histories.size, positions)
     first_slot = (lane // lanes * positions + offset) * lanes + lane % lanes
     history, rank = expand(histories.size)

@@ -96,7 +96,7 @@ def _owners(gaps: Gaps, steps: Steps, held: Held) -> NDArray[np.int32]:
 
 def _chain(kernel: Chain, gaps: Gaps, steps: Steps, like: Sequence[Term]) -> Term:
     shape = next((term.chunks.start.shape[1:] for term in like if isinstance(term.kernel, Chain)), None)
-    held = end_to_end(Histories.of(gaps, steps), shape)
+    held = end_to_end(Histories.of(gaps, steps), shape, pieces=kernel.nodes is not None)
     return Term(kernel, slots_of(gaps, kernel.layout, kernel.rule, steps, held), _owners(gaps, steps, held))
 
 

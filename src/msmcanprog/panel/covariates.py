@@ -30,9 +30,9 @@ def needed(model: Model, block: ParameterBlock, rows: Rows, paths: PossiblePaths
     if block.kind == "entry":
         return rows.first
     if block.kind == "misclassification":
-        return ~paths.as_read & ((paths.at if hindsight else paths.foreseen_at) & states).any(axis=1)
+        return ~paths.as_read & ((paths.at if hindsight else paths.foreseen_at) @ states)
     flags = np.zeros(len(rows), bool)
-    flags[covariate_rows(rows)[((paths.during if hindsight else paths.foreseen_during) & states).any(axis=1)]] = True
+    flags[covariate_rows(rows)[(paths.during if hindsight else paths.foreseen_during) @ states]] = True
     return flags
 
 

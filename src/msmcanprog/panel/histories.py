@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from msmcanprog.base.arrays import Flags, Floats, Integers, by_rank
+from msmcanprog.base.arrays import Flags, Floats, Integers, by_rank, expand
 from msmcanprog.base.errors import listing
 from msmcanprog.model.model import Model
 from msmcanprog.model.states import StateSpace
@@ -61,14 +61,38 @@ def _within_gap(space: StateSpace, states: Flags, codes: Integers, backwards: bo
     return reached
 
 
+def _first_alike(rows: Rows, symbols: Integers) -> Integers:
+    """By person: the first person whose rows have the very same run of these symbols."""
+    runs, used = np.zeros(len(rows.counts), np.intp), 1
+    people, firsts = np.arange(len(runs)), np.flatnonzero(rows.first)
+    kinds = symbols.max(initial=0) + 1
+    for rank in range(rows.counts.max(initial=0)):
+        people = people[rows.counts[people] > rank]
+        longer, distinct = pd.factorize(runs[people] * kinds + symbols[firsts[people] + rank])
+        runs[people], used = used + longer, used + len(distinct)
+    _, first, run = np.unique(runs, return_index=True, return_inverse=True)
+    return first[run]
+
+
 def possible_paths(model: Model, rows: Rows) -> PossiblePaths:
+    """What logic alone says of each row. A large trial has few kinds of history, so each kind is worked out once."""
+    entry = model.spec.entry
+    since = np.where(rows.first, rows.time if entry is None or entry.at is None else entry.at, np.roll(rows.time, 1))
+    alike = _first_alike(rows, 4 * (rows.code - UNREAD).astype(np.intp) + 2 * rows.known + (rows.time > since))
+    person, rank = expand(rows.counts)
+    chosen = (alike == np.arange(len(alike)))[person]
+    source = (np.cumsum(chosen) - 1)[np.flatnonzero(rows.first)[alike][person] + rank]
+    found = _forward_and_back(model, rows.take(chosen), since[chosen])
+    return PossiblePaths(**{name: each.take(source, axis=0) for name, each in vars(found).items()} | {"since": since})
+
+
+def _forward_and_back(model: Model, rows: Rows, since: Floats) -> PossiblePaths:
     """The forward-backward algorithm, with "possible or not" in place of probabilities.
 
     The first loop goes through everyone's first rows, then their second rows and so on, and finds what the past allows.
     The second goes back, and strikes out the states from which the later rows could not follow.
     """
     space, entry = model.space, model.spec.entry
-    since = np.where(rows.first, rows.time if entry is None or entry.at is None else entry.at, np.roll(rows.time, 1))
     moving = (rows.time > since)[:, None]
     as_read = rows.known | space.censored[rows.code] | (rows.first & (entry is None))
     agrees = np.where(as_read[:, None], space.correct[rows.code], space.readable[rows.code])

@@ -166,6 +166,8 @@ def _parse(model: Model, table: Table, cluster: str | None) -> tuple[Rows, dict[
         for name in block.variables:
             if name not in covariates:
                 column = table.column(name, block.reason_for(name))
+                if name == columns.time:
+                    column = pd.Series(time, column.index, name=name)
                 covariates[name], bad = parse_covariate(model, table, column.where(weight != 0), name)
                 if name != columns.time:
                     mend = f"Mend or empty the cell or, for a factor, write C({name})."
