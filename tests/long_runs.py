@@ -1,7 +1,7 @@
 """Small runs of every kind that keeps a checkpoint, and a way to stop one part way.
 
-The files in checkpoints_v1/ were written by running this file with msmcanprog 0.1.0 on the path. They stand for
-users' files, so they must not be written again by later code.
+The files in checkpoints_v1/ were written by running this file with msmcanprog 0.1.0 on the path, and its internal
+modules in the imports. They stand for users' files, so they must not be written again by later code.
 """
 
 import warnings
@@ -77,6 +77,36 @@ def propagate(**options):
     return mcp.uncertainty.propagate(line, WIDE, draws=20, **options).outputs
 
 
+CLOCKED = survival_model(hazard="weibull", clock="state").updated(parameters={"death": {"rate": 0.1, "shape": 1.5}})
+SCREENED = SYNTHETIC / "trial_four.toml", pd.read_csv(SYNTHETIC / "trial_four.csv").query("id <= 3000")
+
+
+def bootstrap_on_a_grid(**options):
+    return mcp.bootstrap(mcp.fit(*SCREENED), SCREENED[1], replicates=6, **options).summary()[["se", "lower", "upper"]]
+
+
+def bayes_on_a_grid(**options):
+    return mcp.fit_bayes(survival_model(hazard="spline", knots=[1, 4, 9]), VISITS, **CHAINS, **options).draws
+
+
+def draws_with_a_clock(**options):
+    uncertainty = {"parameters": {"death.rate": {"uniform": [0.05, 0.15]}}, "size": 500}
+    scenario = {"cohort": {"age": 0, "horizon": 200, "size": 1000}, "uncertainty": uncertainty}
+    return mcp.simulate(CLOCKED, scenario, draws=8, **options).summary()[["lower", "upper"]]
+
+
+def imabc_with_a_clock(**options):
+    priors = {"death.rate": {"uniform": [0.01, 0.5]}}
+    return mcp.calibrate(CLOCKED, TARGETS.assign(se=0.02), priors, method="imabc", draws=300, runs=100, **options).draws
+
+
+# Today's default method for each of these differs from that of the release.
+BY_OTHER_METHODS = {
+    bootstrap_on_a_grid: "replicates",
+    bayes_on_a_grid: "iterations in each chain",
+    draws_with_a_clock: "draws",
+    imabc_with_a_clock: "runs",
+}
 # Each run, and a part of the line of progress at which to stop it.
 RUNS = {
     bayes: "iterations in each chain",
@@ -110,6 +140,8 @@ if __name__ == "__main__":
 
     assert FORMAT_VERSION == 1
     warnings.simplefilter("ignore", mcp.FitWarning)
-    for run, words in RUNS.items():
+    for run, words in (RUNS | BY_OTHER_METHODS).items():
+        if (VERSION_1 / f"{run.__name__}.npz").exists():
+            continue
         with mock.patch.object(Checkpoint, "due", True), stopped_at(words):
             run(checkpoint=VERSION_1 / f"{run.__name__}.npz")

@@ -67,6 +67,16 @@ def test_a_version_1_checkpoint_resumes(function, kept):
         np.testing.assert_allclose(found, function(), rtol=1e-5)
 
 
+@pytest.mark.slow
+@cases(*runs.BY_OTHER_METHODS)
+def test_a_run_that_the_release_began_goes_on_by_its_methods_however_often_it_stops(function, kept):
+    from_version_1(function, kept)
+    first = function(checkpoint=kept)
+    assert kept.checkpoint.resumed and kept.checkpoint.written
+    np.testing.assert_allclose(function(checkpoint=kept), first, rtol=1e-4)
+    assert (kept.checkpoint.resumed, kept.checkpoint.version) == (True, 2)
+
+
 @cases(*SAMPLERS)
 def test_version_1_chains_of_other_data_are_refused_and_left_alone(function, kept):
     from_version_1(function, kept)

@@ -148,7 +148,8 @@ def test_a_fits_covariance_goes_through_the_exact_outcomes():
 
 
 def test_draws_are_simulated_where_they_must_be_whatever_the_workers():
-    model = survival_model(hazard="weibull", clock="state").updated(parameters={"death": {"rate": 0.1, "shape": 1}})
+    values = {"parameters": {"death.rate": 0.1, "death.abs(x)": 0}, "population": {"x": {"normal": [0, 1]}}}
+    model = survival_model(covariates="abs(x)").updated(**values)
     scenario = LIFE | {"uncertainty": {"parameters": {"death.rate": {"lognormal": [np.log(0.1), 0.1]}}, "size": 100}}
     result = mcp.simulate(model, scenario, draws=200)
     row = life_expectancy(result)

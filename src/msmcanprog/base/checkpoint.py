@@ -28,6 +28,8 @@ FORMAT_VERSION = 2
 _ROUNDING = 1e-5
 """The relative tolerance. A covariance from finite differences, and so each draw from it, is good to about 1e-6."""
 _SECONDS_BETWEEN_SAVES = 5.0
+_UNREADABLE = (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile)
+_BEGAN_IN_VERSION_1 = "began_in_version_1"
 
 
 @dataclass
@@ -40,6 +42,17 @@ class WatchedPath(os.PathLike[str]):
 
     def __fspath__(self) -> str:
         return str(self.path)
+
+
+def began_in_version_1(path: FilePath | None) -> bool:
+    """Whether release 0.1.0 began the run in this file. It must then go on by that release's numerical methods."""
+    if path is None:
+        return False
+    try:
+        with np.load(path, allow_pickle=False) as file:
+            return _BEGAN_IN_VERSION_1 in file or int(file["format_version"]) == 1
+    except _UNREADABLE:
+        return False
 
 
 def _digest(content: object) -> str:
@@ -113,6 +126,7 @@ class Checkpoint:
         self.arrays: dict[str, np.ndarray] = {}
         self.on_trial = self.resumed = self.written = self._changed = False
         self.version = FORMAT_VERSION
+        self._origin = {_BEGAN_IN_VERSION_1: True} if began_in_version_1(path) else {}
         if self._path is not None:
             floats = [np.zeros((0, 2))]
             self._digest = _digest(_without_floats(identity, floats))
@@ -129,8 +143,9 @@ class Checkpoint:
             with np.load(path, allow_pickle=False) as file:
                 arrays = dict(file)
             version, digest = int(arrays.pop("format_version")), str(arrays.pop("digest"))
+            arrays.pop(_BEGAN_IN_VERSION_1, None)
             floats = np.asarray(arrays.pop("identity_floats") if version == FORMAT_VERSION else (), float)
-        except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile):
+        except _UNREADABLE:
             raise InputError(f"{path}: not a checkpoint, or a damaged one. Delete it, or name another file.") from None
         if version > FORMAT_VERSION:
             raise InputError(f"{path}: format_version {version} is newer than this msmcanprog reads. Upgrade it.")
@@ -181,7 +196,7 @@ class Checkpoint:
                 return
             content, began = io.BytesIO(), time.monotonic()
             identity = {"format_version": FORMAT_VERSION, "digest": self._digest, "identity_floats": self._floats}
-            named: dict[str, Any] = identity | self.arrays
+            named: dict[str, Any] = identity | self._origin | self.arrays
             np.savez(content, **named)
             write_bytes(self._path, content.getvalue())
             self._changed, self.written = False, True

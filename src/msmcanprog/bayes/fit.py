@@ -12,7 +12,7 @@ from jax.tree_util import Partial
 from scipy.special import expit
 
 from msmcanprog.base.arrays import Floats, Numbers, Scalar, in_numpy
-from msmcanprog.base.checkpoint import Checkpoint
+from msmcanprog.base.checkpoint import Checkpoint, began_in_version_1
 from msmcanprog.base.errors import InputError, announced
 from msmcanprog.base.executor import Executor
 from msmcanprog.base.files import FilePath
@@ -40,13 +40,16 @@ _PARTS = 24
 class VisitsLikelihood:
     """The visits' part of a posterior. `theta` is a function from the priors' values to all the model's parameters."""
 
-    def __init__(self, panel: Panel, step: float | None, theta: Callable[[Numbers], Array]) -> None:
+    def __init__(
+        self, panel: Panel, step: float | None, theta: Callable[[Numbers], Array], checkpoint: FilePath | None
+    ) -> None:
         refuse_sampling_weights(panel.design.model, "A posterior")
         self.panel = panel
-        self._chunked = likelihood_of(panel, first_scheme(panel, "accurate", step, _PARTS))
-        self.step = self._chunked.step
         # Checkpoints know the scheme by the step of a grid, which is how earlier releases crossed time in every model.
         known_step = step or panel.gaps.span / _PARTS or 1.0
+        step = known_step if began_in_version_1(checkpoint) else step
+        self._chunked = likelihood_of(panel, first_scheme(panel, "accurate", step, _PARTS))
+        self.step = self._chunked.step
         self.identity = fingerprint(panel.rows), float(known_step)
         self.version_1_identity = panel.digest, panel.covariates.sum(axis=1), float(known_step)
 
@@ -183,7 +186,7 @@ def fit_bayes(
     panel = load_panel(as_model(model), visits)
     priors, vague, guess = _with_vague_priors(given, panel)
     theta = partial(model_theta, priors, panel.design, panel.design.names)
-    likelihood = VisitsLikelihood(panel, step, theta)
+    likelihood = VisitsLikelihood(panel, step, theta, checkpoint)
     described, options = panel.design.model.identity, (priors.to_dict(), asdict(sampling))
     version_1 = [described, likelihood.version_1_identity, *options]
     kept = Checkpoint(checkpoint, described, likelihood.identity, *options, version_1=version_1, decisive="draws")

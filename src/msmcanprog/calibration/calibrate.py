@@ -11,7 +11,7 @@ from jax.tree_util import Partial
 from scipy.special import chdtrc
 
 from msmcanprog.base.arrays import Floats
-from msmcanprog.base.checkpoint import Checkpoint
+from msmcanprog.base.checkpoint import Checkpoint, began_in_version_1
 from msmcanprog.base.errors import InputError, announced, check_whole, listing, require_one_of
 from msmcanprog.base.executor import Executor, Scheduler
 from msmcanprog.base.files import FilePath
@@ -47,6 +47,7 @@ def _problem(
     visits: TableSource | None,
     size: int | None,
     seed: int,
+    checkpoint: FilePath | None = None,
 ) -> CalibrationProblem:
     check_whole("seed", seed, 0)
     check_whole("size", size, 2, optional=True)
@@ -55,7 +56,8 @@ def _problem(
             raise InputError("'scenario', 'visits' and 'size' are for a model. A function must see to its own.")
         return BlackBox(model, targets, as_priors(priors), seed)
     problem = ModelProblem(as_model(model), targets, as_priors(priors), scenario, visits, seed)
-    if size is None and problem.evaluator.why_not_exact():
+    once_simulated = problem.evaluator.model.spec.has_state_clocks and began_in_version_1(checkpoint)
+    if size is None and (once_simulated or problem.evaluator.why_not_exact()):
         # This is twice what the most demanding target needs, as in Pi et al. (2025), rounded up to ten thousands.
         needed = 2 * sizes_needed(problem.evaluator, seed)["people"].fillna(0).max()
         size = 10_000 * max(math.ceil(needed / 10_000), 1)
@@ -205,7 +207,7 @@ def calibrate(
     check_whole("runs", runs, 50, optional=True)
     if method in ("nuts", "emulator"):
         require_numpyro()
-    problem = _problem(model, targets, priors, scenario, visits, size, seed)
+    problem = _problem(model, targets, priors, scenario, visits, size, seed, checkpoint)
     _require_suitable(method, problem, visits is not None)
     priors = problem.priors
     runs = _COVERAGE_RUNS if method in ("nuts", "mode") else runs or _RUNS_A_PARAMETER * len(priors.names)
@@ -214,7 +216,7 @@ def calibrate(
     if isinstance(problem, ModelProblem):
         source = problem.evaluator.model.identity
         if problem.panel is not None:
-            likelihood = VisitsLikelihood(problem.panel, None, problem.theta)
+            likelihood = VisitsLikelihood(problem.panel, None, problem.theta, checkpoint)
         if scenario is not None and (parsed := problem.evaluator.scenario):
             content = {key: value for key, value in scenario_content(scenario)[0].items() if key != "cohort"}
             cohort = parsed.cohort.model_dump(exclude={"covariates"}, exclude_none=True)

@@ -6,12 +6,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from msmcanprog.base.arrays import Floats
+from msmcanprog.base.checkpoint import began_in_version_1
 from msmcanprog.base.errors import InputError, announced, check_whole, counted, listing
 from msmcanprog.base.executor import Executor, Scheduler
 from msmcanprog.base.files import FilePath
-from msmcanprog.fitting.fit import FAR, FEW_CLUSTERS
+from msmcanprog.fitting.fit import FAR, FEW_CLUSTERS, fit as fit_to_visits
 from msmcanprog.fitting.refit import Refit, refits_checkpoint, without_failures
 from msmcanprog.fitting.result import Fit, as_fit
+from msmcanprog.fitting.schemes import USUAL_PARTS
 from msmcanprog.fitting.uncertainty import Uncertainty
 from msmcanprog.panel.weights import are_sampled
 from msmcanprog.tables.read import TableSource
@@ -85,6 +87,9 @@ def bootstrap(
     fit = as_fit(fit)
     cluster = cluster or fit._settings.get("cluster")
     refit = Refit(fit, visits, cluster)
+    if refit.scheme.integral and began_in_version_1(checkpoint):
+        fit = fit_to_visits(fit.model, visits, step=refit.panel.gaps.span / USUAL_PARTS, progress=progress)
+        refit = Refit(fit, visits, cluster)
     groups = len(np.unique(refit.panel.rows.cluster))
     if cluster and groups < 2:
         raise InputError(f"'{cluster}' has only one value. A bootstrap needs many clusters.")

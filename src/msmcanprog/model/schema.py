@@ -341,6 +341,10 @@ class Spec(Section):
     phases: dict[str, Phase] = Field(default={}, exclude=True)
     """The hidden states that `[lead_time]` has added, by name. No file may give them."""
 
+    @property
+    def has_state_clocks(self) -> bool:
+        return any(move.semi_markov for move in self.transitions.values())
+
     def content(self, portable: bool) -> dict[str, Any]:
         """The tables as dicts. If `portable`, hazard families are given by name as in a file, and else as objects."""
         content = self.model_dump(by_alias=True, exclude_none=True)

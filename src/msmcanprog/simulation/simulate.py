@@ -4,7 +4,7 @@ import time
 
 import numpy as np
 
-from msmcanprog.base.checkpoint import Checkpoint
+from msmcanprog.base.checkpoint import Checkpoint, began_in_version_1
 from msmcanprog.base.errors import InputError, announced, check_whole, listing
 from msmcanprog.base.executor import Executor, Scheduler
 from msmcanprog.base.files import FilePath
@@ -100,6 +100,8 @@ def _with_draws(
     inputs = inputs_of(model, study)
     table = inputs.sample(count, seed)
     job = DrawJob(study, inputs, table, seed, exact)
+    if study.model.spec.has_state_clocks and not exact and began_in_version_1(path):
+        job.exact = False
     centre = job.parameters(inputs.centre)
     if job.exact:
         sums = job.sums(0, inputs.centre | {key: own.mean for key, own in study.inputs.items()})
