@@ -45,7 +45,7 @@ def fit(
     data: options.DataPath,
     step: options.Step = None,
     rule: options.Rule = "accurate",
-    refine: Annotated[bool, typer.Option(help="Shorten the step if a finer one would move the estimates.")] = True,
+    refine: Annotated[bool, typer.Option(help="Refine the integral or grid if that moves the estimates.")] = True,
     robust: Annotated[bool, typer.Option("--robust", help="Robust standard errors, by person.")] = False,
     cluster: Annotated[str | None, typer.Option(metavar="COLUMN", help="Robust standard errors, by cluster.")] = None,
     optimizer: Annotated[str, typer.Option(help="'newton', 'optax' or 'jaxopt'.")] = "newton",

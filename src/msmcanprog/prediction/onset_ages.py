@@ -110,8 +110,8 @@ def onset_ages(model: ModelSource, visits: TableSource, ages: ArrayLike | None =
     >>> import msmcanprog as mcp
     >>> visits = pd.DataFrame({"id": 1, "age": [66, 70], "state": [1, 2]})
     >>> found = mcp.onset_ages(mcp.preset("prostate"), visits, ages=[66, 70])
-    >>> found.cumulative.round(1).to_numpy().tolist()
-    [[0.2, 1.0]]
+    >>> found.cumulative.round(2).to_numpy().tolist()
+    [[0.25, 1.0]]
     """
     model = as_model(model)
     with model.naming_file():
