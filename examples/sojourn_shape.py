@@ -61,7 +61,7 @@ for index, shape in enumerate(SHAPES):
                 "rejected": mcp.likelihood_ratio_test(*fits.values())["p_value"].item() < 0.05,
             }
         )
-        print(f"trial {number + 1}: {tests[-1]}", file=sys.stderr)
+        print(f"shape {shape}, trial {number + 1}", file=sys.stderr)
 
 print("Screening every 2 years from 50 to 70: the median and the standard deviation over trials")
 by_model = pd.DataFrame(estimates).groupby(["shape", "model"], sort=False)

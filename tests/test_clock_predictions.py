@@ -139,6 +139,15 @@ def test_the_likeliest_path_is_the_best_of_all_paths(wait):
     assert len({tuple(path) for path in paths}) > 2
 
 
+@pytest.mark.parametrize("wait", [Wait("weibull", 4.0, 1.5), Wait("weibull", 1.2, 0.3), Wait("lognormal", 0.3, 2.0)])
+def test_a_short_or_regular_sojourn_is_filtered_as_accurately(wait):
+    truth, rows = Screening(wait), [(65, 1, 0.0), (78, 99, 0.0)]
+    table = table_of([rows])
+    for end, found in zip((65, 78), mcp.hidden_states(truth.model(), table).filtered["preclinical"], strict=True):
+        there = truth.over_onset(rows, end, lambda onset, end=end: truth.silent(end - onset))
+        assert found == pytest.approx(there / (there + truth.healthy(end, 0)), rel=1e-3)
+
+
 def test_an_onset_that_can_recur_has_no_one_age():
     model = as_markov(MARKOV).updated(
         transitions={"regression": {"from": "preclinical", "to": "healthy"}}, parameters={"regression.rate": 0.1}

@@ -320,6 +320,30 @@ def test_the_way_of_large_trials_gives_the_usual_fit(monkeypatch, step):
 
 
 @pytest.mark.slow
+def test_a_large_trial_leaves_the_plain_integral_where_that_is_too_coarse(monkeypatch):
+    truth = mcp.preset("four_state").updated(
+        transitions={"symptoms": {"hazard": "exponential"}},
+        misclassification={"missed": {"covariates": None}},
+        parameters={
+            "onset": {"intercept": -6.5, "slope": 0.04},
+            "symptoms.rate": 4,
+            "mortality": {"intercept": -10.4, "slope": 0.092},
+            "missed.probability": 0.2,
+        },
+    )
+    design = {"cohort": {"size": 8000, "age": [50, 70]}, "trial": {"duration": 13}}
+    table = mcp.trial(truth, design | {"strategies": {"yearly": {"rounds": 4, "every": 1}}}, seed=1)
+    on_grid = mcp.fit(truth, table, step=0.1)
+    monkeypatch.setattr("msmcanprog.fitting.fit._MANY_PEOPLE", 1000)
+    monkeypatch.setattr("msmcanprog.fitting.fit._PILOT_PEOPLE", 4000)
+    large = mcp.fit(truth, table)
+    assert large._settings["integral"]["fineness"] > 0
+    assert large.loglik == pytest.approx(on_grid.loglik, abs=0.05)
+    ours, theirs = large.summary(), on_grid.summary()
+    assert (abs(ours["estimate"] - theirs["estimate"]) < 0.02 * theirs["se"]).all()
+
+
+@pytest.mark.slow
 def test_a_fit_knows_its_covariates_from_slightly_changed_ones():
     model, table = trial("trial_six", 3000)
     fit, on_grid = mcp.fit(model, table), mcp.fit(model, table, step=1)

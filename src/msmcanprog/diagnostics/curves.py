@@ -23,6 +23,8 @@ from msmcanprog.prediction.quantities import as_times
 from msmcanprog.tables.read import TableSource
 
 _CELLS = 36
+_CELLS_WITH_CLOCKS = 18
+"""With a hidden clock, the work grows with the square of the number of cells."""
 _ENOUGH_AT_RISK = 30
 
 
@@ -38,7 +40,7 @@ def curve_times(panel: Panel, since: float | None = None) -> Floats:
     last = times[enough[-1] + 1]
     if first >= last:
         raise InputError(f"'since' must be before {last:g}, where follow-up thins out.")
-    return np.linspace(first, last, _CELLS + 1)
+    return np.linspace(first, last, (_CELLS_WITH_CLOCKS if panel.layout.clocked else _CELLS) + 1)
 
 
 class _Forecasts:

@@ -82,8 +82,9 @@ def incidence_curves(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     require(table, ("outcome", "time", "observed", "fitted"), "incidence_curves")
     ax, lines = axes(ax, "Time", "Probability"), []
     for index, (_, own) in enumerate(table.groupby("outcome", sort=False)):
-        lines += ax.plot(own["time"], own["observed"], color=colour(index), drawstyle="steps-post", linewidth=1.2)
-        ax.fill_between(own["time"], own["lower"], own["upper"], step="post", color=colour(index), alpha=0.16, lw=0)
+        # Both curves are known only at the table's times. Steps between those would seem to lag behind the fit.
+        lines += ax.plot(own["time"], own["observed"], color=colour(index), linewidth=1.2)
+        ax.fill_between(own["time"], own["lower"], own["upper"], color=colour(index), alpha=0.16, lw=0)
         fitted = ax.plot(own["time"], own["fitted"], "--", color=INK, linewidth=1.1)
     legend(ax, lines + fitted, [*table["outcome"].unique(), "fitted"])
     return ax

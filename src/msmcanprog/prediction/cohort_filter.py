@@ -12,20 +12,25 @@ from jax import Array
 
 from msmcanprog.base.arrays import Flags, Floats, Integers, in_numpy
 from msmcanprog.dynamics.grid import cut_again
+from msmcanprog.dynamics.stay import Exits
 from msmcanprog.likelihood.forward import Slots
 from msmcanprog.likelihood.gaps import Gaps, Steps, cut_into_steps
 from msmcanprog.likelihood.hidden_clocks import Cohorts, HiddenClocks, Probes
 from msmcanprog.likelihood.packing import slots_of
 from msmcanprog.likelihood.terms import hidden_clock_groups
+from msmcanprog.model.layout import Layout
 from msmcanprog.optimize.compiling import quick_jit
 from msmcanprog.panel.panel import Panel
 from msmcanprog.prediction.filtered import FilteredHistories, RowStays, RowSteps, normalised
 
 _NODES = 16
-_NODES_IF_SHORT = 10
-_PIECES = 4
-"""No piece is longer than the time that the data span, over this."""
-_WORTH_A_COMPILE = 4_000_000
+_NODES_IF_SHORT = 8
+_FEWEST_PIECES, _MOST_PIECES = 4, 40
+"""How many of the longest pieces make up the time that the data span."""
+_SPREADS_PER_NODE = 0.17
+"""A piece may be this many interquartile ranges of a hidden stay long, per node. The error is then about 1e-4."""
+_WAITS = 2 ** np.arange(-10, 0.01, 1 / 8)
+_WORTH_A_COMPILE = 1_000_000
 Found = TypeVar("Found")
 Moves = tuple[tuple[int, int], ...]
 
@@ -55,6 +60,26 @@ def _hindsight(what: tuple[HiddenClocks, Moves], theta: Array, chunk: Slots) -> 
     return logs, pull_back(jnp.ones(lanes))[0], times
 
 
+@quick_jit
+def _staying(layout: Layout, theta: Array, covariates: Array, entered: Array, waits: Array) -> Array:
+    """(state, wait, person): the chance of a longer stay in each state with a hidden clock."""
+    exits = (Exits(layout, state, list(theta), covariates, uncut=True) for state in layout.clocked)
+    return jnp.stack([jnp.exp(-each.over(entered, waits[:, None], entered)) + 0 * entered for each in exits])
+
+
+def _longest_piece(panel: Panel, theta: Floats, covariates: Floats, nodes: int) -> float:
+    """The nodes must lie close enough to see the stay that varies least, in any of these (term, person) covariates."""
+    first = panel.path.since.min()
+    span = panel.rows.time.max() - first or 1.0
+    if not panel.layout.clocked:
+        return span / _FEWEST_PIECES
+    entered = np.full(covariates.shape[1], first + span / 2)
+    staying = in_numpy(_staying, panel.layout, theta, covariates, entered, span * _WAITS)
+    early, late = (np.append(span * _WAITS, np.inf)[(staying > share).sum(axis=1)] for share in (0.75, 0.25))
+    spread = (late - np.minimum(early, span)).min()
+    return float(np.clip(_SPREADS_PER_NODE * nodes * spread, span / _MOST_PIECES, span / _FEWEST_PIECES))
+
+
 class _Batch(NamedTuple):
     """Some of the histories that were asked for. `step` and `row` are (history, position), with -1 for none."""
 
@@ -70,12 +95,13 @@ class _Packed:
     def __init__(self, of: "CohortHistories", cuts: Floats, hindsight: bool) -> None:
         panel, self.of = of.panel, of
         gaps = self.gaps = panel.gaps_of(np.arange(of.part.start, of.part.stop), of._columns, hindsight)
-        longest = (panel.rows.time.max() - panel.path.since.min()) / _PIECES or 1.0
+        nodes = _NODES_IF_SHORT if len(cuts) > 4 * _FEWEST_PIECES and not hindsight else _NODES
+        sample = gaps.covariates[:, np.linspace(0, len(gaps.start) - 1, 256).astype(int)]
+        longest = _longest_piece(panel, of.theta, sample, nodes)
         pieces = cut_into_steps(gaps, panel.layout, "accurate", longest, graded=False)
         # Nothing is counted before entry to the study, so there a filter needs no cuts.
         self.steps = Steps(*cut_again(*pieces, np.where(gaps.counted | hindsight, cuts[:, None], np.nan)))
         self.row = gaps.row[self.steps.gap] - of.part.start
-        nodes = _NODES_IF_SHORT if len(cuts) > 4 * _PIECES and not hindsight else _NODES
         self.groups = list(hidden_clock_groups(panel.layout, gaps, self.steps, nodes, _WORTH_A_COMPILE))
 
     def run(
