@@ -165,8 +165,9 @@ def fit_bayes(
     warmup : int, default 300
         The iterations that each chain discards.
     step : float, optional
-        The longest step of the time grid, in the data's unit of time. By default a progressive model takes the
-        integral over onset, and any other a 24th of the time that the data span. A warning says if it is too coarse.
+        The longest step of the time grid, in the data's unit of time. By default a model with one hidden move or a
+        hidden clock takes the integral over onset, and any other a 24th of the time that the data span. A warning
+        says if it is too coarse.
     seed : int, default 0
         The same seed gives the same result.
     checkpoint : str or path, optional

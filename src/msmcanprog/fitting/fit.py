@@ -57,9 +57,9 @@ def fit(
     visits : pandas.DataFrame, str or path
         A table with a row for each observation, in the columns that the model names.
     step : float, optional
-        The longest step of the time grid to begin with, in the unit of the time column. By default a progressive
-        model takes the integral over onset, with no grid, and any other a sixteenth of the time that the data span.
-        A hidden clock always takes the integral, and this is then its longest piece.
+        The longest step of the time grid to begin with, in the unit of the time column. By default a model
+        with one hidden move takes the integral over onset, with no grid, and any other a sixteenth of the time that
+        the data span. A hidden clock always takes the integral, and this is then its longest piece.
     rule : {'accurate', 'left'}, default 'accurate'
         How the hazards are integrated over a step. 'left' is the published rule, whose step is 1 by default and is
         never refined.

@@ -97,9 +97,10 @@ def log_likelihood(
     visits : pandas.DataFrame, str or path
         A table with a row for each observation, in the columns that the model names.
     step : float, optional
-        The longest step of the time grid, in the unit of the time column. By default a progressive model takes the
-        integral over onset, with no grid, and any other 1/32 of the time that the data span. If the model holds a value
-        for every parameter, either is refined, here and once, until the result at those values is good to about 0.001.
+        The longest step of the time grid, in the unit of the time column. By default a model with one hidden move or
+        a hidden clock takes the integral over onset, with no grid, and any other 1/32 of the time that the data span.
+        If the model holds a value for every parameter, either is refined, here and once, until the result at those
+        values is good to about 0.001.
     rule : {'accurate', 'left'}, default 'accurate'
         How the hazards are integrated over a step. 'left' is the published rule, whose step is 1 by default.
 

@@ -8,9 +8,10 @@ import numpy as np
 
 from msmcanprog.base.arrays import Flags, Floats
 from msmcanprog.base.errors import InputError
+from msmcanprog.dynamics.onset import moves_once
 from msmcanprog.likelihood.chunked import ChunkedLikelihood
 from msmcanprog.likelihood.gaps import Gaps
-from msmcanprog.likelihood.terms import Scheme, check_scheme, is_progressive, terms_of
+from msmcanprog.likelihood.terms import Scheme, check_scheme, terms_of
 from msmcanprog.panel.panel import Panel
 
 PUBLISHED_STEP = 1.0
@@ -34,7 +35,8 @@ def first_scheme(panel: Panel, rule: str, step: float | None, parts: int = USUAL
         return Scheme(rule, PUBLISHED_STEP if step is None else float(step))
     if step is not None:
         return Scheme(rule, float(step), integral=bool(layout.clocked))
-    if is_progressive(layout) and not layout.stepwise:
+    # Two hidden moves in a row take an integral within another, which is several times slower than a grid.
+    if layout.clocked or (moves_once(layout) and not layout.stepwise):
         return Scheme(rule, _STEPS_IN_A_PIECE * usual, integral=True)
     return Scheme(rule, usual)
 

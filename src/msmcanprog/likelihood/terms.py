@@ -15,7 +15,6 @@ from numpy.typing import NDArray
 
 from msmcanprog.base.arrays import Kind, aligned, positions
 from msmcanprog.base.errors import InputError, require_one_of
-from msmcanprog.base.graph import on_cycles
 from msmcanprog.dynamics.grid import event_times, split_evenly
 from msmcanprog.dynamics.onset import moves_once
 from msmcanprog.likelihood.forward import Chain, Slots
@@ -83,11 +82,6 @@ def check_scheme(rule: str, step: float | None) -> None:
 def needs_grid(layout: Layout, rule: str) -> bool:
     """Whether the likelihood depends on the length of the steps."""
     return not layout.stepwise or (rule == "left" and any(h.family.cuts() for h in layout.hazards))
-
-
-def is_progressive(layout: Layout) -> bool:
-    """Whether nobody can return to a state unrecorded, which the integral over onset needs."""
-    return not on_cycles(layout.n_states, layout.hidden_moves).any()
 
 
 def _owners(gaps: Gaps, steps: Steps, held: Held) -> NDArray[np.int32]:
