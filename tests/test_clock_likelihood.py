@@ -167,6 +167,17 @@ def test_under_jit_grad_and_vmap(truth):
     assert (lower + upper) / 2 == pytest.approx(sum(map(truth.loglik, HISTORIES)), abs=2e-3)
 
 
+@pytest.mark.parametrize("hazard", ["exponential", "gompertz"])
+def test_a_sojourn_of_next_to_no_time_has_the_likelihood_of_none(hazard):
+    sojourn = {"symptoms": {"hazard": hazard, "clock": None}}
+    slope = {"symptoms.slope": 0.01} if hazard == "gompertz" else {}
+    model = WEIBULL.model().updated(transitions=sojourn, parameters={"symptoms.shape": None} | slope)
+    function = mcp.log_likelihood(model, table_of([[(55, 1, 0.0), (61.3, 3, 0.0)]]))
+    direct = np.log(WEIBULL.onset_density(61.3, 0) / WEIBULL.healthy(55, 0))
+    for intercept in (15.0, 30.0, 36.0, 45.0):
+        assert function({"symptoms.intercept": intercept}) == pytest.approx(direct - 0.02 * 6.3, abs=1e-3)
+
+
 class TestRefusals:
     wait = Wait("weibull", 2.0, 3.0)
 

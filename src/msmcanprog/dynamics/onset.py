@@ -45,8 +45,8 @@ def moves_once(layout: Layout) -> bool:
     return not {source for source, _ in moves} & {target for _, target in moves}
 
 
-def _window(source: Exits, target: Exits, start: Array, length: Array, reach: float) -> tuple[Array, Array]:
-    """The part of a piece in which the move can have been, as a time since its start, and a length.
+def _window(source: Exits, target: Exits, start: Array, length: Array, reach: float) -> tuple[Array, Array, Array]:
+    """The part of a piece in which the move can have been: the time before it, its length, and the time after it.
 
     It is the whole piece unless one state is left far faster than the other. Then the move was just before the end,
     or just after the start, and nodes that were spread over the whole piece would miss it.
@@ -58,7 +58,7 @@ def _window(source: Exits, target: Exits, start: Array, length: Array, reach: fl
     found = (target.over(first, width) - source.over(first, width)) * jnp.sign(excess)
     whole = found * length <= reach * width
     width = jnp.where(whole, length, width * reach / jnp.where(whole, 1.0, found))
-    return jnp.where(late, length - width, 0.0), width
+    return jnp.where(late, length - width, 0.0), width, jnp.where(late, 0.0, length - width)
 
 
 def chances_by_onset(
@@ -79,9 +79,9 @@ def chances_by_onset(
     leaving = [each.over(start, length) for each in exits]
     chances: Sparse = {(state, state): jnp.exp(-amount) for state, amount in enumerate(leaving)}
     for source, target in (move for move in layout.hidden_moves if arrives.get(move[1]) is not False):
-        first, width = jnp.zeros(()), length
+        first, width, after = jnp.zeros(()), length, jnp.zeros(())
         if not plain:
-            first, width = _window(exits[source], exits[target], start, length, _REACH_PER_NODE * nodes)
+            first, width, after = _window(exits[source], exits[target], start, length, _REACH_PER_NODE * nodes)
         points, weights = (jnp.asarray(each)[:, None] for each in gauss(nodes))
         powers = [each for each in (*exits[source].hazards, *exits[target].hazards) if each.family.starts_at_origin]
         if powers and not plain:
@@ -96,7 +96,12 @@ def chances_by_onset(
             # A piece of no length must not turn an infinite hazard at the origin into NaN.
             rate = exits[source].rates([target], start + jnp.where(length > 0, wait, 1.0))[target]
             moving = rate * (width * weights[own])
-            staying = exits[source].over(start, wait) + leaving[target] - exits[target].over(start, wait)
+            staying = exits[source].over(start, wait)
+            if plain:
+                staying += leaving[target] - exits[target].over(start, wait)
+            else:
+                # That difference is quicker, but at a very fast rate it would be all rounding.
+                staying += exits[target].over(start + wait, after + width * (1 - points[own]))
             chance, unweighted = chance + (moving * jnp.exp(-staying)).sum(axis=0), unweighted + moving.sum(axis=0)
         if any(each.family.starts_at_origin for each in exits[source].towards([target])):
             # What the nodes miss of an infinite hazard lies at the very start, and its total is known.

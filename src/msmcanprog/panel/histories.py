@@ -9,6 +9,7 @@ import pandas as pd
 from msmcanprog.base.arrays import Flags, Floats, Integers, by_rank, expand
 from msmcanprog.base.errors import listing
 from msmcanprog.model.model import Model
+from msmcanprog.model.roles import screening_roles
 from msmcanprog.model.states import StateSpace
 from msmcanprog.model.validate import earliest_times
 from msmcanprog.panel.positives import CODE_AS_NEGATIVE, screen_codes
@@ -193,7 +194,9 @@ def _why_not_next(model: Model, rows: Rows, paths: PossiblePaths, row: int) -> s
         return f"{seen} at time {time} comes after {earlier}, and nothing can follow {states}. {mend}"
     if rows.time[row] == paths.since[row]:
         mend = "Keep one, or mend the times."
-        if space.detects[rows.code[row - 1]]:
+        if (roles := screening_roles(space)) and not (space.correct[code] & ~roles.dead).any():
+            mend = "If both are right, put the death half a day later."
+        elif space.detects[rows.code[row - 1]]:
             mend = "If the screen found the cancer, keep only the screen; if symptoms did, only the diagnosis."
         return f"conflicting states at the same time, {time}: {seen} here, and {earlier}, {leaving}. {mend}"
     mend = "Mend the row, or add the transition or misclassification that allows it."

@@ -31,7 +31,8 @@ class OnsetAges(BaseResult):
     ----------
     people : pandas.DataFrame
         A row for each `subject`. `chance` is that of an onset by their last row. Given that there was one, its age has
-        a `mean`, a `median`, and a 95% range from `lower` to `upper`. These take the parameters as known.
+        a `mean`, a `median`, and a 95% range from `lower` to `upper`. These take the parameters as known. The last
+        three are good to about a tenth of a year, and better the closer the `ages` lie.
     cumulative : pandas.DataFrame
         A row for each subject, and a column for each age: the chance of an onset by then. It counts only onsets up to
         the subject's last row, so it levels off there.
@@ -76,7 +77,7 @@ def _described(moments: Moments, earlier: Floats, ages: Floats) -> Floats:
     )
     parts = zip(*(np.split(each, np.cumsum(ends)[:-1]) for each in (time, chance)), strict=True)
     for row, before, (times, chances) in zip(table, earlier, parts, strict=True):
-        so_far = before + np.append(0, np.cumsum(chances))
+        so_far = np.minimum(before + np.append(0, np.cumsum(chances)), 1.0)
         row[0], row[-len(ages) :] = so_far[-1], so_far[np.searchsorted(times, ages)]
         if len(times):
             shares = np.array(list(_QUANTILES.values())) * so_far[-1]
@@ -125,7 +126,7 @@ def onset_ages(model: ModelSource, visits: TableSource, ages: ArrayLike | None =
     given = PreparedVisits(model, visits, by_cohort=True)
     panel, (layout, state_of) = given.panel, given.panel.phased
     first, last = panel.path.since.min(), panel.rows.time.max()
-    ages = np.linspace(first, last, _AGES + 1)[1:] if ages is None else as_times("ages", ages)
+    ages = np.unique(np.linspace(first, last, _AGES + 1)[1:]) if ages is None else as_times("ages", ages)
     begun = (roles.preclinical @ space.reachable & ~roles.dead)[state_of]
     onsets = tuple(move for move in layout.moves if roles.preclinical[state_of[move[1]]] and not begun[move[0]])
     if not onsets:
