@@ -45,3 +45,8 @@ def central_interval(draws: Floats, rule: QuantileRule = QUANTILE_RULE) -> Float
     enough = finite.sum(axis=0) > 1
     usable = np.where(enough, np.where(finite, draws, np.nan), 0.0)
     return np.where(enough, np.nanquantile(usable, [0.025, 0.975], axis=0, method=rule), np.nan)
+
+
+def reaching(ends: Floats, estimate: Floats) -> Floats:
+    """(end, quantity) intervals, widened where they would leave their estimate out."""
+    return np.array([np.minimum(ends[0], estimate), np.maximum(ends[1], estimate)])

@@ -1,27 +1,34 @@
 """Fits a model to visits by maximum likelihood."""
 
 from dataclasses import replace
+from functools import partial
+from typing import get_args
 
 import numpy as np
 
 from msmcanprog.base.arrays import Floats
-from msmcanprog.base.errors import InputError, announced
+from msmcanprog.base.errors import InputError, announced, require_one_of
 from msmcanprog.base.progress import Progress
 from msmcanprog.fitting.accuracy import accuracy_at
 from msmcanprog.fitting.check import ALL_FIXED, require_finite_start, require_histories
+from msmcanprog.fitting.likelihood_draws import Intervals, tested_intervals
 from msmcanprog.fitting.objective import PanelObjective
+from msmcanprog.fitting.optima import is_mixture, serious_rivals, spread_starts
 from msmcanprog.fitting.result import Fit
 from msmcanprog.fitting.schemes import MOST_REFINEMENTS, first_scheme, likelihood_of, of_a_sample, refined
 from msmcanprog.fitting.starting_values import StartingValues
 from msmcanprog.fitting.uncertainty import Uncertainty
+from msmcanprog.fitting.weak_prior import WeakPrior
 from msmcanprog.likelihood.chunked import ChunkedLikelihood
 from msmcanprog.likelihood.terms import Scheme
+from msmcanprog.model.constraints import Constrained
 from msmcanprog.model.model import ModelSource, as_model
-from msmcanprog.optimize.diagnose import Optimum
+from msmcanprog.optimize.diagnose import Optimum, Rival
 from msmcanprog.optimize.libraries import Optimizer
 from msmcanprog.optimize.minimize import NoFiniteStartError, SearchSettings, minimize
 from msmcanprog.optimize.newton import descend
 from msmcanprog.optimize.objective import Coordinates
+from msmcanprog.optimize.rivals import SAME_MINIMUM, other_optima, with_rivals
 from msmcanprog.panel.panel import Panel, load_panel
 from msmcanprog.panel.weights import are_sampled
 from msmcanprog.tables.read import TableSource
@@ -31,6 +38,7 @@ FAR = 6.0
 """In substantial changes. An estimate that moves this far has gone to or from a boundary."""
 _MANY_PEOPLE = 40_000
 _PILOT_PEOPLE = 15_000
+_STEPS_OF_A_CHEAP_SEARCH = 20_000
 
 
 def fit(
@@ -45,6 +53,7 @@ def fit(
     optimizer: Optimizer = "newton",
     max_iterations: int | None = None,
     starts: int = 1,
+    intervals: Intervals = "auto",
     seed: int = 0,
     progress: bool = True,
 ) -> Fit:
@@ -75,9 +84,13 @@ def fit(
     max_iterations : int, optional
         The limit for each search. By default it is 200 for 'newton', and 2,000 for the others.
     starts : int, default 1
-        How many starting points to search from. The best ending is kept.
+        How many starting points to search from: the usual one, and then random ones. The best ending is kept. A model
+        with free shares or misreadings may be searched from a spread of those too.
+    intervals : {'auto', 'draws', 'normal'}, default 'auto'
+        'auto' tests the normal approximation against the likelihood, and makes draws that follow the likelihood where
+        it fails. 'draws' always makes them. 'normal' never does, and warns if the test fails.
     seed : int, default 0
-        The seed of the random starting points, which come after the first.
+        The seed of the random starting points, and of the draws.
     progress : bool, default True
         Whether to report on standard error if the run takes more than a few seconds.
 
@@ -103,6 +116,7 @@ def fit(
     >>> fit.status, round(math.exp(fit.parameters["death.intercept"]), 3)
     ('converged', 0.2)
     """
+    require_one_of(intervals, get_args(Intervals), "Unknown way to make intervals")
     settings, report = SearchSettings(optimizer, max_iterations, starts, seed), Progress(progress)
     panel = load_panel(as_model(model), visits, cluster)
     design = panel.design
@@ -124,18 +138,18 @@ def fit(
         settings = replace(settings, costly=True)
         first = _pilot(PanelObjective(sample, constrained, report), coordinates, first)
 
-    for refinements in range(MOST_REFINEMENTS + 1):
-        objective = PanelObjective(likelihood, constrained, report)
-        try:
-            optimum = minimize(objective, design.free, coordinates, settings, first, objective.report_iteration)
-        except NoFiniteStartError:
-            require_finite_start(panel, likelihood, centre)
-            raise
-        accuracy = accuracy_at(panel, objective, optimum)
-        caveats = list(accuracy.caveats)
-        if not caveats or not refine or rule == "left" or refinements == MOST_REFINEMENTS:
-            break
-        likelihood, first = refined(panel, likelihood, accuracy.excess), optimum.values
+    search = partial(_search, panel, constrained, coordinates, settings, refine and rule != "left", report)
+    objective, optimum, caveats = search(likelihood, first)
+    prior = starter.weak_prior(centre)
+    if _may_have_rivals(objective, optimum, prior):
+        report("looking for other optima")
+        others = other_optima(objective.evaluate, prior.coordinates, optimum, spread_starts(prior, optimum.values))
+        best = min(others, key=lambda other: other.minimum, default=None)
+        if best and best.minimum < optimum.minimum - SAME_MINIMUM:
+            others += [*optimum.rivals, *([Rival(optimum.values, optimum.minimum)] if optimum.converged else [])]
+            objective, optimum, caveats = search(objective.likelihood, best.values)
+        optimum = with_rivals(optimum, serious_rivals(optimum, others, design.model.space), design.free, coordinates)
+    likelihood = objective.likelihood
 
     covariance = optimum.covariance / objective.unit
     if robust or cluster:
@@ -145,6 +159,14 @@ def fit(
     notes = {name: optimum.notes.get(design.equal_to[name][0], "") for name in design.names}
     notes |= dict.fromkeys(design.derived, "probability constrained")
     slopes = constrained.slopes(optimum.values)
+    uncertainty = Uncertainty(
+        method="cluster" if cluster else "person" if robust else "information",
+        matrix=slopes @ covariance @ slopes.T,
+        usable=np.abs(slopes) @ ~optimum.usable < 1e-6,
+        flat=slopes @ optimum.flat,
+    )
+    tested = tested_intervals(panel, objective, optimum, covariance, prior, intervals, seed)
+    uncertainty, caveats = replace(uncertainty, draws=tested.draws), caveats + tested.caveats
     return Fit(
         model=design.with_values(constrained.theta(optimum.values)),
         loglik=-optimum.minimum * objective.unit,
@@ -154,12 +176,7 @@ def fit(
         rule=rule,
         step=likelihood.step,
         warnings=(*panel.warnings, *announced([*optimum.messages, *caveats])),
-        _uncertainty=Uncertainty(
-            method="cluster" if cluster else "person" if robust else "information",
-            matrix=slopes @ covariance @ slopes.T,
-            usable=np.abs(slopes) @ ~optimum.usable < 1e-6,
-            flat=slopes @ optimum.flat,
-        ),
+        _uncertainty=uncertainty,
         _notes=notes | dict.fromkeys(design.fixed, "fixed"),
         _settings={
             "optimizer": optimizer if isinstance(optimizer, str) else "optax",
@@ -170,10 +187,44 @@ def fit(
             "robust": robust,
             "refine": refine,
             "corrected": False,  # Release 0.1.0 corrected large fits on a finer grid, and programs may read this.
+            "intervals": tested.record,
             **likelihood.scheme.settings,
             **panel.description,
         },
     )
+
+
+def _search(
+    panel: Panel,
+    constrained: Constrained,
+    coordinates: Coordinates,
+    settings: SearchSettings,
+    refine: bool,
+    report: Progress,
+    likelihood: ChunkedLikelihood,
+    first: Floats | None,
+) -> tuple[PanelObjective, Optimum, list[str]]:
+    """Search, and refine the likelihood while that would move the estimates. Any caveat is that it still would."""
+    for refinements in range(MOST_REFINEMENTS + 1):
+        objective = PanelObjective(likelihood, constrained, report)
+        try:
+            optimum = minimize(objective, panel.design.free, coordinates, settings, first, objective.report_iteration)
+        except NoFiniteStartError:
+            require_finite_start(panel, likelihood, constrained.theta(coordinates.centre))
+            raise
+        accuracy = accuracy_at(panel, objective, optimum)
+        if not accuracy.caveats or not refine or refinements == MOST_REFINEMENTS:
+            break
+        likelihood, first = refined(panel, likelihood, accuracy.excess), optimum.values
+    return objective, optimum, list(accuracy.caveats)
+
+
+def _may_have_rivals(objective: PanelObjective, optimum: Optimum, prior: WeakPrior) -> bool:
+    """A mixture always may. Misreadings alone seldom give rivals, so are tried if that is cheap or the fit is odd."""
+    if is_mixture(prior):
+        return True
+    cheap = objective.likelihood.n_steps < _STEPS_OF_A_CHEAP_SEARCH
+    return "misclassification" in prior.kinds and (cheap or optimum.status == "boundary")
 
 
 def _first_likelihoods(

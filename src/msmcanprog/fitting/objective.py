@@ -82,16 +82,20 @@ class PanelObjective:
         back = curves.eigenvectors * np.sqrt(curves.eigenvalues)
         return back @ relative @ back.T
 
+    def blocks(self, values: Floats) -> list[list[int]]:
+        """The free parameters, in groups that share no term of the likelihood."""
+        moves = self.constrained.slopes(values) != 0
+        terms = np.array([moves[positions].any(axis=0) for positions in self.likelihood.blocks])
+        return [list(block) for block in components(terms.T @ terms)]
+
     def _within_blocks(self, values: Floats, errors: Floats) -> Floats:
         """Directions about as long as `errors`, each of which moves one block of the parameters alone.
 
         A difference along one then computes only the terms of that block.
         """
-        moves = self.constrained.slopes(values) != 0
-        terms = np.array([moves[positions].any(axis=0) for positions in self.likelihood.blocks])
         directions = np.zeros_like(errors)
-        for block in components(terms.T @ terms):
-            directions[np.ix_(block, block)] = np.linalg.qr(errors[list(block)].T).R.T
+        for block in self.blocks(values):
+            directions[np.ix_(block, block)] = np.linalg.qr(errors[block].T).R.T
         return directions
 
     def _gathered(self, rows: Iterator[Floats], basis: Floats) -> Floats:

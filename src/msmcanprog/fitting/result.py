@@ -10,7 +10,7 @@ import pandas as pd
 
 from msmcanprog.base.errors import InputError, naming_file
 from msmcanprog.base.files import FilePath
-from msmcanprog.base.intervals import QUANTILE_RULE, Z_95, central_interval
+from msmcanprog.base.intervals import QUANTILE_RULE, Z_95
 from msmcanprog.base.result import BaseResult
 from msmcanprog.fitting.posterior_draws import PosteriorDraws, summary_table
 from msmcanprog.fitting.uncertainty import Uncertainty
@@ -138,7 +138,7 @@ class Fit(BaseResult):
         floor = [0.0 if name in positive else -np.inf for name in names]
         ends = np.array([np.maximum(estimate - Z_95 * se, floor), estimate + Z_95 * se])
         if self._uncertainty.draws is not None:
-            ends = np.where(np.isnan(se), np.nan, central_interval(self._uncertainty.draws, rule))
+            ends = self._uncertainty.ends(estimate, self._uncertainty.draws)
         return summary_table(names, estimate, se, ends, self._notes)
 
     def to_arviz(self) -> Any:

@@ -60,7 +60,7 @@ def of_a_sample(panel: Panel, scheme: Scheme, people: int) -> ChunkedLikelihood:
     return ChunkedLikelihood(scheme, terms, panel.weights[chosen], share=share)
 
 
-def _of_people(panel: Panel, chosen: Flags, like: ChunkedLikelihood, splits: int) -> ChunkedLikelihood:
+def of_people(panel: Panel, chosen: Flags, like: ChunkedLikelihood, splits: int = 1) -> ChunkedLikelihood:
     """The likelihood of the chosen people only, with each of the steps that they have in `like` cut into `splits`."""
     terms = terms_of(panel.layout, _gaps_of(panel, chosen), like.scheme, like.terms, splits)
     return ChunkedLikelihood(like.scheme, terms, panel.weights[chosen], like)
@@ -75,7 +75,7 @@ def split_steps(panel: Panel, coarse: ChunkedLikelihood, splits: int) -> Iterabl
         return [coarse]
     count = len(panel.weights)
     parts = min(math.ceil(coarse.n_steps * splits / _STEPS_IN_A_PART), count)
-    return (_of_people(panel, np.arange(count) * parts // count == part, coarse, splits) for part in range(parts))
+    return (of_people(panel, np.arange(count) * parts // count == part, coarse, splits) for part in range(parts))
 
 
 def is_exact(likelihood: ChunkedLikelihood) -> bool:

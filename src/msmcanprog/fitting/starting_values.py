@@ -10,6 +10,7 @@ from jax import Array
 
 from msmcanprog.base.arrays import Floats, in_numpy
 from msmcanprog.dynamics.rates import baseline_at
+from msmcanprog.fitting.weak_prior import WeakPrior
 from msmcanprog.model.layout import Layout
 from msmcanprog.model.states import StateSpace
 from msmcanprog.optimize.objective import Coordinates
@@ -155,25 +156,48 @@ class StartingValues:
         centre = self.values({name: given[name] for name in fixed})
         return centre, self.values(given) if given.keys() - fixed else None
 
-    def coordinates(self, theta: Floats) -> Coordinates:
-        """Coordinates around `theta` in which a unit step changes a log hazard or log odds by 1, as a root mean square.
+    def _measures(self, theta: Floats) -> list[tuple[str, Floats]]:
+        """Linear functions of all the parameters: each block's mean log hazard or log odds, and its effects.
 
-        That centres and scales time and covariates, and decorrelates them, under any constraints.
+        A mean comes with the kind of its block. The effects come with none, and each is a root mean square.
         """
         design, baselines = self._design, self._baselines(theta)
-        effects = []
+        measures = []
         for prefix, predictor in design.predictors.items():
             parts = [(list(predictor.effects), self._covariates[prefix])]
             if predictor.intercept in baselines:
                 slopes = baselines[predictor.intercept][1]
                 parts.append(([predictor.intercept + 1 + own for own in range(slopes.shape[1])], slopes))
-            mean = np.eye(len(theta))[[predictor.intercept]]
+            mean = np.eye(len(theta))[predictor.intercept]
             for positions, columns in parts:
                 if positions:
-                    mean[0, positions] = columns.mean(axis=0)
+                    mean[positions] = columns.mean(axis=0)
                     spread = np.linalg.qr(columns - columns.mean(axis=0), mode="r") / np.sqrt(len(columns))
-                    effects.append(spread @ np.eye(len(theta))[positions])
-            effects.append(mean)
+                    measures += [("", row) for row in spread @ np.eye(len(theta))[positions]]
+            measures.append((str(design.blocks[prefix].kind), mean))
+        return measures
+
+    def weak_prior(self, theta: Floats) -> WeakPrior:
+        """The prior that is centred on `theta`, but on a half for each chance."""
+        ties, usual = self._design.ties, self.coordinates(theta)
+        # Constraints make some measures repeat others, and collinear covariates leave directions with none.
+        spare = [("", np.linalg.pinv(usual.scale)[index] @ np.linalg.pinv(ties)) for index in range(len(self.free))]
+        kinds, rows, shifts = [], np.zeros((0, len(self.free))), []
+        for kind, measure in [*self._measures(theta), *spare]:
+            more = np.vstack([rows, measure @ ties @ usual.scale])
+            if len(rows) < len(self.free) and np.linalg.svd(more, compute_uv=False)[-1] > 1e-4:
+                kinds, rows = [*kinds, kind], more
+                shifts.append(-measure @ theta if kind in _LOG_ODDS else 0.0)
+        scale = usual.scale @ np.linalg.inv(rows)
+        coordinates = Coordinates(np.where(usual.positive, 0, scale @ shifts) + usual.centre, scale, usual.positive)
+        return WeakPrior(coordinates, tuple(kinds), list(range(len(kinds))), np.zeros(len(kinds)))
+
+    def coordinates(self, theta: Floats) -> Coordinates:
+        """Coordinates around `theta` in which a unit step changes a log hazard or log odds by 1, as a root mean square.
+
+        That centres and scales time and covariates, and decorrelates them, under any constraints.
+        """
+        design, effects = self._design, [measure for _, measure in self._measures(theta)]
         metric = np.vstack([*effects, np.zeros((len(theta), len(theta)))]) @ design.ties
         sizes = np.linalg.norm(metric, axis=0)
         sizes[sizes == 0] = 1.0

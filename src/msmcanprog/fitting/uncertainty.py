@@ -8,9 +8,18 @@ from numpy.typing import ArrayLike
 
 from msmcanprog.base.arrays import Flags, Floats
 from msmcanprog.base.errors import FitWarning, counted, warn_caller
-from msmcanprog.base.intervals import INTERVAL, QUANTILE_RULE, UNBOUNDED, Bounds, QuantileRule, central_interval, wald
+from msmcanprog.base.intervals import INTERVAL, QUANTILE_RULE, UNBOUNDED, Bounds, QuantileRule, central_interval, reaching, wald
+from msmcanprog.base.parallel import in_order
 from msmcanprog.optimize.derivatives import value_and_slopes
 
+INTERVALS_FROM = {
+    "normal": "the normal approximation",
+    "likelihood": "draws that follow the likelihood, by importance sampling under weak priors",
+    "bootstrap": "the percentiles of a bootstrap",
+    "laplace": "a normal approximation to the posterior",
+    "posterior": "the posterior",
+}
+_BY_CURVATURE = ("information", "person", "cluster")
 _NEGLIGIBLE = 0.01
 """A unit move in a flat direction may shift a quantity by this share of its standard error."""
 
@@ -28,8 +37,26 @@ class Uncertainty:
     flat: Floats
     """(parameter, direction): moves that the data cannot see. `matrix` leaves them out."""
     draws: Floats | None = None
-    """(draw, parameter), from a posterior or a bootstrap."""
+    """(draw, parameter), from the likelihood, a posterior or a bootstrap."""
     quantile_rule: QuantileRule = QUANTILE_RULE
+
+    @property
+    def follows_likelihood(self) -> bool:
+        """Whether a fit by maximum likelihood has draws from that. `matrix` is then still the normal approximation."""
+        return self.draws is not None and self.method in _BY_CURVATURE
+
+    @property
+    def intervals(self) -> str:
+        """What intervals come from, as a key of `INTERVALS_FROM`."""
+        if self.method in _BY_CURVATURE:
+            return "normal" if self.draws is None else "likelihood"
+        return self.method
+
+    def ends(self, estimate: Floats, results: Floats) -> Floats:
+        """(end, quantity): the intervals from (draw, quantity) results."""
+        ends = central_interval(results, self.quantile_rule)
+        # A draw never lies on a boundary itself, though the estimate may.
+        return reaching(ends, estimate) if self.follows_likelihood else ends
 
     @classmethod
     def from_draws(cls, method: str, draws: Floats) -> "Uncertainty":
@@ -85,7 +112,7 @@ def intervals(
         if uncertainty is None:
             value = np.asarray(function(values))
             return dict(zip(INTERVAL, (value, np.zeros_like(value), value * np.nan, value * np.nan), strict=True))
-        if draws is None or uncertainty.flat.size:
+        if draws is None or (uncertainty.flat.size and not uncertainty.follows_likelihood):
             value, slopes = value_and_slopes(function, values)
             room = np.minimum(np.minimum(value - bounds[0], bounds[1] - value), np.abs(value))
             known = uncertainty.determined(slopes, room) & np.isfinite(value)
@@ -96,9 +123,10 @@ def intervals(
             se = uncertainty.standard_error(slopes)
             lower, upper = wald(value, se, bounds)
         else:
-            results = np.array([function(draw) for draw in draws])
+            distinct, which = np.unique(draws, axis=0, return_inverse=True)
+            results = np.array(list(in_order(function, distinct)))[which]
             mean, se = _mean_and_spread(results, known)
-            lower, upper = central_interval(results, uncertainty.quantile_rule)
+            lower, upper = uncertainty.ends(value, results)
             value = np.where(known, mean, value) if uncertainty.method == "posterior" else value
     return dict(zip(INTERVAL, (value, *(np.where(known, each, np.nan) for each in (se, lower, upper))), strict=True))
 

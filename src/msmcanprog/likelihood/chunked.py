@@ -14,22 +14,27 @@ from operator import itemgetter
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.stages import Compiled
 
-from msmcanprog.base.arrays import Floats, Integers
+from msmcanprog.base.arrays import Flags, Floats, Integers
 from msmcanprog.base.parallel import in_order
 from msmcanprog.likelihood.forward import Chain
 from msmcanprog.likelihood.terms import Chunk, Kernel, Scheme, Term, needs_grid, with_nodes_of
 from msmcanprog.optimize.compiling import compiled
 
 _STEPS_WORTH_A_SLOW_COMPILE = 400_000
+_POINTS_AT_ONCE = 16
 Derivative = Callable[..., Array]
 """From a kernel, its number of values, some vectors of parameters and a chunk, to an (output, value) array."""
 
 
 def _values(kernel: Kernel, size: int, theta: Array, chunk: Chunk) -> Array:
     return kernel(list(theta), chunk)[None]  # type: ignore[arg-type]
+
+
+def _values_at_each(kernel: Kernel, size: int, thetas: Array, chunk: Chunk) -> Array:
+    return lax.map(lambda theta: _values(kernel, size, theta, chunk)[0], thetas)
 
 
 def _scores(kernel: Kernel, size: int, theta: Array, chunk: Chunk) -> Array:
@@ -201,6 +206,24 @@ class ChunkedLikelihood:
         """Each person's log-likelihood, unweighted."""
         size = len(self.weights)
         return sum((block.by_person(size, _values, theta)[0] for block in self._blocks), np.zeros(size))
+
+    def moved_by(self, moving: Flags) -> "ChunkedLikelihood":
+        """Only the terms that depend on any of these parameters."""
+        part = copy.copy(self)
+        part._blocks = [block for block in self._blocks if moving[block.positions].any()]
+        return part
+
+    def logliks_at_each(self, thetas: Floats) -> Floats:
+        """(point, person): the same as `logliks`, for many (point, parameter) values."""
+        size, count = len(self.weights), -(-len(thetas) // _POINTS_AT_ONCE)
+
+        def at_some(some: Floats) -> Floats:
+            parts = (block.by_person(size, _values_at_each, some) for block in self._blocks)
+            return sum(parts, np.zeros((len(some), size)))
+
+        batches = np.resize(thetas, (count, _POINTS_AT_ONCE, thetas.shape[1]))
+        # The first batch goes alone, so that its code is compiled just once.
+        return np.vstack([at_some(batches[0]), *in_order(at_some, batches[1:])])[: len(thetas)]
 
     def scores(self, theta: Floats) -> tuple[Floats, Floats]:
         """Each person's log-likelihood and its (person, parameter) gradient, unweighted."""

@@ -6,7 +6,7 @@ the objective hardly curves along it, and otherwise firm.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -22,6 +22,13 @@ _CLOSE_ENOUGH = 1e-5
 """The squared distance from the optimum, in standard errors, that any optimiser must get within."""
 _SLIGHT_LOADING = 0.1
 _WEAK_STANDARD_ERROR = 10.0
+
+
+class Rival(NamedTuple):
+    """Another optimum."""
+
+    values: Floats
+    minimum: float
 
 
 @dataclass(frozen=True)
@@ -40,6 +47,8 @@ class Optimum:
     """A word or two for each parameter that has a caveat."""
     messages: tuple[str, ...]
     iterations: int
+    rivals: tuple[Rival, ...] = ()
+    """The other optima that were found, the best first."""
 
     @property
     def converged(self) -> bool:
@@ -165,5 +174,5 @@ def _boundary(names: list[str], heading: Floats, positive: Flags) -> str:
     also = f" That leaves {listing(followers)} undetermined." if followers else ""
     return (
         f"Heading to a boundary: {listing(runaways)}.{also} The values shown are only where the search stopped, "
-        "and the other standard errors hold the boundary as known. Fix or remove these parameters."
+        "and the other standard errors hold the boundary as known."
     )

@@ -9,16 +9,16 @@ import numpy as np
 
 from msmcanprog.base.arrays import Floats
 from msmcanprog.base.errors import InputError, check_whole, suggest
-from msmcanprog.optimize.diagnose import Optimum, diagnose
+from msmcanprog.optimize.diagnose import Optimum, Rival, diagnose
 from msmcanprog.optimize.libraries import Optimizer, jaxopt_search, optax_search
 from msmcanprog.optimize.newton import newton
 from msmcanprog.optimize.objective import Coordinates, Ending, Objective, Report, Surface, silent
+from msmcanprog.optimize.rivals import SAME_MINIMUM, with_rivals
 
 _OPTIMIZERS = ("newton", "optax", "jaxopt")
 _RESTARTS = 3
 _SPARE_STARTS = 20
 """For restarts, and in place of points at which the objective is not finite."""
-_SAME_MINIMUM = 1e-3
 
 
 class NoFiniteStartError(InputError):
@@ -84,22 +84,20 @@ def minimize(
             continue
         found.append(diagnose(surface, ending, names))
         best = _best(found)
-        agreeing = sum(other.minimum < best.minimum + _SAME_MINIMUM for other in found)
+        agreeing = sum(other.minimum < best.minimum + SAME_MINIMUM for other in found)
         trusted = best.status == "converged" or (agreeing > 1 and best.status != "not_converged")
         if len(found) >= settings.starts + (0 if trusted else _RESTARTS):
             break
     if not found:
         raise NoFiniteStartError("The objective is not finite at any starting point. Give starting values.")
 
-    messages = best.messages
-    if rivals := [o for o in found if o.status == "converged" and o.minimum > best.minimum + _SAME_MINIMUM]:
-        gap = min(other.minimum for other in rivals) - best.minimum
-        messages += (f"There is more than one optimum: the next best found is worse by {gap:.3g}. Try more starts.",)
-    return replace(best, messages=messages, iterations=sum(other.iterations for other in found))
+    worse = (each for each in found if each.status == "converged" and each.minimum > best.minimum + SAME_MINIMUM)
+    others = [Rival(each.values, each.minimum) for each in worse]
+    return replace(with_rivals(best, others, names, coordinates), iterations=sum(other.iterations for other in found))
 
 
 def _best(found: list[Optimum]) -> Optimum:
     """The lowest of them. Among equals, it is the first that reached an optimum."""
     lowest = min(optimum.minimum for optimum in found)
-    equals = [optimum for optimum in found if optimum.minimum < lowest + _SAME_MINIMUM / 10]
+    equals = [optimum for optimum in found if optimum.minimum < lowest + SAME_MINIMUM / 10]
     return min(equals, key=lambda optimum: optimum.status == "not_converged")

@@ -104,8 +104,11 @@ def _estimated(source: Any) -> tuple[_Estimated, tuple[str, ...]]:
     if not fit.converged and fit._uncertainty.draws is None:
         trouble = "The fit did not converge, or is not identified, so draws from it would mislead."
         raise InputError(f"{trouble} Mend it first.")
+    if fit._uncertainty.follows_likelihood:
+        assert fit._uncertainty.draws is not None
+        return _Estimated(names, values, Uncertainty.from_draws("table", fit._uncertainty.draws)), caveats
     if held := np.array(names)[~fit._uncertainty.usable].tolist():
-        caveats += (f"{listing(held)} lie on a boundary, and are taken as known. A bootstrap would vary them.",)
+        caveats += (f"{listing(held)} lie on a boundary, and are taken as known. Fit again with 'auto' intervals.",)
     return _Estimated(names, values, fit._uncertainty), caveats
 
 
