@@ -13,12 +13,11 @@ from msmcanprog.fitting.accuracy import accuracy_at
 from msmcanprog.fitting.check import ALL_FIXED, require_finite_start, require_histories
 from msmcanprog.fitting.likelihood_draws import Intervals, tested_intervals
 from msmcanprog.fitting.objective import PanelObjective
-from msmcanprog.fitting.optima import is_mixture, serious_rivals, spread_starts
+from msmcanprog.fitting.optima import look_for_others, may_have_rivals, serious_rivals
 from msmcanprog.fitting.result import Fit
 from msmcanprog.fitting.schemes import MOST_REFINEMENTS, first_scheme, likelihood_of, of_a_sample, refined
 from msmcanprog.fitting.starting_values import StartingValues
 from msmcanprog.fitting.uncertainty import Uncertainty
-from msmcanprog.fitting.weak_prior import WeakPrior
 from msmcanprog.likelihood.chunked import ChunkedLikelihood
 from msmcanprog.likelihood.terms import Scheme
 from msmcanprog.model.constraints import Constrained
@@ -28,7 +27,7 @@ from msmcanprog.optimize.libraries import Optimizer
 from msmcanprog.optimize.minimize import NoFiniteStartError, SearchSettings, minimize
 from msmcanprog.optimize.newton import descend
 from msmcanprog.optimize.objective import Coordinates
-from msmcanprog.optimize.rivals import SAME_MINIMUM, other_optima, with_rivals
+from msmcanprog.optimize.rivals import SAME_MINIMUM, with_rivals
 from msmcanprog.panel.panel import Panel, load_panel
 from msmcanprog.panel.weights import are_sampled
 from msmcanprog.tables.read import TableSource
@@ -38,7 +37,6 @@ FAR = 6.0
 """In substantial changes. An estimate that moves this far has gone to or from a boundary."""
 _MANY_PEOPLE = 40_000
 _PILOT_PEOPLE = 15_000
-_STEPS_OF_A_CHEAP_SEARCH = 20_000
 
 
 def fit(
@@ -141,9 +139,8 @@ def fit(
     search = partial(_search, panel, constrained, coordinates, settings, refine and rule != "left", report)
     objective, optimum, caveats = search(likelihood, first)
     prior = starter.weak_prior(centre)
-    if _may_have_rivals(objective, optimum, prior):
-        report("looking for other optima")
-        others = other_optima(objective.evaluate, prior.coordinates, optimum, spread_starts(prior, optimum.values))
+    if may_have_rivals(objective, optimum, prior):
+        others = look_for_others(panel, objective, optimum, prior)
         best = min(others, key=lambda other: other.minimum, default=None)
         if best and best.minimum < optimum.minimum - SAME_MINIMUM:
             others += [*optimum.rivals, *([Rival(optimum.values, optimum.minimum)] if optimum.converged else [])]
@@ -217,14 +214,6 @@ def _search(
             break
         likelihood, first = refined(panel, likelihood, accuracy.excess), optimum.values
     return objective, optimum, list(accuracy.caveats)
-
-
-def _may_have_rivals(objective: PanelObjective, optimum: Optimum, prior: WeakPrior) -> bool:
-    """A mixture always may. Misreadings alone seldom give rivals, so are tried if that is cheap or the fit is odd."""
-    if is_mixture(prior):
-        return True
-    cheap = objective.likelihood.n_steps < _STEPS_OF_A_CHEAP_SEARCH
-    return "misclassification" in prior.kinds and (cheap or optimum.status == "boundary")
 
 
 def _first_likelihoods(

@@ -3,7 +3,7 @@
 The likelihood is a product over blocks of the parameters, so each block is tested, and sampled, by itself.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
@@ -12,7 +12,7 @@ from scipy.special import ndtri
 
 from msmcanprog.base.arrays import Floats
 from msmcanprog.base.errors import listing
-from msmcanprog.fitting.condensed import CondensedLikelihood
+from msmcanprog.fitting.condensed import CondensedObjective
 from msmcanprog.fitting.objective import PanelObjective
 from msmcanprog.fitting.uncertainty import Uncertainty
 from msmcanprog.fitting.weak_prior import WeakPrior
@@ -77,33 +77,25 @@ def blocks_of(objective: PanelObjective, optimum: Optimum, covariance: Floats) -
 class _OnTheCube:
     """A block's likelihood as the sampler sees it: each coordinate is a quantile of its prior."""
 
-    block: Block
     prior: WeakPrior
-    condensed: CondensedLikelihood
+    condensed: CondensedObjective
+    design_effect: float
+    report: Callable[[str], None]
     changes: list[Floats] = field(default_factory=list)
     checked: list[Floats] = field(default_factory=list)
     """The points at which the condensed likelihood was set against the whole, and then its `errors` there."""
     errors: list[float] = field(default_factory=list)
 
-    @property
-    def _scale(self) -> float:
-        return self.block.objective.unit * self.block.design_effect
-
-    def _theta(self, point: Floats) -> Floats:
-        return self.block.objective.constrained.theta(self.prior.values(point))
-
     def evaluate(self, point: Floats) -> Evaluation:
-        likelihood, constrained = self.condensed.likelihood, self.block.objective.constrained
         with np.errstate(all="ignore"):
-            logliks, scores = likelihood.scores(self._theta(point))
-            scores = scores @ (constrained.slopes(self.prior.values(point)) @ self.prior.jacobian(point))
-            value, gradient = (-self.condensed.weights @ each / self._scale for each in (logliks, scores))
-            return Evaluation(value, gradient, scores.T * likelihood.weights @ scores / self._scale)
+            value, gradient, outer = self.condensed.evaluate(self.prior.values(point), self.prior.jacobian(point))
+        assert outer is not None
+        return Evaluation(value / self.design_effect, gradient / self.design_effect, outer / self.design_effect)
 
     @property
     def error(self) -> float:
         """How far the condensed log-likelihood was off, at the latest points that it had not been calibrated to."""
-        return max(self.errors[-2 * _CHECKS_IN_A_ROUND :], default=0.0) / self._scale
+        return max(self.errors[-_CHECKS_IN_A_ROUND:], default=0.0) / self.design_effect
 
     def _check(self, anchors: Floats) -> None:
         """Calibrate at the anchors that lie farthest from any earlier check."""
@@ -112,17 +104,17 @@ class _OnTheCube:
             distances = np.linalg.norm((anchors[:, None] - self.checked) / scale, axis=2).min(axis=1)
             if distances.max() > 0:
                 self.checked.append(anchors[distances.argmax()])
-                self.errors.append(self.condensed.calibrate_at(self._theta(self.checked[-1])))
+                self.errors.append(self.condensed.calibrate_at(self.prior.values(self.checked[-1])))
 
     def add(self, points: Floats, anchors: Floats) -> Floats:
-        self.block.objective.report(f"drawing from the likelihood, round {len(self.changes) + 1}")
+        self.report(f"drawing from the likelihood, round {len(self.changes) + 1}")
         unsure = len(self.errors) < 3 * _CHECKS_IN_A_ROUND or self.error > _CLOSE
         with np.errstate(all="ignore"):
             if not self.condensed.is_whole and unsure and len(self.errors) < _MOST_CHECKS:
                 self._check(anchors)
             if len(points):
-                self.changes.append(self.condensed.changes(np.array([self._theta(point) for point in points])))
-            return np.concatenate([[], *(each @ self.condensed.weights for each in self.changes)]) / self._scale
+                self.changes.append(self.condensed.changes(np.array([self.prior.values(point) for point in points])))
+            return np.concatenate([[], *map(self.condensed.gains, self.changes)]) / self.design_effect
 
 
 def _draw_block(
@@ -130,11 +122,9 @@ def _draw_block(
 ) -> tuple[Floats, float, bool]:
     """(draw, parameter) values of the block's own, their effective number, and whether they can be trusted."""
     objective, optimum, own = block.objective, block.optimum, block.positions
-    prior, moving = prior.of_block(own, optimum.values), objective.constrained.slopes(optimum.values)[:, own].any(axis=1)
-    theta = objective.constrained.theta(optimum.values)
-    condensed = CondensedLikelihood(panel, objective.likelihood, theta, moving, random)
+    prior, condensed = prior.of_block(own, optimum.values), CondensedObjective(panel, objective, optimum, own, random)
     optima = np.array([prior.locate(each.values) for each in (optimum, *optimum.rivals)])
-    target = _OnTheCube(block, prior, condensed, checked=[optima[0]])
+    target = _OnTheCube(prior, condensed, block.design_effect, objective.report, checked=[optima[0]])
     sample = importance_sample(target, optima, random)
     values = np.array([prior.values(point) for point in sample.resampled(DRAWS, random)])
     return values[:, own], sample.effective, sample.effective >= _ENOUGH and target.error < _TOO_FAR

@@ -6,23 +6,51 @@ from itertools import combinations
 import numpy as np
 
 from msmcanprog.base.arrays import Floats
+from msmcanprog.fitting.accuracy import is_no_artefact
+from msmcanprog.fitting.condensed import CondensedObjective
+from msmcanprog.fitting.objective import PanelObjective
 from msmcanprog.fitting.weak_prior import WeakPrior
 from msmcanprog.model.states import StateSpace
 from msmcanprog.optimize.diagnose import Optimum, Rival
-from msmcanprog.optimize.rivals import Start
+from msmcanprog.optimize.rivals import Start, other_optima
+from msmcanprog.panel.panel import Panel
 
 _MIXING = ("share", "entry")
 _LOG_ODDS = ((0.0, -2.5), (-2.5, 0.3), (2.0, -1.0), (-0.7, -0.7))
 """For each start: that of the shares of a mixture, and that of the misreadings."""
 _TIE, _CLOSE = 0.01, 5.0
 """Differences in log-likelihood."""
+_STEPS_OF_A_CHEAP_SEARCH = 20_000
 _WITHIN_REACH = 4.0
 """In substantial changes. From farther out, on the way to a boundary, a search could not feel its way back."""
 
 
-def is_mixture(prior: WeakPrior) -> bool:
-    """Whether the model has a free share: of a branch, or of the people at entry."""
-    return any(kind in _MIXING for kind in prior.kinds)
+def may_have_rivals(objective: PanelObjective, optimum: Optimum, prior: WeakPrior) -> bool:
+    """A mixture always may. Misreadings alone seldom give rivals, so are tried if that is cheap or the fit is odd."""
+    if any(kind in _MIXING for kind in prior.kinds):
+        return True
+    cheap = objective.likelihood.n_steps < _STEPS_OF_A_CHEAP_SEARCH
+    return "misclassification" in prior.kinds and (cheap or optimum.status == "boundary")
+
+
+def look_for_others(panel: Panel, objective: PanelObjective, optimum: Optimum, prior: WeakPrior) -> list[Rival]:
+    """Search a condensed likelihood from a spread of starts, and follow up on the whole one whatever is new."""
+    objective.report("looking for other optima")
+    coordinates, starts = prior.coordinates, list(spread_starts(prior, optimum.values))
+    condensed = CondensedObjective(panel, objective, optimum, list(range(len(prior.kinds))), np.random.default_rng(0))
+    if not condensed.is_whole:
+        with np.errstate(all="ignore"):
+            for start in starts:
+                condensed.calibrate_at(coordinates.values(start.x))
+        leads = other_optima(condensed.evaluate, coordinates, optimum, starts)
+        starts = [Start(within_reach(prior, lead.values), np.zeros(len(prior.kinds), bool)) for lead in leads]
+    others = other_optima(objective.evaluate, coordinates, optimum, starts)
+    return [other for other in others if is_no_artefact(panel, objective, other, optimum)]
+
+
+def within_reach(prior: WeakPrior, values: Floats) -> Floats:
+    """The point of these values in the prior's coordinates, drawn back from any boundary that it is heading to."""
+    return np.clip(prior.coordinates.locate(values), -2 * _WITHIN_REACH, 2 * _WITHIN_REACH)
 
 
 def spread_starts(prior: WeakPrior, values: Floats) -> Iterator[Start]:

@@ -20,7 +20,7 @@ from jax.stages import Compiled
 from msmcanprog.base.arrays import Flags, Floats, Integers
 from msmcanprog.base.parallel import in_order
 from msmcanprog.likelihood.forward import Chain
-from msmcanprog.likelihood.terms import Chunk, Kernel, Scheme, Term, needs_grid, with_nodes_of
+from msmcanprog.likelihood.terms import Chunk, Kernel, Scheme, Term, needs_grid, trimmed, with_nodes_of
 from msmcanprog.optimize.compiling import compiled
 
 _STEPS_WORTH_A_SLOW_COMPILE = 400_000
@@ -212,6 +212,10 @@ class ChunkedLikelihood:
         part = copy.copy(self)
         part._blocks = [block for block in self._blocks if moving[block.positions].any()]
         return part
+
+    def trimmed(self) -> "ChunkedLikelihood":
+        """The same with less padding. It runs faster, but cannot share compiled code."""
+        return ChunkedLikelihood(self.scheme, [trimmed(term) for term in self.terms], self.weights, self)
 
     def logliks_at_each(self, thetas: Floats) -> Floats:
         """(point, person): the same as `logliks`, for many (point, parameter) values."""

@@ -174,6 +174,16 @@ def _hidden_terms(layout: Layout, gaps: Gaps, scheme: Scheme, like: Sequence[Ter
             yield Term(group, slots_of(gaps, layout, scheme.rule, steps, held), _owners(gaps, steps, held[:, :1]))
 
 
+def trimmed(term: Term) -> Term:
+    """A term of one chunk, without most of the lanes that nobody is in. A few sizes let compiled code be reused."""
+    lanes = term.chunks.start.shape[-1]
+    person = term.person.reshape(len(term.person), -1, lanes)
+    needed = np.flatnonzero((person >= 0).any(axis=(0, 1))).max() + 1
+    kept = lanes // 4 * math.ceil(needed / (lanes // 4)) if lanes >= 64 else lanes
+    chunks = jax.tree.map(lambda array: aligned(array[..., :kept]), term.chunks)
+    return Term(term.kernel, chunks, person[..., :kept].reshape(len(person), -1))
+
+
 def with_nodes_of(scheme: Scheme, term: Term) -> Term:
     """A term of the integral over onset, on the same data, with as many nodes as `scheme` gives it."""
     if isinstance(term.kernel, Survival) or term.kernel.nodes is None:
