@@ -50,3 +50,9 @@ def central_interval(draws: Floats, rule: QuantileRule = QUANTILE_RULE) -> Float
 def reaching(ends: Floats, estimate: Floats) -> Floats:
     """(end, quantity) intervals, widened where they would leave their estimate out."""
     return np.array([np.minimum(ends[0], estimate), np.maximum(ends[1], estimate)])
+
+
+def inverse(values: float | Floats) -> Floats:
+    """The effort for each unit of benefit, from the benefit for each of effort. With no benefit, no effort is enough."""
+    with np.errstate(divide="ignore"):
+        return 1 / np.maximum(values, 0.0)

@@ -47,6 +47,12 @@ def scheme(rule: str, step: float | None) -> str:
     return "no time grid" if step is None else f"{rule} rule, step {step:.4g}"
 
 
+def intervals_from(method: str) -> str:
+    from msmcanprog.fitting.uncertainty import INTERVALS_FROM
+
+    return f"Intervals come from {INTERVALS_FROM[method]}."
+
+
 def _sizes(result: "Check | Fit") -> str:
     people = "" if result.n_people == result.n_subjects else f" standing for {result.n_people:,.10g} people"
     return f"{counted(result.n_subjects, 'subject')}{people}, {counted(result.n_rows, 'row')}"
@@ -67,6 +73,7 @@ def show_fit(fit: "Fit") -> None:
     print(f"{VERDICTS[fit.status]}. Log-likelihood {fit.loglik:.3f}{grid}.")
     print(f"{', '.join(sizes)}, {counted(fit.n_parameters, 'free parameter')}.\n")
     show_frame(fit.summary())
+    print(f"\n{intervals_from(fit.intervals)}")
     if ess := fit.diagnostics.get("ess_min"):
         rhat = fit.diagnostics["rhat_max"]
         print(f"\nEffective draws at least {ess:,.0f}{f'; R-hat at most {rhat:.3f}' if rhat else ''}.")
@@ -88,11 +95,13 @@ def show_check(check: "Check") -> None:
 
 def _with_error(outcome: _Outcome) -> str:
     """Write an estimate with its interval if it has one, and else with any standard error."""
-    if outcome.get("estimate") is None:
+    if outcome.get("estimate") is None and outcome.get("lower") is None:
         return "-"
-    estimate = _cell(outcome["estimate"]).plain
-    if outcome.get("lower") is not None and outcome["parameter_se"]:
-        return f"{estimate} ({outcome['lower']:.4g} to {outcome['upper']:.4g})"
+    # JSON has no infinity, so beside a lower end a missing number is one.
+    value, upper = (math.inf if (found := outcome.get(key)) is None else found for key in ("estimate", "upper"))
+    estimate = _cell(value).plain
+    if outcome.get("lower") is not None and outcome["parameter_se"] != 0:
+        return f"{estimate} ({outcome['lower']:.4g} to {upper:.4g})"
     return f"{estimate} ({outcome['se']:#.2g})".replace(".)", ")") if outcome["se"] else estimate
 
 
@@ -106,6 +115,7 @@ def show_simulation(content: dict[str, Any]) -> None:
     errors = "" if content["exact"] else " Monte Carlo standard errors are in brackets."
     if draws := content["draws"]:
         errors = f" 95% intervals from {draws['count']:,} draws of the parameters are in brackets."
+        errors += f"\n{intervals_from(content['intervals'])}"
     else:
         errors += "\nThe parameters are taken as known: --draws N adds their uncertainty."
     print(f"{how}; followed to {content['horizon']:g} at most. Counts and life years gained are per 1,000.{errors}\n")
@@ -117,8 +127,11 @@ def show_simulation(content: dict[str, Any]) -> None:
         print("\n* This takes some of the lead time for benefit. The preset 'lead_time' does not: see the warning.")
     if (frontier := content["frontier"]) and len(strategies) > 2:
         print(f"\nEfficiency: {frontier['effect']} against {frontier['cost']}.\n")
-        steps = [[math.nan if value is None else value for value in row.values()] for row in frontier["strategies"]]
-        print_table(list(frontier["strategies"][0]), steps)
+        steps = [{key: math.nan if value is None else value for key, value in row.items()} for row in frontier["strategies"]]
+        for step in steps:
+            if math.isfinite(step.get("ratio_lower", math.nan)) and math.isnan(step["ratio_upper"]):
+                step["ratio_upper"] = math.inf
+        print_table(list(steps[0]), (list(step.values()) for step in steps))
 
 
 def _flat(outcomes: dict[str, Any]) -> Iterator[tuple[str, _Outcome]]:

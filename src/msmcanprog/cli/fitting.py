@@ -9,6 +9,8 @@ import msmcanprog as mcp
 from msmcanprog.cli import display, options
 from msmcanprog.cli.runtime import BAD_INPUT, NOT_CONVERGED, Output, checkpoint_in, report_of, running, tell
 
+_USUAL = ("accurate", "newton", 1, "auto")
+
 
 def check(
     model: options.ModelPath, data: options.DataPath, as_json: options.AsJson = False, out: options.Out = None
@@ -51,6 +53,7 @@ def fit(
     optimizer: Annotated[str, typer.Option(help="'newton', 'optax' or 'jaxopt'.")] = "newton",
     max_iterations: Annotated[int | None, typer.Option(help="The limit for each search.")] = None,
     starts: Annotated[int, typer.Option(help="Search from this many starting points, and keep the best.")] = 1,
+    intervals: Annotated[str, typer.Option(help="'auto' tests which it needs: 'normal' ones, or 'draws'.")] = "auto",
     seed: Annotated[int, typer.Option(help="For the starting points after the first, and for any draws.")] = 0,
     bootstrap: Annotated[int | None, typer.Option(metavar="N", help="Intervals from N bootstrap replicates.")] = None,
     priors: Annotated[Path | None, typer.Option(metavar="FILE", help="Fit by NUTS, with these priors.")] = None,
@@ -73,9 +76,10 @@ def fit(
                 optimizer=optimizer,
                 max_iterations=max_iterations,
                 starts=starts,
+                intervals=intervals,
                 seed=seed,
             )
-        elif robust or cluster or bootstrap or max_iterations or (rule, optimizer, starts) != ("accurate", "newton", 1):
+        elif robust or cluster or bootstrap or max_iterations or (rule, optimizer, starts, intervals) != _USUAL:
             raise mcp.InputError("--priors takes only --step and --seed. The other options are for maximum likelihood.")
         else:
             result = mcp.fit_bayes(model, data, priors, step=step, seed=seed, checkpoint=kept)
@@ -144,7 +148,7 @@ def predict(
         list[str] | None, typer.Option("--set", metavar="NAME=VALUE", help="A covariate. Repeat for more.")
     ] = None,
     people: Annotated[Path | None, typer.Option(metavar="FILE", help="Average over this table of people.")] = None,
-    draws: Annotated[int | None, typer.Option(help="Intervals from this many draws, not the delta method.")] = None,
+    draws: Annotated[int | None, typer.Option(help="Intervals from this many draws of the parameters.")] = None,
     seed: options.Seed = 0,
     as_json: options.AsJson = False,
     out: options.Out = None,
@@ -161,6 +165,7 @@ def predict(
             for name in ("probabilities", "time_in_state")
         }
         content: dict[str, object] = {"format_version": 1, "start": start, "from": since, "to": until}
+        content["intervals"] = found.intervals
         for name, table in tables.items():
             # Parameters that are taken as known give no interval, so its ends are left out.
             no_interval = ["lower", "upper"] if table["lower"].isna().all() and (table["se"] == 0).all() else []
@@ -168,4 +173,6 @@ def predict(
         heading = f"From {start} at {since:g}, up to {until:g}."
         if any(move.semi_markov and start in move.sources for move in found._model.spec.transitions.values()):
             heading += f" These people have just entered {start}: its clock starts at {since:g}."
+        if found.intervals:
+            heading += f" {display.intervals_from(found.intervals)}"
         output.deliver("prediction", content, tables, lambda: display.show_tables(heading, tables))

@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import get_args
 
 import numpy as np
 
@@ -11,7 +10,7 @@ from msmcanprog.base.errors import InputError, announced, require_one_of
 from msmcanprog.base.progress import Progress
 from msmcanprog.fitting.accuracy import accuracy_at
 from msmcanprog.fitting.check import ALL_FIXED, require_finite_start, require_histories
-from msmcanprog.fitting.likelihood_draws import Intervals, tested_intervals
+from msmcanprog.fitting.likelihood_draws import INTERVALS, tested_intervals
 from msmcanprog.fitting.objective import PanelObjective
 from msmcanprog.fitting.optima import look_for_others, may_have_rivals, serious_rivals
 from msmcanprog.fitting.result import Fit
@@ -51,7 +50,7 @@ def fit(
     optimizer: Optimizer = "newton",
     max_iterations: int | None = None,
     starts: int = 1,
-    intervals: Intervals = "auto",
+    intervals: str = "auto",
     seed: int = 0,
     progress: bool = True,
 ) -> Fit:
@@ -114,7 +113,7 @@ def fit(
     >>> fit.status, round(math.exp(fit.parameters["death.intercept"]), 3)
     ('converged', 0.2)
     """
-    require_one_of(intervals, get_args(Intervals), "Unknown way to make intervals")
+    require_one_of(intervals, INTERVALS, "Unknown way to make intervals")
     settings, report = SearchSettings(optimizer, max_iterations, starts, seed), Progress(progress)
     panel = load_panel(as_model(model), visits, cluster)
     design = panel.design

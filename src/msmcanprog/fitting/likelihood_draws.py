@@ -5,7 +5,7 @@ The likelihood is a product over blocks of the parameters, so each block is test
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
@@ -22,7 +22,7 @@ from msmcanprog.optimize.normality import doubtful_steps, is_normal_along
 from msmcanprog.optimize.objective import Evaluation
 from msmcanprog.panel.panel import Panel
 
-Intervals = Literal["auto", "draws", "normal"]
+INTERVALS = ("auto", "draws", "normal")
 DRAWS = 1000
 _ENOUGH = 150
 """With fewer effective draws, an end of an interval is uncertain by over a fifth of a standard error."""
@@ -144,7 +144,7 @@ def tested_intervals(
     optimum: Optimum,
     covariance: Floats,
     prior: WeakPrior,
-    choice: Intervals,
+    choice: str,
     seed: int,
 ) -> Tested:
     """Test the normal approximation with this `covariance`, and draw from the likelihood as the user's `choice` says."""

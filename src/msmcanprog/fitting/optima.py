@@ -37,18 +37,19 @@ def look_for_others(panel: Panel, objective: PanelObjective, optimum: Optimum, p
     """Search a condensed likelihood from a spread of starts, and follow up on the whole one whatever is new."""
     objective.report("looking for other optima")
     coordinates, starts = prior.coordinates, list(spread_starts(prior, optimum.values))
+    known = [Rival(optimum.values, optimum.minimum), *optimum.rivals]
     condensed = CondensedObjective(panel, objective, optimum, list(range(len(prior.kinds))), np.random.default_rng(0))
     if not condensed.is_whole:
         with np.errstate(all="ignore"):
             for start in starts:
                 condensed.calibrate_at(coordinates.values(start.x))
-        leads = other_optima(condensed.evaluate, coordinates, optimum, starts)
-        starts = [Start(within_reach(prior, lead.values), np.zeros(len(prior.kinds), bool)) for lead in leads]
-    others = other_optima(objective.evaluate, coordinates, optimum, starts)
+        leads = other_optima(condensed.evaluate, coordinates, known, starts)
+        starts = [Start(_within_reach(prior, lead.values), np.zeros(len(prior.kinds), bool)) for lead in leads]
+    others = other_optima(objective.evaluate, coordinates, known, starts)
     return [other for other in others if is_no_artefact(panel, objective, other, optimum)]
 
 
-def within_reach(prior: WeakPrior, values: Floats) -> Floats:
+def _within_reach(prior: WeakPrior, values: Floats) -> Floats:
     """The point of these values in the prior's coordinates, drawn back from any boundary that it is heading to."""
     return np.clip(prior.coordinates.locate(values), -2 * _WITHIN_REACH, 2 * _WITHIN_REACH)
 

@@ -1,7 +1,7 @@
 """Holds a fitted model, and writes and reads its file."""
 
 import os
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from importlib.metadata import version
 from typing import Any
 
@@ -14,6 +14,7 @@ from msmcanprog.base.intervals import QUANTILE_RULE, Z_95
 from msmcanprog.base.result import BaseResult
 from msmcanprog.fitting.posterior_draws import PosteriorDraws, summary_table
 from msmcanprog.fitting.uncertainty import Uncertainty
+from msmcanprog.fitting.untested import untested_caveats
 from msmcanprog.model.model import FIT_FORMAT_VERSION, Model, ModelSource, as_model, fit_caveats, is_saved_fit
 from msmcanprog.model.parameters import blocks
 from msmcanprog.model.schema import refuse_newer
@@ -91,6 +92,15 @@ class Fit(BaseResult):
         return self.status in ("converged", "boundary")
 
     @property
+    def intervals(self) -> str:
+        """What its intervals come from, and those of all that is computed from it.
+
+        It is 'normal' for the normal approximation, 'likelihood' for draws that follow the likelihood, 'bootstrap',
+        'posterior', or 'laplace' for a normal approximation to the posterior.
+        """
+        return self._uncertainty.intervals
+
+    @property
     def parameters(self) -> dict[str, float]:
         """The value of each of the model's parameters, by name, with the fixed ones."""
         return dict(self.model.parameters)
@@ -113,7 +123,7 @@ class Fit(BaseResult):
 
     @property
     def draws(self) -> pd.DataFrame | None:
-        """The draws of a posterior or a bootstrap, with a column for each row of `summary`; otherwise None."""
+        """Its draws, with a column for each row of `summary`. It is None if `intervals` is 'normal'."""
         if self._sample:
             return self._sample.frame()
         draws = self._uncertainty.draws
@@ -127,7 +137,8 @@ class Fit(BaseResult):
         pandas.DataFrame
             A row for each `parameter`: its `estimate`, its standard error `se`, a 95% interval from `lower` to
             `upper`, and a `note` of any caveat. The interval is the central 95% of the `draws` if there are any, and
-            otherwise Wald's. A posterior's rows are the parameters that its priors name.
+            otherwise Wald's. Beside draws from the likelihood, `se` is still that of its curvature at the estimates.
+            A posterior's rows are the parameters that its priors name.
         """
         rule = self._uncertainty.quantile_rule
         if self._sample:
@@ -165,7 +176,7 @@ class Fit(BaseResult):
             covariance |= {"draws": uncertainty.draws, "quantile_rule": uncertainty.quantile_rule}
         content = {
             "format_version": FIT_FORMAT_VERSION,
-            **{key: getattr(self, key) for key in ("converged", *_SAVED_AS_IS, "aic", "bic")},
+            **{key: getattr(self, key) for key in ("converged", *_SAVED_AS_IS, "aic", "bic", "intervals")},
             "parameters": self.summary().set_index("parameter").to_dict("index"),
             "diagnostics": self.diagnostics,
             "covariance": covariance,
@@ -191,7 +202,8 @@ class Fit(BaseResult):
         Returns
         -------
         Fit
-            The fit, with the very estimates, intervals and warnings that it was saved with.
+            The fit, with the very estimates, intervals and warnings that it was saved with. One from before fits tested
+            their normal approximation gains a warning if that is in doubt.
         """
         content = read_document(path)
         with naming_file(path):
@@ -212,7 +224,7 @@ class Fit(BaseResult):
         notes, sample = {name: row["note"] for name, row in rows.items()}, None
         if posterior := content.get("posterior"):
             sample = PosteriorDraws.from_content(posterior, notes)
-        return cls(
+        fit = cls(
             model=Model(**content["model"] | {"parameters": values}),
             **{key: content[key] for key in _SAVED_AS_IS},
             warnings=tuple(content["warnings"]),
@@ -231,6 +243,10 @@ class Fit(BaseResult):
             diagnostics=content.get("diagnostics", {}),
             targets=pd.DataFrame(content["targets"]).fillna(np.nan).infer_objects() if "targets" in content else None,
         )
+        if fit.intervals == "normal" and "intervals" not in fit._settings and fit.converged:
+            caveats = untested_caveats(fit.model, fit._uncertainty)
+            return replace(fit, warnings=tuple(dict.fromkeys([*fit.warnings, *caveats])))
+        return fit
 
     @property
     def _heading(self) -> str:

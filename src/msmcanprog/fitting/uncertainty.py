@@ -18,6 +18,7 @@ INTERVALS_FROM = {
     "bootstrap": "the percentiles of a bootstrap",
     "laplace": "a normal approximation to the posterior",
     "posterior": "the posterior",
+    "stated": "the stated distributions",
 }
 _BY_CURVATURE = ("information", "person", "cluster")
 _NEGLIGIBLE = 0.01

@@ -41,9 +41,11 @@ def descend_from(function: Evaluate, coordinates: Coordinates, start: Start, tol
     return descend(function, coordinates, x, tolerance, 4 * _MOST_ITERATIONS)
 
 
-def other_optima(function: Evaluate, coordinates: Coordinates, best: Optimum, starts: Iterable[Start]) -> list[Rival]:
-    """The optima that searches from these starts end at, but for the `best` so far and its rivals."""
-    known, found = [Rival(best.values, best.minimum), *best.rivals], list[Rival]()
+def other_optima(
+    function: Evaluate, coordinates: Coordinates, known: Sequence[Rival], starts: Iterable[Start]
+) -> list[Rival]:
+    """The optima that searches from these starts end at, but for the `known` ones, the best of which comes first."""
+    found: list[Rival] = []
 
     def unless_known(values: Floats, basis: Floats) -> Evaluation:
         at = function(values, basis)
@@ -57,7 +59,7 @@ def other_optima(function: Evaluate, coordinates: Coordinates, best: Optimum, st
             x, at, reached = descend_from(unless_known, coordinates, start)
         except _AlreadyFoundError:
             continue
-        if reached or at.value < best.minimum:
+        if reached or at.value < known[0].minimum:
             found.append(Rival(coordinates.values(x), at.value))
     return found
 

@@ -48,6 +48,8 @@ class Simulated(Outcome):
     """Outcomes by age are given for the whole of life too. Those by follow-up are only in `excess_incidence`."""
     each: Literal["", "test", "stage"] = ""
     """Whether there is one for each test or stage, whose name then follows this one, and the numerator, after a dot."""
+    inverted: bool = False
+    """Whether its denominator is a benefit that may be 0 or less. Its interval is then made for its reciprocal."""
 
 
 @dataclass(frozen=True)
@@ -124,8 +126,9 @@ SIMULATED = {row.name: row for row in (
         "per 1,000", UNBOUNDED, "deaths_averted", "people", needs=("deaths", "cancer_death")),
     Simulated("life_years_gained", "Years of life gained, against the same people unscreened.",
         "per 1,000", UNBOUNDED, "years_gained", "people", needs=("deaths",)),
-    Simulated("number_needed_to_screen", "People screened per cancer death averted.",
-        "ratio", UNBOUNDED, "screened", "deaths_averted", needs=("deaths", "cancer_death"), by="whole life"),
+    Simulated("number_needed_to_screen", "People screened per cancer death averted. It is infinite if none is.",
+        "ratio", POSITIVE, "screened", "deaths_averted", needs=("deaths", "cancer_death"), by="whole life",
+        inverted=True),
     Simulated("costs", "Discounted costs.",
         "per 1,000", POSITIVE, "costs", "people", needs=("costs",), by="whole life"),
     Simulated("extra_costs", "Discounted costs beyond those of the same people unscreened.",
@@ -202,6 +205,11 @@ PREDICTED = {row.name: row for row in (
 def simulated_row(outcome: str) -> Simulated:
     """The row of an outcome of a strategy, with or without the name of a test or stage after a dot."""
     return SIMULATED[outcome.partition(".")[0]]
+
+
+def is_inverted(name: str) -> bool:
+    """Whether it is an outcome of a strategy whose denominator may be 0 or less."""
+    return name in SIMULATED and SIMULATED[name].inverted
 
 
 def is_share(outcome: str) -> bool:

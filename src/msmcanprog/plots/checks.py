@@ -111,7 +111,9 @@ def profile(result: Profile, *, ax: Axes | None = None) -> Axes:
     ax.plot(curve["value"], curve["deviance"], "-o", color=colour(0), markersize=3)
     ax.axhline(critical, color=FAINT, linestyle="--")
     left, right = ax.get_xlim()
-    ax.axvspan(max(result.lower, left), min(result.upper, right), color=colour(0), alpha=0.1, linewidth=0)
+    for lower, upper in result.pieces:
+        ax.axvspan(max(lower, left), min(upper, right), color=colour(0), alpha=0.1, linewidth=0)
     ax.set(xlim=(left, right), ylim=(min(0, curve["deviance"].min()) - 0.1, 2.2 * critical))
-    ax.set_title(f"{result.level:.0%} interval: {result.lower:.3g} to {result.upper:.3g}", fontsize="medium")
+    pieces = ", and ".join(f"{lower:.3g} to {upper:.3g}" for lower, upper in result.pieces)
+    ax.set_title(f"{result.level:.0%} interval: {pieces}", fontsize="medium")
     return ax

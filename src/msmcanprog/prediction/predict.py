@@ -50,8 +50,8 @@ def predict(
     average : bool, default False
         Give one result for all the rows together, weighted by the model's weight column if it is there.
     draws : int, optional
-        Take intervals from this many draws of a fit's parameters, not from the delta method. A posterior or a bootstrap
-        always gives its own draws: by default up to 1,000.
+        Take intervals from this many draws of a fit's parameters, not from the delta method. A fit that holds draws
+        always gives its own: by default up to 1,000.
     seed : int, default 0
         Fixes the draws.
 
@@ -84,6 +84,8 @@ class Predictions(BaseResult):
 
     Attributes
     ----------
+    intervals : str or None
+        What the intervals come from, as in `Fit.intervals`. Each table says so too, in `attrs["intervals"]`.
     warnings : tuple of str
         What the fit behind the model warned of. Each table holds them too, in `attrs["warnings"]`.
     """
@@ -104,6 +106,7 @@ class Predictions(BaseResult):
                 raise InputError("'draws' needs a fit: this model's values have no uncertainty.")
         if self._uncertainty is not None and (draws or self._uncertainty.draws is not None):
             self._draws = self._uncertainty.sample(self._values, draws or _USUAL_DRAWS, seed)
+        self.intervals = self._uncertainty.intervals if self._uncertainty else None
         self.warnings = announced(model.caveats)
 
     def summary(self) -> pd.DataFrame:
@@ -123,7 +126,7 @@ class Predictions(BaseResult):
 
     def _intervals(self, keys: pd.DataFrame, function: Callable[[Floats], Floats], bounds: Bounds) -> pd.DataFrame:
         table = keys.assign(**intervals(function, self._values, self._uncertainty, bounds, self._draws))
-        table.attrs["warnings"] = self.warnings
+        table.attrs |= {"warnings": self.warnings, "intervals": self.intervals}
         return table
 
     def _function(self, quantity: Quantity) -> Callable[[Floats], Floats]:

@@ -14,6 +14,7 @@ from msmcanprog.diagnostics.arms import STAND_INS, USUAL_ARM, deaths_by_arm
 from msmcanprog.diagnostics.curves import curve_times, curves_of
 from msmcanprog.diagnostics.expected import age_edges, cell_counts, margin
 from msmcanprog.fitting.result import VERDICTS, Fit
+from msmcanprog.fitting.uncertainty import INTERVALS_FROM
 from msmcanprog.model.distributions import Continuous
 from msmcanprog.model.lead_time import LEAD_TIME_BIAS, can_die_within_lead_time
 from msmcanprog.model.model import Model
@@ -31,14 +32,27 @@ Person = Mapping[str, float | str]
 """One value for each covariate."""
 _DRAWS = 200
 _TIMES = 41
-_METHODS = {
-    "information": "Intervals are Wald intervals from the observed information",
-    "person": "Intervals are Wald intervals from a sandwich covariance by person",
-    "cluster": "Intervals are Wald intervals from a sandwich covariance by cluster",
-    "bootstrap": "Intervals are percentiles of a bootstrap",
-    "laplace": "Estimates are the posterior mode, with intervals from a normal approximation",
-    "posterior": "Estimates are posterior means, with central credible intervals",
+_ERRORS_FROM = {
+    "information": "the observed information",
+    "person": "a sandwich covariance by person",
+    "cluster": "a sandwich covariance by cluster",
 }
+_METHODS = {
+    "bootstrap": "Intervals are percentiles of a bootstrap.",
+    "laplace": "Estimates are the posterior mode, with intervals from a normal approximation.",
+    "posterior": "Estimates are posterior means, with central credible intervals.",
+}
+
+
+def _how_estimated(fit: Fit) -> str:
+    if fit.intervals in _METHODS:
+        return _METHODS[fit.intervals]
+    errors, tested = _ERRORS_FROM[fit._uncertainty.method], fit._settings.get("intervals", {}).get("not_normal")
+    if fit.intervals == "normal":
+        passed = " The normal approximation passed its test against the likelihood." if tested == [] else ""
+        return f"Intervals are Wald intervals from {errors}.{passed}"
+    failed = "The normal approximation failed its test against the likelihood. " if tested else ""
+    return f"{failed}Intervals come from {INTERVALS_FROM['likelihood']}. Standard errors come from {errors}."
 
 
 def _typical(fit: Fit, panel: Panel | None) -> dict[str, float | str]:
@@ -89,11 +103,7 @@ def _headlines(page: Page, fit: Fit, predictions: Predictions, middle: float, pe
     for _, row in predictions.ratios().query("term == 'cancer death'").iterrows():
         meaning = f"Of cancer death in {row['name']}, from when symptoms would have come. At 1, screening saves nobody."
         page.cards.append(card("Hazard ratio", row, meaning))
-    if fit._uncertainty.draws is None:
-        notes.text.append(
-            "Sojourn time and sensitivity trade off against each other, so these intervals can be too short on one "
-            "side. Before publishing them, compare with a profile likelihood."
-        )
+    notes.text.append(f"Intervals come from {INTERVALS_FROM[fit.intervals]}. The model's structure is taken as known.")
 
 
 def draw_model(section: PageSection, model: Model) -> None:
@@ -211,7 +221,7 @@ def fit_page(fit: Fit, visits: "TableSource | None" = None, covariates: Person |
             middle = float(np.clip(float(f"{median:.2g}"), first, last))
             _headlines(page, fit, predictions, middle, f"Predictions are for {described}." if typical else "")
             _natural_history(page, fit.model, predictions, first, last)
-        estimates = page.section("Estimates", f"{_METHODS[fit._uncertainty.method]}.")
+        estimates = page.section("Estimates", _how_estimated(fit))
         estimates.tables.append(titled(fit.summary()))
         if len(ratios := predictions.ratios()):
             estimates.tables.append(titled(ratios.drop(columns="se")))

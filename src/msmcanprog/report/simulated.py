@@ -8,6 +8,7 @@ import pandas as pd
 
 from msmcanprog import plots
 from msmcanprog.base.html import titled
+from msmcanprog.fitting.uncertainty import INTERVALS_FROM
 from msmcanprog.outcomes.definitions import SIMULATED, is_share, label_of
 from msmcanprog.report.fitted import draw_model
 from msmcanprog.report.page import Card, Page, card, figure_text, toml_text
@@ -26,7 +27,7 @@ def _cell(row: pd.Series) -> str:
     """An estimate with its interval or its error, and a mark if a caveat bears on it."""
     percent = is_share(row["outcome"])
     text = figure_text(row["estimate"], percent)
-    if np.isfinite(row.get("lower", np.nan)) and row["se"] > 0:
+    if np.isfinite(row.get("lower", np.nan)) and row["se"] != 0:
         text += f" ({figure_text(row['lower'], percent)} to {figure_text(row['upper'], percent)})"
     elif row["se"] > 0:
         error = f"{100 * row['se']:.2f}" if percent else f"{row['se']:#.2g}".rstrip(".")
@@ -60,7 +61,8 @@ def _cards(result: Simulation, summary: pd.DataFrame) -> list[Card]:
 
 def _uncertainty(page: Page, result: Simulation, draws: Draws, summary: pd.DataFrame) -> None:
     how = "the exact outcomes" if result.exact else f"{draws.job.size:,} simulated people each"
-    text = f"{len(draws.table):,} draws by Latin hypercube, through {how}. The model's structure is taken as known."
+    text = f"{len(draws.table):,} draws by Latin hypercube, through {how}. "
+    text += f"Intervals come from {INTERVALS_FROM[draws.intervals]}. The model's structure is taken as known."
     section, varying = page.section("Uncertainty", text), summary[summary["parameter_se"] > 0]
     strategies = result._study.scenario.strategies
     strategy = max(strategies, key=lambda name: strategies[name].screens_anyone)

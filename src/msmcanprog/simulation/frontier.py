@@ -35,6 +35,21 @@ def frontier_status(cost: Floats, effect: Floats) -> list[str]:
     return [status.get(twin, "dominated") for twin in _twins(cost, effect)]
 
 
+def ratio_interval(extra_cost: Floats, extra_effect: Floats) -> Floats:
+    """The central 95% of the cost for each unit of effect, over some draws. It runs from 0 to infinity.
+
+    A draw that gains at no cost counts as 0, and one that gains nothing as infinity. One that saves and loses could
+    count either way, so it widens both ends.
+    """
+    known = np.isfinite(extra_cost + extra_effect)
+    cost, effect = extra_cost[known], extra_effect[known]
+    if len(cost) < 2:
+        return np.full(2, np.nan)
+    ratios = np.where(effect > 0, np.maximum(cost, 0) / np.where(effect > 0, effect, 1), np.inf)
+    lower = np.quantile(np.where(cost < 0, 0.0, ratios), 0.025, method="lower")
+    return np.array([lower, np.quantile(ratios, 0.975, method="higher")])
+
+
 def frontier_table(names: list[str], cost: Floats, effect: Floats) -> pd.DataFrame:
     """The table that `Simulation.frontier` describes."""
     _, frontier = efficient(cost, effect)

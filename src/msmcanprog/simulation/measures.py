@@ -96,7 +96,8 @@ def _ratios(sums: Mapping[str, Points], outcomes: Iterable[str]) -> dict[str, Po
         top = sums[row.numerator + outcome.removeprefix(row.name)]
         bottom = sums[row.denominator] / SCALES.get(row.unit, 1.0)
         xp = library_of(top, bottom)
-        found[outcome] = xp.where(bottom != 0, top / xp.where(bottom != 0, bottom, 1.0), xp.nan)
+        undefined = xp.where(top > 0, xp.inf, xp.nan) if row.inverted else xp.nan
+        found[outcome] = xp.where(bottom != 0, top / xp.where(bottom != 0, bottom, 1.0), undefined)
     return found
 
 

@@ -9,7 +9,9 @@ import pandas as pd
 
 from msmcanprog.base.arrays import Floats
 from msmcanprog.base.errors import InputError, require_one_of
+from msmcanprog.base.intervals import reaching
 from msmcanprog.base.result import BaseResult
+from msmcanprog.outcomes.definitions import is_inverted
 from msmcanprog.simulation import measures
 from msmcanprog.simulation.frontier import frontier_table
 from msmcanprog.simulation.micro.batches import Sums, jackknife, with_each_left_out
@@ -17,8 +19,11 @@ from msmcanprog.simulation.scenario.study import Study
 
 if TYPE_CHECKING:
     from msmcanprog.simulation.draws.analysis import Draws
+    from msmcanprog.uncertainty.spread import Spread
 
 _WITH_DRAWS = ["lower", "upper", "parameter_se", "monte_carlo_se"]
+_DIFFERENCE = "difference in "
+"""Marks a quantity as one that has no outcome's range."""
 
 
 class Simulation(BaseResult):
@@ -34,6 +39,8 @@ class Simulation(BaseResult):
         Whether the outcomes come from the forward equations, and not from simulated people.
     seed : int or None
         The seed of the simulated people. It is None for exact outcomes.
+    intervals : str or None
+        Where the draws came from: as `Fit.intervals`, or 'stated' for distributions in the scenario alone.
     warnings : tuple of str
         Every caveat that bears on the outcomes. The tables of outcomes hold them too, in `attrs["warnings"]`.
     """
@@ -47,7 +54,7 @@ class Simulation(BaseResult):
         draws: "Draws | None" = None,
     ) -> None:
         """`sums` are by strategy, and each is (batch, group). Exact outcomes have one batch, and no seed."""
-        self._study, self._draws = study, draws
+        self._study, self._draws, self.intervals = study, draws, draws.intervals if draws else None
         self.exact, self.seed, self.warnings = seed is None, seed, warnings
         self._names: dict[str, list[str]] = {}
         self._sums: dict[str, Sums] = {}
@@ -62,20 +69,27 @@ class Simulation(BaseResult):
         """For each outcome and group: its name, the keys of the group, and then the values of `_columns`."""
         spreads = self._draws.spreads(measure) if self._draws else {}
         for outcome, values in measure(self._sums).items():
-            values = values.reshape(len(values), -1)
-            estimate = values[0]
-            noise = np.zeros_like(estimate) if self.exact else jackknife(values)
-            columns = [estimate, noise]
-            if self._draws:
-                spread = spreads[outcome]
-                if self._draws.is_posterior:
-                    estimate, noise = spread.mean, spread.noise / np.sqrt(np.maximum(spread.n_known, 1))
-                ends = spread.lower, spread.upper
-                if not self.exact:  # Monte Carlo error can put the estimate outside a narrow interval.
-                    ends = np.minimum(spread.lower, estimate), np.maximum(spread.upper, estimate)
-                columns = [estimate, np.hypot(spread.parameter_se, noise), *ends, spread.parameter_se, noise]
-            for group, row in zip(groups, np.where(np.isfinite(estimate), columns, np.nan).T.tolist(), strict=True):
+            columns = self._estimated(outcome, values.reshape(len(values), -1), spreads.get(outcome))
+            for group, row in zip(groups, columns.T.tolist(), strict=True):
                 yield [outcome, *group, *row]
+
+    def _estimated(self, outcome: str, values: Floats, spread: "Spread | None") -> Floats:
+        """(column, group), from the (batch, group) values of an outcome and any spread over the draws."""
+        estimate, inverted = values[0], is_inverted(outcome)
+        with np.errstate(invalid="ignore"):
+            noise = np.zeros_like(estimate) if self.exact else jackknife(values)
+        if inverted:
+            estimate, noise = np.where(estimate < 0, np.inf, estimate), np.where(estimate < 0, np.nan, noise)
+        columns = [estimate, noise]
+        if self._draws and spread:
+            if self._draws.is_posterior:
+                estimate, noise = spread.mean, spread.noise / np.sqrt(np.maximum(spread.n_known, 1))
+            ends = np.array([spread.lower, spread.upper])
+            # Monte Carlo error can put the estimate outside a narrow interval, and so can a boundary.
+            if not self.exact or self._draws.intervals == "likelihood":
+                ends = reaching(ends, estimate)
+            columns = [estimate, np.hypot(spread.parameter_se, noise), *ends, spread.parameter_se, noise]
+        return np.where(np.isfinite(estimate) | (inverted & (estimate > 0)), columns, np.nan)
 
     def _table(
         self, of: Callable[[str], measures.Measure], keys: list[str], groups: Sequence[tuple[float, ...]]
@@ -164,9 +178,20 @@ class Simulation(BaseResult):
 
         def measure(sums: Mapping[str, Sums]) -> dict[str, Floats]:
             ours, theirs = first(sums), second(sums)
-            return {name: ours[name] - theirs[name] for name in ours if name in theirs}
+            with np.errstate(invalid="ignore"):
+                return {_DIFFERENCE + name: ours[name] - theirs[name] for name in ours if name in theirs}
 
-        return self._with_warnings(pd.DataFrame(self._rows(measure, [()]), columns=["outcome", *self._columns]))
+        table = pd.DataFrame(self._rows(measure, [()]), columns=["outcome", *self._columns])
+        table["outcome"] = table["outcome"].str.removeprefix(_DIFFERENCE)
+        for name in filter(is_inverted, table["outcome"]):
+            # A difference of efforts means nothing where either may be infinite.
+            own = [next(self._rows(lambda sums, of=of, name=name: {name: of(sums)[name]}, [()])) for of in (first, second)]
+            own_rows = pd.DataFrame(own, columns=table.columns)
+            if not np.isfinite(own_rows["estimate"]).all():
+                table.loc[table["outcome"] == name, self._columns] = np.nan
+            elif self._draws and not np.isfinite(own_rows["upper"]).all():
+                table.loc[table["outcome"] == name, ["lower", "upper"]] = -np.inf, np.inf
+        return self._with_warnings(table)
 
     def differences(self) -> pd.DataFrame:
         """Give the `difference` of each strategy from each one that is listed before it.
@@ -217,7 +242,8 @@ class Simulation(BaseResult):
             Each `strategy` by rising `cost`, with its `effect` and its `status`: 'frontier', 'dominated' (beaten by
             another on both counts) or 'extended' (beaten by a mix of two others). On the frontier, `extra_cost`,
             `extra_effect` and their `ratio` are against the next cheapest strategy there. With draws, `chance` is the
-            share of them in which the strategy is on the frontier.
+            share of them in which the strategy is on the frontier, and the ratio has a 95% interval from `ratio_lower`
+            to `ratio_upper`. That is infinite if the strategy may gain nothing.
         """
         cost, effect = self._axes(cost, effect)
         names, summary = list(self._sums), self.summary()
@@ -227,6 +253,13 @@ class Simulation(BaseResult):
         table = frontier_table(names, costs, effects)
         if self._draws:
             table["chance"] = table["strategy"].map(self._draws.chances_of_frontier(names, cost, effect))
+            # Strategies that tie share one step along the frontier.
+            steps = table[table["status"] == "frontier"].drop_duplicates(["cost", "effect"])["strategy"]
+            table[["ratio_lower", "ratio_upper"]] = np.nan
+            for row in table.index[table["ratio"].notna()]:
+                cheaper = steps[table["cost"][steps.index] < table["cost"][row]].iloc[-1]
+                ends = self._draws.ratio_interval(table["strategy"][row], cheaper, cost, effect)
+                table.loc[row, ["ratio_lower", "ratio_upper"]] = reaching(ends, table["ratio"][row])
         return self._with_warnings(table)
 
     def importance(self, strategy: str, outcome: str) -> pd.DataFrame:
@@ -330,6 +363,7 @@ class Simulation(BaseResult):
             "seed": self.seed,
             "size": None if self.exact else self._study.cohort.size,
             "horizon": self._study.cohort.horizon,
+            "intervals": self.intervals,
             "draws": self._draws and self._draws.content(),
             "strategies": strategies,
             **{name: self._with_caveats(table()).to_dict("records") for name, table in tables.items()},

@@ -118,7 +118,7 @@ def _with_draws(
         flat[failed] = np.nan
         warnings += (failures(table, failed, lambda draw: job.errors.get(draw, "a hazard overflows")),)
     seconds, uncertainty = time.perf_counter() - began, with_uncertainty(model)[1]
-    draws = Draws(job, inputs, table, flat, uncertainty is not None and uncertainty.method == "posterior", seconds)
+    draws = Draws(job, inputs, table, flat, uncertainty.intervals if uncertainty else "stated", seconds)
     result = Simulation(study, sums, None if job.exact else seed, warnings, draws)
     spreads = [draws.spreads(result._overall(strategy)) for strategy in study.scenario.strategies]
     if swamped := [name for name in _HEADLINES if any(name in own and own[name].swamped[0] for own in spreads)]:

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from msmcanprog.base.arrays import Flags, Floats
-from msmcanprog.base.intervals import central_interval
+from msmcanprog.base.intervals import central_interval, inverse
 
 
 class Spread(NamedTuple):
@@ -27,6 +27,14 @@ class Spread(NamedTuple):
     def swamped(self) -> Flags:
         """Whether noise hides the parameters' part, and is large enough to matter."""
         return self.noise > np.maximum(2 * self.parameter_se, 0.02 * np.abs(self.mean))
+
+    def inverted(self) -> "Spread":
+        """That of an effort for each unit of benefit, from this one of its reciprocal. It may have no upper end."""
+        draws, centre = inverse(self.draws), inverse(self.mean)
+        with np.errstate(invalid="ignore"):
+            se = np.where(self.lower > 0, self.parameter_se * centre**2, np.inf)
+            noise = np.where(self.noise > 0, self.noise * centre**2, 0.0)
+        return Spread(centre, se, noise, inverse(self.upper), inverse(self.lower), draws, self.n_known)
 
 
 def _mean(values: Floats) -> Floats:

@@ -8,9 +8,10 @@ import pandas as pd
 
 from msmcanprog.base.arrays import Floats
 from msmcanprog.base.executor import Executor
+from msmcanprog.outcomes.definitions import is_inverted
 from msmcanprog.simulation import measures
 from msmcanprog.simulation.draws.job import DrawJob
-from msmcanprog.simulation.frontier import frontier_status
+from msmcanprog.simulation.frontier import frontier_status, ratio_interval
 from msmcanprog.simulation.micro.batches import Sums
 from msmcanprog.uncertainty.inputs import Inputs
 from msmcanprog.uncertainty.propagation import require_a_goal, sample_sizes
@@ -22,15 +23,26 @@ def _outcome(sums: Mapping[str, Sums], strategy: str, outcome: str) -> Floats:
     return measures.overall(sums[strategy], [outcome])[outcome]
 
 
+def _spread(outcome: str, whole: Floats, halves: list[Floats]) -> Spread:
+    if inverted := is_inverted(outcome):
+        with np.errstate(divide="ignore"):
+            whole, *halves = (1 / each for each in (whole, *halves))
+    spread = spread_of(whole, halves[0] - halves[1] if halves else None)
+    return spread.inverted() if inverted else spread
+
+
 class Draws:
     """A simulation's sums at each draw. `Simulation` describes the methods that it passes on to this."""
 
     def __init__(
-        self, job: DrawJob, inputs: Inputs, table: pd.DataFrame, flat: Floats, is_posterior: bool, seconds: float
+        self, job: DrawJob, inputs: Inputs, table: pd.DataFrame, flat: Floats, intervals: str, seconds: float
     ) -> None:
-        """`table` holds the inputs of each draw, `flat` its (draw, half, sum) results, and `seconds` their time."""
-        self._seconds = seconds
-        self.job, self.inputs, self.table, self.is_posterior = job, inputs, table, is_posterior
+        """`table` holds the inputs of each draw, `flat` its (draw, half, sum) results, and `seconds` their time.
+
+        `intervals` says where the draws came from, as a key of `INTERVALS_FROM`.
+        """
+        self._seconds, self.intervals, self.is_posterior = seconds, intervals, intervals == "posterior"
+        self.job, self.inputs, self.table = job, inputs, table
         self.failed = int(np.isnan(flat).any(axis=(1, 2)).sum())
         self._whole = job.unflattened(flat.sum(axis=1))
         self._halves = [] if job.exact else [job.unflattened(flat[:, half]) for half in (0, 1)]
@@ -41,7 +53,7 @@ class Draws:
             {name: values.reshape(len(values), -1) for name, values in measure(sums).items()}
             for sums in (self._whole, *self._halves)
         )
-        return {name: spread_of(whole[name], halves[0][name] - halves[1][name] if halves else None) for name in whole}
+        return {name: _spread(name, whole[name], [half[name] for half in halves]) for name in whole}
 
     def spread(self, strategy: str, outcome: str) -> Spread:
         return self.spreads(lambda sums: {outcome: _outcome(sums, strategy, outcome)})[outcome]
@@ -62,6 +74,11 @@ class Draws:
         known = np.isfinite(costs + effects).all(axis=1)
         statuses = np.array(list(map(frontier_status, costs[known], effects[known])))
         return dict(zip(strategies, np.mean(statuses == "frontier", axis=0).tolist(), strict=True))
+
+    def ratio_interval(self, strategy: str, baseline: str, cost: str, effect: str) -> Floats:
+        """The interval of one strategy's extra cost for each unit of its extra effect."""
+        extra = (_outcome(self._whole, strategy, name) - _outcome(self._whole, baseline, name) for name in (cost, effect))
+        return ratio_interval(*extra)
 
     def importance(self, strategy: str, outcome: str) -> pd.DataFrame:
         groups: dict[str, list[str]] = {}

@@ -246,4 +246,5 @@ def target_outcomes(
         warnings.append(f"{undefined.sum()} of the targets have no value, {where}: nobody is there to count.")
     table = evaluator.targets.keys.assign(**columns, target=rows["value"].to_numpy(), target_se=rows["se"].to_numpy())
     table.attrs["warnings"] = announced(warnings)
+    table.attrs["intervals"] = uncertainty.intervals if uncertainty and size is None else None
     return table
