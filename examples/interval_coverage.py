@@ -88,7 +88,9 @@ for setting, own in rows.groupby("setting", sort=False):
         covered = (own[f"{name}.lower"] <= truth) & (truth <= own[f"{name}.upper"])
         width = own[f"{name}.upper"] - own[f"{name}.lower"]
         line = {"setting": setting, "outcome": name, "truth": truth}
-        line |= (100 * covered.groupby(own["method"]).mean().drop("profile", errors="ignore")).add_suffix(", %").to_dict()
+        line |= (
+            (100 * covered.groupby(own["method"]).mean().drop("profile", errors="ignore")).add_suffix(", %").to_dict()
+        )
         line["width"] = width[own["method"] == "default"].median()
         # The widths are compared in the same trials, since they vary much between trials.
         paired = width[profiled].groupby(own["method"]).median().drop("normal", errors="ignore")

@@ -12,6 +12,7 @@ from .diagnostics.expected import observed_expected as observed_expected
 from .diagnostics.goodness import GoodnessOfFit as GoodnessOfFit, goodness_of_fit as goodness_of_fit
 from .diagnostics.influence import influence as influence
 from .diagnostics.profile import Profile as Profile, profile as profile
+from .diagnostics.structures import Structures as Structures, compare_structures as compare_structures
 from .fitting.bootstrap import bootstrap as bootstrap
 from .fitting.check import Check as Check, check as check
 from .fitting.compare import compare as compare, likelihood_ratio_test as likelihood_ratio_test

@@ -127,7 +127,9 @@ def show_simulation(content: dict[str, Any]) -> None:
         print("\n* This takes some of the lead time for benefit. The preset 'lead_time' does not: see the warning.")
     if (frontier := content["frontier"]) and len(strategies) > 2:
         print(f"\nEfficiency: {frontier['effect']} against {frontier['cost']}.\n")
-        steps = [{key: math.nan if value is None else value for key, value in row.items()} for row in frontier["strategies"]]
+        steps = [
+            {key: math.nan if value is None else value for key, value in row.items()} for row in frontier["strategies"]
+        ]
         for step in steps:
             if math.isfinite(step.get("ratio_lower", math.nan)) and math.isnan(step["ratio_upper"]):
                 step["ratio_upper"] = math.inf

@@ -80,8 +80,8 @@ class Profile(BaseResult):
 
 def _walked(
     fit: Fit, refit: Refit, profiled: Profiled, critical: float, report: Progress
-) -> tuple[Profiler, list[tuple[float, float]]]:
-    """Find the region, and begin again on a finer grid or integral if one of its ends needs that."""
+) -> tuple[Profiler, list[float]]:
+    """Find the ends of the region, and begin again on a finer grid or integral if one of its ends needs that."""
     likelihood, refinements = refit.likelihood, 0
     while True:
         profiler = Profiler(fit, refit, likelihood, profiled, report)
@@ -177,7 +177,7 @@ def profile(
     else:
         profiled = of_a_strategy(fit.model, what, scenario, strategy)
     profiler, region = _walked(fit, refit, profiled, float(chdtri(1, 1 - level)), Progress(progress))
-    lower, *between, upper = sorted(float(profiled.back(end)) for piece in region for end in piece)
+    lower, *between, upper = sorted(float(profiled.back(end)) for end in region)
     gaps = tuple(gap for gap in zip(between[::2], between[1::2], strict=True) if np.isfinite(gap[1]))
 
     points, caveats = pd.DataFrame(profiler.curve()), list(profiled.caveats)

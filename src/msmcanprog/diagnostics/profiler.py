@@ -5,7 +5,7 @@ of the profile, so no constraint has to be met exactly. A walk follows one branc
 to is challenged from other starts.
 """
 
-from itertools import count
+from itertools import count, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -171,10 +171,17 @@ class Profiler:
                 theirs = other
         return theirs
 
-    def end(self, origin: Point, side: int, critical: float) -> float:
-        """Step out to the `side` -1 or 1, until the deviance passes `critical` or is seen never to do so."""
+    def end(self, origin: Point, side: int, critical: float, limit: float = np.inf) -> float:
+        """Step out to the `side` -1 or 1, until the deviance passes `critical` or is seen never to do so.
+
+        With a `limit` on the distance, the walk is towards another optimum, and its steps are too short to miss a ridge.
+        """
         inner, step = origin, self.spread / 2
         for _ in range(_MOST_STEPS):
+            if side * (inner.value - origin.value) > limit - self.slack:
+                return origin.value + side * limit
+            left = limit - side * (inner.value - origin.value)
+            step = min(step, max(min(left / 3, limit / 8), min(left, self.spread / 4)))
             outer = self._kept(self._solve(inner.aim + side * step, inner))
             if outer.deviance < -_BETTER:
                 self._require_accuracy(outer)
@@ -220,21 +227,25 @@ class Profiler:
             if abs(found.deviance - critical) < _TOLERANCE and found.reached:
                 return found
             inner, outer = (found, outer) if found.deviance < critical else (inner, found)
+            if 0 < (rise := outer.deviance - inner.deviance) < 30 * _TOLERANCE and inner.reached and outer.reached:
+                # Searches cannot tell aims this close apart, and over so short a way the curve is straight.
+                value = inner.value + (critical - inner.deviance) / rise * (outer.value - inner.value)
+                return inner._replace(value=value, deviance=critical)
             if attempt % 6 == 0 and (again := self._solve(outer.aim, inner)).deviance < critical - _TOLERANCE:
                 return self._kept(again)
         self._require_accuracy(inner)
         raise self._not_located(inner, "jumps, or cannot be computed,")
 
-    def region(self, critical: float) -> list[tuple[float, float]]:
-        """The pieces in which the deviance is below `critical`. Each holds an optimum."""
-        pieces: list[tuple[float, float]] = []
-        for optimum in sorted(self.optima, key=lambda point: point.deviance):
-            if optimum.deviance < critical and not any(low <= optimum.value <= high for low, high in pieces):
-                low, high = (self.end(optimum, side, critical) for side in (-1, 1))
-                met = [piece for piece in pieces if piece[0] <= high and low <= piece[1]]
-                whole = min([low, *(piece[0] for piece in met)]), max([high, *(piece[1] for piece in met)])
-                pieces = sorted([whole, *(piece for piece in pieces if piece not in met)])
-        return pieces
+    def region(self, critical: float) -> list[float]:
+        """The ends of the pieces in which the deviance is below `critical`, in order. Each piece holds an optimum."""
+        optima = sorted((point for point in self.optima if point.deviance < critical), key=lambda point: point.value)
+        ends = [self.end(optima[0], -1, critical)]
+        for first, second in pairwise(optima):
+            distance = second.value - first.value
+            if distance > self.slack and (upper := self.end(first, 1, critical, distance)) < second.value - self.slack:
+                lower = self.end(second, -1, critical, second.value - upper)
+                ends += [upper, lower] if lower > upper + self.slack / 10 else []
+        return [*ends, self.end(optima[-1], 1, critical)]
 
     def curve(self) -> list[Point]:
         """The points in order, each on the best branch that its neighbours lead to."""

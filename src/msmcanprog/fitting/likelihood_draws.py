@@ -156,7 +156,9 @@ def tested_intervals(
     failed = [block for block in blocks if not block.is_normal(jacobian)]
     names = [str(name) for block in failed for name in free[block.positions]]
     if choice == "normal" or not (failed or choice == "draws"):
-        caveat = f"The normal approximation fails for {listing(names)}, so intervals cannot be trusted. Use 'auto' ones."
+        caveat = (
+            f"The normal approximation fails for {listing(names)}, so intervals cannot be trusted. Use 'auto' ones."
+        )
         return Tested(None, [caveat] if failed else [], {"not_normal": names})
 
     random = np.random.default_rng([seed])

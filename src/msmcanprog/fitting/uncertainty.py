@@ -8,7 +8,16 @@ from numpy.typing import ArrayLike
 
 from msmcanprog.base.arrays import Flags, Floats
 from msmcanprog.base.errors import FitWarning, counted, warn_caller
-from msmcanprog.base.intervals import INTERVAL, QUANTILE_RULE, UNBOUNDED, Bounds, QuantileRule, central_interval, reaching, wald
+from msmcanprog.base.intervals import (
+    INTERVAL,
+    QUANTILE_RULE,
+    UNBOUNDED,
+    Bounds,
+    QuantileRule,
+    central_interval,
+    reaching,
+    wald,
+)
 from msmcanprog.base.parallel import in_order
 from msmcanprog.optimize.derivatives import value_and_slopes
 

@@ -21,7 +21,7 @@ from msmcanprog.model.validate import validate
 from msmcanprog.tables.read import read_document
 
 FIT_FORMAT_VERSION = 1
-_OF_THE_FIT = "The fit behind these values"
+OF_THE_FIT = "The fit behind these values"
 _PRESETS = Path(__file__).with_name("presets")
 
 
@@ -234,10 +234,10 @@ def is_saved_fit(content: Mapping[str, object]) -> bool:
 
 def fit_caveats(status: str, warnings: Sequence[str]) -> tuple[str, ...]:
     """A fit's warnings, worded for the results that are later computed from it."""
-    passed_on = [text if text.startswith(_OF_THE_FIT) else f"{_OF_THE_FIT} warned: {text}" for text in warnings]
+    passed_on = [text if text.startswith(OF_THE_FIT) else f"{OF_THE_FIT} warned: {text}" for text in warnings]
     if status in ("converged", "boundary"):
         return tuple(passed_on)
-    return (f"{_OF_THE_FIT} ended as '{status}', so some are arbitrary, and so may these results be.", *passed_on)
+    return (f"{OF_THE_FIT} ended as '{status}', so some are arbitrary, and so may these results be.", *passed_on)
 
 
 class HasModel(Protocol):

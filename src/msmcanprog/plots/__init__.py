@@ -5,6 +5,7 @@ from msmcanprog.plots.diagram import state_diagram
 from msmcanprog.plots.posteriors import posterior, targets
 from msmcanprog.plots.predictions import hazards, sensitivity, state_probabilities
 from msmcanprog.plots.strategies import by_age, frontier, strategies
+from msmcanprog.plots.structures import structures
 from msmcanprog.plots.ttepe import ttepe_curve, ttepe_fit, ttepe_scan
 from msmcanprog.plots.uncertainty import band, importance, tornado
 
@@ -22,6 +23,7 @@ __all__ = [
     "state_diagram",
     "state_probabilities",
     "strategies",
+    "structures",
     "targets",
     "tornado",
     "ttepe_curve",

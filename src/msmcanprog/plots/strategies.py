@@ -1,10 +1,11 @@
 """Plots that compare screening strategies."""
 
+import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
 from msmcanprog.base.intervals import Z_95
-from msmcanprog.outcomes.definitions import label_of
+from msmcanprog.outcomes.definitions import label_of, simulated_row
 from msmcanprog.plots.style import INK, axes, bands, chosen, colour, legend, name_the_bars
 from msmcanprog.simulation.result import Simulation
 
@@ -13,7 +14,9 @@ def _with_interval(table: pd.DataFrame) -> pd.DataFrame:
     """Keep the interval from draws of the parameters if there is one, and else add that of the Monte Carlo error."""
     if "lower" in table:
         return table
-    return table.assign(lower=table["estimate"] - Z_95 * table["se"], upper=table["estimate"] + Z_95 * table["se"])
+    bounds = simulated_row(table["outcome"].iloc[0]).bounds
+    lower, upper = ((table["estimate"] + side * Z_95 * table["se"]).clip(*bounds) for side in (-1, 1))
+    return table.assign(lower=lower, upper=upper)
 
 
 def strategies(result: Simulation, outcome: str = "overdiagnosis", *, ax: Axes | None = None) -> Axes:
@@ -36,9 +39,14 @@ def strategies(result: Simulation, outcome: str = "overdiagnosis", *, ax: Axes |
         The axes that were drawn on.
     """
     own = _with_interval(chosen(result.summary(), "outcome", outcome)).dropna(subset="estimate")
+    own = own[np.isfinite(own["estimate"])]
     ax, place = axes(ax, label_of(outcome)), range(len(own))
     ax.barh(place, own["estimate"], 0.6, color=colour(0), alpha=0.75)
-    ax.hlines(place, own["lower"], own["upper"], color=INK)
+    # An interval with no upper end runs off the plot.
+    edge = 2 * own["estimate"].max()
+    ax.hlines(place, own["lower"], own["upper"].replace(np.inf, 2 * edge), color=INK)
+    if np.isinf(own["upper"]).any():
+        ax.set_xlim(0, edge)
     return name_the_bars(ax, own["strategy"])
 
 

@@ -3,11 +3,13 @@
 from msmcanprog.base.errors import InputError
 from msmcanprog.base.files import FilePath, write_text
 from msmcanprog.calibration.result import Calibration
+from msmcanprog.diagnostics.structures import Structures
 from msmcanprog.fitting.result import Fit
 from msmcanprog.report.fitted import Person, fit_page
 from msmcanprog.report.page import Page
 from msmcanprog.report.posteriors import calibration_page
 from msmcanprog.report.simulated import simulation_page
+from msmcanprog.report.structures import structures_page
 from msmcanprog.report.ttepe import ttepe_page
 from msmcanprog.simulation.result import Simulation
 from msmcanprog.tables.read import TableSource
@@ -21,13 +23,15 @@ def page_of(result: object, visits: "TableSource | None" = None, covariates: Per
         return simulation_page(result)
     if isinstance(result, Calibration):
         return calibration_page(result)
+    if isinstance(result, Structures):
+        return structures_page(result)
     if isinstance(result, Result):
         return ttepe_page(result)
     raise InputError(f"There is no report of a {type(result).__name__}. Give the result of a fit or a simulation.")
 
 
 def write_report(
-    result: Fit | Simulation | Calibration | Result,
+    result: Fit | Simulation | Calibration | Structures | Result,
     path: FilePath,
     *,
     visits: "TableSource | None" = None,
@@ -37,7 +41,7 @@ def write_report(
 
     Parameters
     ----------
-    result : Fit, Simulation, Calibration or ttepe.Result
+    result : Fit, Simulation, Calibration, Structures or ttepe.Result
         What to report.
     path : str or path
         The file to write.

@@ -185,7 +185,9 @@ class Simulation(BaseResult):
         table["outcome"] = table["outcome"].str.removeprefix(_DIFFERENCE)
         for name in filter(is_inverted, table["outcome"]):
             # A difference of efforts means nothing where either may be infinite.
-            own = [next(self._rows(lambda sums, of=of, name=name: {name: of(sums)[name]}, [()])) for of in (first, second)]
+            own = [
+                next(self._rows(lambda sums, of=of, name=name: {name: of(sums)[name]}, [()])) for of in (first, second)
+            ]
             own_rows = pd.DataFrame(own, columns=table.columns)
             if not np.isfinite(own_rows["estimate"]).all():
                 table.loc[table["outcome"] == name, self._columns] = np.nan

@@ -30,6 +30,11 @@ def _natural(layout: LexisLayout, values: Floats) -> Floats:
         return np.where(layout.scales == "linear", natural * np.roll(natural, 1, axis=-1), natural)
 
 
+def _within_everyone(upper: Floats, estimate: Floats) -> Floats:
+    """Prevalence is searched for on the log scale, but is a share. An estimate above 1 has a warning of its own."""
+    return np.where(estimate <= 1, np.minimum(upper, 1.0), upper)
+
+
 def reported(layout: LexisLayout, values: Floats, covariance: Floats) -> dict[str, Floats]:
     """The columns of `INTERVAL`, for (..., parameter) values. Intervals are symmetric on the scale of the search."""
     estimate, slopes = value_and_slopes(lambda shift: _natural(layout, values + shift), np.zeros(values.shape[-1]))
@@ -37,6 +42,8 @@ def reported(layout: LexisLayout, values: Floats, covariance: Floats) -> dict[st
     reach = Z_95 * np.sqrt(np.linalg.diagonal(covariance))
     linear = layout.scales == "linear"
     ends = [np.where(linear, estimate + side * Z_95 * se, _natural(layout, values + side * reach)) for side in (-1, 1)]
+    is_prevalence = (layout.scales == "log") & np.char.startswith(layout.names, "prevalence.")
+    ends[1] = np.where(is_prevalence, _within_everyone(ends[1], estimate), ends[1])
     return dict(zip(INTERVAL, (estimate, se, *ends), strict=True))
 
 
@@ -127,7 +134,8 @@ class Result(BaseResult):
             By `stratum` and `birth_year`: `estimate`, `se`, `lower` and `upper`. A free curve is missing in years that
             the data say nothing of.
         """
-        return self._curve("prevalence", "birth_year", self._layout.births, POSITIVE)
+        table = self._curve("prevalence", "birth_year", self._layout.births, POSITIVE)
+        return table.assign(upper=_within_everyone(table["upper"].to_numpy(), table["estimate"].to_numpy()))
 
     def pressure(self) -> pd.DataFrame:
         """Give the chance that an eligible case is diagnosed within a year. With an age term, it is at the last age.

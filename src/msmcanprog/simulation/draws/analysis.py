@@ -77,7 +77,9 @@ class Draws:
 
     def ratio_interval(self, strategy: str, baseline: str, cost: str, effect: str) -> Floats:
         """The interval of one strategy's extra cost for each unit of its extra effect."""
-        extra = (_outcome(self._whole, strategy, name) - _outcome(self._whole, baseline, name) for name in (cost, effect))
+        extra = (
+            _outcome(self._whole, strategy, name) - _outcome(self._whole, baseline, name) for name in (cost, effect)
+        )
         return ratio_interval(*extra)
 
     def importance(self, strategy: str, outcome: str) -> pd.DataFrame:

@@ -10,14 +10,14 @@ from jax import Array
 
 from msmcanprog.base.arrays import Floats, Scalar, require_64_bit
 from msmcanprog.base.errors import InputError, announced, check_whole, naming_file, suggest
-from msmcanprog.base.intervals import UNBOUNDED
+from msmcanprog.base.intervals import UNBOUNDED, inverse
 from msmcanprog.fitting.result import with_uncertainty
 from msmcanprog.fitting.uncertainty import intervals
 from msmcanprog.model.model import Model, ModelSource, as_model
 from msmcanprog.model.parameters import NATURAL_HISTORY, blocks
 from msmcanprog.model.people import covariate_names
 from msmcanprog.optimize.derivatives import from_jax
-from msmcanprog.outcomes.definitions import TARGETS
+from msmcanprog.outcomes.definitions import TARGETS, is_inverted
 from msmcanprog.simulation.exact.limits import NeedsSimulationError
 from msmcanprog.simulation.micro.batches import jackknife
 from msmcanprog.simulation.scenario.schema import LIFESPAN, ScenarioSource, scenario_content, with_inputs
@@ -237,7 +237,17 @@ def target_outcomes(
             draws = uncertainty.sample(values, _POSTERIOR_DRAWS, seed)
         definitions = map(definition_of, rows["outcome"], rows["strategy"])
         low, high = np.array([row.bounds if row else UNBOUNDED for row in definitions]).T
-        columns = intervals(evaluator.exact_function(list(model.parameters)), values, uncertainty, (low, high), draws)
+        exact, inverted = evaluator.exact_function(list(model.parameters)), rows["outcome"].map(is_inverted).to_numpy()
+
+        def benefits(at: Floats) -> Floats:
+            found = exact(at)
+            return np.where(inverted, 1 / found, found)
+
+        columns = intervals(benefits, values, uncertainty, (np.where(inverted, -np.inf, low), high), draws)
+        estimate, se, lower, upper = columns.values()
+        with np.errstate(all="ignore"):
+            efforts = inverse(estimate), se * inverse(estimate) ** 2, inverse(upper), inverse(lower)
+        columns = {key: np.where(inverted, effort, columns[key]) for key, effort in zip(columns, efforts, strict=True)}
     else:
         estimate, se = evaluator.simulated(None, size, (seed,))
         columns = {"estimate": estimate, "se": se, "lower": estimate * np.nan, "upper": estimate * np.nan}

@@ -1,0 +1,50 @@
+"""The command that compares the structures of a model."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import msmcanprog as mcp
+from msmcanprog.cli import display, options
+from msmcanprog.cli.runtime import NOT_CONVERGED, report_of, running
+
+
+def structures(
+    model: options.ModelPath,
+    data: options.DataPath,
+    scenario: options.ScenarioPath,
+    against: Annotated[
+        list[Path] | None, typer.Option(metavar="MODEL", help="Compare with this, not with variants. Repeat for more.")
+    ] = None,
+    sojourn: Annotated[
+        list[str] | None, typer.Option(metavar="FAMILY", help="In place of weibull and lognormal. Repeat for more.")
+    ] = None,
+    strategy: Annotated[str | None, typer.Option(help="By default, the last that screens anyone.")] = None,
+    draws: Annotated[int, typer.Option(metavar="N", help="Intervals, from N draws of each fit.")] = 200,
+    seed: options.Seed = 0,
+    as_json: options.AsJson = False,
+    out: options.Out = None,
+    report: options.Report = True,
+) -> None:
+    """Fit other sojourns, with and without an indolent share, and compare their outcomes."""
+    with running(out, as_json, report) as output:
+        if against and sojourn:
+            raise mcp.InputError("--sojourn chooses variants of one model. Give it or --against, not both.")
+        models = {str(path): path for path in (model, *against)} if against else model
+        sojourns = sojourn or ("weibull", "lognormal")
+        result = mcp.compare_structures(
+            models, data, scenario, strategy=strategy, sojourns=sojourns, draws=draws, seed=seed
+        )
+        # A model's name may be a path, so the files are numbered as the table is.
+        if out is not None:
+            for number, name in enumerate(result.summary()["model"].unique(), 1):
+                result.fits[name].save(out / f"fit_{number}.json")
+
+        def show() -> None:
+            display.show_tables(f"{result._heading}.", {"models": result._shown()})
+
+        output.deliver(
+            "structures", result.to_dict(), {"structures": result.summary()}, show, lambda: report_of(result)
+        )
+    raise typer.Exit(0 if any(fit.converged for fit in result.fits.values()) else NOT_CONVERGED)
