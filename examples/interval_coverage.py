@@ -7,11 +7,11 @@ some hours, so each result is added to a file, from which a later run goes on.
 
 import argparse
 import json
+import tomllib
 import warnings
 from pathlib import Path
 
 import pandas as pd
-import tomllib
 
 import msmcanprog as mcp
 

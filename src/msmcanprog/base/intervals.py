@@ -53,6 +53,6 @@ def reaching(ends: Floats, estimate: Floats) -> Floats:
 
 
 def inverse(values: float | Floats) -> Floats:
-    """The effort for each unit of benefit, from the benefit for each of effort. With no benefit, no effort is enough."""
+    """The effort per unit of benefit, from the benefit per unit of effort. With no benefit, no effort is enough."""
     with np.errstate(divide="ignore"):
         return 1 / np.maximum(values, 0.0)

@@ -174,7 +174,7 @@ class Profiler:
     def end(self, origin: Point, side: int, critical: float, limit: float = np.inf) -> float:
         """Step out to the `side` -1 or 1, until the deviance passes `critical` or is seen never to do so.
 
-        With a `limit` on the distance, the walk is towards another optimum, and its steps are too short to miss a ridge.
+        With a `limit` on the distance, the walk is towards another optimum, in steps too short to miss a ridge.
         """
         inner, step = origin, self.spread / 2
         for _ in range(_MOST_STEPS):

@@ -98,7 +98,8 @@ class Structures(BaseResult):
 def _chosen_strategy(scenario: ScenarioSource, strategy: str | None) -> str:
     content, path = scenario_content(scenario)
     with naming_file(path):
-        strategies = with_inputs(content, {})[0].strategies
+        # Whether a strategy screens anyone does not depend on the unit of time.
+        strategies = with_inputs(content, {}, per_year=1.0)[0].strategies
         if not (screening := [name for name, each in strategies.items() if each.screens_anyone]):
             raise InputError("No strategy screens anyone, so there is no overdiagnosis. Add one that does.")
         require_one_of(strategy or screening[-1], screening, "No screening under the strategy")

@@ -39,7 +39,7 @@ class CondensedObjective:
         self, panel: Panel, whole: PanelObjective, optimum: Optimum, positions: list[int], random: np.random.Generator
     ) -> None:
         self._whole, self._minimum, self._theta = whole, optimum.minimum, whole.constrained.theta
-        self._moving = whole.constrained.slopes(optimum.values)[:, positions].any(axis=1)
+        self._moving = np.abs(whole.constrained.slopes(optimum.values)[:, positions]).sum(axis=1) > 0
         everyone, theta = whole.likelihood, self._theta(optimum.values)
         self._at_estimates, scores = everyone.scores(theta)
         self.is_whole = np.count_nonzero(everyone.weights) <= 1.5 * _PEOPLE

@@ -123,7 +123,7 @@ def _draw_block(
     """(draw, parameter) values of the block's own, their effective number, and whether they can be trusted."""
     objective, optimum, own = block.objective, block.optimum, block.positions
     prior, condensed = prior.of_block(own, optimum.values), CondensedObjective(panel, objective, optimum, own, random)
-    optima = np.array([prior.locate(each.values) for each in (optimum, *optimum.rivals)])
+    optima = np.array([prior.locate(optimum.values), *(prior.locate(rival.values) for rival in optimum.rivals)])
     target = _OnTheCube(prior, condensed, block.design_effect, objective.report, checked=[optima[0]])
     sample = importance_sample(target, optima, random)
     values = np.array([prior.values(point) for point in sample.resampled(DRAWS, random)])
@@ -147,7 +147,7 @@ def tested_intervals(
     choice: str,
     seed: int,
 ) -> Tested:
-    """Test the normal approximation with this `covariance`, and draw from the likelihood as the user's `choice` says."""
+    """Test the normal approximation with this `covariance`, and draw from the likelihood as `choice` says."""
     if not optimum.converged:
         return Tested(None, [], {"not_normal": None})
     objective.report("testing the normal approximation")

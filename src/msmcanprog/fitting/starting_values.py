@@ -182,7 +182,7 @@ class StartingValues:
         ties, usual = self._design.ties, self.coordinates(theta)
         # Constraints make some measures repeat others, and collinear covariates leave directions with none.
         spare = [("", np.linalg.pinv(usual.scale)[index] @ np.linalg.pinv(ties)) for index in range(len(self.free))]
-        kinds, rows, shifts = [], np.zeros((0, len(self.free))), []
+        kinds, rows, shifts = list[str](), np.zeros((0, len(self.free))), []
         for kind, measure in [*self._measures(theta), *spare]:
             more = np.vstack([rows, measure @ ties @ usual.scale])
             if len(rows) < len(self.free) and np.linalg.svd(more, compute_uv=False)[-1] > 1e-4:

@@ -30,6 +30,6 @@ def untested_caveats(model: Model, uncertainty: Uncertainty) -> list[str]:
     if not doubtful:
         return []
     return [
-        f"This fit was saved before fits tested their normal approximation, which cannot be trusted for {listing(doubtful)}. "
-        "Intervals may be far too narrow, above all that of overdiagnosis. Fit again."
+        f"This fit was saved before fits tested their normal approximation, which cannot be trusted for "
+        f"{listing(doubtful)}. Intervals may be far too narrow, above all that of overdiagnosis. Fit again."
     ]

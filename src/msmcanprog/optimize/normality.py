@@ -47,7 +47,7 @@ def is_normal_along(function: ValueAndGradient, values: Floats, minimum: float, 
             deviance = 2 * (value - minimum)
             # One Newton step in the other directions gives the profile, which a curved ridge keeps lower.
             regained = np.sum((gradient @ errors) ** 2) - (gradient @ step) ** 2
-            straight, profiled = np.sqrt([deviance, deviance - regained]) / Z_95
+            straight, profiled = np.sqrt(np.array([deviance, deviance - regained])) / Z_95
         if not (_SHORTEST < profiled < _LONGEST and straight < _OFF_THE_RIDGE):
             return False
     return True

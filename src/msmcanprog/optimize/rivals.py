@@ -14,6 +14,7 @@ from msmcanprog.optimize.objective import Coordinates, Evaluate, Evaluation
 
 SAME_MINIMUM = 1e-3
 _SEVERAL = "There is more than one optimum"
+_SAME_PLACE = 0.03
 _ROUGHLY = 0.01
 _MOST_ITERATIONS = 60
 
@@ -50,7 +51,7 @@ def other_optima(
     def unless_known(values: Floats, basis: Floats) -> Evaluation:
         at = function(values, basis)
         for each in (*known, *found):
-            if 0 <= at.value - each.minimum < 0.5 and _apart(coordinates, values, each.values).max() < 0.03:
+            if 0 <= at.value - each.minimum < 0.5 and _apart(coordinates, values, each.values).max() < _SAME_PLACE:
                 raise _AlreadyFoundError
         return at
 
@@ -68,7 +69,8 @@ def with_rivals(best: Optimum, others: Iterable[Rival], names: Sequence[str], co
     """The optimum with these rivals too, and one message about them all."""
     rivals: list[Rival] = []
     for other in sorted([*best.rivals, *others], key=lambda rival: rival.minimum):
-        if all(_apart(coordinates, other.values, each.values).max() > 0.03 for each in (best, *rivals)):
+        known = [best.values, *(rival.values for rival in rivals)]
+        if all(_apart(coordinates, other.values, values).max() > _SAME_PLACE for values in known):
             rivals.append(other)
     if not rivals:
         return best

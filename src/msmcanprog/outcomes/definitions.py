@@ -179,7 +179,8 @@ TARGETS = {row.name: row for row in (
 
 PREDICTED = {row.name: row for row in (
     Outcome("hazards", "The rate of each transition.", "rate", POSITIVE),
-    Outcome("ratios", "The hazard ratio, odds ratio or acceleration factor of each covariate's term, and of `[lead_time]`.", "ratio", POSITIVE),
+    Outcome("ratios", "The hazard ratio, odds ratio or acceleration factor of each covariate's term, and of "
+        "`[lead_time]`.", "ratio", POSITIVE),
     Outcome("hazard_ratios", "Each hazard over that with other values of the covariates.", "ratio", POSITIVE),
     Outcome("sensitivity", "The chance of a positive test in a preclinical state.", "share", SHARE),
     Outcome("readings", "The chance of each code in each true state.", "share", SHARE),

@@ -181,14 +181,14 @@ class Simulation(BaseResult):
             with np.errstate(invalid="ignore"):
                 return {_DIFFERENCE + name: ours[name] - theirs[name] for name in ours if name in theirs}
 
+        def own_row(of: Measure, name: str) -> tuple[object, ...]:
+            return next(self._rows(lambda sums: {name: of(sums)[name]}, [()]))
+
         table = pd.DataFrame(self._rows(measure, [()]), columns=["outcome", *self._columns])
         table["outcome"] = table["outcome"].str.removeprefix(_DIFFERENCE)
         for name in filter(is_inverted, table["outcome"]):
             # A difference of efforts means nothing where either may be infinite.
-            own = [
-                next(self._rows(lambda sums, of=of, name=name: {name: of(sums)[name]}, [()])) for of in (first, second)
-            ]
-            own_rows = pd.DataFrame(own, columns=table.columns)
+            own_rows = pd.DataFrame([own_row(of, name) for of in (first, second)], columns=table.columns)
             if not np.isfinite(own_rows["estimate"]).all():
                 table.loc[table["outcome"] == name, self._columns] = np.nan
             elif self._draws and not np.isfinite(own_rows["upper"]).all():
