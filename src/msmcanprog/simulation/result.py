@@ -181,7 +181,7 @@ class Simulation(BaseResult):
             with np.errstate(invalid="ignore"):
                 return {_DIFFERENCE + name: ours[name] - theirs[name] for name in ours if name in theirs}
 
-        def own_row(of: Measure, name: str) -> tuple[object, ...]:
+        def own_row(of: measures.Measure, name: str) -> list[str | float]:
             return next(self._rows(lambda sums: {name: of(sums)[name]}, [()]))
 
         table = pd.DataFrame(self._rows(measure, [()]), columns=["outcome", *self._columns])
