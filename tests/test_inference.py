@@ -48,15 +48,17 @@ def test_a_profile_finds_the_one_end_of_a_boundary(tmp_path):
     bounded = mcp.profile(fit, table, lambda p: 1 / (1 + jnp.exp(p["death.x"])))
     assert (bounded.lower, bounded.upper) == pytest.approx((1 / (1 + ratio), 1), abs=1e-3)
     with pytest.warns(mcp.FitWarning, match="boundary"):
-        assert mcp.predict(fit, {"x": 1}).probabilities(1, since=0)["lower"].isna().all()
+        dead = mcp.predict(fit, {"x": 1}).probabilities(1, since=0).iloc[1]
+    # With no events, Jeffreys' prior gives a gamma distribution of shape a half.
+    assert dead["upper"] == pytest.approx(-np.expm1(-stats.gamma.ppf(0.975, 0.5) / TIMES[30:].sum()), rel=0.3)
 
 
 def test_a_profile_and_a_test_of_fit_keep_the_warnings_that_they_issue(fit, monkeypatch):
-    monkeypatch.setattr("msmcanprog.diagnostics.profile._MOST_STEPS", 1)
     monkeypatch.setattr("msmcanprog.diagnostics.goodness._SimulatedStudy.__call__", lambda _, number: number or np.nan)
     fit = replace(fit, warnings=("Take care.",))
+    robust = replace(mcp.fit(fit.model, TABLE, robust=True), warnings=fit.warnings)
     for run, caveat in (
-        (lambda: mcp.profile(fit, TABLE, "death.x"), "still rising"),
+        (lambda: mcp.profile(robust, TABLE, "death.x"), "ignores the fit's robust"),
         (lambda: mcp.goodness_of_fit(fit, TABLE, replicates=3), "1 replicate of 3 could not be fitted"),
     ):
         with pytest.warns(mcp.FitWarning, match=caveat) as caught:

@@ -101,7 +101,7 @@ def test_with_a_ratio_of_one_nobody_dies_on_another_day(model):
     pd.testing.assert_frame_equal(screened[["death", "cause"]], unscreened[["death", "cause"]])
     exact = outcomes(model, exact=True)["estimate"]
     assert exact[GAINS].tolist() == [0, 0]
-    assert np.isnan(exact["number_needed_to_screen"])
+    assert exact["number_needed_to_screen"] == np.inf
 
 
 @settings(max_examples=8)

@@ -27,7 +27,7 @@ DRAWS = 1000
 _ENOUGH = 150
 """With fewer effective draws, an end of an interval is uncertain by over a fifth of a standard error."""
 _CHECKS_IN_A_ROUND, _MOST_CHECKS = 3, 30
-_CLOSE, _TOO_FAR = 0.1, 0.5
+_CLOSE, _TOO_FAR = 0.2, 0.5
 """Errors of the condensed log-likelihood: at which checking can end, and at which the user must be told."""
 
 
@@ -97,6 +97,11 @@ class _OnTheCube:
         """How far the condensed log-likelihood was off, at the latest points that it had not been calibrated to."""
         return max(self.errors[-_CHECKS_IN_A_ROUND:], default=0.0) / self.design_effect
 
+    @property
+    def is_settled(self) -> bool:
+        is_close = len(self.errors) >= 3 * _CHECKS_IN_A_ROUND and self.error < _CLOSE
+        return self.condensed.is_whole or is_close or len(self.errors) >= _MOST_CHECKS
+
     def _check(self, anchors: Floats) -> None:
         """Calibrate at the anchors that lie farthest from any earlier check."""
         scale = anchors.std(axis=0) + 1e-9
@@ -108,9 +113,8 @@ class _OnTheCube:
 
     def add(self, points: Floats, anchors: Floats) -> Floats:
         self.report(f"drawing from the likelihood, round {len(self.changes) + 1}")
-        unsure = len(self.errors) < 3 * _CHECKS_IN_A_ROUND or self.error > _CLOSE
         with np.errstate(all="ignore"):
-            if not self.condensed.is_whole and unsure and len(self.errors) < _MOST_CHECKS:
+            if not self.is_settled:
                 self._check(anchors)
             if len(points):
                 self.changes.append(self.condensed.changes(np.array([self.prior.values(point) for point in points])))

@@ -30,6 +30,10 @@ _INTO_THE_TAILS = 0.25
 class Target(Protocol):
     """A likelihood on the unit cube. It may be an approximation that improves as the rounds go by."""
 
+    @property
+    def is_settled(self) -> bool:
+        """Whether it is as accurate as further rounds would make it."""
+
     def evaluate(self, point: Floats) -> Evaluation:
         """The negative log-likelihood, with its gradient and its curvature as `outer`."""
 
@@ -109,7 +113,7 @@ def importance_sample(target: Target, optima: Floats, random: np.random.Generato
         if not np.isfinite(logliks).any():
             continue
         sample = WeightedPoints(points, logliks, _weights(logliks - log_proposal))
-        if rounds >= _FEWEST_ROUNDS and sample.effective >= _WANTED:
+        if rounds >= _FEWEST_ROUNDS and sample.effective >= _WANTED and target.is_settled:
             break
         flatter = _weights((1 - _INTO_THE_TAILS) * logliks - log_proposal)
         anchors = sample._replace(weights=flatter).resampled(_ANCHORS, random)
