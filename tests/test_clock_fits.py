@@ -34,6 +34,7 @@ def test_a_weibull_sojourn_is_recovered(study):
     assert_recovers(study[0], TRUTH.model())
 
 
+@pytest.mark.slow
 def test_a_saved_fit_predicts_and_refits(study, tmp_path):
     fit, table = study
     fit.save(tmp_path / "fit.json")

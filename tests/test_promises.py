@@ -43,6 +43,12 @@ def losses(released, today, tolerance=1e-12, path=""):
     return [] if same else [f"{path} was {released!r}, and is {today!r}"]
 
 
+def corrected(results):
+    """The release's results, but for one that was wrong: a negative number needed to screen is an infinite one."""
+    wrong = [key for key in results if key.endswith("number_needed_to_screen") and results[key][0] < 0]
+    return results | {key: [math.inf, math.nan] for key in wrong}
+
+
 class TestProgramsKeepWorking:
     def test_functions_and_classes(self):
         assert interface.breaks_in_python(INTERFACE["python"], interface.python_interface()) == []
@@ -77,7 +83,7 @@ class TestFilesOpenWhole:
     @pytest.mark.parametrize("name", program.RESULTS)
     def test_results(self, name):
         # The tolerance leaves room for a better integration rule or optimiser.
-        assert losses(VALUES["results"][name], program.RESULTS[name](), 1e-4) == []
+        assert losses(corrected(VALUES["results"][name]), program.RESULTS[name](), 1e-4) == []
 
     def test_formulas_keep_the_levels_centres_and_knots_of_their_fit(self):
         released = VALUES["others"]["logliks with formulas"]

@@ -35,6 +35,7 @@ _BETTER = 0.01
 """By how much of the deviance another branch must win."""
 _ACCURACY = 0.05
 """How far a finer grid or integral may move the deviance at an end."""
+_JUMPS = "jumps, or cannot be computed,"
 
 
 class TooCoarseError(Exception):
@@ -100,6 +101,13 @@ class Profiler:
     def _value_at(self, x: Floats) -> float:
         with np.errstate(all="ignore"):
             return float(self.profiled.at(self.refit.theta_at(x))[0])
+
+    def _is_level_at(self, x: Floats) -> bool:
+        """Whether the quantity has stopped changing, as it does at the end of its own range."""
+        refit = self.refit
+        with np.errstate(all="ignore"):
+            slopes = self.profiled.at(refit.theta_at(x))[1] @ refit.constrained.slopes(refit.coordinates.values(x))
+        return not np.linalg.norm(slopes @ refit.coordinates.jacobian(x)) > self.unit / 5
 
     def _error_at(self, values: Floats, signed: bool = False) -> float:
         """How far a finer grid or integral would move the deviance."""
@@ -197,6 +205,8 @@ class Profiler:
                         self._require_accuracy(last)
                         # One more point lets the curve be drawn a little past the end.
                         self._kept(self._solve(outer.aim + side * min(step, self.spread) / 2, last))
+                    elif not self._is_level_at(last.x):
+                        raise self._not_located(last, _JUMPS)
                     return last.value
                 continue
             travelled = min(side * (outer.value - value) for value in (origin.value, self._inland))
@@ -234,7 +244,7 @@ class Profiler:
             if attempt % 6 == 0 and (again := self._solve(outer.aim, inner)).deviance < critical - _TOLERANCE:
                 return self._kept(again)
         self._require_accuracy(inner)
-        raise self._not_located(inner, "jumps, or cannot be computed,")
+        raise self._not_located(inner, _JUMPS)
 
     def region(self, critical: float) -> list[float]:
         """The ends of the pieces in which the deviance is below `critical`, in order. Each piece holds an optimum."""

@@ -100,7 +100,7 @@ class _OnTheCube:
     @property
     def is_settled(self) -> bool:
         is_close = len(self.errors) >= 3 * _CHECKS_IN_A_ROUND and self.error < _CLOSE
-        return self.condensed.is_whole or is_close or len(self.errors) >= _MOST_CHECKS
+        return bool(self.condensed.is_whole or is_close or len(self.errors) >= _MOST_CHECKS)
 
     def _check(self, anchors: Floats) -> None:
         """Calibrate at the anchors that lie farthest from any earlier check."""

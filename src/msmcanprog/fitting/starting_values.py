@@ -46,8 +46,11 @@ def _shortest_path(space: StateSpace, sources: list[int], targets: list[int]) ->
     return sources[:1]
 
 
-def _crude_rates(panel: Panel) -> list[float]:
-    """Events over time at risk, as if every reading were right and everyone took the shortest path."""
+def _crude_rates(panel: Panel, units: Floats) -> Floats:
+    """(hazard, unit): events over time at risk, as if every reading were right and everyone took the shortest path.
+
+    Half an event in one average gap keeps every rate finite. It has the weight of each of the `units` in turn.
+    """
     model, rows = panel.design.model, panel.rows
     space, entry = model.space, model.spec.entry
     # Each row is numbered by its pair of codes. Two extra codes stand for entering the study and for an unread row.
@@ -70,13 +73,24 @@ def _crude_rates(panel: Panel) -> list[float]:
         visited = path[:-1] if space.timed[later] and len(path) > 1 else path
         exposure[visited] += durations[pair] / len(visited)
 
-    # Half an event in one average gap keeps every rate finite.
-    unit = panel.weights.mean()
     typical_gap = durations.sum() / people.sum() if durations.sum() else 1.0
-    return [
-        (moves[np.ix_(h.sources, h.targets)].sum() + unit / 2) / (exposure[list(h.sources)].sum() + unit * typical_gap)
-        for h in panel.design.layout.hazards
-    ]
+    counts = [(moves[np.ix_(h.sources, h.targets)], exposure[list(h.sources)]) for h in panel.design.layout.hazards]
+    return np.array([(events.sum() + units / 2) / (time.sum() + units * typical_gap) for events, time in counts])
+
+
+def _spread_of(columns: Floats, weights: Floats | None = None) -> tuple[Floats, Floats]:
+    """The means of (row, term) columns, and the matrix that takes their effects to root mean squares.
+
+    With `weights`, which are for a prior, a rare group is also measured by how far it stands out. Its small standard
+    deviation would leave its effect with next to no prior, and then no events there would pass for proof of none.
+    """
+    mean = np.average(columns, axis=0, weights=weights)
+    if weights is None:
+        return mean, np.linalg.qr(columns - mean, mode="r") / np.sqrt(len(columns))
+    shares = np.maximum(weights / weights.sum(), 1e-300)[:, None]
+    directions, spread = np.linalg.qr((columns - mean) * np.sqrt(shares))
+    kurtosis = np.sum(np.square(np.square(directions)) / shares, axis=0)
+    return mean, np.sqrt(np.maximum(kurtosis / 3, 1))[:, None] * spread
 
 
 def _marker_values(panel: Panel) -> dict[str, float]:
@@ -98,7 +112,9 @@ class StartingValues:
         self._design = design = panel.design
         self.free = [design.names.index(name) for name in design.free]
         """The positions of the free parameters among all of them."""
-        self._rates, self._of_markers = _crude_rates(panel), _marker_values(panel)
+        # A prior must be the same for counts as for so many copies, so its half event is that of one person.
+        self._rates, self._prior_rates = _crude_rates(panel, np.minimum(panel.weights.mean(), [np.inf, 1])).T
+        self._of_markers = _marker_values(panel)
         midpoints = (panel.path.since + panel.rows.time) / 2
         shares = np.linspace(0.01, 0.99, _SAMPLE_TIMES)
         times = np.quantile(np.append(midpoints, panel.rows.time), shares)
@@ -107,11 +123,12 @@ class StartingValues:
         pairs = zip(design.layout.hazards, stays, strict=True)
         self._times = np.array([stay if hazard.state_clock else times for hazard, stay in pairs])
         """(hazard, sample): typical times at risk."""
-        self._covariates = {}
+        self._covariates, self._weights = {}, {}
         for prefix, block in design.blocks.items():
             wanted = needed(design.model, block, panel.rows, panel.path)
             columns = panel.covariates[list(design.predictors[prefix].columns)]
             self._covariates[prefix] = (columns[:, wanted] if wanted.any() else columns).T
+            self._weights[prefix] = panel.rows.weight[wanted] if wanted.any() else panel.rows.weight
 
     def _baselines(self, theta: Floats) -> dict[int, tuple[Floats, Floats]]:
         """By the position of a hazard's intercept: its log baseline at sample times, and the derivatives."""
@@ -156,7 +173,7 @@ class StartingValues:
         centre = self.values({name: given[name] for name in fixed})
         return centre, self.values(given) if given.keys() - fixed else None
 
-    def _measures(self, theta: Floats) -> list[tuple[str, Floats]]:
+    def _measures(self, theta: Floats, for_prior: bool = False) -> list[tuple[str, Floats]]:
         """Linear functions of all the parameters: each block's mean log hazard or log odds, and its effects.
 
         A mean comes with the kind of its block. The effects come with none, and each is a root mean square.
@@ -164,15 +181,15 @@ class StartingValues:
         design, baselines = self._design, self._baselines(theta)
         measures = []
         for prefix, predictor in design.predictors.items():
-            parts = [(list(predictor.effects), self._covariates[prefix])]
+            weights = self._weights[prefix] if for_prior else None
+            parts = [(list(predictor.effects), self._covariates[prefix], weights)]
             if predictor.intercept in baselines:
                 slopes = baselines[predictor.intercept][1]
-                parts.append(([predictor.intercept + 1 + own for own in range(slopes.shape[1])], slopes))
+                parts.append(([predictor.intercept + 1 + own for own in range(slopes.shape[1])], slopes, None))
             mean = np.eye(len(theta))[predictor.intercept]
-            for positions, columns in parts:
+            for positions, columns, weights in parts:
                 if positions:
-                    mean[positions] = columns.mean(axis=0)
-                    spread = np.linalg.qr(columns - columns.mean(axis=0), mode="r") / np.sqrt(len(columns))
+                    mean[positions], spread = _spread_of(columns, weights)
                     measures += [("", row) for row in spread @ np.eye(len(theta))[positions]]
             measures.append((str(design.blocks[prefix].kind), mean))
         return measures
@@ -183,11 +200,14 @@ class StartingValues:
         # Constraints make some measures repeat others, and collinear covariates leave directions with none.
         spare = [("", np.linalg.pinv(usual.scale)[index] @ np.linalg.pinv(ties)) for index in range(len(self.free))]
         kinds, rows, shifts = list[str](), np.zeros((0, len(self.free))), []
-        for kind, measure in [*self._measures(theta), *spare]:
+        to_crude = np.zeros(len(theta))
+        intercepts = [hazard.predictor.intercept for hazard in self._design.layout.hazards]
+        to_crude[intercepts] = np.log(self._prior_rates / self._rates)
+        for kind, measure in [*self._measures(theta, for_prior=True), *spare]:
             more = np.vstack([rows, measure @ ties @ usual.scale])
             if len(rows) < len(self.free) and np.linalg.svd(more, compute_uv=False)[-1] > 1e-4:
                 kinds, rows = [*kinds, kind], more
-                shifts.append(-measure @ theta if kind in _LOG_ODDS else 0.0)
+                shifts.append(-measure @ theta if kind in _LOG_ODDS else measure @ to_crude if kind else 0.0)
         scale = usual.scale @ np.linalg.inv(rows)
         coordinates = Coordinates(np.where(usual.positive, 0, scale @ shifts) + usual.centre, scale, usual.positive)
         return WeakPrior(coordinates, tuple(kinds), list(range(len(kinds))), np.zeros(len(kinds)))

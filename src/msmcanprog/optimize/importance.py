@@ -17,8 +17,12 @@ from msmcanprog.optimize.objective import Evaluation
 _ANCHORS, _POINTS_EACH = 16, 16
 _FEWEST_ROUNDS, _MOST_ROUNDS = 4, 24
 _WANTED = 450
-"""The effective number of points at which sampling ends."""
-_DURATIONS = (0.002, 0.006, 0.02, 0.06)
+"""The effective number of points at which sampling may end."""
+_HEAVY, _GROWTH = 0.008, 1.04
+"""It goes on while one point weighs this much, or an interval grows so much in a round: a ridge may still lead on."""
+_AT_THE_HEAVIEST = 6
+"""So many anchors go to the heaviest points, which mark where the mixture falls short."""
+_DURATIONS = (0.0007, 0.003, 0.012, 0.05)
 """How long the diffusion runs, for one anchor after another. Short ones hug a bend, and long ones cross a plateau."""
 _PRIOR_CURVATURE = 12.0
 """One over the variance of the flat prior."""
@@ -76,6 +80,12 @@ class WeightedPoints(NamedTuple):
     def effective(self) -> float:
         return float(1 / np.sum(self.weights**2))
 
+    @property
+    def widths(self) -> Floats:
+        """Those of the central 95% on each coordinate."""
+        ends = np.quantile(self.points, [0.025, 0.975], axis=0, weights=self.weights, method="inverted_cdf")
+        return ends[1] - ends[0]
+
     def resampled(self, count: int, random: np.random.Generator) -> Floats:
         """Equally weighted points, in a random order. Each comes as nearly as possible as often as it should."""
         # The order along the widest axis spares that axis the noise of rounding.
@@ -112,9 +122,11 @@ def importance_sample(target: Target, optima: Floats, random: np.random.Generato
         logliks = np.nan_to_num(target.add(new, anchors), nan=-np.inf, posinf=-np.inf, neginf=-np.inf)
         if not np.isfinite(logliks).any():
             continue
-        sample = WeightedPoints(points, logliks, _weights(logliks - log_proposal))
-        if rounds >= _FEWEST_ROUNDS and sample.effective >= _WANTED and target.is_settled:
+        before, sample = sample, WeightedPoints(points, logliks, _weights(logliks - log_proposal))
+        explored = sample.weights.max() < _HEAVY and (sample.widths < _GROWTH * before.widths).all()
+        if rounds >= _FEWEST_ROUNDS and sample.effective >= _WANTED and explored and target.is_settled:
             break
-        flatter = _weights((1 - _INTO_THE_TAILS) * logliks - log_proposal)
-        anchors = sample._replace(weights=flatter).resampled(_ANCHORS, random)
+        flatter = sample._replace(weights=_weights((1 - _INTO_THE_TAILS) * logliks - log_proposal))
+        heaviest = points[np.resize(np.argsort(log_proposal - logliks, kind="stable"), _AT_THE_HEAVIEST)]
+        anchors = random.permutation(np.vstack([flatter.resampled(_ANCHORS - _AT_THE_HEAVIEST, random), heaviest]))
     return sample

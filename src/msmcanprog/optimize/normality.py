@@ -28,7 +28,9 @@ def doubtful_steps(errors: Floats, jacobian: Floats, scores: Floats, weights: Fl
     own = errors[errors.any(axis=1)]
     directions = np.vstack([axes, own / np.linalg.norm(own, axis=1, keepdims=True)])
     # The effect of a rare covariate is small on average, but rests on few events. The fourth moment counts those.
-    doubts = np.sqrt(weights @ np.square(np.square(scores @ directions.T)))
+    squares = np.square(scores @ directions.T)
+    # A few events that happen to be alike have small scores. Their squares then fall far short of adding up to 1.
+    doubts = np.maximum(np.sqrt(weights @ np.square(squares)), (1 - weights @ squares) / 3)
     doubts[: len(lengths)] = np.maximum(doubts[: len(lengths)], lengths)
     tried: list[Floats] = []
     for index in np.argsort(-doubts, kind="stable"):
