@@ -25,7 +25,7 @@ def number_text(value: float, digits: int = 4) -> str:
 
 def titled(table: "pd.DataFrame") -> "pd.DataFrame":
     """Ready a table for reading: name the interval's level, and drop optional columns that are empty throughout."""
-    empty = [name for name in _OPTIONAL_COLUMNS if name in table and not table[name].fillna("").astype(bool).any()]
+    empty = [name for name in _OPTIONAL_COLUMNS if name in table and not table[name].dropna().astype(bool).any()]
     return table.drop(columns=empty).rename(columns={"lower": "lower 95%", "upper": "upper 95%"})
 
 

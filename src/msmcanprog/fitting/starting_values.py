@@ -90,7 +90,7 @@ def _spread_of(columns: Floats, weights: Floats | None = None) -> tuple[Floats, 
     shares = np.maximum(weights / weights.sum(), 1e-300)[:, None]
     directions, spread = np.linalg.qr((columns - mean) * np.sqrt(shares))
     kurtosis = np.sum(np.square(np.square(directions)) / shares, axis=0)
-    return mean, np.sqrt(np.maximum(kurtosis / 3, 1))[:, None] * spread
+    return mean, np.sqrt(np.maximum(kurtosis - 2, 1))[:, None] * spread
 
 
 def _marker_values(panel: Panel) -> dict[str, float]:
