@@ -20,8 +20,9 @@ from .fitting.fit import fit as fit
 from .fitting.loglik import LogLikelihood as LogLikelihood, log_likelihood as log_likelihood
 from .fitting.result import Fit as Fit
 from .model.hazards import HazardFamily as HazardFamily
+from .model.marker_family import MarkerFamily as MarkerFamily
 from .model.model import Model as Model, preset as preset
-from .model.registry import register_hazard as register_hazard
+from .model.registry import register_hazard as register_hazard, register_marker as register_marker
 from .panel.wide import to_visits as to_visits
 from .prediction.hidden_states import HiddenStates as HiddenStates, hidden_states as hidden_states
 from .prediction.onset_ages import OnsetAges as OnsetAges, onset_ages as onset_ages

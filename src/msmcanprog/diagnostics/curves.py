@@ -40,7 +40,7 @@ def curve_times(panel: Panel, since: float | None = None) -> Floats:
     last = times[enough[-1] + 1]
     if first >= last:
         raise InputError(f"'since' must be before {last:g}, where follow-up thins out.")
-    return np.linspace(first, last, (_CELLS_WITH_CLOCKS if panel.layout.clocked else _CELLS) + 1)
+    return np.linspace(first, last, (_CELLS_WITH_CLOCKS if panel.layout.by_cohort else _CELLS) + 1)
 
 
 class _Forecasts:

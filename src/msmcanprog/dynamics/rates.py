@@ -41,6 +41,8 @@ def each_step(
     The arguments are broadcast against each other, and what depends only on the smaller ones is computed once.
     """
     values = dict(zip(hazard.family.parameters, (theta[i] for i in hazard.family_parameters), strict=True))
+    if hazard.slope:
+        values["slope"] = hazard.slope(theta, covariates)
     if hazard.group_column is not None:
         values["group"] = covariates[hazard.group_column]
     if hazard.family.scales_itself:
@@ -96,7 +98,7 @@ def on_shared_times(
 
     If the baseline is the same for all those profiles, the result has only one.
     """
-    differs = hazard.group_column is not None or (hazard.family.scales_itself and hazard.predictor.columns)
+    differs = hazard.group_column is not None or hazard.slope or (hazard.family.scales_itself and hazard.predictor.columns)
     profiles = covariates.shape[1] if differs else 1
     columns = jnp.repeat(covariates[:, :profiles], len(times[0]), axis=1)
     found = each_step(method, hazard, theta, columns, *(jnp.tile(each, profiles) for each in times))

@@ -222,7 +222,7 @@ def _first_likelihoods(
     sample, theta = None, np.zeros(len(panel.design.names))
     if len(panel.weights) > _MANY_PEOPLE:
         # The check of accuracy will show if the plain integral does not do.
-        scheme = replace(scheme, plain=scheme.integral and not panel.layout.clocked and refine)
+        scheme = replace(scheme, plain=scheme.integral and not panel.layout.by_cohort and refine)
         sample = of_a_sample(panel, scheme, _PILOT_PEOPLE)
         sample.begin_compiling(theta)
     likelihood = likelihood_of(panel, scheme, sample)

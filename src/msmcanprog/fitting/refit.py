@@ -16,6 +16,7 @@ from msmcanprog.fitting.schemes import likelihood_of, split_steps
 from msmcanprog.fitting.starting_values import StartingValues
 from msmcanprog.likelihood.chunked import ChunkedLikelihood
 from msmcanprog.likelihood.terms import Scheme
+from msmcanprog.model.parameters import positive_names
 from msmcanprog.optimize.newton import descend
 from msmcanprog.panel.fingerprint import fingerprint
 from msmcanprog.panel.panel import Panel, load_panel
@@ -59,7 +60,7 @@ class Refit(Portable):
         self.theta, self.free = np.array(design.ordered()), starter.free
         self.constrained = design.constrained(self.theta)
         self._require_same_loglik(fit)
-        own = {f"{block.prefix}.{name}" for block in design.blocks.values() for name in block.positive}
+        own = positive_names(design.model.spec)
         given = {name: design.model.parameters[name] for name in (*design.fixed, *own)}
         self.coordinates = starter.coordinates(starter.values(given))
         self.x = self.start = self.coordinates.locate(self.theta[self.free])

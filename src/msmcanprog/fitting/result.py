@@ -16,7 +16,7 @@ from msmcanprog.fitting.posterior_draws import PosteriorDraws, summary_table
 from msmcanprog.fitting.uncertainty import Uncertainty
 from msmcanprog.fitting.untested import untested_caveats
 from msmcanprog.model.model import FIT_FORMAT_VERSION, Model, ModelSource, as_model, fit_caveats, is_saved_fit
-from msmcanprog.model.parameters import blocks
+from msmcanprog.model.parameters import positive_names
 from msmcanprog.model.schema import refuse_newer
 from msmcanprog.tables.read import read_document
 
@@ -145,7 +145,7 @@ class Fit(BaseResult):
             return self._sample.summary(rule)
         names = list(self.model.parameters)
         estimate, se = np.array(list(self.parameters.values())), np.sqrt(np.diag(self.covariance))
-        positive = {f"{block.prefix}.{name}" for block in blocks(self.model.spec) for name in block.positive}
+        positive = positive_names(self.model.spec)
         floor = [0.0 if name in positive else -np.inf for name in names]
         ends = np.array([np.maximum(estimate - Z_95 * se, floor), estimate + Z_95 * se])
         if self._uncertainty.draws is not None:

@@ -30,13 +30,13 @@ def first_scheme(panel: Panel, rule: str, step: float | None, parts: int = USUAL
     check_scheme(rule, step)
     layout, usual = panel.layout, panel.gaps.span / parts or 1.0
     if rule == "left":
-        if layout.clocked:
-            raise InputError("The rule 'left' steps a Markov model, and cannot follow a hidden clock. Leave it out.")
+        if layout.by_cohort:
+            raise InputError("The rule 'left' steps a Markov model, with no hidden clock, growth or person_effect. Leave it out.")
         return Scheme(rule, PUBLISHED_STEP if step is None else float(step))
     if step is not None:
-        return Scheme(rule, float(step), integral=bool(layout.clocked))
+        return Scheme(rule, float(step), integral=bool(layout.by_cohort))
     # Two hidden moves in a row take an integral within another, which is several times slower than a grid.
-    if layout.clocked or (moves_once(layout) and not layout.stepwise):
+    if layout.by_cohort or (moves_once(layout) and not layout.stepwise):
         return Scheme(rule, _STEPS_IN_A_PIECE * usual, integral=True)
     return Scheme(rule, usual)
 

@@ -10,15 +10,17 @@ from jax import Array
 
 from msmcanprog.base.arrays import Floats, in_numpy
 from msmcanprog.dynamics.rates import baseline_at
+from msmcanprog.fitting.marker_starts import marker_starts, marker_units
 from msmcanprog.fitting.weak_prior import WeakPrior
 from msmcanprog.model.layout import Layout
+from msmcanprog.model.parameters import ParameterBlock
 from msmcanprog.model.states import StateSpace
 from msmcanprog.optimize.objective import Coordinates
 from msmcanprog.panel.covariates import needed
 from msmcanprog.panel.panel import Panel
 
 _SAMPLE_TIMES = 256
-_LOG_ODDS = {"misclassification": -2.5, "share": -1.0, "entry": -1.0}
+_LOG_ODDS = {"misclassification": -2.5, "share": -1.0, "entry": -1.0, "uptake": 1.5}
 """Where each kind of probability starts."""
 
 
@@ -75,7 +77,10 @@ def _crude_rates(panel: Panel, units: Floats) -> Floats:
 
     typical_gap = durations.sum() / people.sum() if durations.sum() else 1.0
     counts = [(moves[np.ix_(h.sources, h.targets)], exposure[list(h.sources)]) for h in panel.design.layout.hazards]
-    return np.array([(events.sum() + units / 2) / (time.sum() + units * typical_gap) for events, time in counts])
+    rates = np.array([(events.sum() + units / 2) / (time.sum() + units * typical_gap) for events, time in counts])
+    # Where only a marker can show a move, the codes count none. It is guessed to come to one in two people instead.
+    unseen = np.array([not events.any() and space.measured[:, hazard.targets].any() for (events, _), hazard in zip(counts, panel.design.layout.hazards, strict=True)])
+    return np.where(unseen[:, None], panel.weights.sum() / 2 / (durations.sum() or 1.0), rates)
 
 
 def _spread_of(columns: Floats, weights: Floats | None = None) -> tuple[Floats, Floats]:
@@ -93,18 +98,6 @@ def _spread_of(columns: Floats, weights: Floats | None = None) -> tuple[Floats, 
     return mean, np.sqrt(np.maximum(kurtosis - 2, 1))[:, None] * spread
 
 
-def _marker_values(panel: Panel) -> dict[str, float]:
-    """Each family's guess for each state, as if every row were read correctly."""
-    starts: dict[str, float] = {}
-    space = panel.design.model.space
-    for marker in panel.design.layout.markers:
-        values = panel.rows.covariates[marker.column].to_numpy(float)
-        for state, read_so in zip(space.names, space.correct[panel.rows.code].T & ~np.isnan(values), strict=True):
-            guess = marker.start(values[read_so if read_so.sum() > 1 else ~np.isnan(values)])
-            starts |= {f"{marker.column}.{state}.{name}": value for name, value in guess.items()}
-    return starts
-
-
 class StartingValues:
     """Makes starting values and search coordinates that suit a panel's times, covariates and crude rates."""
 
@@ -114,7 +107,8 @@ class StartingValues:
         """The positions of the free parameters among all of them."""
         # A prior must be the same for counts as for so many copies, so its half event is that of one person.
         self._rates, self._prior_rates = _crude_rates(panel, np.minimum(panel.weights.mean(), [np.inf, 1])).T
-        self._of_markers = _marker_values(panel)
+        self._of_markers = marker_starts(panel)
+        self._units = marker_units(panel, self._of_markers)
         midpoints = (panel.path.since + panel.rows.time) / 2
         shares = np.linspace(0.01, 0.99, _SAMPLE_TIMES)
         times = np.quantile(np.append(midpoints, panel.rows.time), shares)
@@ -144,8 +138,8 @@ class StartingValues:
 
     def values(self, given: Mapping[str, float]) -> Floats:
         """A value for every parameter: the given ones, and others that suit the data alongside them."""
-        design, given = self._design, {**self._of_markers, **given}
-        theta = np.zeros(len(design.names))
+        design = self._design
+        theta = np.array([self._of_markers.get(name, 0.0) for name in design.names])
         for hazard, times in zip(design.layout.hazards, self._times, strict=True):
             start = hazard.family.start(float(np.median(times)) - hazard.origin)
             theta[list(hazard.family_parameters)] = [start[name] for name in hazard.family.parameters]
@@ -153,7 +147,11 @@ class StartingValues:
         baselines, rates = self._baselines(theta), iter(self._rates)
         for order, (prefix, block) in enumerate(design.blocks.items()):
             predictor = design.predictors[prefix]
-            if block.is_ratio or block.kind == "marker":
+            if block.kind == "slope":
+                continue
+            if block.marker:
+                level = self._of_markers[block.intercept]
+            elif block.is_ratio:
                 level = 0.0
             elif block.accelerated:
                 level = np.log(next(rates))
@@ -162,7 +160,8 @@ class StartingValues:
             else:
                 level = _LOG_ODDS[block.kind]
             # Hidden states that start out alike would stay alike, so no two intercepts do.
-            level += 0.1 * np.sin(order) - self._covariates[prefix].mean(axis=0) @ theta[list(predictor.effects)]
+            level += 0.1 * np.sin(order) * self._units.get(block.intercept, 1.0)
+            level -= self._covariates[prefix].mean(axis=0) @ theta[list(predictor.effects)]
             theta[predictor.intercept] = given.get(block.intercept, level)
         shared = design.ties @ (theta @ design.ties / design.ties.sum(axis=0))
         return np.where(design.ties.any(axis=1), shared, theta)
@@ -179,20 +178,42 @@ class StartingValues:
         A mean comes with the kind of its block. The effects come with none, and each is a root mean square.
         """
         design, baselines = self._design, self._baselines(theta)
-        measures = []
+        measures, identity = [], np.eye(len(theta))
         for prefix, predictor in design.predictors.items():
-            weights = self._weights[prefix] if for_prior else None
-            parts = [(list(predictor.effects), self._covariates[prefix], weights)]
+            block, weights = design.blocks[prefix], self._weights[prefix] if for_prior else None
+            parts = [(identity[list(predictor.effects)], self._covariates[prefix], weights)]
             if predictor.intercept in baselines:
                 slopes = baselines[predictor.intercept][1]
-                parts.append(([predictor.intercept + 1 + own for own in range(slopes.shape[1])], slopes, None))
-            mean = np.eye(len(theta))[predictor.intercept]
-            for positions, columns, weights in parts:
-                if positions:
-                    mean[positions], spread = _spread_of(columns, weights)
-                    measures += [("", row) for row in spread @ np.eye(len(theta))[positions]]
-            measures.append((str(design.blocks[prefix].kind), mean))
+                parts.append((identity[predictor.intercept + 1 :][: slopes.shape[1]], slopes, None))
+            mean, own = identity[predictor.intercept], []
+            for rows, columns, weights in parts:
+                if len(rows):
+                    means, spread = _spread_of(columns, weights)
+                    mean, own = mean + means @ rows, own + [("", row) for row in spread @ rows]
+            if block.kind == "slope":
+                measures += [("", row * self._times_of(block).std()) for _, row in own]
+                continue
+            own.append(("test" if block.marker and block.alias else str(block.kind), mean))
+            measures += [(kind, self._at_mean_time(block, row) / self._units.get(block.intercept, 1.0)) for kind, row in own]
+            for name in map(block.name_of, block.own if block.marker else ()):
+                measures.append(("", identity[design.names.index(name)] / self._units[name]))
         return measures
+
+    def _times_of(self, block: ParameterBlock) -> Floats:
+        """Typical times at risk of the block's hazard, from its origin."""
+        hazards, intercept = self._design.layout.hazards, self._design.predictors[block.column].intercept
+        index = next(index for index, each in enumerate(hazards) if each.predictor.intercept == intercept)
+        return self._times[index] - hazards[index].origin
+
+    def _at_mean_time(self, block: ParameterBlock, measure: Floats) -> Floats:
+        """Where a covariate acts on the slope too, its effect is measured amid the data, and not at the origin."""
+        if block.kind != "hazard" or (slope := self._design.blocks.get(f"{block.prefix}.slope")) is None:
+            return measure
+        names, measure = self._design.names, measure.copy()
+        for position in self._design.predictors[slope.prefix].effects:
+            if (main := block.prefix + names[position].removeprefix(slope.prefix)) in names:
+                measure[position] = measure[names.index(main)] * self._times_of(block).mean()
+        return measure
 
     def weak_prior(self, theta: Floats) -> WeakPrior:
         """The prior that is centred on `theta`, but on a half for each chance."""
@@ -207,7 +228,7 @@ class StartingValues:
             more = np.vstack([rows, measure @ ties @ usual.scale])
             if len(rows) < len(self.free) and np.linalg.svd(more, compute_uv=False)[-1] > 1e-4:
                 kinds, rows = [*kinds, kind], more
-                shifts.append(-measure @ theta if kind in _LOG_ODDS else measure @ to_crude if kind else 0.0)
+                shifts.append(-measure @ theta if kind in (*_LOG_ODDS, "test") else measure @ to_crude if kind else 0.0)
         scale = usual.scale @ np.linalg.inv(rows)
         coordinates = Coordinates(np.where(usual.positive, 0, scale @ shifts) + usual.centre, scale, usual.positive)
         return WeakPrior(coordinates, tuple(kinds), list(range(len(kinds))), np.zeros(len(kinds)))

@@ -20,7 +20,7 @@ def untested_caveats(model: Model, uncertainty: Uncertainty) -> list[str]:
         own = [index for index in own if names[index] == block.intercept or not names[index].endswith(".intercept")]
         if not uncertainty.usable[own].all():
             doubtful.append(block.prefix)
-        elif block.kind != "marker" and uncertainty.matrix[(level := names.index(block.intercept)), level] > 0:
+        elif uncertainty.matrix[(level := names.index(block.intercept)), level] > 0:
             # Its error where it is best known, since an intercept may be for an age or a covariate far from the data.
             others = [index for index in own if index != level]
             across = uncertainty.matrix[others, level]

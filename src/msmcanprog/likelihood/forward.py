@@ -78,11 +78,15 @@ class Chain:
             return chances_by_onset(*across, arrives, self.nodes or 1, self.plain)
         return Step(*across, rule=self.rule, arrives=arrives).chances()
 
+    def moves(self, theta: Theta, slots: Slots, shape: tuple[int, ...]) -> tuple[Sparse, Numbers | float]:
+        """What `observed` gives for the slots of a chunk of this (position, lane) shape, in one row."""
+        return observed(self.layout, theta, slots, self.chances(theta, slots))
+
     def __call__(self, theta: Theta, chunk: Slots) -> Array:
         """By slot: its log probability, given the earlier ones of the same history."""
         slots = jax.tree.map(lambda array: array.reshape(*array.shape[:-2], chunk.start.size), chunk)
-        moves = _observe(self.layout, theta, slots, self.chances(theta, slots))
-        return _along_lanes(self.layout, theta, slots, moves, chunk).ravel()
+        moves, log_scale = self.moves(theta, slots, chunk.start.shape)
+        return _along_lanes(self.layout, theta, slots, moves, chunk).ravel() + log_scale
 
 
 def _along_lanes(layout: Layout, theta: Theta, slots: Slots, moves: Sparse, chunk: Slots) -> Array:
@@ -100,19 +104,20 @@ def _along_lanes(layout: Layout, theta: Theta, slots: Slots, moves: Sparse, chun
     return log_products(tracked, chunk.first, chunk.counted)
 
 
-def _observe(layout: Layout, theta: Theta, slots: Slots, step: Sparse) -> Sparse:
-    """Follow each step by its exact event, its reading and its detection."""
-    if layout.exact:
+def observed(layout: Layout, theta: Theta, slots: Slots, step: Sparse) -> tuple[Sparse, Numbers | float]:
+    """Follow each step by its exact event, its reading and its detection. Also give the log of a factor left out."""
+    if layout.exact or layout.timed:
         rates = rates_at(layout, theta, slots.covariates, slots.event_time)
         for pair in layout.separated:
             accumulate(rates, pair, jnp.ones_like(slots.start))
-        jumps = {pair: jnp.where(slots.event, rate, 0.0) for pair, rate in rates.items() if pair[1] in layout.exact}
+        timed = {pair: rate for pair, rate in rates.items() if pair[1] in layout.events_from(pair[0])}
+        jumps = {pair: jnp.where(slots.event, rate, 0.0) for pair, rate in timed.items()}
         jumped = product(step, jumps)
         step = {pair: jnp.where(slots.event, 0.0, chance) for pair, chance in step.items()}
         for pair, density in jumped.items():
             accumulate(step, pair, density)
 
-    likelihoods = row_likelihoods(layout.observations, slots.readings, slots.possible, theta, slots.covariates)
+    likelihoods, scale = row_likelihoods(layout.observations, slots.readings, slots.possible, theta, slots.covariates)
     moves: Sparse = {}
     for (source, target), chance in step.items():
         seen = chance * likelihoods[target]
@@ -120,4 +125,4 @@ def _observe(layout: Layout, theta: Theta, slots: Slots, step: Sparse) -> Sparse
             accumulate(moves, (source, detected), jnp.where(slots.detects, seen, 0.0))
             seen = jnp.where(slots.detects, 0.0, seen)
         accumulate(moves, (source, target), seen)
-    return moves
+    return moves, jnp.where(slots.counted, scale, 0.0) if layout.markers else scale

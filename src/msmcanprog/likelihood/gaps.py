@@ -51,6 +51,12 @@ class Gaps(NamedTuple):
         return joined._replace(history=np.append(self.history, others.history + self.history[-1] + 1))
 
 
+def has_limits(layout: Layout, gaps: Gaps) -> Flags:
+    """By gap: whether it ends in a value beyond a detection limit, in a series of values."""
+    columns = [marker.limit_column for marker in layout.markers if marker.is_series and marker.limit_column is not None]
+    return np.asarray(gaps.covariates[columns].any(axis=0))
+
+
 class Steps(NamedTuple):
     """Gaps cut into steps, or into the longer pieces of an integral. They are in the order of their gaps."""
 

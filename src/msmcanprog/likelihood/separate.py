@@ -80,7 +80,7 @@ def _exposure(hazard: Hazard, layout: Layout, gaps: Gaps) -> Exposure | None:
 
 def _settled(layout: Layout) -> Flags:
     """The states from which all that can follow is certain, once the separated hazards are given."""
-    open_ended = np.full(layout.n_states, bool(layout.markers))
+    open_ended = np.isin(np.arange(layout.n_states), [state for each in layout.markers for state in each.states])
     open_ended[[source for source, _ in layout.moves]] = True
     open_ended[[state for each in layout.misclassification.misreadings for state in each.states]] = True
     onward = [*layout.moves, *layout.separated, *enumerate(layout.detection.leads_to)]

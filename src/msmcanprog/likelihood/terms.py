@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import product
 from numbers import Real
 from typing import TypeAlias
 
@@ -18,7 +19,7 @@ from msmcanprog.base.errors import InputError, require_one_of
 from msmcanprog.dynamics.grid import event_times, split_evenly
 from msmcanprog.dynamics.onset import moves_once
 from msmcanprog.likelihood.forward import Chain, Slots
-from msmcanprog.likelihood.gaps import Gaps, Steps, cut_into_steps
+from msmcanprog.likelihood.gaps import Gaps, Steps, cut_into_steps, has_limits
 from msmcanprog.likelihood.hidden_clocks import HiddenClocks
 from msmcanprog.likelihood.look_ahead import LookingAhead, can_look_ahead, looking_ahead
 from msmcanprog.likelihood.packing import Held, Histories, alike_in_length, end_to_end, side_by_side, slots_of
@@ -105,11 +106,16 @@ def hidden_clock_groups(
     # Leaving a hidden clock unrecorded costs ten times more, and as a rule only a few people can have.
     pairs = np.zeros(len(histories.size), bool)
     for source, target in layout.hidden_moves:
-        pairs |= visited[source] & visited[target] & (source in layout.clocked)
-    for kind in (np.flatnonzero(~pairs), np.flatnonzero(pairs)):
+        pairs |= visited[source] & visited[target] & (source in layout.cohort_states)
+    # So does a value beyond a detection limit, in a series of values.
+    limited = np.logical_or.reduceat(has_limits(layout, gaps), steps.gap[histories.first])
+    unlimited = replace(layout, markers=tuple(replace(m, limit_column=None) if m.is_series else m for m in layout.markers))
+    for with_limits, with_pairs in product((False, True), repeat=2):
+        kind = np.flatnonzero((limited == with_limits) & (pairs == with_pairs))
         for length, members in alike_in_length(histories.size, kind, worth_a_compile):
-            kernel = HiddenClocks(layout, positions(visited[:, kind].any(axis=1)), nodes)
-            cohorts = (length * _CROWDED_NODES if layout.clocked else 32) * (4 if kernel.pairs_nodes else 1)
+            kernel = HiddenClocks(layout if with_limits else unlimited, positions(visited[:, kind].any(axis=1)), nodes)
+            cohorts = length * _CROWDED_NODES if layout.by_cohort else 32
+            cohorts *= 4 if kernel.pairs_nodes or with_limits else 1
             lanes = min(max(_COHORTS_IN_A_CHUNK // cohorts, 1), max(len(members), 16))
             yield kernel, side_by_side(histories, members, length, 1 << (lanes - 1).bit_length())
 
@@ -155,15 +161,16 @@ def _hidden_terms(layout: Layout, gaps: Gaps, scheme: Scheme, like: Sequence[Ter
     """The terms of what does not come apart. Each history takes the quickest kernel that suits it."""
 
     def pieces(of: Gaps) -> Steps:
-        return cut_into_steps(of, layout, scheme.rule, None if layout.stepwise else scheme.step, graded=False)
+        longest = None if layout.stepwise and not layout.by_cohort else scheme.step
+        return cut_into_steps(of, layout, scheme.rule, longest, graded=False)
 
     if not len(gaps.person):
         return
-    if layout.stepwise or (moves_once(layout) and not layout.clocked):
+    if (layout.stepwise or moves_once(layout)) and not layout.by_cohort:
         kernel = Chain(layout, scheme.rule) if layout.stepwise else _markov_integral(layout, scheme)
         yield _chain(kernel, gaps, pieces(gaps), like)
         return
-    if layout.clocked:
+    if layout.by_cohort:
         kernel = LookingAhead.of(layout, scheme.nodes(_CROWDED_NODES))
         if (short := can_look_ahead(kernel, gaps)).any():
             ahead, gaps = looking_ahead(layout, gaps.take(np.flatnonzero(short))), gaps.take(np.flatnonzero(~short))

@@ -14,7 +14,7 @@ from msmcanprog.model.states import StateSpace
 
 @dataclass(frozen=True)
 class Clocks:
-    """The states whose hazards depend on the time since entering them. Each array is a mask over the states."""
+    """The states whose hazards or markers depend on the time since entering them. Each array is a mask over the states."""
 
     recorded: Flags
     """Those that are entered only at a row, or when the model begins."""
@@ -40,14 +40,17 @@ def clocks_of(space: StateSpace) -> Clocks:
         unseen[[*space.detected, *space.detected.values()]] = True
     leads_to = reachability(space.size, [*space.edges, *space.detected.items()]) & ~np.eye(space.size, dtype=bool)
     fresh = space.starting & ~(space.starting @ leads_to) & (spec.entry is not None)
-    return Clocks(clocked & ~unseen, clocked & unseen, phased, fresh)
+    growing = space.mask([state for marker in (spec.markers or {}).values() for state in marker.growth])
+    return Clocks(clocked & ~unseen, (clocked & unseen) | growing, phased, fresh)
 
 
 def clock_keys(space: StateSpace, states: Flags) -> str:
-    """The transitions that run on the clocks of these states, as a message names them."""
+    """The transitions and markers that run on the clocks of these states, as a message names them."""
     moves = space.spec.transitions.items()
     names = [name for name, move in moves if move.semi_markov and space.mask(move.sources) @ states]
-    return listing(dict.fromkeys(f"transitions.{getattr(space.spec.transitions[n], 'original', n)}" for n in names))
+    keys = [f"transitions.{getattr(space.spec.transitions[name], 'original', name)}" for name in names]
+    keys += [f"markers.{name}.growth" for name, m in (space.spec.markers or {}).items() if space.mask(m.growth) @ states]
+    return listing(dict.fromkeys(keys))
 
 
 def refuse_unfittable_clocks(space: StateSpace, layout: Layout) -> None:
@@ -58,11 +61,17 @@ def refuse_unfittable_clocks(space: StateSpace, layout: Layout) -> None:
             f"entry: people who begin in {listing(space.named(running))} have been there for an unknown time, which "
             f"{clock_keys(space, running)} needs. Let everyone begin before that state, at an earlier entry.at."
         )
+    with_levels = [name for name, marker in (space.spec.markers or {}).items() if marker.person_effect]
+    if with_levels and (cyclic := on_cycles(space.size, layout.hidden_moves)).any():
+        fault = f"a fit cannot follow it in a model where people return to {listing(space.named(cyclic))}"
+        raise InputError(f"markers.{with_levels[0]}.person_effect: {fault}. Remove it.")
     if not clocks.hidden.any():
         return
     written = clocks.hidden & ~space.phases
     leads_to = reachability(space.size, [*space.edges, *space.detected.items()]) & ~np.eye(space.size, dtype=bool)
     mend = "Replace 'hazard' and 'clock' with phases = 2 or more"
+    if any(marker.growth for marker in (space.spec.markers or {}).values()):
+        mend = "Remove 'growth', and replace any 'hazard' and 'clock' with phases = 2 or more,"
     if (chained := written & ((written @ leads_to) | (leads_to @ written))).any():
         raise InputError(
             f"{clock_keys(space, chained)}: the clocks of {listing(space.named(chained))} are hidden, and follow each "
@@ -73,7 +82,7 @@ def refuse_unfittable_clocks(space: StateSpace, layout: Layout) -> None:
     if cyclic.any():
         raise InputError(
             f"{clock_keys(space, clocks.hidden)}: a fit cannot follow a hidden clock in a model where people return "
-            f"to {listing(space.named(cyclic))}. {mend}."
+            f"to {listing(space.named(cyclic))}. {mend.rstrip(',')}."
         )
 
 

@@ -13,11 +13,14 @@ from msmcanprog.model.constraints import Constrained, HeldProbabilities
 from msmcanprog.model.formulas import Encoding
 from msmcanprog.model.hazards import family_key
 from msmcanprog.model.layout import Hazard, InitialStates, Layout
+from msmcanprog.model.marker_families import ScreeningResult
+from msmcanprog.model.marker_rules import earlier_states
+from msmcanprog.model.markers import Level, Marker
 from msmcanprog.model.model import Model
-from msmcanprog.model.observations import Misclassification, Misreading, marker_family
-from msmcanprog.model.parameters import ParameterBlock
+from msmcanprog.model.observations import Misclassification, Misreading
+from msmcanprog.model.parameters import READINGS, ParameterBlock
 from msmcanprog.model.predictor import Predictor
-from msmcanprog.model.schema import CopiedTransition, Transition
+from msmcanprog.model.schema import BIOPSY_UPTAKE, CopiedTransition, MarkerKeys, Transition
 from msmcanprog.model.sources import CovariateSource
 
 
@@ -59,7 +62,7 @@ class Design:
         self.predictors = {prefix: self._place(block) for prefix, block in self.blocks.items()}
         with model.naming_file():
             parameters.check_names(model.spec, self.names)
-        positive = {f"{block.prefix}.{name}" for block in self.blocks.values() for name in block.positive}
+        positive = parameters.positive_names(model.spec)
         self.positive = np.array([name in positive for name in self.names])
         self.fixed = parameters.fixed_names(model.spec)
         tied = {name: group for group in parameters.equal_groups(model.spec) for name in group}
@@ -74,19 +77,43 @@ class Design:
     def _place(self, block: ParameterBlock) -> Predictor:
         """Give a block's parameters the next positions, and add any covariate columns that are new."""
         terms = self.encodings[block.formula].terms if block.formula else []
-        names = [f"{block.prefix}.{term}" for term in (*block.terms, *terms)]
-        for name in names:
-            if names.count(name) > 1 or name in self.names or name == block.alias:
+        every = [*block.terms, *terms]
+        names = [block.name_of(term) for term in every]
+        for term, name in zip(every, names, strict=True):
+            placed_earlier = block.shares(term) or name == block.prefix
+            if names.count(name) > 1 or (name in self.names and not placed_earlier) or name == block.alias:
                 raise InputError(f"'{name}' would name two things. Rename the column, or the transition.")
-        first = len(self.names)
-        self.names += names
-        self._kinds |= dict.fromkeys(names, block.kind)
-        own_row = block.kind == "misclassification"
+        if block.marker:
+            valid = ["intercept", *block.marker.family.parameters, *terms, *(t.partition("[")[0] for t in every if "[" in t)]
+            with self.model.naming_file():
+                for term in block.marker.by_state or ():
+                    require_one_of(term, dict.fromkeys(valid), f"markers.{block.column}.by_state: unknown parameter")
+        self._kinds = dict.fromkeys(names, block.kind) | self._kinds
+        self.names += [name for name in names if name not in self.names]
+        own_row = block.kind in READINGS
         columns = [Column(block.sources[0], term, own_row) for term in range(len(terms))]
         groups = [Column(block.lookup, 0, False)] if block.lookup else []
         self.columns += [column for column in columns + groups if column not in self.columns]
-        effects = range(first + 1 + len(block.own), len(self.names))
-        return Predictor(first, tuple(effects), tuple(map(self.columns.index, columns)))
+        first, *others = map(self.names.index, names)
+        return Predictor(first, tuple(others[len(block.own) :]), tuple(map(self.columns.index, columns)))
+
+    def _marker(self, name: str, keys: MarkerKeys) -> Marker:
+        space, person_sd = self.model.space, None
+        levels: list[Level | None] = [None] * space.size
+        earlier = (earlier_states(space, keys) or {}) if keys.is_series else {}
+        for block in (block for block in self.blocks.values() if block.marker and block.column == name):
+            position = {term: self.names.index(block.name_of(term)) for term in block.own}
+            own, person_sd = tuple(position[term] for term in keys.family.parameters), position.get("person_sd")
+            for state in space.indices(block.states):
+                levels[state] = Level(self.predictors[block.prefix], own, position.get("growth"), earlier.get(state))
+        return Marker(name, keys.family, family_key(keys.family), tuple(levels), person_sd)
+
+    def _uptake(self) -> Marker | None:
+        if (block := self.blocks.get(BIOPSY_UPTAKE)) is None or block.kind != "uptake":
+            return None
+        level, family = Level(self.predictors[BIOPSY_UPTAKE], ()), ScreeningResult()
+        levels = tuple(level if state in block.states else None for state in self.model.states)
+        return Marker(BIOPSY_UPTAKE, family, family_key(family), levels)
 
     def _hazard(self, name: str, move: Transition) -> Hazard:
         space = self.model.space
@@ -107,6 +134,7 @@ class Design:
             curable=copy.curable if copy else (),
             ratio=self.predictors[copy.detected] if copy and copy.scaled else None,
             state_clock=move.semi_markov,
+            slope=self.predictors[f"{name}.slope"] if move.slope_covariates else None,
         )
 
     def _layout(self) -> Layout:
@@ -117,10 +145,7 @@ class Design:
             Misreading(space.indices(error.true), codes[space.index[error.observed]], self.predictors[name])
             for name, error in spec.misclassification.items()
         )
-        markers = tuple(
-            marker_family(keys.family)(name, tuple(self.predictors.get(f"{name}.{own}") for own in space.recorded_as))
-            for name, keys in (spec.markers or {}).items()
-        )
+        markers = tuple(self._marker(name, keys) for name, keys in (spec.markers or {}).items())
         start = None
         if entry := spec.entry:
             fixed = tuple(entry.probabilities[name] for name in entry.states) if entry.probabilities else None
@@ -133,7 +158,7 @@ class Design:
         misclassification = Misclassification(codes, misreadings)
         keeps_clock = frozenset(space.detected if spec.lead_time else ())
         observed = misclassification, markers, exact, positions(unseen), final, space.detection
-        return Layout(hazards, *observed, start, keeps_clock)
+        return Layout(hazards, *observed, start, keeps_clock, uptake=self._uptake())
 
     @property
     def ties(self) -> Floats:

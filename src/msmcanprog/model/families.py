@@ -40,11 +40,13 @@ class Gompertz(HazardFamily):
         return self.hazard(t, p) * length * exprel(p["slope"] * length)
 
     def inverse(self, t: Floats | float, amount: Floats, p: Mapping[str, float]) -> Floats:
-        if (slope := p["slope"]) == 0:
+        """The slope may be an array, with one for each amount."""
+        if not np.any(p["slope"]):
             return t + amount
+        slope = np.where(p["slope"] == 0, 1e-100, p["slope"])
         # A falling hazard has a finite total. Beyond that the logarithm is of 0, and the time infinite.
         scaled = amount * (slope * np.exp(-slope * t))
-        return t + np.log1p(scaled if slope > 0 else np.maximum(scaled, -1.0)) * (1 / slope)
+        return t + np.log1p(scaled if slope.min() > 0 else np.maximum(scaled, -1.0)) * (1 / slope)
 
 
 class Weibull(HazardFamily):

@@ -206,20 +206,20 @@ def exprel_near_zero(x: Array) -> Array:
     return 1 + x * (1 / 2 + x * (1 / 6 + x * (1 / 24)))
 
 
-def option_names(family: type[HazardFamily]) -> dict[str, bool]:
+def option_names(family: type) -> dict[str, bool]:
     """The family's keys in the model file, each with whether it is required."""
     arguments = inspect.signature(family).parameters.values()
     return {argument.name: argument.default is argument.empty for argument in arguments}
 
 
-def options_of(family: HazardFamily) -> dict[str, object]:
+def options_of(family: object) -> dict[str, object]:
     """The keys that rebuild this instance from its name."""
     options = {name: plain(getattr(family, name)) for name in option_names(type(family))}
     return {name: value for name, value in options.items() if value is not None}
 
 
-def family_key(family: HazardFamily) -> tuple[type, str]:
-    """A key that is equal for instances that compute the same hazard, so that they can share compiled code."""
+def family_key(family: object) -> tuple[type, str]:
+    """A key that is equal for instances that compute the same, so that they can share compiled code."""
 
     def listed(value: object) -> object:
         return value.tolist() if hasattr(value, "tolist") else id(value)

@@ -6,7 +6,8 @@ States, codes, parameters and covariate columns are all indices here.
 from dataclasses import dataclass, field
 
 from msmcanprog.model.hazards import HazardFamily
-from msmcanprog.model.observations import Detection, Marker, Misclassification, ObservationFamily
+from msmcanprog.model.markers import Marker
+from msmcanprog.model.observations import Detection, Misclassification, ObservationFamily
 from msmcanprog.model.predictor import Predictor
 
 
@@ -36,6 +37,8 @@ class Hazard:
     """Whether it changes with the time since entering the state."""
     entry_column: int | None = None
     """The covariate column that holds that time of entry, where the data record it."""
+    slope: Predictor | None = None
+    """A Gompertz hazard's slope, if that has covariates."""
 
     @property
     def hidden_clock(self) -> bool:
@@ -44,7 +47,7 @@ class Hazard:
 
     @property
     def _predictors(self) -> list[Predictor]:
-        return [each for each in (self.predictor, *self.shares, self.cure, self.ratio) if each]
+        return [each for each in (self.predictor, *self.shares, self.cure, self.ratio, self.slope) if each]
 
     @property
     def parameters(self) -> set[int]:
@@ -85,6 +88,10 @@ class Layout:
     """The states whose clock runs on after a screen has found the cancer, as it does through a lead time."""
     separated: tuple[tuple[int, int], ...] = ()
     """The (from, to) moves whose hazards the likelihood has set apart. Here they happen just when a row says so."""
+    uptake: Marker | None = None
+    """Whether a positive test led to a biopsy. It is the same in every state, so it says nothing of them."""
+    timed: frozenset[tuple[int, int]] = frozenset()
+    """The (from, to) moves into states that are not exact, but whose entry some rows time."""
 
     @property
     def n_states(self) -> int:
@@ -93,7 +100,15 @@ class Layout:
     @property
     def observations(self) -> tuple[ObservationFamily, ...]:
         """All that a row can record, in the order of its readings."""
-        return (self.misclassification, *self.markers)
+        return (self.misclassification, *self.markers, *([self.uptake] if self.uptake else []))
+
+    @property
+    def tests(self) -> list[Marker]:
+        return [marker for marker in self.markers if marker.is_test]
+
+    def events_from(self, state: int) -> frozenset[int]:
+        """The states whose entry from this one a row may time."""
+        return self.exact | {target for source, target in self.timed if source == state}
 
     @property
     def parameters(self) -> set[int]:
@@ -117,6 +132,16 @@ class Layout:
     def clocked(self) -> list[int]:
         """The states in which it matters when people came, and the data do not say."""
         return sorted({source for hazard in self.hazards if hazard.hidden_clock for source in hazard.sources})
+
+    @property
+    def cohort_states(self) -> list[int]:
+        """The states in which a likelihood must keep people apart by when they came: for a clock, or for a marker."""
+        return sorted(set(self.clocked).union(*(marker.cohort_states for marker in self.markers)))
+
+    @property
+    def by_cohort(self) -> bool:
+        """Whether the present state alone does not say what later rows will show."""
+        return bool(self.clocked) or any(marker.is_series for marker in self.markers)
 
     def exits(self, state: int) -> list[Hazard]:
         return [hazard for hazard in self.hazards if state in hazard.sources]

@@ -35,7 +35,7 @@ class Model:
     ----------
     **tables : dict
         The tables of a model file, which docs/model-file.md describes. `states` and `transitions` are required.
-        The others are `columns`, `misclassification`, `observation`, `lead_time`, `entry`, `parameters`,
+        The others are `columns`, `misclassification`, `markers`, `observation`, `lead_time`, `entry`, `parameters`,
         `constraints`, `population` and `roles`.
 
     Raises

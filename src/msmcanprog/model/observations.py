@@ -4,17 +4,18 @@ The likelihood, hidden states, the checks and simulation know an observation onl
 States, codes, parameters and covariate columns are all indices here.
 """
 
-import inspect
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import ClassVar, NamedTuple, Self
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array, lax
 from numpy.typing import NDArray
 
 from msmcanprog.base.arrays import Flags, Floats, Integers, Numbers, library_of
-from msmcanprog.base.errors import require_one_of
 from msmcanprog.base.randomness import category
 from msmcanprog.model.predictor import Covariates, Predictor, Theta, log_shares
 
@@ -54,21 +55,39 @@ class ObservationFamily(ABC):
         return readings
 
 
-def row_likelihoods(
+def row_logs(
     families: Sequence[ObservationFamily],
     readings: Sequence[Readings],
     possible: Numbers | Flags,
     theta: Theta,
     covariates: Covariates,
 ) -> list[Numbers]:
-    """By state: the chance of all that each row records. `possible` (state, row) is what a row says for certain."""
-    likelihoods = []
+    """By state: the log chance of what each row records. `possible` (state, row) is what a row says for certain."""
+    found = []
     recorded = list(zip(families, readings, strict=True))
     for state, allowed in enumerate(possible):
         logs = [family.log_likelihood(state, own, theta, covariates) for family, own in recorded]
-        xp = library_of(allowed, *logs)
-        likelihoods.append(xp.where(allowed, xp.exp(sum(logs[1:], logs[0])), 0.0))
-    return likelihoods
+        found.append(library_of(allowed, *logs).where(allowed, sum(logs), -np.inf))
+    return found
+
+
+def scaled(logs: Sequence[Numbers]) -> tuple[list[Array], Array]:
+    """The exponentials of these logs over the largest in each row, and the log of that. Densities might underflow."""
+    largest = lax.stop_gradient(reduce(jnp.maximum, logs))
+    largest = jnp.where(jnp.isfinite(largest), largest, 0.0)
+    return [jnp.exp(each - largest) for each in logs], largest
+
+
+def row_likelihoods(
+    families: Sequence[ObservationFamily],
+    readings: Sequence[Readings],
+    possible: Numbers | Flags,
+    theta: Theta,
+    covariates: Covariates,
+) -> tuple[Sequence[Numbers], Numbers | float]:
+    """By state, the chance of what each row records; and the log of a factor that has been taken out of each row."""
+    logs = row_logs(families, readings, possible, theta, covariates)
+    return scaled(logs) if len(families) > 1 else ([library_of(each).exp(each) for each in logs], 0.0)
 
 
 class Misreading(NamedTuple):
@@ -127,80 +146,6 @@ class Misclassification(ObservationFamily):
             total = np.maximum(sum(chance * among[code] for code, chance in chances.items()), 1e-300)
             chances = {code: chance * among[code] / total for code, chance in chances.items()}
         return np.array(list(chances))[category(uniforms, chances.values())]
-
-
-_MARKER_FAMILIES: dict[str, type["Marker"]] = {}
-
-
-@dataclass(frozen=True)
-class Marker(ObservationFamily):
-    """A value that is measured in a column of its own, with a distribution in each state.
-
-    A subclass is a family that `[markers.COLUMN]` can name. It sets `name` and the `parameters` that it has beside its
-    `intercept`, and defines `log_density`, `quantile` and `start`. Their `p` holds one state's parameters by name.
-    """
-
-    missing = np.float64(np.nan)
-    name: ClassVar[str]
-    parameters: ClassVar[tuple[str, ...]] = ()
-    positive: ClassVar[tuple[str, ...]] = ()
-    """The parameters that must be above zero."""
-
-    column: str
-    predictors: tuple[Predictor | None, ...]
-    """By state. It is None where the marker is never measured."""
-
-    def __init_subclass__(cls) -> None:
-        """Register the family if it is whole. One that inherited its name would silently replace its parent."""
-        if "name" not in vars(cls) or inspect.isabstract(cls):
-            raise TypeError(f"{cls.__name__} needs a `name` of its own, and `log_density`, `quantile` and `start`.")
-        _MARKER_FAMILIES[cls.name] = cls
-
-    @abstractmethod
-    def log_density(self, values: Numbers, p: Mapping[str, Numbers]) -> Numbers:
-        """The log density of each value. It must be written with `jax.numpy`."""
-
-    @abstractmethod
-    def quantile(self, shares: Floats, p: Mapping[str, Numbers]) -> Floats:
-        """The values below which these shares of the distribution lie. It is for NumPy arrays."""
-
-    @abstractmethod
-    def start(self, values: Floats) -> dict[str, float]:
-        """Starting values for a fit, from the values on rows that were read as the state."""
-
-    @property
-    def positions(self) -> set[int]:
-        measured = [predictor for predictor in self.predictors if predictor]
-        own = {each.intercept + 1 + rank for each in measured for rank in range(len(self.parameters))}
-        return own.union(*(each.parameters for each in measured))
-
-    def with_phases(self, state_of: Sequence[int]) -> Self:
-        return replace(self, predictors=tuple(self.predictors[state] for state in state_of))
-
-    def _parameters(self, predictor: Predictor, theta: Theta, covariates: Covariates) -> dict[str, Numbers]:
-        """One state's parameters by name. In `theta`, the family's own come straight after the intercept."""
-        own = (Predictor(predictor.intercept + 1 + rank)(theta, covariates) for rank in range(len(self.parameters)))
-        return {"intercept": predictor(theta, covariates), **dict(zip(self.parameters, own, strict=True))}
-
-    def log_likelihood(self, state: int, readings: Readings, theta: Theta, covariates: Covariates) -> Numbers:
-        xp, predictor = library_of(readings, *theta), self.predictors[state]
-        absent = xp.isnan(readings)
-        if predictor is None:
-            return xp.where(absent, 0.0, -np.inf)
-        # A stand-in for the missing values keeps NaN out of the derivatives.
-        log_density = self.log_density(xp.where(absent, 1.0, readings), self._parameters(predictor, theta, covariates))
-        return xp.where(absent, 0.0, log_density)
-
-    def draw(self, state: int, uniforms: Floats, theta: Theta, covariates: Covariates) -> Floats:
-        if (predictor := self.predictors[state]) is None:
-            return np.full(len(uniforms), np.nan)
-        return self.quantile(uniforms, self._parameters(predictor, theta, covariates))
-
-
-def marker_family(name: str) -> type[Marker]:
-    """The subclass of `Marker` that has this name."""
-    require_one_of(name, _MARKER_FAMILIES, "unknown family")
-    return _MARKER_FAMILIES[name]
 
 
 @dataclass(frozen=True)

@@ -10,13 +10,15 @@ from typing import Any, Literal
 import numpy as np
 
 from msmcanprog.base.errors import InputError, listing, suggest
-from msmcanprog.model.observations import marker_family
-from msmcanprog.model.schema import CopiedTransition, Spec
+from msmcanprog.model.schema import BIOPSY_UPTAKE, CopiedTransition, MarkerKeys, Spec
 from msmcanprog.model.sources import CovariateSource
 from msmcanprog.model.tabulated import Tabulated
+from msmcanprog.tables.cells import code_key
 
-Kind = Literal["hazard", "share", "misclassification", "marker", "entry"]
-RATES: tuple[Kind, ...] = ("hazard", "share")
+Kind = Literal["hazard", "slope", "share", "misclassification", "marker", "uptake", "entry"]
+RATES: tuple[Kind, ...] = ("hazard", "slope", "share")
+READINGS: tuple[Kind, ...] = ("misclassification", "marker")
+"""The kinds whose covariates are those of the row itself, and may include its time."""
 NATURAL_HISTORY: tuple[Kind, ...] = (*RATES, "entry")
 """The kinds of parameter that shape a life without screening. The others say only how it is observed."""
 
@@ -39,6 +41,26 @@ class ParameterBlock:
     """Whether it is the hazard ratio of a screen-detected state, which multiplies hazards and is not one itself."""
     accelerated: bool = False
     """Whether its covariates speed up time, and do not multiply the hazard."""
+    marker: MarkerKeys | None = None
+    """If it is a marker's in some states: that marker. Any term that is not by state is shared with its other blocks."""
+
+    @property
+    def column(self) -> str:
+        """The name of its transition, misclassification or marker."""
+        return self.prefix.partition(".")[0]
+
+    def name_of(self, term: str) -> str:
+        """The full name of one of its parameters."""
+        if self.kind == "slope" and term == "intercept":
+            return self.prefix
+        return f"{self.column if self.shares(term) else self.prefix}.{term}"
+
+    def shares(self, term: str) -> bool:
+        """Whether this parameter is one for all the states of its marker."""
+        if self.marker is None or term == "growth":
+            return False
+        by_state = ("intercept", *self.marker.family.parameters) if self.marker.by_state is None else self.marker.by_state
+        return term not in by_state and term.partition("[")[0] not in by_state
 
     @property
     def sources(self) -> list[CovariateSource]:
@@ -56,23 +78,27 @@ class ParameterBlock:
 
     @property
     def alias(self) -> str:
-        """The name, such as "onset.rate", that may stand for the intercept on an easier scale. A marker has none."""
-        if self.kind == "marker":
+        """The name, such as "onset.rate", that may stand for the intercept on an easier scale. Some have none."""
+        if self.kind == "slope" or (self.marker and not self.marker.family._log_odds):
             return ""
         if self.is_ratio:
             return f"{self.prefix}.hazard_ratio"
-        return f"{self.prefix}.{'rate' if self.kind == 'hazard' else 'probability'}"
+        return f"{self.intercept.rpartition('.')[0]}.{'rate' if self.kind == 'hazard' else 'probability'}"
 
     @property
-    def effect(self) -> str:
-        """What the exponential of a covariate's parameter is."""
+    def effect(self) -> str | None:
+        """What the exponential of a covariate's parameter is, if that has a meaning."""
+        if self.marker:
+            return self.marker.family._effect
+        if self.kind == "slope":
+            return "change in the hazard ratio per unit of time"
         if self.kind != "hazard":
             return "odds ratio"
         return "acceleration factor" if self.accelerated else "hazard ratio"
 
     @property
     def intercept(self) -> str:
-        return f"{self.prefix}.{self.terms[0]}"
+        return self.name_of(self.terms[0])
 
     @property
     def terms(self) -> tuple[str, ...]:
@@ -94,6 +120,8 @@ def blocks(spec: Spec) -> Iterator[ParameterBlock]:
         yield ParameterBlock(
             name, "hazard", move.covariates, states, own, positive, lookup, accelerated=move.accelerated
         )
+        if move.slope_covariates:
+            yield ParameterBlock(f"{name}.slope", "slope", move.slope_covariates, states)
         for target in move.targets[1:]:
             yield ParameterBlock(f"{name}.{target}", "share", move.share_covariates, states)
     for detected in dict.fromkeys(copy.detected for copy in copies):
@@ -105,12 +133,42 @@ def blocks(spec: Spec) -> Iterator[ParameterBlock]:
     for name, error in spec.misclassification.items():
         yield ParameterBlock(name, "misclassification", error.covariates, error.true)
     for name, marker in (spec.markers or {}).items():
-        form = marker_family(marker.family)
-        for state in marker.states:
-            yield ParameterBlock(f"{name}.{state}", "marker", None, (state,), form.parameters, form.positive)
+        yield from _marker_blocks(spec, name, marker)
+    if spec.tests and not spec.observation.all_biopsied:
+        yield ParameterBlock(BIOPSY_UPTAKE, "uptake", None, next(iter(spec.tests.values())).states)
     if spec.entry and spec.entry.state:
         for state in spec.entry.state[1:]:
             yield ParameterBlock(f"entry.{state}", "entry", spec.entry.covariates, ())
+
+
+def _marker_blocks(spec: Spec, name: str, marker: MarkerKeys) -> Iterator[ParameterBlock]:
+    """One for each state. By default a test cannot tell apart the states that share a code, so those have one."""
+    by_code = name in spec.tests and marker.by_state is None
+    groups: dict[str, list[str]] = {}
+    for state in marker.states:
+        groups.setdefault(code_key(spec.states[state]) if by_code else state, []).append(state)
+    for states in groups.values():
+        level = ("person_sd",) if marker.person_effect else ()
+        own = (*marker.family.parameters, *level, *(("growth",) if states[0] in marker.growth else ()))
+        positive = (*marker.family.positive, *level)
+        prefix = f"{name}.{states[0]}"
+        yield ParameterBlock(prefix, "marker", marker.covariates, tuple(states), own, positive, marker=marker)
+
+
+def term_of(spec: Spec, block: ParameterBlock, name: str) -> str | None:
+    """Which of a block's terms a parameter is, or None if it is another block's.
+
+    The longest prefix decides, since a branch's begins with its hazard's.
+    """
+    prefixes = [each.prefix for each in blocks(spec) if name.startswith(f"{each.prefix}.")]
+    prefix = max(prefixes, key=len, default=block.column)
+    term = name.removeprefix(f"{prefix}.")
+    return term if block.name_of(term) == name else None
+
+
+def positive_names(spec: Spec) -> set[str]:
+    """The parameters that must be above zero."""
+    return {block.name_of(term) for block in blocks(spec) for term in block.positive}
 
 
 def flattened(nested: Mapping[str, object], prefix: str = "") -> dict[str, Any]:
@@ -142,14 +200,14 @@ def given_values(spec: Spec) -> dict[str, float]:
         values |= _shared(group, values)
     resolved = dict(values)
     for block in blocks(spec):
-        if block.alias in values:
+        if block.alias and block.alias in resolved:
             if block.intercept in values:
                 raise InputError(f"parameters: give either '{block.alias}' or '{block.intercept}', not both.")
             resolved[block.intercept] = _intercept(spec, block, values)
             del resolved[block.alias]
-        for name in block.positive:
-            if values.get(f"{block.prefix}.{name}", 1) <= 0:
-                raise InputError(f"parameters.{block.prefix}.{name}: this must be above 0.")
+    for name in sorted(positive_names(spec)):
+        if values.get(name, 1) <= 0:
+            raise InputError(f"parameters.{name}: this must be above 0.")
     for group in equal_groups(spec):
         resolved |= _shared(group, resolved)
     return resolved | {name: 0.0 for name in _unneeded_intercepts(spec) if name not in resolved}
@@ -189,10 +247,12 @@ def _intercept(spec: Spec, block: ParameterBlock, values: Mapping[str, float]) -
 
 def competitors(spec: Spec, block: ParameterBlock) -> list[ParameterBlock]:
     """The block, with any other categories of its multinomial logit."""
+    if block.marker:
+        return [block]
     same_kind = [other for other in blocks(spec) if other.kind == block.kind]
     if block.kind == "misclassification":
         return [other for other in same_kind if set(block.states) & set(other.states)]
-    return [other for other in same_kind if other.prefix.partition(".")[0] == block.prefix.partition(".")[0]]
+    return [other for other in same_kind if other.column == block.column]
 
 
 def _merged_groups(lists: Iterable[Sequence[str]]) -> list[list[str]]:
@@ -280,8 +340,8 @@ def check_names(spec: Spec, valid: Sequence[str] | None = None) -> None:
     """
     still_open: tuple[str, ...] = ()
     if valid is None:
-        valid = [f"{block.prefix}.{name}" for block in blocks(spec) for name in block.terms]
-        still_open = tuple(f"{block.prefix}." for block in blocks(spec) if block.formula)
+        valid = list(dict.fromkeys(block.name_of(term) for block in blocks(spec) for term in block.terms))
+        still_open = tuple(f"{b.column if b.marker else b.prefix}." for b in blocks(spec) if b.formula)
     values = given_values(spec)
     mentions = {
         "constraints.equal": list(chain(*equal_groups(spec))),

@@ -12,7 +12,7 @@ from msmcanprog.model import formulas
 from msmcanprog.model.design import Design
 from msmcanprog.model.formulas import Encoding
 from msmcanprog.model.model import Model
-from msmcanprog.model.parameters import ParameterBlock, blocks, equal_groups
+from msmcanprog.model.parameters import ParameterBlock, blocks, equal_groups, term_of
 from msmcanprog.model.sources import CovariateSource
 from msmcanprog.tables import cells
 from msmcanprog.tables.cells import required_numbers
@@ -98,8 +98,9 @@ def _from_names(model: Model, formula: str) -> Encoding:
     unused = [block for block in blocks(model.spec) if block.formula == formula]
     terms = list(unused[0].variables)
     for name, block in product(chain(model.parameters, *equal_groups(model.spec)), unused):
-        term = name.removeprefix(f"{block.prefix}.")
-        if term not in (name, *block.terms):
+        term = term_of(model.spec, block, name)
+        if term not in (None, *block.terms) and (not block.marker or term != "growth"):
+            assert term is not None
             terms.append(term)
     return Encoding(list(dict.fromkeys(terms)))
 

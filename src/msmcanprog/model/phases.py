@@ -79,6 +79,7 @@ def with_phases(layout: Layout) -> tuple[Layout, tuple[int, ...]]:
         hazards=tuple(hazards),
         misclassification=layout.misclassification.with_phases(state_of),
         markers=tuple(marker.with_phases(state_of) for marker in layout.markers),
+        uptake=layout.uptake.with_phases(state_of) if layout.uptake else None,
         detection=Detection(tuple(after_detection(*phase) for phase in index)),
         keeps_clock=frozenset(phase for phase, state in enumerate(state_of) if state in layout.keeps_clock),
     )

@@ -12,8 +12,9 @@ from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Fie
 from msmcanprog.base.errors import InputError, require_one_of
 from msmcanprog.model.accelerated import Accelerated, Erlang
 from msmcanprog.model.hazards import HazardFamily, option_names, options_of
-from msmcanprog.model.observations import marker_family
-from msmcanprog.model.registry import check_family, family_named
+from msmcanprog.model.marker_families import ScreeningResult
+from msmcanprog.model.marker_family import MarkerFamily
+from msmcanprog.model.registry import check_family, family_named, marker_family_named
 from msmcanprog.model.tabulated import RelativeSurvival
 from msmcanprog.tables.dates import DAYS_IN_A_YEAR
 
@@ -55,6 +56,8 @@ Code = Annotated[int | float | str, BeforeValidator(_code)]
 Switch = Annotated[bool, Field(strict=True)]
 
 MOST_STATES, MOST_TRANSITIONS, MOST_PHASES = 60, 300, 12
+BIOPSY_UPTAKE = "biopsy_uptake"
+"""The prefix of the parameter for the chance that a positive test leads to a biopsy."""
 
 
 class Section(BaseModel):
@@ -70,6 +73,16 @@ class Section(BaseModel):
         keys = [field.alias or name for name, field in cls.model_fields.items() if not field.exclude] + list(also)
         for key in given:
             require_one_of(key, keys, "unknown key")
+
+    @classmethod
+    def built(cls, family: type[HazardFamily | MarkerFamily], kind: str, given: Mapping[str, object]) -> object:
+        """An instance of a family, from its own keys among those `given`."""
+        options = option_names(family)
+        cls.refuse_unknown(given, *options)
+        for key, required in options.items():
+            if required and key not in given:
+                raise ValueError(f"the '{family.name}' {kind} needs the key '{key}'. Add it.")
+        return family(**{key: given[key] for key in options if key in given})
 
     @classmethod
     def prepare(cls, given: Mapping[str, object]) -> Mapping[str, object]:
@@ -116,6 +129,7 @@ class Columns(Section):
     state: str = "state"
     weight: str | None = None
     known: str | None = None
+    timed: str | None = None
     date: str | None = None
     birth: str | None = None
     day_first: Switch | None = None
@@ -131,7 +145,7 @@ class Columns(Section):
     @property
     def names(self) -> list[str]:
         """The columns of the visits that the model names."""
-        named = (self.subject, self.time, self.state, self.weight, self.known, self.date, self.birth)
+        named = (self.subject, self.time, self.state, self.weight, self.known, self.timed, self.date, self.birth)
         return [name for name in named if name is not None]
 
     @property
@@ -149,6 +163,7 @@ class Transition(Section):
     phases: Annotated[int, Field(strict=True, ge=1, le=MOST_PHASES)] | None = None
     covariates: str | None = None
     share_covariates: str | None = None
+    slope_covariates: str | None = None
 
     @classmethod
     def prepare(cls, given: Mapping[str, object]) -> Mapping[str, object]:
@@ -161,12 +176,7 @@ class Transition(Section):
         if not (isinstance(family, type) and issubclass(family, HazardFamily)):
             raise ValueError(f"'hazard' must be the name of a family or a HazardFamily, not {hazard!r}.")
         check_family(family)
-        options = option_names(family)
-        cls.refuse_unknown(given, *options)
-        for key, required in options.items():
-            if required and key not in given:
-                raise ValueError(f"the '{family.name}' hazard needs the key '{key}'. Add it.")
-        return {**given, "hazard": family(**{key: given[key] for key in options if key in given})}
+        return {**given, "hazard": cls.built(family, "hazard", given)}
 
     @property
     def n_phases(self) -> int:
@@ -236,8 +246,23 @@ class MisclassificationKeys(Section):
 
 
 class MarkerKeys(Section):
-    family: Annotated[str, AfterValidator(lambda name: marker_family(name).name)]
+    family: MarkerFamily
     states: SomeNames
+    covariates: str | None = None
+    by_state: Names | None = None
+    growth: Names = ()
+    person_effect: Switch = False
+
+    @classmethod
+    def prepare(cls, given: Mapping[str, object]) -> Mapping[str, object]:
+        """Build the family from its name and its own keys."""
+        if "family" not in given:
+            return super().prepare(given)
+        return {**given, "family": cls.built(marker_family_named(given["family"]), "family", given)}
+
+    @property
+    def is_series(self) -> bool:
+        return bool(self.growth) or self.person_effect
 
 
 class ObservationKeys(Section):
@@ -248,6 +273,10 @@ class ObservationKeys(Section):
     """By censored code: the exact states that may have been entered since the row before, with no row to say so."""
     untreated: Switch | None = None
     """Whether a positive screen leaves the disease to run its course, so that later rows are natural history too."""
+    all_biopsied: Switch | None = None
+    """Whether every positive test leads to a biopsy, so that there is no uptake to estimate."""
+    double_reading: Switch | None = None
+    """Whether a person's rows of one time are separate readings. By default the table must show that they are."""
 
 
 class Entry(Section):
@@ -345,6 +374,11 @@ class Spec(Section):
     def has_state_clocks(self) -> bool:
         return any(move.semi_markov for move in self.transitions.values())
 
+    @property
+    def tests(self) -> dict[str, MarkerKeys]:
+        """The markers that are screening tests."""
+        return {name: each for name, each in (self.markers or {}).items() if isinstance(each.family, ScreeningResult)}
+
     def content(self, portable: bool) -> dict[str, Any]:
         """The tables as dicts. If `portable`, hazard families are given by name as in a file, and else as objects."""
         content = self.model_dump(by_alias=True, exclude_none=True)
@@ -352,6 +386,8 @@ class Spec(Section):
             family = transition.hazard
             hazard = {"hazard": family.name, **options_of(family)} if portable else {"hazard": family}
             content["transitions"][name] |= hazard
+        for name, marker in (self.markers or {}).items():
+            content["markers"][name] |= {"family": marker.family.name, **options_of(marker.family)}
         return content | {"format_version": self.FORMAT_VERSION}
 
 

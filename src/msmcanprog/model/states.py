@@ -89,6 +89,17 @@ class StateSpace:
         otherwise = self.mask((*spec.observation.detected.values(), *(spec.entry.states if spec.entry else ())))
         self.final = ends & ~((ending & ~ends).any() | (ends & (otherwise | self.unrecorded)).any())
         """The absorbing exact states, provided that a row always shows for certain that one was entered."""
+        self.final &= spec.columns.timed is None
+        self.timed_moves = self.adjacent & self.exact
+        """(from, to): the moves that a row may time."""
+        if spec.columns.timed:
+            self.timed_moves |= self.adjacent & (self.state_codes[:, None] != self.state_codes)
+        self.measured = np.array([self.mask(m.states) for m in (spec.markers or {}).values()], bool).reshape(-1, self.size)
+        """(marker, state)"""
+
+        earlier = self.reachable & (~self.reachable.T | np.triu(np.ones_like(self.reachable), 1))
+        self.first_phases = self.correct & ~(self.correct @ (earlier & (self.state_codes[:, None] == self.state_codes)))
+        """(code, state): like `correct`, but without the states that follow another with the same code."""
 
         given = self.mask(spec.entry.given) if spec.entry and spec.entry.given else None
         self.given = None if given is None or given.all() else given

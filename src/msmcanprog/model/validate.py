@@ -5,9 +5,10 @@ from collections.abc import Iterator
 from itertools import product
 
 from msmcanprog.base.errors import InputError, listing, suggest
-from msmcanprog.model.families import Piecewise, Spline
+from msmcanprog.model.families import Gompertz, Piecewise, Spline
 from msmcanprog.model.formulas import variables
 from msmcanprog.model.lesions import LesionHazard
+from msmcanprog.model.marker_rules import bad_markers
 from msmcanprog.model.parameters import RATES, blocks
 from msmcanprog.model.schema import MOST_PHASES, Section, Spec
 from msmcanprog.model.states import StateSpace
@@ -20,7 +21,7 @@ def validate(spec: Spec) -> None:
     _refuse(_unknown_states(spec), _clashing_names(spec), _clashing_codes(spec), _bad_transitions(spec))
     space = StateSpace(spec)
     _refuse(_bad_misclassification(spec, space), _bad_observation(spec, space), _bad_entry(spec, space))
-    _refuse(_bad_lesions(spec, space), _bad_phases(spec))
+    _refuse(_bad_lesions(spec, space), _bad_phases(spec), bad_markers(space))
     _check_formulas(spec)
 
 
@@ -60,8 +61,9 @@ def _refuse(*checks: Iterator[str]) -> None:
 def _check_formulas(spec: Spec) -> None:
     sections: dict[str, Section | None] = {f"transitions.{name}": move for name, move in spec.transitions.items()}
     sections |= {f"misclassification.{name}": error for name, error in spec.misclassification.items()}
+    sections |= {f"markers.{name}": marker for name, marker in (spec.markers or {}).items()}
     sections["entry"] = spec.entry
-    for (prefix, section), key in product(sections.items(), ("covariates", "share_covariates")):
+    for (prefix, section), key in product(sections.items(), ("covariates", "share_covariates", "slope_covariates")):
         try:
             if formula := getattr(section, key, None):
                 for name in set(variables(formula)).intersection(spec.markers or ()):
@@ -81,7 +83,8 @@ def _unknown_states(spec: Spec) -> Iterator[str]:
         mentions |= {f"transitions.{name}.from": move.sources, f"transitions.{name}.to": move.targets}
     for name, error in spec.misclassification.items():
         mentions |= {f"misclassification.{name}": (*error.true, error.observed)}
-    mentions |= {f"markers.{name}.states": marker.states for name, marker in (spec.markers or {}).items()}
+    for name, marker in (spec.markers or {}).items():
+        mentions |= {f"markers.{name}.states": marker.states, f"markers.{name}.growth": marker.growth}
     if entry := spec.entry:
         mentions |= {"entry": (*(entry.state or ()), *(entry.probabilities or ()), *(entry.given or ()))}
     for key, states in mentions.items():
@@ -98,7 +101,7 @@ def _clashing_names(spec: Spec) -> Iterator[str]:
         yield f"'{name}' names both a transition and a misclassification. Rename one."
     for name in {"entry", *spec.transitions, *spec.misclassification}.intersection(spec.markers or ()):
         yield f"markers.{name}: other parameters begin with '{name}' too. Rename the column."
-    columns = spec.columns.names
+    columns = [*spec.columns.names, *(spec.markers or ())]
     if len(set(columns)) < len(columns):
         yield f"columns: '{max(columns, key=columns.count)}' is used twice. Give each key its own column."
 
@@ -130,6 +133,8 @@ def _bad_transitions(spec: Spec) -> Iterator[str]:
             yield f"{key}: '{min(both)}' is in both 'from' and 'to'. A transition must change the state."
         if transition.share_covariates and len(transition.targets) < 2:
             yield f"{key}.share_covariates: there are no shares. List two or more states in 'to'."
+        if transition.slope_covariates and not isinstance(transition.hazard, Gompertz):
+            yield f'{key}.slope_covariates: this hazard has no slope. Give it hazard = "gompertz".'
         if transition.origin and transition.state_clock:
             yield f"{key}.origin: this hazard's time begins on entering the state. Remove 'origin'."
         elif transition.origin and isinstance(transition.hazard, Piecewise | Spline | Tabulated):

@@ -35,7 +35,10 @@ def _relisted(model: Model, change: Callable[[Sequence[str]], list[str]], moves:
             name: {"true": true} if (true := change(error.true)) else None
             for name, error in written.misclassification.items()
         },
-        "markers": {name: {"states": change(marker.states)} for name, marker in (written.markers or {}).items()},
+        "markers": {
+            name: {"states": change(marker.states), "growth": change(marker.growth)}
+            for name, marker in (written.markers or {}).items()
+        },
         "observation": {"censored": {code: change(states) for code, states in seen.censored.items()}},
         "roles": {"preclinical": change(model.space.named(roles_of(model.space).preclinical))},
         "entry": entry,

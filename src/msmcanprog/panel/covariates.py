@@ -29,6 +29,8 @@ def needed(model: Model, block: ParameterBlock, rows: Rows, paths: PossiblePaths
     states = model.space.mask(block.states)
     if block.kind == "entry":
         return rows.first
+    if block.marker:
+        return rows.covariates[block.column].notna().to_numpy()
     if block.kind == "misclassification":
         return ~paths.as_read & ((paths.at if hindsight else paths.foreseen_at) @ states)
     flags = np.zeros(len(rows), bool)

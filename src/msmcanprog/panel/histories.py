@@ -46,20 +46,35 @@ class PossiblePaths:
     foreseen_at: Flags
 
 
-def _gap_codes(rows: Rows) -> Integers:
-    """Each row's code. A row with no state says nothing of the gap before it, so it takes that of the next one."""
+def _gap_rows(rows: Rows) -> Integers:
+    """The row that speaks for each row's gap. One with no state says nothing of it, so the next row with one does."""
+    index = np.arange(len(rows))
     if not (unread := rows.code == UNREAD).any():
-        return rows.code
-    return pd.Series(rows.code).mask(unread).groupby(rows.person).bfill().fillna(UNREAD).to_numpy(np.intp)
+        return index
+    return pd.Series(index).mask(unread).groupby(rows.person).bfill().fillna(pd.Series(index)).to_numpy(np.intp)
 
 
-def _within_gap(space: StateSpace, states: Flags, codes: Integers, backwards: bool = False) -> Flags:
-    """(row, state): where these states can lead within gaps that have these codes or, `backwards`, come from."""
+def _within_gap(space: StateSpace, states: Flags, unrecorded: Flags, backwards: bool = False) -> Flags:
+    """(row, state): where these states can lead within their gaps or, `backwards`, come from."""
     reached = states @ (space.reachable_unrecorded.T if backwards else space.reachable_unrecorded)
-    for code in np.flatnonzero(space.unrecorded.any(axis=1)).tolist():
-        leads_to = space.reachable_avoiding(space.exact & ~space.unrecorded[code])
-        reached[codes == code] = states[codes == code] @ (leads_to.T if backwards else leads_to)
+    for opened in np.unique(unrecorded[unrecorded.any(axis=1)], axis=0):
+        leads_to, alike = space.reachable_avoiding(space.exact & ~opened), (unrecorded == opened).all(axis=1)
+        reached[alike] = states[alike] @ (leads_to.T if backwards else leads_to)
     return reached
+
+
+def _timed(model: Model, rows: Rows) -> Flags | None:
+    """By row: whether it is marked as the moment of entering its state. It is None without `columns.timed`."""
+    column = model.spec.columns.timed
+    return None if column is None else (rows.covariates[column].to_numpy() == 1) & (rows.code != UNREAD)
+
+
+def said_for_certain(model: Model, rows: Rows) -> Flags:
+    """(row, state): what each row says if it is taken as read. A first row as given is in its code's first phase."""
+    states = model.space.correct[rows.code]
+    if model.spec.entry is None:
+        states[rows.first] = model.space.first_phases[rows.code[rows.first]]
+    return states
 
 
 def _first_alike(rows: Rows, symbols: Integers) -> Integers:
@@ -79,7 +94,10 @@ def possible_paths(model: Model, rows: Rows) -> PossiblePaths:
     """What logic alone says of each row. A large trial has few kinds of history, so each kind is worked out once."""
     entry = model.spec.entry
     since = np.where(rows.first, rows.time if entry is None or entry.at is None else entry.at, np.roll(rows.time, 1))
-    alike = _first_alike(rows, 4 * (rows.code - UNREAD).astype(np.intp) + 2 * rows.known + (rows.time > since))
+    symbols = 4 * (rows.code - UNREAD).astype(np.intp) + 2 * rows.known + (rows.time > since)
+    for flags in (_timed(model, rows), *rows.has_values(model).T):
+        symbols = symbols if flags is None else pd.factorize(2 * symbols + flags)[0]
+    alike = _first_alike(rows, symbols)
     person, rank = expand(rows.counts)
     chosen = (alike == np.arange(len(alike)))[person]
     source = (np.cumsum(chosen) - 1)[np.flatnonzero(rows.first)[alike][person] + rank]
@@ -96,23 +114,28 @@ def _forward_and_back(model: Model, rows: Rows, since: Floats) -> PossiblePaths:
     space, entry = model.space, model.spec.entry
     moving = (rows.time > since)[:, None]
     as_read = rows.known | space.censored[rows.code] | (rows.first & (entry is None))
-    agrees = np.where(as_read[:, None], space.correct[rows.code], space.readable[rows.code])
-    detects, into_exact = space.detects[rows.code], space.adjacent & space.exact
+    agrees = np.where(as_read[:, None], said_for_certain(model, rows), space.readable[rows.code])
+    agrees &= ~(rows.has_values(model) @ ~space.measured)
+    detects, into_exact, timed = space.detects[rows.code], space.timed_moves, _timed(model, rows)
 
     before, during, at, after = (np.zeros_like(agrees) for _ in range(4))
     event = np.zeros(len(rows), bool)
-    ranks, gap_codes = list(by_rank(rows.counts)), _gap_codes(rows)
-    unrecorded = space.unrecorded[gap_codes]
+    ranks, speaker = list(by_rank(rows.counts)), _gap_rows(rows)
+    unrecorded = space.unrecorded[rows.code[speaker]]
+    if timed is not None:
+        unrecorded |= ((space.timed[rows.code] & ~timed)[:, None] & agrees & space.exact)[speaker]
     # The first row of an exact state is the entry, even if an earlier censored code left open that it had happened.
     on_record = np.zeros_like(agrees) if space.unrecorded.any() else after
     for rank, these in enumerate(ranks):
         before[these] = after[these - 1] if rank else space.starting if entry else agrees[these]
         truncated = rank == 0 and space.given is not None
-        spread = before[these] @ space.reachable if truncated else _within_gap(space, before[these], gap_codes[these])
+        spread = before[these] @ space.reachable if truncated else _within_gap(space, before[these], unrecorded[these])
         reached = during[these] = np.where(moving[these], spread, before[these])
         recorded = on_record[these - 1] if rank else before[these]
         if truncated:
             reached = reached & space.given
+        elif timed is not None:
+            event[these] = timed[these] & (rank > 0 or entry is not None)
         else:
             event[these] = space.timed[rows.code[these]] & ~(recorded & agrees[these]).any(axis=1)
         at[these] = np.where(event[these, None], reached @ into_exact, reached) & agrees[these]
@@ -128,7 +151,7 @@ def _forward_and_back(model: Model, rows: Rows, since: Floats) -> PossiblePaths:
     for rank, these in reversed(list(enumerate(ranks))):
         at[these] &= np.where(detects[these, None], onward[these] @ space.detection.matrix.T, onward[these])
         ends = np.where(event[these, None], at[these] @ into_exact.T, at[these])
-        leads = np.where(moving[these], _within_gap(space, ends, gap_codes[these], backwards=True), ends)
+        leads = np.where(moving[these], _within_gap(space, ends, unrecorded[these], backwards=True), ends)
         if rank:
             onward[these - 1] = leads
         elif space.given is not None:
@@ -164,12 +187,31 @@ def check_histories(model: Model, rows: Rows, paths: PossiblePaths, problems: Pr
     impossible = paths.before.any(axis=1) & ~paths.after.any(axis=1)
     for row in np.flatnonzero(impossible).tolist():
         explain = _why_not_first if rows.first[row] else _why_not_next
-        rows.report(problems, row, explain(model, rows, paths, row))
+        rows.report(problems, row, _why_not_here(model, rows, paths, row) or explain(model, rows, paths, row))
     ambiguous = ambiguous_starts(model, rows, paths) & ~rows.last
+    if screening_roles(model.space) is None:
+        # Equal shares are msm's rule. In a screening model they would give half of all controls a cancer.
+        ambiguous &= ~model.space.censored[rows.code]
     for row in np.flatnonzero(ambiguous).tolist():
         message = f"the first row, {model.space.describe(rows.code[row])}, does not say which state to start from."
         rows.report(problems, row, f"{message} Add an [entry] table to the model.")
     return impossible | ambiguous
+
+
+def _why_not_here(model: Model, rows: Rows, paths: PossiblePaths, row: int) -> str | None:
+    """The message for a row whose code is possible, but not with a marker's value, or not as a timed entry."""
+    space, one = model.space, rows.take(np.array([row]))
+    reached = paths.before[row] @ space.reachable
+    if not (states := reached & space.readable[rows.code[row]]).any():
+        return None
+    for name, given, measured in zip(model.spec.markers or (), one.has_values(model)[0], space.measured, strict=True):
+        if given and not (states & measured).any():
+            mend = f"Empty the cell, or add the state to markers.{name}.states."
+            return f"'{name}' has a value, but is not measured in {' or '.join(space.named(states))}. {mend}"
+    if model.spec.columns.timed and paths.event[row] and not (reached @ space.timed_moves @ states):
+        fault = f"'{model.spec.columns.timed}' marks this as the moment of entering {space.describe(rows.code[row])}"
+        return f"{fault}, but the subject was there already. Set it to 0."
+    return None
 
 
 def _why_not_first(model: Model, rows: Rows, paths: PossiblePaths, row: int) -> str:
@@ -260,6 +302,13 @@ def warn_of_assumptions(model: Model, rows: Rows, paths: PossiblePaths, problems
     if (repeats := final & ~rows.first & (rows.code != UNREAD)).any():
         problems.warn(f"{rows.count(repeats)} came after a final event, such as death. Only the first is the event.")
     if entry is None:
+        begins = rows.first & ~rows.last
+        if (phased := begins & (space.correct & ~space.first_phases).any(axis=1)[rows.code]).any():
+            fault = f"took {rows.count_people(phased)} to begin in the first of the states that share their first code"
+            problems.warn(f"{fault}. If they may have been further on, model that with an [entry] table.")
+        if (unsure := begins & ambiguous_starts(model, rows, paths)).any():
+            fault = f"gave equal weight, as msm does, to each state that the first row of {rows.count_people(unsure)} allows"
+            problems.warn(f"{fault}. If those are not equally common, the rates are biased: add an [entry] table.")
         fallible = (space.readable & ~space.correct)[rows.code].any(axis=1) & ~rows.known
         if (trusted := rows.first & ~rows.last & fallible).any():
             people = rows.count_people(trusted)

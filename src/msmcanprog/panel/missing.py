@@ -12,7 +12,7 @@ import pandas as pd
 from msmcanprog.base.arrays import Flags
 from msmcanprog.base.errors import listing
 from msmcanprog.model.model import Model
-from msmcanprog.model.parameters import blocks
+from msmcanprog.model.parameters import READINGS, blocks
 from msmcanprog.panel.covariates import needed
 from msmcanprog.panel.histories import PossiblePaths, ambiguous_starts, possible_paths
 from msmcanprog.panel.problems import Problems
@@ -41,7 +41,7 @@ def mend_missing(model: Model, rows: Rows, paths: PossiblePaths, problems: Probl
             for block in users:
                 flags = needed(model, block, rows, paths, hindsight=False)
                 foreseen |= flags
-                if block.kind == "misclassification":
+                if block.kind in READINGS:
                     unreadable |= flags & still
             unusable |= foreseen & still
             _warn_if_telling(rows, name, wanted, foreseen, still, problems)
@@ -92,4 +92,5 @@ def _cut(model: Model, rows: Rows, unusable: Flags, unreadable: Flags, names: st
         problems.warn(f"dropped {rows.count_people(lost)}, with {lost.sum():,} rows, for a missing {names}.")
     if (trimmed := leading & ~lost).any():
         problems.warn(f"dropped {rows.count(trimmed)} from the start of a history, for a missing {names}.")
-    return replace(rows, code=np.where(unread, UNREAD, rows.code)).take(~lost & ~leading & ~later)
+    covariates = rows.covariates.assign(**{name: rows.covariates[name].mask(unread) for name in model.spec.markers or ()})
+    return replace(rows, code=np.where(unread, UNREAD, rows.code), covariates=covariates).take(~lost & ~leading & ~later)

@@ -1,6 +1,6 @@
 """A table of visits, checked against a model and ready for the likelihood."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, TypedDict
 
@@ -19,16 +19,19 @@ from msmcanprog.model.observations import Misclassification
 from msmcanprog.model.phases import with_phases
 from msmcanprog.model.units import require_years
 from msmcanprog.panel import histories
+from msmcanprog.panel.biopsies import biopsy_uptake, settle_biopsies
 from msmcanprog.panel.covariates import covariate_rows, encode_rows
 from msmcanprog.panel.dates import with_ages
 from msmcanprog.panel.entry_times import EntryTimes, check_entry_times, entry_times
+from msmcanprog.panel.marker_values import side_column
 from msmcanprog.panel.missing import mend_missing
-from msmcanprog.panel.positives import end_at_positive_screens, refuse_false_positives_with_detection
+from msmcanprog.panel.positives import end_at_positive_screens, require_tests_for_false_positives
 from msmcanprog.panel.problems import Problem, Problems
 from msmcanprog.panel.rows import Rows, read_rows
+from msmcanprog.panel.ties import settle_ties
 from msmcanprog.panel.weights import with_weights_settled
 from msmcanprog.tables.cells import code_key
-from msmcanprog.tables.read import TableSource, read_table
+from msmcanprog.tables.read import Table, TableSource, read_table
 
 
 class Sizes(TypedDict):
@@ -95,13 +98,20 @@ class Panel:
     @cached_property
     def possible(self) -> Flags:
         """(state, row): what each row says for certain. The code of an examination says nothing for certain."""
-        return self.design.model.space.correct[self.rows.code].T | ~self.path.as_read
+        return histories.said_for_certain(self.design.model, self.rows).T | ~self.path.as_read
 
     @cached_property
     def readings(self) -> tuple[Floats | NDArray[np.int16], ...]:
         """By row, for each of the layout's `observations`."""
         codes = np.where(self.path.as_read, Misclassification.missing, self.rows.code).astype(np.int16)
-        return (codes, *(self.rows.covariates[each.column].to_numpy(float) for each in self.design.layout.markers))
+        values = [self.rows.covariates[each.column].to_numpy(float) for each in self.design.layout.markers]
+        return (codes, *values, *([biopsy_uptake(self.design.model, self.rows)] if self.design.layout.uptake else []))
+
+    @cached_property
+    def sides(self) -> dict[str, Floats]:
+        """For each marker that has values beyond a detection limit: by row, the side of it on which they lay."""
+        columns = {name: self.rows.covariates.get(side_column(name)) for name in self.design.model.spec.markers or ()}
+        return {name: column.to_numpy(float) for name, column in columns.items() if column is not None}
 
     @cached_property
     def phased(self) -> tuple[Layout, list[int]]:
@@ -118,22 +128,37 @@ class Panel:
 
     @cached_property
     def layout(self) -> Layout:
-        """What the likelihood and the filter compute with: it has the phases, and reads `entered` from the columns."""
-        return with_entry_columns(self.phased[0], list(self.entered), len(self.design.columns))
+        """What the likelihood and the filter compute with. It has the phases, and allows for what these rows hold."""
+        (layout, state_of), space, first = self.phased, self.design.model.space, len(self.design.columns)
+        layout = with_entry_columns(layout, list(self.entered), first)
+        limits = {name: first + len(self.entered) + rank for rank, name in enumerate(self.sides)}
+        layout = replace(layout, markers=tuple(replace(m, limit_column=limits.get(m.column)) for m in layout.markers))
+        if space.spec.columns.timed is None:
+            return layout
+        entered = space.timed_moves & ~space.exact & space.readable[self.rows.code[self.path.event]].any(axis=0)
+        timed = frozenset(move for move in layout.moves if entered[state_of[move[0]], state_of[move[1]]])
+        unseen = {*layout.entered_unseen, *positions((self.path.unrecorded & ~self.path.before).any(axis=0))}
+        return replace(layout, timed=timed, entered_unseen=tuple(sorted(unseen)))
 
     def gap_columns(self, covariates: Floats, part: slice = slice(None)) -> Floats:
-        """(column, row): what holds in the gap before each row, and for its reading. The times of entry come last."""
+        """(column, row): what holds in the gap before each row, and for its reading. `entered` and `sides` come last."""
         own_row = np.array([column.own_row for column in self.design.columns], bool)
         columns = np.where(own_row[:, None], covariates[:, part], covariates[:, covariate_rows(self.rows)[part]])
         # An entry time is unknown only where the history rules the state out, so any finite one will do.
         entered = [np.fmin(each.before[part], self.path.since[part]) for each in self.entered.values()]
-        return np.vstack([columns, *entered])
+        return np.vstack([columns, *entered, *(each[part] for each in self.sides.values())])
 
     @cached_property
     def gaps(self) -> Gaps:
         """The histories as the likelihood takes them. Rows that follow a final state say nothing, and are left out."""
         informative = self.rows.first | (self.path.before @ ~self.design.model.space.final)
         return self.gaps_of(np.flatnonzero(informative), self.gap_columns(self.covariates)[:, informative])
+
+    @cached_property
+    def _telling_starts(self) -> Flags:
+        """The first rows that count though their code is taken as given: they have a value, or allow several states."""
+        model, rows = self.design.model, self.rows
+        return ~self.idle & (histories.ambiguous_starts(model, rows, self.path) | rows.has_values(model).any(axis=1))
 
     def gaps_of(self, which: Integers, columns: Floats, hindsight: bool = True) -> Gaps:
         """The gaps before these rows, which have these `gap_columns`. Each history must have its first row.
@@ -162,7 +187,7 @@ class Panel:
             unseen=by_phase(paths.unrecorded)[list(self.layout.entered_unseen)],
             event=paths.event[row],
             detects=space.detects[rows.code[row]],
-            counted=~rows.first[row] | (model.spec.entry is not None),
+            counted=~rows.first[row] | (model.spec.entry is not None) | self._telling_starts[row],
             before=by_phase(paths.before),
             during=by_phase(paths.during if hindsight else paths.foreseen_during),
             at=by_phase(paths.at if hindsight else paths.foreseen_at),
@@ -180,6 +205,13 @@ class Panel:
         return gaps
 
 
+def _as_one_series(model: Model, table: Table) -> Table:
+    """A table of values needs no column of states if there was no biopsy, and none of subjects if it is one person's."""
+    columns = model.spec.columns
+    absent = {name: value for name, value in ((columns.subject, 1), (columns.state, None)) if not table.has(name)}
+    return replace(table, cells=table.cells.assign(**absent)) if columns.state in absent else table
+
+
 def examine(
     model: Model, visits: TableSource, cluster: str | None = None, fitting: bool = True
 ) -> tuple[Problems, Rows | None, Panel | None]:
@@ -190,13 +222,15 @@ def examine(
     problems, all_rows = Problems("the table"), None
     try:
         with model.naming_file():
-            refuse_false_positives_with_detection(model)
+            require_tests_for_false_positives(model)
         columns = model.spec.columns
         table = with_ages(read_table(visits, columns.names, model.space.codes), columns)
         problems.source = table.name
-        rows = all_rows = read_rows(model, table, problems, cluster)
+        if not fitting and model.spec.markers:
+            table = _as_one_series(model, table)
+        rows = all_rows = settle_ties(read_rows(model, table, problems, cluster), model, problems)
         require_years(model.spec, rows.time.max(initial=0))
-        rows = end_at_positive_screens(model, rows, problems)
+        rows = end_at_positive_screens(model, settle_biopsies(model, rows, problems, fitting), problems)
         if (at_fault := histories.check_times(model, rows, problems)).any():
             rows = rows.take(~rows.anywhere(at_fault))
         paths = histories.possible_paths(model, rows)

@@ -4,6 +4,7 @@ A cancer that a screen finds is treated. Read as natural history, the years afte
 preclinical, and a row for its diagnosis that symptoms came at once.
 """
 
+import json
 from typing import NamedTuple
 
 import numpy as np
@@ -86,7 +87,8 @@ def end_at_positive_screens(model: Model, rows: Rows, problems: Problems) -> Row
     return rows.take(~after & ~at_fault)
 
 
-def refuse_false_positives_with_detection(model: Model) -> None:
+def require_tests_for_false_positives(model: Model) -> None:
+    """One code cannot say both what the test showed and whether a cancer was then confirmed."""
     if (roles := screening_roles(model.space)) is None:
         return
     space = model.space
@@ -94,7 +96,8 @@ def refuse_false_positives_with_detection(model: Model) -> None:
         cancer_free = space.mask(error.true) & roles.undiagnosed & ~roles.preclinical
         if cancer_free.any() and space.detects[space.state_codes[space.index[error.observed]]]:
             raise InputError(
-                f"misclassification.{name}: false positives cannot be fitted beside observation.detected. Screening "
-                "stops only after a true positive, and the likelihood would ignore that and be biased. Remove it. "
-                f"{CODE_AS_NEGATIVE} To simulate false positives, give the strategy a 'specificity'."
+                f"misclassification.{name}: beside observation.detected, a positive code is a confirmed cancer. To fit "
+                "false positives, remove this, and give the test's result a column of its own: markers.test = "
+                f'{{ family = "test", states = {json.dumps(space.named(roles.undiagnosed))} }}. The code is then the '
+                "biopsy's result, or a censored one if there was none."
             )

@@ -11,9 +11,10 @@ from numpy.typing import NDArray
 from msmcanprog.base.arrays import Flags, Floats, Integers
 from msmcanprog.base.errors import counted, listing, suggest
 from msmcanprog.model.model import Model
-from msmcanprog.model.parameters import blocks
+from msmcanprog.model.parameters import READINGS, blocks
 from msmcanprog.model.people import parse_covariate
 from msmcanprog.model.states import StateSpace
+from msmcanprog.panel.marker_values import parse_marker, side_column
 from msmcanprog.panel.problems import Problems
 from msmcanprog.tables import cells
 from msmcanprog.tables.read import Table
@@ -38,7 +39,7 @@ class Rows:
     position: Integers
     """Its place in the table as given."""
     covariates: pd.DataFrame
-    """It holds the values of the markers too."""
+    """It holds the values of the markers too, and any column that says which rows are timed."""
     subjects: list[str]
 
     def __len__(self) -> int:
@@ -65,6 +66,10 @@ class Rows:
     def counts(self) -> Integers:
         """How many rows each person has."""
         return np.diff(np.flatnonzero(self.first), append=len(self))
+
+    def has_values(self, model: Model) -> Flags:
+        """(row, marker): whether it was measured."""
+        return self.covariates[list(model.spec.markers or ())].notna().to_numpy(bool)
 
     def anywhere(self, flags: Flags) -> Flags:
         """For each row, whether any row of the same person is flagged."""
@@ -116,7 +121,7 @@ def read_rows(model: Model, table: Table, problems: Problems, cluster: str | Non
         problems.warn(f"dropped {rows.count(timeless)} with no '{model.spec.columns.time}'.")
         rows = rows.take(~timeless)
     rows = _in_order(rows, model.space)
-    return _settle_ties(_settle_unread(rows, model, problems), model, problems)
+    return _settle_unread(rows, model, problems)
 
 
 def _in_order(rows: Rows, space: StateSpace) -> Rows:
@@ -172,10 +177,16 @@ def _parse(model: Model, table: Table, cluster: str | None) -> tuple[Rows, dict[
                 if name != columns.time:
                     mend = f"Mend or empty the cell or, for a factor, write C({name})."
                     refuse(column, bad, f"Other rows hold numbers. {mend}")
-    for name in model.spec.markers or ():
+    for name, marker in (model.spec.markers or {}).items():
         column = table.column(name, "which the model names as a marker")
-        covariates[name], bad = cells.numbers(table, column)
-        refuse(column, bad, "A marker's value must be a number. Mend or empty the cell.")
+        covariates[name], sides, faults = parse_marker(table, column, marker.family)
+        if sides.any():
+            covariates[side_column(name)] = sides
+        for why, bad in faults.items():
+            refuse(column, bad, why)
+    if columns.timed:
+        timed = numeric("timed", 0.0, "It must be 1 (timed) or 0.", lambda values: (values == 0) | (values == 1))
+        covariates[columns.timed] = np.nan_to_num(timed)
     clusters = cells.labels(table.column(cluster, "which was named as the cluster"))[0] if cluster else person
     frame = pd.DataFrame(covariates, index=pd.RangeIndex(size))
     labels = table.cells.index.to_numpy()
@@ -211,43 +222,28 @@ def same_time_order(space: StateSpace) -> Floats:
     return order
 
 
-def _changes(rows: Rows) -> Flags:
+def covariates_change(rows: Rows) -> Flags:
     """Whether a row gives any covariate a value other than the row before."""
     frame = rows.covariates
     return (frame.notna() & frame.ne(frame.shift())).any(axis=1).to_numpy()
 
 
 def _settle_unread(rows: Rows, model: Model, problems: Problems) -> Rows:
-    """A row with no state is kept for what else it says: when someone entered, or that a covariate changed."""
+    """A row with no state is kept for what else it says: a marker, when someone entered, or a covariate's change."""
     unread = rows.code == UNREAD
+    if model.spec.markers:
+        begun = after_first(~unread, rows.person) | (model.spec.entry is not None)
+        unread &= ~(begun & rows.has_values(model).any(axis=1))
     if not unread.any():
         return rows
     read = pd.Series(~unread).groupby(rows.person)
     seen_before, total = read.cumsum().to_numpy(), read.transform("sum").to_numpy()
-    held = any(block.variables for block in blocks(model.spec) if block.kind != "misclassification")
+    held = any(block.variables for block in blocks(model.spec) if block.kind not in READINGS)
     begun = (seen_before > 0) | (model.spec.entry is not None)
-    useful = begun & (seen_before < total) & (rows.first | (held & _changes(rows)))
+    useful = begun & (seen_before < total) & (rows.first | (held & covariates_change(rows)))
     column = model.spec.columns.state
     if (dropped := unread & ~useful).any():
         problems.warn(f"dropped {rows.count(dropped)} with no '{column}'.")
     if (kept := unread & useful).any():
         problems.warn(f"used {rows.count(kept)} with no '{column}' only for the time of entry or the covariates.")
     return rows.take(~dropped)
-
-
-def _settle_ties(rows: Rows, model: Model, problems: Problems) -> Rows:
-    """Drop rows that repeat another at the same time, and report those that contradict one."""
-    space, order = model.space, same_time_order(model.space)[rows.code]
-    tied = ~rows.first & (rows.time == np.roll(rows.time, 1)) & (order == np.roll(order, 1))
-    if not tied.any():
-        return rows
-    same_code = rows.code == np.roll(rows.code, 1)
-    conflicting = tied & (~same_code | _changes(rows) | (rows.known != np.roll(rows.known, 1)))
-    for row in np.flatnonzero(conflicting).tolist():
-        states = f"conflicting states, {space.describe(rows.code[row - 1])} and {space.describe(rows.code[row])},"
-        what = "the same state but conflicting covariates" if same_code[row] else states
-        message = f"this and row {rows.name(row - 1)} give {what} at the same time, {rows.time[row]:g}."
-        rows.report(problems, row, f"{message} Keep one, or mend the times.")
-    if (repeated := tied & ~conflicting).any():
-        problems.warn(f"dropped {rows.count(repeated)} with the same subject, time and state as another.")
-    return rows.take(~tied & ~rows.anywhere(conflicting))

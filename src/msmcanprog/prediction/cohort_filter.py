@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.scipy.special import ndtr
 
 from msmcanprog.base.arrays import Flags, Floats, Integers, in_numpy
 from msmcanprog.dynamics.grid import cut_again
@@ -17,8 +18,10 @@ from msmcanprog.likelihood.forward import Slots
 from msmcanprog.likelihood.gaps import Gaps, Steps, cut_into_steps
 from msmcanprog.likelihood.hidden_clocks import Cohorts, HiddenClocks, Probes
 from msmcanprog.likelihood.packing import slots_of
+from msmcanprog.likelihood.series import person_sd_of
 from msmcanprog.likelihood.terms import hidden_clock_groups
 from msmcanprog.model.layout import Layout
+from msmcanprog.model.markers import Marker
 from msmcanprog.optimize.compiling import quick_jit
 from msmcanprog.panel.panel import Panel
 from msmcanprog.prediction.filtered import FilteredHistories, RowStays, RowSteps, normalised
@@ -29,6 +32,8 @@ _FEWEST_PIECES, _MOST_PIECES = 4, 40
 """How many of the longest pieces make up the time that the data span."""
 _SPREADS_PER_NODE = 0.17
 """A piece may be this many interquartile ranges of a hidden stay long, per node. The error is then about 1e-4."""
+_NODES_PER_SPREAD, _MOST_NODES = 2.5, 128
+"""How many nodes it takes to see one standard deviation of the age at onset, given a marker; and the most in a piece."""
 _WAITS = 2 ** np.arange(-10, 0.01, 1 / 8)
 _WORTH_A_COMPILE = 1_000_000
 Found = TypeVar("Found")
@@ -36,9 +41,24 @@ Moves = tuple[tuple[int, int], ...]
 
 
 @quick_jit
-def _forward(kernel: HiddenClocks, theta: Array, chunk: Slots) -> tuple[Array, Array, Array]:
+def _forward(kernel: HiddenClocks, theta: Array, chunk: Slots) -> tuple[Array, Array, Array, Array]:
     passage = kernel.follow(list(theta), chunk)
-    return passage.prior, passage.entering, passage.staying
+    return passage.prior, passage.measured, passage.entering, passage.staying
+
+
+@quick_jit
+def _shares_below(what: tuple[HiddenClocks, str], theta: Array, chunk: Slots) -> Array:
+    """(position, lane): the chance, given the past, of a lower value in the series of this marker."""
+    kernel, values = what[0], list(theta)
+    marker = next(each for each in kernel.layout.markers if each.column == what[1])
+    arrived, below, total = kernel.follow(values, chunk).arrived, jnp.zeros(chunk.start.shape), jnp.zeros(())
+    for state in set(marker.states) & set(kernel.states):
+        rows = kernel.residuals(marker, state, values, chunk)
+        earlier = jax.tree.map(lambda each: jnp.cumsum(each, axis=0) - each, rows.sums)
+        mean, variance = earlier.level(person_sd_of(marker, values))
+        below += (arrived[state] * ndtr((rows.residual - mean) / jnp.sqrt(variance + rows.sd**2))).sum(axis=1)
+        total += arrived[state].sum(axis=1)
+    return below / total
 
 
 @quick_jit
@@ -55,7 +75,7 @@ def _hindsight(what: tuple[HiddenClocks, Moves], theta: Array, chunk: Slots) -> 
     probes = Probes(
         jnp.zeros((positions, kernel.layout.n_states, lanes)), at_nodes, jnp.zeros((1, kernel.layout.n_states, lanes))
     )
-    logs, pull_back = jax.vjp(lambda at: kernel.follow(list(theta), chunk, at).log_chance.sum(axis=0), probes)
+    logs, pull_back = jax.vjp(lambda at: kernel.follow(list(theta), chunk, at, False).log_chance.sum(axis=0), probes)
     times = kernel.entry_times(chunk)[1:].reshape(positions, -1, lanes)[:, :-1]
     return logs, pull_back(jnp.ones(lanes))[0], times
 
@@ -80,6 +100,17 @@ def _longest_piece(panel: Panel, theta: Floats, covariates: Floats, nodes: int) 
     return float(np.clip(_SPREADS_PER_NODE * nodes * spread, span / _MOST_PIECES, span / _FEWEST_PIECES))
 
 
+def _nodes_for_growth(panel: Panel, theta: Floats) -> float:
+    """How many nodes it takes for each unit of time, to see how closely a growing marker can date an onset."""
+    counts = np.add.reduceat(panel.rows.has_values(panel.design.model), np.flatnonzero(panel.rows.first), dtype=int)
+    sharpness = 0.0
+    for marker, own in zip(panel.layout.markers, counts.T, strict=True):
+        slopes = [theta[each.growth] / theta[each.own[0]] for each in marker.levels if each and each.growth is not None]
+        # With a level of one's own, the values before the onset must show that, and those after it the rise.
+        sharpness += np.max(np.square(slopes), initial=0) * own.max() / (1 if marker.person_sd is None else 4)
+    return _NODES_PER_SPREAD * float(np.sqrt(sharpness))
+
+
 class _Batch(NamedTuple):
     """Some of the histories that were asked for. `step` and `row` are (history, position), with -1 for none."""
 
@@ -101,6 +132,8 @@ class _Packed:
         pieces = cut_into_steps(gaps, panel.layout, "accurate", longest, graded=False)
         # Nothing is counted before entry to the study, so there a filter needs no cuts.
         self.steps = Steps(*cut_again(*pieces, np.where(gaps.counted | hindsight, cuts[:, None], np.nan)))
+        wanted = _nodes_for_growth(panel, of.theta) * self.steps.length.max()
+        nodes = int(np.clip(8 * np.ceil(wanted / 8), nodes, _MOST_NODES))
         self.row = gaps.row[self.steps.gap] - of.part.start
         self.groups = list(hidden_clock_groups(panel.layout, gaps, self.steps, nodes, _WORTH_A_COMPILE))
 
@@ -152,16 +185,26 @@ class CohortHistories(FilteredHistories):
         self._everyone, self._packed = np.arange(len(self.counts)), _Packed(self, grid[1:-1], hindsight=False)
         steps = self._packed.steps
         self.steps = RowSteps(self._packed.row, steps.start, steps.length)
-        prior, self._staying = np.zeros_like(self._emission), np.zeros(len(steps.gap))
+        (prior, measured), self._staying = np.zeros((2, *self._emission.shape)), np.zeros(len(steps.gap))
         self._entering = np.zeros((len(steps.gap), prior.shape[1]))
-        for (_, step, row), (chances, entering, staying) in self._packed.run(_forward, self._everyone):
-            prior[row[row >= 0]], real = normalised(np.asarray(chances)[row >= 0]), step >= 0
+        for (_, step, row), (*chances, entering, staying) in self._packed.run(_forward, self._everyone):
+            at, real = row[row >= 0], step >= 0
+            prior[at], measured[at] = (normalised(np.asarray(each)[row >= 0]) for each in chances)
             self._entering[step[real]], self._staying[step[real]] = entering[real], staying[real]
-        before: Floats = np.roll(
-            panel.layout.detection.after(normalised(prior * self._emission), self.detects), 1, axis=0
-        )
+        after = panel.layout.detection.after(normalised(measured * self._by_code), self.detects)
+        before: Floats = np.roll(after, 1, axis=0)
         before[self.first] = self._initial()
-        self._settle(before, prior)
+        self._settle(before, prior, measured)
+
+    def shares_below(self, marker: Marker, values: Floats) -> Floats:
+        """For a series, the `values` must be the rows' own. Earlier ones beyond a limit are not allowed for."""
+        if not marker.is_series:
+            return super().shares_below(marker, values)
+        shares = np.zeros(len(values))
+        runs = self._packed.run(lambda kernel, *rest: _shares_below((kernel, marker.column), *rest), self._everyone)
+        for (_, _, row), found in runs:
+            shares[row[row >= 0]] = found[row >= 0]
+        return np.where(np.isnan(values), np.nan, shares)
 
     def _events_in_steps(self) -> tuple[Floats, Floats]:
         return self._entering, self._staying

@@ -9,7 +9,8 @@ import numpy as np
 from msmcanprog.base.arrays import Flags, Floats, Integers, expand, in_numpy
 from msmcanprog.base.errors import InputError
 from msmcanprog.dynamics.rates import starting_chances
-from msmcanprog.model.observations import row_likelihoods
+from msmcanprog.model.markers import Marker
+from msmcanprog.model.observations import row_logs, scaled
 from msmcanprog.panel.panel import Panel
 
 _MOST_RIVALS = 64
@@ -39,14 +40,15 @@ class RowStays(NamedTuple):
 class FilteredHistories(ABC):
     """Some whole histories of a panel, filtered. Its arrays are (row, state), for the rows in `part`.
 
-    Four of them give the chance of each state given the past: `before`, as the gap up to the row begins; `prior`, at
-    the row but without its reading; `filtered`, with its reading; and `after`, once any detection has moved the person.
-    A subclass works on phases, which are the states themselves unless some have `phases`.
+    Five of them give the chance of each state given the past: `before`, as the gap up to the row begins; `prior`, at
+    the row but without its readings; `measured`, with its markers; `filtered`, with its code too; and `after`, once any
+    detection has moved the person. A subclass works on phases, which are the states themselves unless some have `phases`.
     """
 
     steps: RowSteps
     before: Floats
     prior: Floats
+    measured: Floats
     filtered: Floats
     after: Floats
 
@@ -62,22 +64,31 @@ class FilteredHistories(ABC):
         readings, possible = [each[part] for each in panel.readings], panel.possible[state_of, part]
         if panel.layout.start is None:
             possible[space.size :, self.first] = False  # Whoever begins in a state is in its first phase.
-        found = in_numpy(row_likelihoods, panel.layout.observations, readings, possible, theta.tolist(), self._columns)
-        self._emission = np.stack(found, axis=1)
-        """(row, phase): the likelihood of the row's readings."""
+        families, at = panel.layout.observations, (theta.tolist(), self._columns)
+        self._by_code = np.exp(np.stack(row_logs(families[:1], readings[:1], possible, *at), axis=1))
+        """(row, phase): the chance of the row's code."""
+        self._by_markers = np.ones_like(self._by_code)
+        """The same for its markers, up to a factor for each row. A series of values is left to the subclass."""
+        if panel.layout.markers:
+            anywhere = np.ones_like(possible)
+            found = in_numpy(lambda: scaled(row_logs(families[1:], readings[1:], anywhere, *at))[0])
+            # The floor keeps a state that the code shows for certain from being lost to a value far out in its tail.
+            measured = ~(rows.has_values(panel.design.model)[part] @ ~space.measured)[:, state_of]
+            self._by_markers = np.maximum(np.stack(found, axis=1), 1e-290) * measured
+        self._emission = self._by_code * self._by_markers
 
     def _initial(self) -> Floats:
         """(history, phase): the chances before the first gap."""
         start, chances = self.panel.layout.start, np.zeros_like(self._emission[self.first])
         if start is None:
-            return normalised(self._emission[self.first])
+            return normalised(self._by_code[self.first])
         for state, chance in starting_chances(start, self.theta.tolist(), self._columns[:, self.first]).items():
             chances[:, state] = chance
         return chances
 
-    def _settle(self, before: Floats, prior: Floats) -> None:
+    def _settle(self, before: Floats, prior: Floats, measured: Floats) -> None:
         """Take the chances by phase, and work out the rest from them."""
-        self._filtered = normalised(prior * self._emission)
+        self._filtered, self.measured = normalised(measured * self._by_code), normalised(measured) @ self._membership
         self._after = self.panel.layout.detection.after(self._filtered, self.detects)
         by_phase = before, prior, self._filtered, self._after
         self.before, self.prior, self.filtered, self.after = (each @ self._membership for each in by_phase)
@@ -100,6 +111,15 @@ class FilteredHistories(ABC):
                 table[:, code, state] = chance
         table[self.panel.path.as_read[self.part]] = space.correct & ~space.censored[:, None]
         return table
+
+    def shares_below(self, marker: Marker, values: Floats) -> Floats:
+        """By row: the chance, given the past, that the marker is at most this value. NaN gives NaN."""
+        given, shares = ~np.isnan(values), np.full(len(values), np.nan)
+        states = [state for state in marker.states if state < self.prior.shape[1]]
+        parameters = (marker.parameters(state, self.theta.tolist(), self._columns[:, given]) for state in states)
+        by_state = np.column_stack([marker.family._share_up_to(values[given], p) for p in parameters])
+        shares[given] = (normalised(self.prior[given][:, states]) * by_state).sum(axis=1)
+        return shares
 
     @abstractmethod
     def _events_in_steps(self) -> tuple[Floats, Floats]:

@@ -9,6 +9,7 @@ from msmcanprog.base.arrays import Floats
 from msmcanprog.base.errors import DataWarning, announced
 from msmcanprog.base.parallel import Result, in_order
 from msmcanprog.dynamics.grid import time_grid
+from msmcanprog.model.parameters import NATURAL_HISTORY, READINGS
 from msmcanprog.panel.covariates import covariate_rows
 from msmcanprog.panel.panel import Panel
 from msmcanprog.prediction.cohort_filter import CohortHistories
@@ -35,13 +36,15 @@ class ForwardFilter:
         cells: int = 64,
         by_cohort: bool = False,
     ) -> None:
-        self.panel, self.theta = panel, np.array(panel.design.ordered()) if theta is None else theta
+        # Who takes up a biopsy says nothing of their state, so that needs no value.
+        kinds = (*NATURAL_HISTORY, *READINGS)
+        self.panel, self.theta = panel, np.array(panel.design.ordered(None, kinds)) if theta is None else theta
         self.covariates, at_reading, after_row = foreseen_covariates(panel)
         rows = panel.rows
         self.unsure = at_reading | after_row[covariate_rows(rows)]
         """The rows whose forecast rests on another person's covariates."""
         self._kept: dict[int, FilteredHistories] = {}
-        self.kind = CohortHistories if panel.layout.clocked or by_cohort else MarkovHistories
+        self.kind = CohortHistories if panel.layout.by_cohort or by_cohort else MarkovHistories
         first, last = panel.path.since.min(), rows.time.max()
         self.grid = time_grid(panel.layout, first, last, cells, cuts)
         if self.kind is CohortHistories:

@@ -10,7 +10,7 @@ import pandas as pd
 from msmcanprog.base.arrays import Flags, Floats
 from msmcanprog.base.errors import InputError
 from msmcanprog.model.design import Design
-from msmcanprog.model.parameters import RATES
+from msmcanprog.model.parameters import RATES, READINGS
 from msmcanprog.model.sources import CovariateSource
 from msmcanprog.panel.covariates import needed
 from msmcanprog.panel.panel import Panel
@@ -59,7 +59,7 @@ def foreseen_covariates(panel: Panel, onward: Flags | None = None) -> tuple[Floa
             values, complete = np.full((len(rows), width), np.nan), wanted & frame.notna().all(axis=1).to_numpy()
             values[complete] = _encoded(design, source, frame[complete], width)
             found = np.isfinite(values).all(axis=1)
-            lacking = lacking_at_reading if block.kind == "misclassification" else lacking_after
+            lacking = lacking_at_reading if block.kind in READINGS else lacking_after
             lacking |= wanted & ~found
             for index, column in enumerate(design.columns):
                 if column.source == source:

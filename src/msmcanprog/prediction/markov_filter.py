@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from msmcanprog.base.arrays import Flags, Floats, Integers, by_rank, expand
+from msmcanprog.base.graph import adjacency
 from msmcanprog.panel.panel import Panel
 from msmcanprog.prediction.filtered import FilteredHistories, RowSteps, normalised
 from msmcanprog.prediction.gaps import GapSteps
@@ -23,7 +24,7 @@ class MarkovHistories(FilteredHistories):
         self.steps = RowSteps(steps.stretch, steps.start, steps.length)
         self._links = steps.across()
         """(row, from, to): from just after the row before, to this one."""
-        jumps = steps.rates_at_end[steps.kind[steps.last[self.event]]] * exact
+        jumps = steps.rates_at_end[steps.kind[steps.last[self.event]]] * (exact | adjacency(len(exact), layout.timed))
         self._links[self.event] = self._links[self.event] @ jumps
         if given is not None:
             self._links[self.truncated] *= given[state_of]
@@ -35,7 +36,7 @@ class MarkovHistories(FilteredHistories):
                 self._before[these] = after[these - 1]
             prior[these] = normalised(np.einsum("ri,rij->rj", self._before[these], self._links[these]))
             after[these] = layout.detection.after(normalised(prior[these] * self._emission[these]), self.detects[these])
-        self._settle(self._before, prior)
+        self._settle(self._before, prior, prior * self._by_markers)
 
     @cached_property
     def _onward(self) -> Floats:

@@ -11,6 +11,7 @@ from msmcanprog.base.arrays import Floats
 from msmcanprog.base.errors import InputError, require_one_of
 from msmcanprog.model.model import Model
 from msmcanprog.model.parameters import ParameterBlock
+from msmcanprog.model.parameters import READINGS
 from msmcanprog.model.people import covariate_names, design_without_visits, encode_people, typed_column
 from msmcanprog.tables.read import Table, TableSource, read_table
 
@@ -54,7 +55,7 @@ class CovariateProfiles:
         self.model, self.kinds = model, kinds
         time, needed = model.spec.columns.time, covariate_names(model, kinds)
         # A reading takes the time at which it is made.
-        if time not in covariate_names(model, [kind for kind in kinds if kind != "misclassification"]):
+        if time not in covariate_names(model, [kind for kind in kinds if kind not in READINGS]):
             needed.pop(time, None)
         require_covariates(table, needed)
         people = pd.DataFrame({name: typed_column(model, table, name) for name in needed}, table.cells.index)

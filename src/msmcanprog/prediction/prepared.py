@@ -19,8 +19,8 @@ class PreparedVisits:
         caveats = announced(model.caveats)
         self.panel = panel = load_panel(model, visits, fitting=False)
         # These results need no counts within the gaps, so the integral over onset can take long pieces.
-        self.filter = ForwardFilter(panel, cells=1 if by_cohort or panel.layout.clocked else 64, by_cohort=by_cohort)
-        self.unknown = ambiguous_starts(model, panel.rows, panel.path)
+        self.filter = ForwardFilter(panel, cells=1 if by_cohort or panel.layout.by_cohort else 64, by_cohort=by_cohort)
+        self.unknown = ambiguous_starts(model, panel.rows, panel.path) & panel.rows.last
         self.unsure = self.unknown | pd.Series(self.filter.unsure).groupby(panel.rows.person).cummax().to_numpy()
         """The rows of which the past alone says nothing. Of the `unknown` ones, the whole history says nothing."""
         lacking = self.filter.warn_if_unsure("What rests on their past alone is left missing.")

@@ -18,7 +18,7 @@ _CELLS = 2**16
 """In the table of a cumulative hazard whose family has no inverse of its own."""
 
 Inverse = Callable[[Times, Floats, Floats | None], Floats]
-"""From a time, an amount of baseline hazard and each person's group, to the time when it is used up."""
+"""From a time, an amount of baseline hazard and each person's group or slope, to the time when it is used up."""
 _increments = jax.jit(baseline_integral, static_argnums=0)
 
 
@@ -29,6 +29,9 @@ def inverse_of(name: str, hazard: Hazard, theta: Floats, earliest: float, latest
     """
     family, hazard = hazard.family, replace(hazard, state_clock=False)
     values = {key: float(theta[i]) for key, i in zip(family.parameters, hazard.family_parameters, strict=True)}
+    if hazard.slope:
+        origin = hazard.origin
+        return lambda time, amount, slope: origin + family.inverse(time - origin, amount, {"slope": slope})  # type: ignore[dict-item]
     if type(family).inverse is not HazardFamily.inverse:
         if not hazard.origin or isinstance(family, Accelerated):
             return lambda time, amount, group: family.inverse(time, amount, values)

@@ -276,6 +276,8 @@ class Lives:
         """
         (name, move), hazard, inverse = self._transitions[index], self.layout.hazards[index], self.inverses[index]
         group = None if hazard.group_column is None else people.columns[hazard.group_column][person]
+        if hazard.slope:
+            group = self._linear_predictor(hazard.slope, people, person)
         with np.errstate(over="ignore", divide="ignore", invalid="ignore"):
             amount = np.log(draws, out=draws)
             log_rate = self._linear_predictor(hazard.predictor, people, person)
