@@ -11,6 +11,7 @@ from .diagnostics.curves import incidence_curves as incidence_curves
 from .diagnostics.expected import observed_expected as observed_expected
 from .diagnostics.goodness import GoodnessOfFit as GoodnessOfFit, goodness_of_fit as goodness_of_fit
 from .diagnostics.influence import influence as influence
+from .diagnostics.markers import marker_residuals as marker_residuals
 from .diagnostics.profile import Profile as Profile, profile as profile
 from .diagnostics.structures import Structures as Structures, compare_structures as compare_structures
 from .fitting.bootstrap import bootstrap as bootstrap

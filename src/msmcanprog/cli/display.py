@@ -63,7 +63,7 @@ def show_frame(frame: "pd.DataFrame") -> None:
     print_table(list(frame), frame.itertuples(index=False))
 
 
-def show_fit(fit: "Fit") -> None:
+def show_fit(fit: "Fit", accuracy: "pd.DataFrame | None" = None) -> None:
     from msmcanprog.fitting.result import VERDICTS
 
     grid = f" ({scheme(fit.rule, fit.step)})" if fit.n_rows else ""
@@ -73,6 +73,9 @@ def show_fit(fit: "Fit") -> None:
     print(f"{VERDICTS[fit.status]}. Log-likelihood {fit.loglik:.3f}{grid}.")
     print(f"{', '.join(sizes)}, {counted(fit.n_parameters, 'free parameter')}.\n")
     show_frame(fit.summary())
+    if accuracy is not None:
+        print("\nAccuracy:")
+        show_frame(accuracy)
     print(f"\n{intervals_from(fit.intervals)}")
     if ess := fit.diagnostics.get("ess_min"):
         rhat = fit.diagnostics["rhat_max"]

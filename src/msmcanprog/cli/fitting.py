@@ -1,5 +1,7 @@
 """The commands that check visits, fit or calibrate a model, and predict from it."""
 
+from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
@@ -7,7 +9,7 @@ import typer
 
 import msmcanprog as mcp
 from msmcanprog.cli import display, options
-from msmcanprog.cli.runtime import BAD_INPUT, NOT_CONVERGED, Output, checkpoint_in, report_of, running, tell
+from msmcanprog.cli.runtime import BAD_INPUT, NOT_CONVERGED, Output, Tables, checkpoint_in, report_of, running, tell
 
 _USUAL = ("accurate", "newton", 1, "auto")
 
@@ -93,7 +95,17 @@ def _deliver_fit(output: Output, result: "mcp.Fit", visits: Path | None) -> None
     covariance = result.covariance.reset_index(names="parameter", allow_duplicates=True)
     tables = {"parameters": result.summary(), "covariance": covariance}
     tables |= {name: table for name in ("draws", "targets") if (table := getattr(result, name)) is not None}
-    output.deliver("fit", result.to_dict(), tables, lambda: display.show_fit(result), lambda: report_of(result, visits))
+    tables |= _accuracy(result)
+    show = partial(display.show_fit, result, tables.get("accuracy"))
+    output.deliver("fit", result.to_dict(), tables, show, lambda: report_of(result, visits))
+
+
+def _accuracy(result: "mcp.Fit") -> Tables:
+    """The accuracy of any tests at the median time of the data. If that depends on a covariate, the report gives it."""
+    if result.model.spec.tests and result.converged and (times := result._settings.get("times")):
+        with suppress(mcp.InputError):
+            return {"accuracy": mcp.predict(result).accuracy(float(f"{times[1]:.2g}")).drop(columns="row")}
+    return {}
 
 
 def calibrate(
@@ -152,6 +164,7 @@ def predict(
     seed: options.Seed = 0,
     as_json: options.AsJson = False,
     out: options.Out = None,
+    discount: Annotated[float, typer.Option(metavar="RATE", help="Discount the time in each state, yearly.")] = 0.0,
 ) -> None:
     """Predict the chance of each state, and the time spent in it, without screening."""
     with running(out, as_json) as output:
@@ -161,11 +174,12 @@ def predict(
             raise mcp.InputError("Give each covariate once, as --set NAME=VALUE; or else give --people FILE.")
         found = mcp.predict(model, people or covariates, average=people is not None, draws=draws, seed=seed)
         tables = {
-            name: getattr(found, name)(until, start=start, since=since).drop(columns=["row", "time"])
-            for name in ("probabilities", "time_in_state")
+            "probabilities": found.probabilities(until, start=start, since=since),
+            "time_in_state": found.time_in_state(until, start=start, since=since, discount=discount),
         }
+        tables = {name: table.drop(columns=["row", "time"]) for name, table in tables.items()}
         content: dict[str, object] = {"format_version": 1, "start": start, "from": since, "to": until}
-        content["intervals"] = found.intervals
+        content |= {"intervals": found.intervals, "discount": discount}
         for name, table in tables.items():
             # Parameters that are taken as known give no interval, so its ends are left out.
             no_interval = ["lower", "upper"] if table["lower"].isna().all() and (table["se"] == 0).all() else []
@@ -173,6 +187,8 @@ def predict(
         heading = f"From {start} at {since:g}, up to {until:g}."
         if any(move.semi_markov and start in move.sources for move in found._model.spec.transitions.values()):
             heading += f" These people have just entered {start}: its clock starts at {since:g}."
+        if discount:
+            heading += f" Time in each state is discounted at {100 * discount:g}% a year."
         if found.intervals:
             heading += f" {display.intervals_from(found.intervals)}"
         output.deliver("prediction", content, tables, lambda: display.show_tables(heading, tables))

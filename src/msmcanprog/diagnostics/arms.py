@@ -30,7 +30,9 @@ def arms_of_rows(panel: Panel, table: Table, column: str | None) -> tuple[Intege
     """
     rows, space = panel.rows, panel.design.model.space
     if column is None and not table.has(USUAL_ARM):
-        examined = pd.Series(~space.censored[rows.code] & ~panel.path.event)
+        examined = pd.Series(
+            (~space.censored[rows.code] | rows.has_values(panel.design.model).any(axis=1)) & ~panel.path.event
+        )
         return (examined.groupby(rows.person).cumsum() > examined).to_numpy(np.intp), list(STAND_INS)
     indices, names = cells.labels(table.column(column or USUAL_ARM, "which was named as the arm"))
     given = pd.Series(indices[rows.position]).where(lambda index: index >= 0)

@@ -59,8 +59,10 @@ def _contributions(histories: FilteredHistories, roles: Roles | None) -> Iterato
     if roles:
         at_risk = histories.before @ roles.undiagnosed > 0
         examined &= histories.filtered @ roles.undiagnosed > 0
-    visit = pd.Series(examined).groupby(np.cumsum(histories.first)).cumsum().to_numpy()
-    earlier, hazards = visit - examined, histories.hazards
+    # A screen that read a marker counts as a round, whether or not a biopsy followed.
+    screened = examined | (histories.panel.rows.has_values(model)[histories.part].any(axis=1) & at_risk & bool(roles))
+    visit = pd.Series(screened).groupby(np.cumsum(histories.first)).cumsum().to_numpy()
+    earlier, hazards = visit - screened, histories.hazards
 
     # An event on an edge belongs to the group in which the person was at risk.
     just_before = np.nextafter(time, -np.inf)
@@ -89,13 +91,13 @@ def _contributions(histories: FilteredHistories, roles: Roles | None) -> Iterato
     if roles:
         named = (named | roles.dead) & ~roles.clinical
         with np.errstate(invalid="ignore"):
-            chances = np.einsum("rcs,rs->rc", histories.readings, normalised(histories.prior * roles.undiagnosed))
+            chances = np.einsum("rcs,rs->rc", histories.readings, normalised(histories.measured * roles.undiagnosed))
         positive = np.append(roles.positive_codes, False)
         yield readings("screen_detected", seen & examined, visit, positive[histories.code], chances @ positive)
         yield from entries("interval_cancers", roles.clinical, at_risk & (earlier > 0))
         yield from entries("cancers_before_screening", roles.clinical, at_risk & (earlier == 0))
     else:
-        chances = np.einsum("rcs,rs->rc", histories.readings, histories.prior)
+        chances = np.einsum("rcs,rs->rc", histories.readings, histories.measured)
         for code in np.flatnonzero(~space.timed & ~space.censored).tolist():
             name = f"seen as {' or '.join(space.named(space.correct[code]))}"
             yield readings(name, seen & examined, visit, histories.code == code, chances[:, code])

@@ -10,8 +10,10 @@ from msmcanprog.base.arrays import Flags, Floats, Integers, by_rank, expand
 from msmcanprog.base.errors import InputError
 from msmcanprog.base.jobs import Portable
 from msmcanprog.base.randomness import Keys, branched, category, person_keys, uniform
+from msmcanprog.model.parameters import NATURAL_HISTORY, READINGS
 from msmcanprog.model.people import encode_people
-from msmcanprog.model.roles import no_roles, screening_roles
+from msmcanprog.model.roles import no_roles, screening_roles, unexamined_code
+from msmcanprog.panel.marker_values import as_written
 from msmcanprog.panel.panel import Panel
 from msmcanprog.panel.weights import refuse_sampling_weights
 from msmcanprog.prediction.filtering import ForwardFilter
@@ -20,7 +22,6 @@ from msmcanprog.simulation.micro.lives import Lives, People
 
 MOST_PEOPLE = 2_000_000
 _MOST_ATTEMPTS = 20_000
-_KINDS = ("hazard", "share", "entry", "misclassification")
 
 
 def _ending_codes(panel: Panel) -> Flags:
@@ -28,6 +29,18 @@ def _ending_codes(panel: Panel) -> Flags:
     space, roles = panel.design.model.space, screening_roles(panel.design.model.space)
     positive = np.append(roles.positive_codes, False) if roles else np.zeros(len(space.codes) + 1, bool)
     return positive & ~positive[panel.rows.code[~panel.rows.last]].any()
+
+
+def _refuse_chosen_biopsies(panel: Panel) -> None:
+    """After a test, a biopsy follows a positive result. After any other marker, the model does not say when it does."""
+    model, rows = panel.design.model, panel.rows
+    roles, skipped = screening_roles(model.space), model.space.censored[rows.code]
+    for name, measured in zip(model.spec.markers or (), rows.has_values(model).T, strict=True):
+        if roles and not model.spec.tests and (measured & skipped).any() and (measured & ~skipped).any():
+            raise InputError(
+                f"markers.{name}: only some values led to a biopsy, by a rule that the model does not hold, so the "
+                "study cannot be simulated again. Use `observed_expected` and `marker_residuals`."
+            )
 
 
 def _schedules(panel: Panel, people: Integers, seed: int) -> tuple[Integers, Floats, Integers, Integers]:
@@ -86,6 +99,8 @@ class _Records(NamedTuple):
     time: Floats
     state: Integers
     is_event: bool
+    entered: Floats
+    """When the person entered the state."""
 
 
 class Resimulator(Portable):
@@ -100,6 +115,8 @@ class Resimulator(Portable):
         panel, rows, design = forward.panel, forward.panel.rows, forward.panel.design
         self.design, self.model, self.theta, self.seed = design, design.model, forward.theta, seed
         refuse_sampling_weights(self.model, "The test of fit")
+        panel.refuse_partly_timed()
+        _refuse_chosen_biopsies(panel)
         if (panel.weights % 1).any() or panel.weights.sum() > MOST_PEOPLE:
             raise InputError(f"Simulating this study needs whole weights, for up to {MOST_PEOPLE:,} people in all.")
         people = np.repeat(np.arange(len(panel.weights)), panel.weights.astype(int))
@@ -107,11 +124,11 @@ class Resimulator(Portable):
         self.code = np.where(panel.path.event[like], self.model.space.state_codes[0], rows.code[like])
         self.first, self.ending = np.diff(self.person, prepend=-1) != 0, _ending_codes(panel)
         self.known = np.where(self.first & (self.model.spec.entry is None), True, rows.known[like])
-        self.measured = [~np.isnan(values[like]) for values in panel.readings[1:]]
+        self.measured = [~np.isnan(values[like]) for values in panel.readings[1 : 1 + len(design.layout.markers)]]
         """For each marker, the planned visits at which it is measured."""
         self.covariates = filled_covariates(panel).ffill().bfill().take(own).reset_index(drop=True)
         self.covariates[self.model.spec.columns.time] = self.time
-        self.columns = encode_people(design, self.covariates, len(own), _KINDS)
+        self.columns = encode_people(design, self.covariates, len(own), (*NATURAL_HISTORY, *READINGS))
         self.holder = np.arange(len(own)) - ~self.first
         self.since = np.where(self.first, panel.followed_from[rows.first][people[self.person]], self.time[self.holder])
         starts = forward.each(lambda each: np.where(each.truncated[:, None], each.prior, each.before)[each.first])
@@ -135,7 +152,7 @@ class Resimulator(Portable):
         """
         first, given, entry = np.flatnonzero(self.first), self.model.space.given, self.model.spec.entry
         state, entered = category(uniform(keys[first], "start"), self.initial.T), self.since[first]
-        if not self.design.layout.clocked or given is None or entry is None or entry.at is None:
+        if not self.design.layout.by_cohort or given is None or entry is None or entry.at is None:
             return state, entered
         waiting = np.arange(len(first))
         for attempt in range(_MOST_ATTEMPTS):
@@ -155,7 +172,7 @@ class Resimulator(Portable):
         keys = person_keys((self.seed, replicate), 0, len(self.time))
         (state, entered), going = self._at_start(keys), np.ones(len(self.initial), bool)
         restarts = (leads_to != np.arange(space.size)) & (self.model.spec.lead_time is None)
-        records, codes = [], []
+        records, readings = [], []
         for planned in by_rank(np.bincount(self.person)):
             visit = planned[going[self.person[planned]]]
             who, people = self.person[visit], People(keys[visit], self.columns[:, self.holder[visit]])
@@ -163,37 +180,59 @@ class Resimulator(Portable):
             for move in self._lives.run(people, stays, self.time[visit], "gap").moves:
                 state[who[move.person]], entered[who[move.person]] = move.target, move.time
                 if space.exact[move.target]:
-                    records.append(_Records(visit[move.person], move.time, state[who[move.person]], True))
-                    codes.append(self._read(records[-1], keys))
+                    records.append(_Records(visit[move.person], move.time, state[who[move.person]], True, move.time))
+                    readings.append(self._read(records[-1], keys))
             # A final event has its own row, and no visit follows it.
             ended = (space.exact & space.absorbing)[state[who]] & (self.time[visit] > self.since[visit])
             going[who[ended]], visit, who = False, visit[~ended], who[~ended]
-            records.append(_Records(visit, self.time[visit], state[who], False))
-            codes.append(code := self._read(records[-1], keys))
+            records.append(_Records(visit, self.time[visit], state[who], False, entered[who]))
+            readings.append(self._read(records[-1], keys))
+            code = readings[-1][0]
             going[who[self.ending[code] | space.absorbing[state[who]]]] = False
             entered[who] = np.where(space.detects[code] & restarts[state[who]], self.time[visit], entered[who])
             state[who] = np.where(space.detects[code], leads_to[state[who]], state[who])
-        return self._table(records, np.concatenate(codes), keys)
+        codes, values = zip(*readings, strict=True)
+        return self._table(records, np.concatenate(codes), np.hstack(values))
 
-    def _read(self, records: _Records, keys: Keys) -> Integers:
-        """The code of each row. A visit that was planned with a censored code keeps that if the state allows."""
-        space, (visit, time, state, is_event) = self.model.space, records
-        draws = uniform(branched(keys[visit], time.view(np.int64)), "reading")
-        read = self.design.layout.misclassification.draw_in_states(state, draws, self.theta, self.columns[:, visit])
+    def _values(self, records: _Records, keys: Keys) -> Floats:
+        """(marker, row): new values, wherever the real study measured them."""
+        (visit, time, state, is_event, entered), markers = records, self.design.layout.markers
+        values, own_keys = np.full((len(markers), len(visit)), np.nan), keys[self.first][self.person[visit]]
+        for marker, measured, drawn in zip(markers, self.measured, values, strict=True) if not is_event else ():
+            for each in marker.states:
+                rows = np.flatnonzero(measured[visit] & (state == each))
+                stayed, columns = (time - entered)[rows], self.columns[:, visit[rows]]
+                drawn[rows] = marker.measure(each, keys[visit[rows]], own_keys[rows], stayed, self.theta, columns)
+        return values
+
+    def _read(self, records: _Records, keys: Keys) -> tuple[Integers, Floats]:
+        """Each row's code and values. A visit that was planned with a censored code keeps that if the state allows."""
+        space, layout, (visit, time, state, is_event, _) = self.model.space, self.design.layout, records
+        draws, values = uniform(branched(keys[visit], time.view(np.int64)), "reading"), self._values(records, keys)
+        read = layout.misclassification.draw_in_states(state, draws, self.theta, self.columns[:, visit])
         code, planned = np.where(self.known[visit], space.state_codes[state], read), self.code[visit]
-        return code if is_event else np.where(space.censored[planned] & space.correct[planned, state], planned, code)
+        if is_event:
+            return code, values
+        if layout.tests and (roles := screening_roles(space)):
+            results = values[[marker.is_test for marker in layout.markers]]
+            biopsied = (results == 1).any(axis=0) & (uniform(keys[visit], "biopsy") < self._lives.biopsy_uptake)
+            planned = np.where(
+                biopsied, code, np.where(np.isnan(results).all(axis=0), planned, unexamined_code(space, roles) or 0)
+            )
+        return np.where(space.censored[planned] & space.correct[planned, state], planned, code), values
 
-    def _table(self, records: list[_Records], code: Integers, keys: Keys) -> pd.DataFrame:
-        """Lay the records out in the model's columns, with their covariates and new values of any markers."""
+    def _table(self, records: list[_Records], code: Integers, values: Floats) -> pd.DataFrame:
+        """Lay the records out in the model's columns, with their covariates and the values of any markers."""
         whole = (np.broadcast_arrays(*each) for each in records)
-        row, time, state, is_event = map(np.concatenate, zip(*whole, strict=True))
+        row, time, _, is_event, _ = map(np.concatenate, zip(*whole, strict=True))
         columns, codes = self.model.spec.columns, self.model.space.codes
         table = self.covariates.take(np.where(is_event, self.holder[row], row)).reset_index(drop=True)
         table[columns.subject], table[columns.time] = self.person[row], time
         table[columns.state] = pd.Categorical.from_codes(code, codes)
-        for marker, measured in zip(self.design.layout.markers, self.measured, strict=True):
-            states, draws = np.where(measured[row] & ~is_event, state, -1), uniform(keys[row], marker.column)
-            table[marker.column] = marker.draw_in_states(states, draws, self.theta, self.columns[:, row])
+        for marker, own in zip(self.design.layout.markers, values, strict=True):
+            table[marker.column] = as_written(marker.family, own)
+        if columns.timed:
+            table[columns.timed] = is_event.astype(float)
         if columns.known:
             table[columns.known] = self.known[row].astype(float)
         if columns.weight:

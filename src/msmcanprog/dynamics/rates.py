@@ -98,7 +98,9 @@ def on_shared_times(
 
     If the baseline is the same for all those profiles, the result has only one.
     """
-    differs = hazard.group_column is not None or hazard.slope or (hazard.family.scales_itself and hazard.predictor.columns)
+    differs = (
+        hazard.group_column is not None or hazard.slope or (hazard.family.scales_itself and hazard.predictor.columns)
+    )
     profiles = covariates.shape[1] if differs else 1
     columns = jnp.repeat(covariates[:, :profiles], len(times[0]), axis=1)
     found = each_step(method, hazard, theta, columns, *(jnp.tile(each, profiles) for each in times))

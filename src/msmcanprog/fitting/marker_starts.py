@@ -43,7 +43,9 @@ def _seemingly_of(panel: Panel, block: ParameterBlock, blocks: list[ParameterBlo
     flow = [space.names[state] for state in in_order_of_flow(space.size, space.edges)]
     rank = sorted(blocks, key=lambda each: flow.index(each.states[0])).index(block)
     candidates = np.sort(np.tile(values[possible @ own] if (possible @ own).any() else values, len(blocks)))
-    return np.array_split(candidates if _rises(values, panel.rows.person[given]) else candidates[::-1], len(blocks))[rank]
+    return np.array_split(candidates if _rises(values, panel.rows.person[given]) else candidates[::-1], len(blocks))[
+        rank
+    ]
 
 
 def marker_starts(panel: Panel) -> dict[str, float]:
@@ -58,7 +60,9 @@ def marker_starts(panel: Panel) -> dict[str, float]:
             if name in model.spec.tests and not block.shares("intercept"):
                 own = {"intercept": _OF_A_TEST[int(roles_of(model.space).preclinical @ model.space.mask(block.states))]}
             # A spread from a slice of the values is too small, and a search recovers more easily from one too large.
-            guess = {term: (own if term == "intercept" or marker.family.discrete else overall)[term] for term in overall}
+            guess = {
+                term: (own if term == "intercept" or marker.family.discrete else overall)[term] for term in overall
+            }
             if marker.person_effect:
                 guess |= _divided_spread(marker.family, values, panel.rows.person[given], overall["sd"])
             starts |= {block.name_of(term): float(value) for term, value in guess.items()}

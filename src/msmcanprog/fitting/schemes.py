@@ -31,7 +31,9 @@ def first_scheme(panel: Panel, rule: str, step: float | None, parts: int = USUAL
     layout, usual = panel.layout, panel.gaps.span / parts or 1.0
     if rule == "left":
         if layout.by_cohort:
-            raise InputError("The rule 'left' steps a Markov model, with no hidden clock, growth or person_effect. Leave it out.")
+            raise InputError(
+                "The rule 'left' steps a Markov model, with no hidden clock, growth or person_effect. Leave it out."
+            )
         return Scheme(rule, PUBLISHED_STEP if step is None else float(step))
     if step is not None:
         return Scheme(rule, float(step), integral=bool(layout.by_cohort))

@@ -79,7 +79,12 @@ def _crude_rates(panel: Panel, units: Floats) -> Floats:
     counts = [(moves[np.ix_(h.sources, h.targets)], exposure[list(h.sources)]) for h in panel.design.layout.hazards]
     rates = np.array([(events.sum() + units / 2) / (time.sum() + units * typical_gap) for events, time in counts])
     # Where only a marker can show a move, the codes count none. It is guessed to come to one in two people instead.
-    unseen = np.array([not events.any() and space.measured[:, hazard.targets].any() for (events, _), hazard in zip(counts, panel.design.layout.hazards, strict=True)])
+    unseen = np.array(
+        [
+            not events.any() and space.measured[:, hazard.targets].any()
+            for (events, _), hazard in zip(counts, panel.design.layout.hazards, strict=True)
+        ]
+    )
     return np.where(unseen[:, None], panel.weights.sum() / 2 / (durations.sum() or 1.0), rates)
 
 
@@ -194,7 +199,9 @@ class StartingValues:
                 measures += [("", row * self._times_of(block).std()) for _, row in own]
                 continue
             own.append(("test" if block.marker and block.alias else str(block.kind), mean))
-            measures += [(kind, self._at_mean_time(block, row) / self._units.get(block.intercept, 1.0)) for kind, row in own]
+            measures += [
+                (kind, self._at_mean_time(block, row) / self._units.get(block.intercept, 1.0)) for kind, row in own
+            ]
             for name in map(block.name_of, block.own if block.marker else ()):
                 measures.append(("", identity[design.names.index(name)] / self._units[name]))
         return measures

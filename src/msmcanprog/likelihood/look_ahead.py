@@ -38,7 +38,9 @@ class LookingAhead(Chain):
 
     @classmethod
     def of(cls, whole: Layout, nodes: int) -> "LookingAhead":
-        hazards = (replace(h, sources=tuple(s for s in h.sources if s not in whole.cohort_states)) for h in whole.hazards)
+        hazards = (
+            replace(h, sources=tuple(s for s in h.sources if s not in whole.cohort_states)) for h in whole.hazards
+        )
         endings = [move for move in whole.moves if move[0] in whole.cohort_states and move[1] in whole.exact]
         certain = tuple(dict.fromkeys([*whole.separated, *endings]))
         layout = replace(whole, hazards=tuple(each for each in hazards if each.sources), separated=certain)
@@ -54,7 +56,9 @@ class LookingAhead(Chain):
         series, before = series_ahead(self.whole, theta, slots, shape), first_state(self.whole)
         moves, scale = observed(self.layout, theta, slots, self.chances(theta, slots, series.onset))
         no_onset = jnp.exp(series.no_onset)
-        return {pair: each * no_onset if pair[1] == before else each for pair, each in moves.items()}, scale + series.scale
+        return {
+            pair: each * no_onset if pair[1] == before else each for pair, each in moves.items()
+        }, scale + series.scale
 
     def chances(self, theta: Theta, slots: Slots, series: Mapping[int, Parabola] | None = None) -> Sparse:
         assert self.nodes is not None
@@ -101,7 +105,9 @@ def can_look_ahead(kernel: LookingAhead, gaps: Gaps) -> Flags:
     if series := [marker for marker in layout.markers if marker.is_series]:
         later = {state for marker in series for state in marker.cohort_states}
         unfit |= first_state(layout) is None or bool(later & layout.exact)
-        unfit |= has_limits(layout, gaps) | (gaps.before[list(later)].any(axis=0) & (np.diff(gaps.person, prepend=-1) != 0))
+        unfit |= has_limits(layout, gaps) | (
+            gaps.before[list(later)].any(axis=0) & (np.diff(gaps.person, prepend=-1) != 0)
+        )
     for state in layout.cohort_states:
         there, last = gaps.during[state], _last(gaps.during[state], gaps)
         onward = [target for source, target in layout.hidden_moves if source == state]

@@ -83,7 +83,10 @@ def series_ahead(layout: Layout, theta: Theta, slots: Slots, shape: tuple[int, .
 
     def running(arrays: list[Array], reverse: bool, join: Callable[[Array, Array], Array] = jnp.add) -> list[Array]:
         stacked = jnp.stack([each.reshape(shape) for each in arrays], axis=1)
-        return [each.ravel() for each in jnp.unstack(_accumulated(join, stacked, last if reverse else first, reverse), axis=1)]
+        return [
+            each.ravel()
+            for each in jnp.unstack(_accumulated(join, stacked, last if reverse else first, reverse), axis=1)
+        ]
 
     never, has_value = jnp.zeros(()), jnp.zeros((), bool)
     at_points = {state: jnp.zeros(()) for state in states}

@@ -109,7 +109,9 @@ def hidden_clock_groups(
         pairs |= visited[source] & visited[target] & (source in layout.cohort_states)
     # So does a value beyond a detection limit, in a series of values.
     limited = np.logical_or.reduceat(has_limits(layout, gaps), steps.gap[histories.first])
-    unlimited = replace(layout, markers=tuple(replace(m, limit_column=None) if m.is_series else m for m in layout.markers))
+    unlimited = replace(
+        layout, markers=tuple(replace(m, limit_column=None) if m.is_series else m for m in layout.markers)
+    )
     for with_limits, with_pairs in product((False, True), repeat=2):
         kind = np.flatnonzero((limited == with_limits) & (pairs == with_pairs))
         for length, members in alike_in_length(histories.size, kind, worth_a_compile):

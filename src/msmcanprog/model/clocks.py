@@ -49,7 +49,9 @@ def clock_keys(space: StateSpace, states: Flags) -> str:
     moves = space.spec.transitions.items()
     names = [name for name, move in moves if move.semi_markov and space.mask(move.sources) @ states]
     keys = [f"transitions.{getattr(space.spec.transitions[name], 'original', name)}" for name in names]
-    keys += [f"markers.{name}.growth" for name, m in (space.spec.markers or {}).items() if space.mask(m.growth) @ states]
+    keys += [
+        f"markers.{name}.growth" for name, m in (space.spec.markers or {}).items() if space.mask(m.growth) @ states
+    ]
     return listing(dict.fromkeys(keys))
 
 

@@ -84,7 +84,12 @@ class Design:
             if names.count(name) > 1 or (name in self.names and not placed_earlier) or name == block.alias:
                 raise InputError(f"'{name}' would name two things. Rename the column, or the transition.")
         if block.marker:
-            valid = ["intercept", *block.marker.family.parameters, *terms, *(t.partition("[")[0] for t in every if "[" in t)]
+            valid = [
+                "intercept",
+                *block.marker.family.parameters,
+                *terms,
+                *(t.partition("[")[0] for t in every if "[" in t),
+            ]
             with self.model.naming_file():
                 for term in block.marker.by_state or ():
                     require_one_of(term, dict.fromkeys(valid), f"markers.{block.column}.by_state: unknown parameter")

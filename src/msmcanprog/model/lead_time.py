@@ -194,7 +194,9 @@ def _shares_hazard(spec: Spec, name: str, others: Iterable[str]) -> bool:
     move, groups = spec.transitions[name], [set(group) for group in equal_groups(spec)]
 
     def tied(other: str) -> bool:
-        forms = {(family_key(e.hazard), e.origin, e.covariates, e.slope_covariates) for e in (move, spec.transitions[other])}
+        forms = {
+            (family_key(e.hazard), e.origin, e.covariates, e.slope_covariates) for e in (move, spec.transitions[other])
+        }
         pairs = ({f"{name}.{term}", f"{other}.{term}"} for term in ("intercept", *move.hazard.parameters))
         return len(forms) == 1 and all(any(pair <= group for group in groups) for pair in pairs)
 

@@ -63,7 +63,7 @@ def _bad_tests(space: StateSpace) -> Iterator[str]:
     if BIOPSY_UPTAKE in (*spec.transitions, *spec.misclassification, *(spec.markers or ()), *spec.columns.names):
         yield f"'{BIOPSY_UPTAKE}' names the chance of a biopsy after a positive test. Rename whatever else has that name."
     if roles is None:
-        mend = 'Name a state \'preclinical\', or use family = "binomial".'
+        mend = "Name a state 'preclinical', or use family = \"binomial\"."
         yield f"markers.{min(spec.tests)}: a test needs a screening model. {mend}"
         return
     undiagnosed = space.named(roles.undiagnosed)

@@ -96,7 +96,9 @@ class Marker(ObservationFamily):
         beyond = self.family.log_tail(jnp.where(side != MEASURED, readings, stand_in), side != BELOW, p)
         return jnp.where(absent, 0.0, jnp.where(side == MEASURED, inside, beyond))
 
-    def draw(self, state: int, uniforms: Floats, theta: Theta, covariates: Covariates, shift: Floats | float = 0.0) -> Floats:
+    def draw(
+        self, state: int, uniforms: Floats, theta: Theta, covariates: Covariates, shift: Floats | float = 0.0
+    ) -> Floats:
         """A value for each uniform number. `shift` is added to the location."""
         if self.levels[state] is None:
             return np.full(len(uniforms), np.nan)

@@ -271,7 +271,7 @@ def preset(name: str) -> Model:
     Parameters
     ----------
     name : str
-        One of these. Only the last two come with values for their parameters.
+        One of these. Only the last three come with values for their parameters.
 
         - "lead_time": natural history, screen detection and death by cause, in which an earlier diagnosis is no
           benefit in itself. Use it for deaths averted and life years.
@@ -281,6 +281,7 @@ def preset(name: str) -> Model:
         - "indolent": "four_state" with a share of cancers that never give symptoms.
         - "lesions": precursor lesions, four stages and survival by stage, with illustrative values.
         - "prostate": "six_state", calibrated to published summaries.
+        - "psa": "lead_time" with a blood marker that grows after onset, with illustrative values.
 
     Returns
     -------

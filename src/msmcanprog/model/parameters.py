@@ -59,7 +59,9 @@ class ParameterBlock:
         """Whether this parameter is one for all the states of its marker."""
         if self.marker is None or term == "growth":
             return False
-        by_state = ("intercept", *self.marker.family.parameters) if self.marker.by_state is None else self.marker.by_state
+        by_state = (
+            ("intercept", *self.marker.family.parameters) if self.marker.by_state is None else self.marker.by_state
+        )
         return term not in by_state and term.partition("[")[0] not in by_state
 
     @property

@@ -94,7 +94,9 @@ class StateSpace:
         """(from, to): the moves that a row may time."""
         if spec.columns.timed:
             self.timed_moves |= self.adjacent & (self.state_codes[:, None] != self.state_codes)
-        self.measured = np.array([self.mask(m.states) for m in (spec.markers or {}).values()], bool).reshape(-1, self.size)
+        self.measured = np.array([self.mask(m.states) for m in (spec.markers or {}).values()], bool).reshape(
+            -1, self.size
+        )
         """(marker, state)"""
 
         earlier = self.reachable & (~self.reachable.T | np.triu(np.ones_like(self.reachable), 1))

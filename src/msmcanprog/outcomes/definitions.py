@@ -14,7 +14,17 @@ SCALES: dict[Unit, float] = {"share": 1.0, "per 1,000": 1e3, "per 100,000 years"
 """What a count over its total is multiplied by. The other units are not made from counts."""
 
 Need: TypeAlias = Literal[
-    "preclinical", "clinical", "onsets", "deaths", "cancer_death", "lesions", "windows", "tests", "prices", "costs"
+    "preclinical",
+    "clinical",
+    "onsets",
+    "deaths",
+    "cancer_death",
+    "lesions",
+    "windows",
+    "tests",
+    "biopsies",
+    "prices",
+    "costs",
 ]
 """What a model or a scenario must have to give an outcome. docs/outcomes.md explains each."""
 
@@ -104,6 +114,10 @@ SIMULATED = {row.name: row for row in (
     Simulated("false_positives", "Positive tests with no cancer.", "per 1,000", POSITIVE, "false_positives", "people"),
     Simulated("biopsies", "Biopsies, or confirmations of a named test, with or without a cancer.",
         "per 1,000", POSITIVE, "biopsies", "people"),
+    Simulated("negative_biopsies", "Biopsies, or confirmations of a named test, that found no cancer.",
+        "per 1,000", POSITIVE, "negative_biopsies", "people", needs=("preclinical", "biopsies")),
+    Simulated("positive_predictive_value", "The share of biopsies, or confirmations, that found a cancer.",
+        "share", SHARE, "detected", "biopsies", needs=("preclinical", "biopsies")),
     Simulated("screen_detected", "Cancers found by screening.", "per 1,000", POSITIVE, "detected", "people"),
     Simulated("detection_age", "The mean age at screen detection.", "age", UNBOUNDED, "detection_ages", "detected"),
     Simulated("missed_cancers", "Screens attended with a preclinical cancer that did not end in its detection.",
@@ -183,6 +197,8 @@ PREDICTED = {row.name: row for row in (
         "`[lead_time]`.", "ratio", POSITIVE),
     Outcome("hazard_ratios", "Each hazard over that with other values of the covariates.", "ratio", POSITIVE),
     Outcome("sensitivity", "The chance of a positive test in a preclinical state.", "share", SHARE),
+    Outcome("accuracy", "Each test's specificity and sensitivity, the biopsy's uptake and sensitivity, and the "
+        "sensitivity of the whole episode.", "share", SHARE),
     Outcome("readings", "The chance of each code in each true state.", "share", SHARE),
     Outcome("probabilities", "The chance of being in each state.", "share", SHARE),
     Outcome("prevalence", "Each state's share of the people in some states, by default the alive and undiagnosed.",

@@ -84,7 +84,11 @@ def _warn_if_no_biopsy_is_skipped(model: Model, rows: Rows, problems: Problems) 
         values = rows.covariates[name].to_numpy(float)
         found, clear = (values[each[rows.code] & ~np.isnan(values)] for each in codes)
         skipped = np.isfinite(values).sum() - len(found) - len(clear)
-        if len(found) >= _ENOUGH_CANCERS and len(clear) > 4 * skipped and np.mean(clear < np.quantile(found, 0.02)) > 0.6:
+        if (
+            len(found) >= _ENOUGH_CANCERS
+            and len(clear) > 4 * skipped
+            and np.mean(clear < np.quantile(found, 0.02)) > 0.6
+        ):
             problems.warn(
                 f"cancers were found only where '{name}' is high, yet rows with low values have the code of a negative "
                 "biopsy. If those people had no biopsy, give them a censored code, or the sensitivity and the sojourn "

@@ -92,5 +92,9 @@ def _cut(model: Model, rows: Rows, unusable: Flags, unreadable: Flags, names: st
         problems.warn(f"dropped {rows.count_people(lost)}, with {lost.sum():,} rows, for a missing {names}.")
     if (trimmed := leading & ~lost).any():
         problems.warn(f"dropped {rows.count(trimmed)} from the start of a history, for a missing {names}.")
-    covariates = rows.covariates.assign(**{name: rows.covariates[name].mask(unread) for name in model.spec.markers or ()})
-    return replace(rows, code=np.where(unread, UNREAD, rows.code), covariates=covariates).take(~lost & ~leading & ~later)
+    covariates = rows.covariates.assign(
+        **{name: rows.covariates[name].mask(unread) for name in model.spec.markers or ()}
+    )
+    return replace(rows, code=np.where(unread, UNREAD, rows.code), covariates=covariates).take(
+        ~lost & ~leading & ~later
+    )

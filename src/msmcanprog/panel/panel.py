@@ -140,6 +140,20 @@ class Panel:
         unseen = {*layout.entered_unseen, *positions((self.path.unrecorded & ~self.path.before).any(axis=0))}
         return replace(layout, timed=timed, entered_unseen=tuple(sorted(unseen)))
 
+    def refuse_partly_timed(self) -> None:
+        """For whatever counts or simulates events."""
+        model, path = self.design.model, self.path
+        if (column := model.spec.columns.timed) is None:
+            return
+        untimed = (
+            model.space.timed[self.rows.code] & ~path.event & ~self.rows.first & (path.at & ~path.before).any(axis=1)
+        )
+        if self.layout.timed or untimed.any():
+            raise InputError(
+                f"columns.timed: by '{column}', only some entries into a state are timed. The model does not say which "
+                "would be, so it can neither expect nor simulate them."
+            )
+
     def gap_columns(self, covariates: Floats, part: slice = slice(None)) -> Floats:
         """(column, row): what holds in the gap before each row, and for its reading. `entered` and `sides` come last."""
         own_row = np.array([column.own_row for column in self.design.columns], bool)

@@ -82,7 +82,9 @@ def _in_order_of_moves(rows: Rows, tied: Flags, space: StateSpace, problems: Pro
             continue
         runs = {tuple(rows.code[list(each)]): each for each in permutations(own)}
         before = rows.code[order[own[0] - 1]]
-        possible = list(islice((each for run, each in runs.items() if _is_run_of_moves(space, before, np.array(run))), 2))
+        possible = list(
+            islice((each for run, each in runs.items() if _is_run_of_moves(space, before, np.array(run))), 2)
+        )
         if len(possible) == 1:
             order[own], placed[own] = possible[0], True
     rows = rows.take(order)

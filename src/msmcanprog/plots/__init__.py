@@ -2,6 +2,7 @@
 
 from msmcanprog.plots.checks import incidence_curves, observed_expected, profile
 from msmcanprog.plots.diagram import state_diagram
+from msmcanprog.plots.markers import marker, marker_residuals, person
 from msmcanprog.plots.posteriors import posterior, targets
 from msmcanprog.plots.predictions import hazards, sensitivity, state_probabilities
 from msmcanprog.plots.strategies import by_age, frontier, strategies
@@ -16,7 +17,10 @@ __all__ = [
     "hazards",
     "importance",
     "incidence_curves",
+    "marker",
+    "marker_residuals",
     "observed_expected",
+    "person",
     "posterior",
     "profile",
     "sensitivity",

@@ -60,7 +60,7 @@ class ClockedPeople(UnscreenedPeople):
 
     def _grid_until(self, since: float, times: Floats) -> Floats:
         """A state that is soon left holds only the last arrivals, so the cells shrink before each result."""
-        end, theta = times.max(), np.array(self.profiles.design.ordered(None, self.profiles.kinds))
+        end, theta = times.max(), self.theta(np.array(list(self.profiles.model.parameters.values())))
         waits = (end - since) / CELLS * _HALVINGS
         quick = in_numpy(_leaving, self.layout, theta, self.columns, np.resize(times, 64 * -(-len(times) // 64)), waits)
         shrinking = (times[:, None] - waits / 2)[quick[: len(times)] > _QUICK_TO_LEAVE]
@@ -77,7 +77,7 @@ class ClockedPeople(UnscreenedPeople):
             sizes = [room if state in self.layout.clocked else 1 for state in states]
             cohorts = np.hstack([np.pad(present[s], ((0, 0), (0, sizes[s] - present[s].shape[1]))) for s in states])
             shared = times, kept, np.pad(entered, (0, room - len(entered)), "edge"), np.array(first_cohort)
-            cohorts, each = _follow(self.layout, self.profiles.theta(values), cohorts, joining, self.columns, *shared)
+            cohorts, each = _follow(self.layout, self.theta(values), cohorts, joining, self.columns, *shared)
             present, joining = dict(enumerate(np.split(cohorts, np.cumsum(sizes)[:-1], axis=1))), 0 * joining
             # The cells that only fill up the block hold nobody.
             entered = entered[: first_cohort + len(ENTRIES_IN_A_CELL) * max(int(times.argmax()), 1)]

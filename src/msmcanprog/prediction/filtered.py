@@ -128,6 +128,7 @@ class FilteredHistories(ABC):
     @cached_property
     def hazards(self) -> Floats:
         """(step, state): the hazard of entering each exact state, given the past, integrated over the step."""
+        self.panel.refuse_partly_timed()
         (entering, staying), row = self._events_in_steps(), self.steps.stretch
         exact = self.panel.design.model.space.exact
         entering = entering[:, : len(exact)] * (exact & ~self.unrecorded[row])

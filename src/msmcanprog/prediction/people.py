@@ -10,8 +10,7 @@ from numpy.typing import ArrayLike
 from msmcanprog.base.arrays import Floats
 from msmcanprog.base.errors import InputError, require_one_of
 from msmcanprog.model.model import Model
-from msmcanprog.model.parameters import ParameterBlock
-from msmcanprog.model.parameters import READINGS
+from msmcanprog.model.parameters import READINGS, ParameterBlock
 from msmcanprog.model.people import covariate_names, design_without_visits, encode_people, typed_column
 from msmcanprog.tables.read import Table, TableSource, read_table
 

@@ -11,13 +11,13 @@ import pandas as pd
 from jax import Array
 
 from msmcanprog.base.arrays import Floats, in_numpy, positions
-from msmcanprog.base.errors import DataWarning, InputError, warn_caller
+from msmcanprog.base.errors import DataWarning, InputError, require_one_of, warn_caller
 from msmcanprog.base.graph import adjacency, reachability
 from msmcanprog.dynamics.grid import time_grid
 from msmcanprog.dynamics.renewal import NODES, ByState, Cells, entry_times
 from msmcanprog.model.clocks import clocks_of
 from msmcanprog.model.layout import Layout
-from msmcanprog.model.model import ModelSource, as_model
+from msmcanprog.model.model import Model, ModelSource, as_model
 from msmcanprog.model.roles import roles_of
 from msmcanprog.model.validate import refuse_frozen_time
 from msmcanprog.optimize.compiling import quick_jit
@@ -81,8 +81,15 @@ def _reaching(ahead: _Ahead, theta: Floats, columns: Floats, start: Floats, wait
     return found.T
 
 
+def _as_visits(model: Model, values: pd.Series) -> pd.DataFrame:
+    markers = list(model.spec.markers or ())
+    name = markers[0] if values.name is None and len(markers) == 1 else values.name
+    require_one_of(name, markers, "The Series must be named after one of the model's markers, not")
+    return pd.DataFrame({model.spec.columns.time: values.index, name: values.to_numpy()}, values.index.rename(None))
+
+
 def personal_risk(
-    model: ModelSource, visits: TableSource, within: float, *, of: str | Sequence[str] | None = None
+    model: ModelSource, visits: TableSource | pd.Series, within: float, *, of: str | Sequence[str] | None = None
 ) -> pd.Series:
     """Give the chance, from each row of the visits, of reaching some states within a time.
 
@@ -93,8 +100,10 @@ def personal_risk(
     ----------
     model : Model, Fit or path
         A model with values, or a fit, or the file of either.
-    visits : pandas.DataFrame or path
-        A row for each visit, with the model's columns. They need not be the visits of the fit.
+    visits : pandas.DataFrame, pandas.Series or path
+        A row for each visit, with the model's columns. They need not be the visits of the fit. Values of markers with
+        no biopsy need no column of states, and then, if they are one person's, none of subjects. A Series is one
+        person's values of a marker, by age.
     within : float
         The time after each row, in the model's unit.
     of : str or sequence of str, optional
@@ -109,6 +118,8 @@ def personal_risk(
     if not (isinstance(within, Real) and 0 < float(within) < np.inf):
         raise InputError(f"'within' must be a time above 0, not {within!r}.")
     model = as_model(model)
+    if isinstance(visits, pd.Series):
+        visits = _as_visits(model, visits)
     target = roles_of(model.space).clinical if of is None else state_mask(model, of)
     if not target.any():
         raise InputError("The model has no clinical state. Name the states with 'of'.")

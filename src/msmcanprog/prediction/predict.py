@@ -15,8 +15,8 @@ from msmcanprog.base.intervals import INTERVAL, UNBOUNDED, Bounds
 from msmcanprog.base.result import BaseResult
 from msmcanprog.fitting.result import fit_behind, with_uncertainty
 from msmcanprog.fitting.uncertainty import intervals
-from msmcanprog.model.model import Model, ModelSource
-from msmcanprog.model.parameters import blocks
+from msmcanprog.model.model import ModelSource
+from msmcanprog.model.parameters import blocks, term_of
 from msmcanprog.model.people import weights_of
 from msmcanprog.optimize.derivatives import from_jax
 from msmcanprog.outcomes.definitions import PREDICTED
@@ -174,6 +174,8 @@ class Predictions(BaseResult):
     def sensitivity(self, times: ArrayLike) -> pd.DataFrame:
         """Give the chance of a positive test in each preclinical state.
 
+        In a model with several tests, it is that of any. In one with another marker and no test, it is the biopsy's.
+
         Parameters
         ----------
         times : float or sequence of float
@@ -185,6 +187,24 @@ class Predictions(BaseResult):
             `row`, `state` and `time`, with `estimate`, `se`, `lower` and `upper`.
         """
         return self._table("sensitivity", self._quantities.sensitivity(as_times("times", times)))
+
+    def accuracy(self, times: ArrayLike) -> pd.DataFrame:
+        """Give the accuracy of each of the model's tests, of the biopsy, and of the whole episode.
+
+        The episode's sensitivity is the chance that a test is positive, a biopsy follows, and that finds the cancer.
+
+        Parameters
+        ----------
+        times : float or sequence of float
+            The times at which to predict, on the model's time scale, which is usually age.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `row`, `test`, `measure`, `state` and `time`, with `estimate`, `se`, `lower` and `upper`. The `test` may also
+            be 'any test', 'biopsy' or 'episode', and the `measure` is 'specificity', 'sensitivity' or 'uptake'.
+        """
+        return self._table("accuracy", self._quantities.accuracy(as_times("times", times)))
 
     def readings(self, times: ArrayLike) -> pd.DataFrame:
         """Give the chance of reading each code in each true state.
@@ -246,7 +266,9 @@ class Predictions(BaseResult):
         chosen = self._quantities.roles.undiagnosed if among is None else state_mask(self._model, among)
         return self._table("prevalence", self._quantities.probabilities(as_times("times", times), start, since, chosen))
 
-    def time_in_state(self, until: ArrayLike, *, start: str | None = None, since: float | None = None) -> pd.DataFrame:
+    def time_in_state(
+        self, until: ArrayLike, *, start: str | None = None, since: float | None = None, discount: float = 0.0
+    ) -> pd.DataFrame:
         """Give the mean time spent in each state. Over the whole of life, final states are left out.
 
         Parameters
@@ -258,15 +280,19 @@ class Predictions(BaseResult):
             one, in the first state if that leads to all the others.
         since : float, optional
             The time at which people are in `start`. By default it is the model's `entry.at`.
+        discount : float, default 0
+            A yearly rate, such as 0.03. What comes `t` years after `since` is divided by `(1 + discount) ** t`.
 
         Returns
         -------
         pandas.DataFrame
             `row`, `time` and `state`, with `estimate`, `se`, `lower` and `upper`.
         """
-        return self._table("time_in_state", self._quantities.totals(TIME, until, start, since))
+        return self._table("time_in_state", self._quantities.totals(TIME, until, start, since, discount))
 
-    def entries(self, until: ArrayLike, *, start: str | None = None, since: float | None = None) -> pd.DataFrame:
+    def entries(
+        self, until: ArrayLike, *, start: str | None = None, since: float | None = None, discount: float = 0.0
+    ) -> pd.DataFrame:
         """Give the mean number of entries into each state.
 
         Parameters
@@ -278,13 +304,15 @@ class Predictions(BaseResult):
             one, in the first state if that leads to all the others.
         since : float, optional
             The time at which people are in `start`. By default it is the model's `entry.at`.
+        discount : float, default 0
+            A yearly rate, such as 0.03. What comes `t` years after `since` is divided by `(1 + discount) ** t`.
 
         Returns
         -------
         pandas.DataFrame
             `row`, `time` and `state`, with `estimate`, `se`, `lower` and `upper`.
         """
-        return self._table("entries", self._quantities.totals(ENTRIES, until, start, since))
+        return self._table("entries", self._quantities.totals(ENTRIES, until, start, since, discount))
 
     def life_expectancy(self, *, start: str | None = None, since: float | None = None) -> pd.DataFrame:
         """Give the mean time from `since` to death. It is infinite if some people never die.
@@ -409,6 +437,8 @@ class Predictions(BaseResult):
     def overdiagnosis(self, times: ArrayLike, *, since: float | None = None) -> pd.DataFrame:
         """Give the share of the cancers found by a first screen that would never give symptoms in life.
 
+        The screen reads no marker but the model's tests. For one that goes by a threshold, use `simulate`.
+
         Parameters
         ----------
         times : float or sequence of float
@@ -435,13 +465,13 @@ class Predictions(BaseResult):
             and `upper`.
         """
         names, every = list(self._model.parameters), list(blocks(self._model.spec))
-        found = [
-            (names.index(name), block.prefix, term, block.effect)
-            for block in every
-            for name in names
-            if _owner(self._model, name) == block.prefix
-            and (term := name.removeprefix(f"{block.prefix}.")) not in block.terms
-        ]
+        terms = ((block, name, term_of(self._model.spec, block, name)) for block in every for name in names)
+        effects = {
+            name: (names.index(name), name.removesuffix(f".{term}"), term, block.effect)
+            for block, name, term in terms
+            if block.effect and term not in (None, *block.terms)
+        }
+        found = list(effects.values())
         of_detection = [block for block in every if block.is_ratio and block.intercept in names]
         found += [(names.index(b.intercept), b.prefix, "cancer death", "hazard ratio") for b in of_detection]
         positions = np.array([position for position, *_ in found], int)
@@ -513,8 +543,3 @@ def of_vector(function: Callable[[dict[str, Array]], Derived], names: list[str])
             raise InputError(f"Unknown parameter {error}. {suggest(error.args[0], names)}") from error
 
     return wrapped
-
-
-def _owner(model: Model, name: str) -> str:
-    """The prefix of a parameter's block. It is the longest that fits, since a branch's begins with its hazard's."""
-    return max((block.prefix for block in blocks(model.spec) if name.startswith(f"{block.prefix}.")), key=len)

@@ -6,6 +6,7 @@ among all those people who have it.
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
+from numbers import Real
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -14,7 +15,7 @@ import pandas as pd
 from jax import Array
 from numpy.typing import ArrayLike
 
-from msmcanprog.base.arrays import Flags, Floats
+from msmcanprog.base.arrays import Flags, Floats, positions
 from msmcanprog.base.errors import InputError, listing, require_one_of
 from msmcanprog.dynamics.rates import baseline_at, branch_rates
 from msmcanprog.model.layout import Layout
@@ -26,11 +27,12 @@ from msmcanprog.model.units import require_years
 from msmcanprog.model.validate import too_early_for_tables
 from msmcanprog.optimize.derivatives import carrying
 from msmcanprog.prediction.clocked import ClockedPeople
+from msmcanprog.prediction.episodes import FOUND, POSITIVE, accuracy_rows, episode_chances
 from msmcanprog.prediction.people import CovariateProfiles
 from msmcanprog.prediction.unscreened import CHANCE, ENTRIES, TIME, UnscreenedPeople
 from msmcanprog.tables.read import Table
 
-_READINGS = ("misclassification",)
+_CODES = ("misclassification",)
 States = str | Sequence[str]
 Parts = tuple[Floats, Floats | float]
 """The top and the bottom of a ratio. Each is (profile, ...) with a value for each key, or the bottom is 1."""
@@ -121,7 +123,12 @@ class Quantities:
         return self.roles
 
     def _begin(
-        self, start: str | None, since: float | None, times: ArrayLike = (), also: Sequence[str] = ()
+        self,
+        start: str | None,
+        since: float | None,
+        times: ArrayLike = (),
+        also: Sequence[str] = (),
+        decay: float = 0.0,
     ) -> tuple[UnscreenedPeople, int | None, float]:
         """The people to follow to `times`, the index of their starting state if one is named, and the starting time."""
         entry = self.model.spec.entry
@@ -139,7 +146,11 @@ class Quantities:
         state = None if start is None else int(state_mask(self.model, start).argmax())
         kinds = (*(NATURAL_HISTORY if start is None else RATES), *also)
         profiles = CovariateProfiles(self.model, self.table, kinds)
-        return (ClockedPeople if profiles.design.layout.clocked else UnscreenedPeople)(profiles), state, float(first[0])
+        return (
+            (ClockedPeople if profiles.design.layout.clocked else UnscreenedPeople)(profiles, decay),
+            state,
+            float(first[0]),
+        )
 
     def hazards(self, times: Floats) -> Quantity:
         profiles = CovariateProfiles(self.model, self.table, RATES)
@@ -155,16 +166,38 @@ class Quantities:
 
     def _read(self, profiles: CovariateProfiles, times: Floats) -> Callable[[Floats], Floats]:
         """A function from the values to the chance of each reading, as (profile, state, code, time)."""
-        columns = profiles.columns(_READINGS, times).reshape(len(profiles.design.columns), len(profiles), len(times))
+        columns = profiles.columns(_CODES, times).reshape(len(profiles.design.columns), len(profiles), len(times))
         return lambda values: _readings(profiles.design.layout, profiles.theta(values), columns)
 
-    def _positive(self, profiles: CovariateProfiles, times: Floats) -> Callable[[Floats], Floats]:
-        """A function from the values to the chance of a positive test, as (profile, state, time)."""
-        read, codes = self._read(profiles, times), np.flatnonzero(self._screening_roles().positive_codes)
-        return lambda values: read(values)[:, :, codes].sum(axis=2)
+    def _episodes(self, profiles: CovariateProfiles, times: Floats) -> Callable[[Floats], Floats]:
+        """A function from the values to the chances of `episode_chances`, as (profile, step, state, time)."""
+        codes = positions(self._screening_roles().positive_codes)
+        columns = profiles.columns(self._of_screens, times).reshape(
+            len(profiles.design.columns), len(profiles), len(times)
+        )
+        return lambda values: episode_chances((profiles.design.layout, codes), profiles.theta(values), columns)
+
+    @property
+    def _of_screens(self) -> tuple[str, ...]:
+        """The kinds of parameter that say what a screen shows."""
+        return (*_CODES, "marker") if self.model.spec.tests else _CODES
+
+    def accuracy(self, times: Floats) -> Quantity:
+        if not self.model.spec.tests:
+            raise InputError('The model has no marker with family = "test". Use `sensitivity` or `readings`.')
+        profiles = CovariateProfiles(self.model, self.table, (*self._of_screens, "uptake"))
+        episodes, shown = self._episodes(profiles, times), accuracy_rows(self.model, self._screening_roles())
+        rows = [(*row.labels, time) for row in shown for time in times]
+        steps, states, negative = np.array([row[1:] for row in shown]).T
+
+        def parts(values: Floats) -> Parts:
+            chances = episodes(values)[:, steps, states]
+            return np.where(negative[:, None], 1 - chances, chances), 1.0
+
+        return Quantity(profiles, pd.DataFrame(rows, columns=["test", "measure", "state", "time"]), parts)
 
     def readings(self, times: Floats) -> Quantity:
-        profiles = CovariateProfiles(self.model, self.table, _READINGS)
+        profiles = CovariateProfiles(self.model, self.table, _CODES)
         read = self._read(profiles, times)
         states, codes = self.space.readable[~self.space.censored].T.nonzero()
         rows = [(self.names[s], self.space.codes[c], t) for s, c in zip(states, codes, strict=True) for t in times]
@@ -172,9 +205,10 @@ class Quantities:
         return Quantity(profiles, keys, lambda values: (read(values)[:, states, codes], 1.0))
 
     def sensitivity(self, times: Floats) -> Quantity:
-        profiles = CovariateProfiles(self.model, self.table, _READINGS)
-        states, positive = np.flatnonzero(self._screening_roles().preclinical), self._positive(profiles, times)
-        return Quantity(profiles, _keys(state=self.names[states], time=times), lambda v: (positive(v)[:, states], 1.0))
+        profiles = CovariateProfiles(self.model, self.table, self._of_screens)
+        states, episodes = np.flatnonzero(self._screening_roles().preclinical), self._episodes(profiles, times)
+        keys = _keys(state=self.names[states], time=times)
+        return Quantity(profiles, keys, lambda values: (episodes(values)[:, POSITIVE, states], 1.0))
 
     def probabilities(
         self, times: Floats, start: str | None, since: float | None, among: Flags | None = None
@@ -188,12 +222,20 @@ class Quantities:
 
         return Quantity(course.profiles, _keys(time=times, state=self.names[shown]), parts)
 
-    def totals(self, quantity: int, until: ArrayLike, start: str | None, since: float | None) -> Quantity:
+    def totals(
+        self, quantity: int, until: ArrayLike, start: str | None, since: float | None, discount: float
+    ) -> Quantity:
         """The mean `TIME` in each state, or the mean number of `ENTRIES` into it."""
         times, endless = _ends("until", until)
-        course, state, since = self._begin(start, since, times)
+        if isinstance(discount, bool) or not (isinstance(discount, Real) and 0 <= float(discount) < 1):
+            raise InputError(f"'discount' must be a yearly rate from 0 up to 1, such as 0.03, not {discount!r}.")
+        decay = float(np.log1p(discount)) / self.model.spec.columns.per_year
+        course, state, since = self._begin(start, since, times, decay=decay)
+        require_years(
+            self.model.spec, np.max(times, initial=since, where=np.isfinite(times)), ["discount"] if decay else []
+        )
         live = self.space.transient
-        if endless and (stuck := self.space.named(~(self.space.reachable @ ~live))):
+        if endless and not decay and (stuck := self.space.named(~(self.space.reachable @ ~live))):
             raise InputError(f"No final state follows {listing(stuck)}, so the total never ends. Give a finite time.")
         shown = np.flatnonzero(live | (not endless or quantity == ENTRIES))
 
@@ -201,7 +243,10 @@ class Quantities:
             chances = course.starting(values, state)
             if not endless:
                 return course.until(values, chances, since, times)[:, :, quantity, shown], 1.0
-            _, last = course.for_ever(values, chances, since, course.everything, live)
+            _, last = course.for_ever(
+                values, chances, since, course.everything, np.append(live, False)[: len(chances.T)]
+            )
+            last = last[..., : len(live)]
             never_leave = (last[:, CHANCE].real > 1e-8) & live
             return np.where(never_leave & (quantity == TIME), np.inf, last[:, quantity])[:, shown], 1.0
 
@@ -298,11 +343,13 @@ class Quantities:
     def overdiagnosis(self, times: Floats, since: float | None) -> Quantity:
         roles = self._screening_roles()
         require_death_with_cancer(self.model, roles)
-        course, _, since = self._begin(None, since, times, also=_READINGS)
-        positive = self._positive(course.profiles, times)
+        course, _, since = self._begin(None, since, times, also=self._of_screens)
+        episodes = self._episodes(course.profiles, times)
 
         def parts(values: Floats) -> Parts:
-            found = course.chosen_at(values, since, times, np.swapaxes(positive(values), 1, 2) * roles.preclinical)
+            found = course.chosen_at(
+                values, since, times, np.swapaxes(episodes(values)[:, FOUND], 1, 2) * roles.preclinical
+            )
             # A cancer that regresses never gives symptoms, whatever later ones do.
             kept, overdiagnosed, totals = course.everything & roles.with_cancer[:, None], [], []
             for time, (total, cancers) in zip(times, found, strict=True):

@@ -5,6 +5,7 @@ values, and every array made from them, may be complex: optimize/derivatives.py 
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -12,12 +13,16 @@ import numpy as np
 from jax import Array, lax
 
 from msmcanprog.base.arrays import Flags, Floats
-from msmcanprog.base.graph import reachability
+from msmcanprog.base.graph import adjacency, reachability
 from msmcanprog.dynamics.grid import time_grid
 from msmcanprog.dynamics.rates import starting_chances
 from msmcanprog.dynamics.step import Step
-from msmcanprog.model.layout import Layout
+from msmcanprog.model.families import Exponential
+from msmcanprog.model.hazards import family_key
+from msmcanprog.model.layout import Hazard, Layout
+from msmcanprog.model.observations import Detection
 from msmcanprog.model.parameters import NATURAL_HISTORY
+from msmcanprog.model.predictor import Predictor
 from msmcanprog.model.validate import refuse_frozen_time
 from msmcanprog.optimize.derivatives import carrying
 from msmcanprog.prediction.people import CovariateProfiles
@@ -79,22 +84,36 @@ def in_blocks(grid: Floats) -> Iterator[Floats]:
         yield np.pad(times, (0, _CELLS_AT_ONCE + 1 - len(times)), mode="edge")
 
 
+def _with_decay(layout: Layout, position: int) -> Layout:
+    """With a last state, to which all others lead at the log rate at this `position` in `theta`."""
+    family, states = Exponential(), tuple(range(layout.n_states))
+    decay = Hazard(states, (len(states),), family, family_key(family), 0.0, Predictor(position), (), (), None)
+    return replace(layout, hazards=(*layout.hazards, decay), detection=Detection((*states, len(states))))
+
+
 class UnscreenedPeople:
     """Follows some profiles through time. `chances` are (profile, state), and `kept` the (from, to) moves allowed."""
 
     waits = _WAITS
 
-    def __init__(self, profiles: CovariateProfiles) -> None:
+    def __init__(self, profiles: CovariateProfiles, decay: float = 0.0) -> None:
+        """To discount at the continuous rate `decay`, everyone leaves at that rate for one more state."""
         with profiles.model.naming_file():
             refuse_frozen_time(profiles.model.spec)
         self.profiles, self.layout = profiles, profiles.design.layout
         self.columns = profiles.columns([kind for kind in profiles.kinds if kind in NATURAL_HISTORY])
-        self.everything = profiles.model.space.adjacent
+        self.everything, self._added = profiles.model.space.adjacent, np.log([decay] if decay else [])
+        if decay:
+            self.layout = _with_decay(self.layout, len(profiles.design.names))
+            self.everything = adjacency(self.layout.n_states, self.layout.moves)
+
+    def theta(self, values: Floats) -> Floats:
+        return np.append(self.profiles.theta(values), self._added)
 
     def starting(self, values: Floats, state: int | None) -> Floats:
         """(profile, state): all in one state, or as the model has people enter."""
         if state is None and self.layout.start is not None and len(self.layout.start.states) > 1:
-            return _at_entry(self.layout, self.profiles.theta(values), self.columns)
+            return _at_entry(self.layout, self.theta(values), self.columns)
         state = (self.layout.start.states[0] if self.layout.start else 0) if state is None else state
         return np.tile(np.eye(self.layout.n_states)[state], (len(self.profiles), 1))
 
@@ -103,7 +122,7 @@ class UnscreenedPeople:
     ) -> Iterator[tuple[float, Floats, Floats]]:
         """For a few cells of the grid at a time: the time reached, and the two results of `_follow`."""
         assert not isinstance(chances, Stays)
-        theta, now = self.profiles.theta(values), chances[:, None] * np.array([1.0, 0.0, 0.0])[:, None]
+        theta, now = self.theta(values), chances[:, None] * np.array([1.0, 0.0, 0.0])[:, None]
         for times in in_blocks(grid):
             now, each = _follow(self.layout, theta, now, self.columns, times, kept)
             yield times[-1], now, each

@@ -18,12 +18,14 @@ from msmcanprog.fitting.uncertainty import INTERVALS_FROM
 from msmcanprog.model.distributions import Continuous
 from msmcanprog.model.lead_time import LEAD_TIME_BIAS, can_die_within_lead_time
 from msmcanprog.model.model import Model
+from msmcanprog.model.parameters import READINGS
 from msmcanprog.model.people import covariate_names
 from msmcanprog.model.roles import roles_of, screening_roles
 from msmcanprog.outcomes.definitions import PREDICTED
 from msmcanprog.panel.panel import Panel, load_panel
 from msmcanprog.prediction.filtering import ForwardFilter
 from msmcanprog.prediction.predict import Predictions, predict
+from msmcanprog.report.markers import add_markers
 from msmcanprog.report.page import WIDEST, Card, Page, PageSection, Plot, card, toml_text
 from msmcanprog.report.posteriors import add_posterior
 from msmcanprog.tables.read import TableSource
@@ -59,7 +61,7 @@ def _typical(fit: Fit, panel: Panel | None) -> dict[str, float | str]:
     """The median or commonest value of each covariate: in the data, or else in the model's population."""
     typical, time = {}, fit.model.spec.columns.time
     for name, block in covariate_names(fit.model).items():
-        if name == time and block.kind == "misclassification":
+        if name == time and block.kind in READINGS:
             continue
         if panel is not None:
             values = panel.rows.covariates[name].groupby(panel.rows.person).first()
@@ -82,6 +84,26 @@ def _card(outcome: str, row: pd.Series, which: str) -> Card:
     return card(defined.label, row, f"{defined.meaning} {which}", percent=defined.unit == "share")
 
 
+def _screens_by_value(model: Model) -> bool:
+    """Whether a marker is no test, so that the model's codes may be those of biopsies."""
+    return bool(model.spec.markers) and not model.spec.tests
+
+
+def _accuracy(page: Page, table: pd.DataFrame, when: str) -> None:
+    """Add cards for the screen as a whole, and a table of all its steps."""
+    screen = "any test" if "any test" in set(table["test"]) else table["test"].iloc[0]
+    meanings = {
+        "Specificity": (screen, "specificity", "The chance that no test is positive without a cancer."),
+        "Test sensitivity": (screen, "sensitivity", "The chance that a test is positive with a preclinical cancer."),
+        "Episode sensitivity": ("episode", "sensitivity", "The chance that a screen ends in finding such a cancer."),
+    }
+    for label, (test, measure, meaning) in meanings.items():
+        for _, row in table[(table["test"] == test) & (table["measure"] == measure)].head(1).iterrows():
+            page.cards.append(card(label, row, f"{meaning} At {when}, in state {row['state']}.", percent=True))
+    section = page.section("Tests and biopsies", f"For a screen at {when}.")
+    section.tables.append(titled(table.drop(columns=["row", "time", "se"])))
+
+
 def _headlines(page: Page, fit: Fit, predictions: Predictions, middle: float, person: str) -> None:
     """Add the cards, for a time in the `middle` of the data, and a section that says how to read them."""
     notes = page.section("Reading these figures", f"Times are in the unit of the model. {person}")
@@ -94,12 +116,22 @@ def _headlines(page: Page, fit: Fit, predictions: Predictions, middle: float, pe
         return
     with notes.attempt("Sojourn time"):
         page.cards.append(_card("sojourn_time", predictions.sojourn_time(middle).iloc[0], f"For an onset at {when}."))
-    if fit.model.spec.misclassification:
+    if fit.model.spec.tests:
+        with notes.attempt("The accuracy of the tests"):
+            _accuracy(page, predictions.accuracy(middle), when)
+    elif fit.model.spec.misclassification:
         with notes.attempt("Sensitivity"):
             row = predictions.sensitivity(middle).iloc[0]
-            page.cards.append(_card("sensitivity", row, f"For a screen at {when}, in state {row['state']}."))
-    with notes.attempt("Overdiagnosis"):
-        page.cards.append(_card("overdiagnosis", predictions.overdiagnosis(middle).iloc[0], f"For a screen at {when}."))
+            made = _card("sensitivity", row, f"For a screen at {when}, in state {row['state']}.")
+            page.cards.append(made._replace(label="Biopsy sensitivity") if _screens_by_value(fit.model) else made)
+    if _screens_by_value(fit.model):
+        notes.text.append(
+            "Overdiagnosis depends on the marker's threshold, so it is left to a simulation of a strategy."
+        )
+    else:
+        with notes.attempt("Overdiagnosis"):
+            row = predictions.overdiagnosis(middle).iloc[0]
+            page.cards.append(_card("overdiagnosis", row, f"For a screen at {when}."))
     for _, row in predictions.ratios().query("term == 'cancer death'").iterrows():
         meaning = f"Of cancer death in {row['name']}, from when symptoms would have come. At 1, screening saves nobody."
         page.cards.append(card("Hazard ratio", row, meaning))
@@ -131,7 +163,7 @@ def _natural_history(page: Page, model: Model, predictions: Predictions, first: 
         if "clock" in hazards:
             by_stay = predictions.hazards((times[1:] - first) / 2).query("clock == 'state'")
             section.draw("Hazards on a state's own clock, with 95% bands.", partial(plots.hazards, by_stay))
-    if screening_roles(model.space) and model.spec.misclassification:
+    if screening_roles(model.space) and (model.spec.tests or (model.spec.misclassification and not model.spec.markers)):
         with section.attempt("The plot of sensitivity"):
             draw("Sensitivity of a screen, with its 95% band.", plots.sensitivity, predictions.sensitivity(times))
     with section.attempt("The plot of state probabilities"):
@@ -229,6 +261,8 @@ def fit_page(fit: Fit, visits: "TableSource | None" = None, covariates: Person |
             add_posterior(page, fit)
         if panel is not None and fit.status != "not_converged":
             _checks(page, panel, visits)
+            if fit.model.spec.markers:
+                add_markers(page, fit.model, visits, within=float(f"{np.ptp(panel.rows.time) / 7:.1g}") or 1.0)
     found = [str(each.message) for each in caught if each.category is FitWarning]
     found = [message for message in found if message not in fit.model.caveats]
     page.warnings = list(dict.fromkeys(page.warnings + found))

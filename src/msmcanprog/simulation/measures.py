@@ -58,6 +58,12 @@ def depends_on_deaths(outcome: str, scenario: Scenario) -> bool:
     return "deaths" in needs or ("costs" in needs and _has_costs_by_state(scenario))
 
 
+def _tests_offered(scenario: Scenario, strategy: Strategy) -> list[str | None]:
+    """Their names. The model's own test has none."""
+    watched = [scenario.surveillance.test] if scenario.surveillance and strategy.names_tests else []
+    return [*(schedule.test for schedule in strategy.schedules), *watched]
+
+
 def available(study: Study, strategy: Strategy, exact: bool = False) -> list[str]:
     """The outcomes whose needs the model and the strategy meet, but for those by follow-up."""
     roles, scenario = study.roles, study.scenario
@@ -71,6 +77,7 @@ def available(study: Study, strategy: Strategy, exact: bool = False) -> list[str
         "lesions": study.lesion_hazard is not None and not exact,
         "windows": all(counts_interval_cancers(schedule) for schedule in strategy.schedules),
         "tests": bool(scenario.tests),
+        "biopsies": all(test is None or scenario.confirmation_of(test) for test in _tests_offered(scenario, strategy)),
         "prices": scenario.is_valued,
         "costs": scenario.is_valued and (follows_to_death or not _has_costs_by_state(scenario)),
     }
@@ -82,6 +89,7 @@ def available(study: Study, strategy: Strategy, exact: bool = False) -> list[str
 def _with_derived_sums(sums: dict[str, Points]) -> dict[str, Points]:
     return sums | {
         "missed": sums["exposed"] - sums["detected"],
+        "negative_biopsies": sums["biopsies"] - sums["detected"],
         "brought_forward": sums["detected"] - sums["overdiagnosed"],
         "diagnosed": sums["detected"] + sums["clinical"],
         "all_tests": sums["screens"] + sums["biopsies"] + sums.get("surveillance", 0.0),

@@ -144,10 +144,9 @@ def _one_profile(
     return found._replace(unscreened=found.chances[0] * never_came[..., None])
 
 
-def courses(structure: Structure, theta: Array, profiles: Profiles, timeline: Timeline, positive: Array) -> Course:
-    """The course under each strategy, along a first axis. `positive` is the chance of a positive screen."""
-    plan, preclinical = timeline.plan, jnp.array(structure.preclinical)[:, None]
-    found = positive * (plan.biopsy_uptake[:, None] * plan.confirmed * preclinical)[:, None]
+def courses(structure: Structure, theta: Array, profiles: Profiles, timeline: Timeline, found: Array) -> Course:
+    """The course under each strategy, along a first axis. `found` is the chance that a screen finds a cancer."""
+    plan = timeline.plan
     screens = _Screen(jnp.asarray(plan.uptake), jnp.asarray(plan.in_interval), found)
     of_move = None if profiles.prices is None else jnp.asarray(profiles.prices.of_move[VALUES.index("costs")])
     first = jnp.stack(at_first(structure, theta, profiles, timeline))

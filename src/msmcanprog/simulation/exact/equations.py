@@ -3,6 +3,8 @@
 Time is cut into cells, with screens at their starts.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -55,11 +57,11 @@ class ScreeningPlan(NamedTuple):
     willing: Numbers
     """(profile): the share who ever attend."""
     biopsy_uptake: Numbers
-    """(profile)"""
-    stated_positive: Numbers
-    """(state, profile): the chance of a positive screen, or NaN where the model's misclassification decides it."""
-    confirmed: Numbers
-    """(state, profile): the chance that a biopsy finds the cancer."""
+    """(profile): it is NaN where it is the model's."""
+    stated: Numbers
+    """(screen or biopsy, state, profile): the chance of a positive result, or NaN where the model decides it."""
+    reads: Numbers
+    """(screen or biopsy, the model's test, profile): 1 for those that decide it. With none, misclassification does."""
     counts: Numbers
     """(screen or biopsy, quantity, profile): what each adds to the biopsies, to each named test, and to `VALUES`."""
 
@@ -74,7 +76,7 @@ class Timeline(NamedTuple):
     age_group: Integers
     follow_up_group: Integers
     reading_columns: Numbers
-    """(column, cell, profile): the covariates of the misclassification."""
+    """(column, cell, profile): the covariates of the tests and the misclassification."""
     plan: ScreeningPlan
 
     @property
@@ -121,14 +123,41 @@ def event_of(structure: Structure, source: int, target: int) -> str | None:
     return "onsets" if structure.preclinical[j] and not structure.preclinical[i] else None
 
 
-def chance_positive(structure: Structure, theta: Array, timeline: Timeline) -> Array:
-    """(strategy, cell, state, profile): the chance of a positive screen."""
-    ones, by_state = jnp.ones(timeline.reading_columns.shape[1:]), []
-    for state in structure.alive:
-        chances = structure.layout.misclassification.chances(state, list(theta), timeline.reading_columns)
-        by_state.append(ones * sum(chance for code, chance in chances.items() if code in structure.positive_codes))
-    stated = timeline.plan.stated_positive[:, None]
-    return jnp.where(jnp.isnan(stated), jnp.stack(by_state, axis=1), stated)
+class EpisodeChances(NamedTuple):
+    """(strategy, cell, state, profile), for someone who attends a screen."""
+
+    positive: Array
+    biopsied: Array
+    found: Array
+
+
+def episode_chances(structure: Structure, theta: Array, timeline: Timeline) -> EpisodeChances:
+    layout, plan, values, columns = structure.layout, timeline.plan, list(theta), timeline.reading_columns
+
+    def by_state(chance_in: Callable[[int], Numbers | float]) -> Array:
+        return jnp.stack([jnp.ones(columns.shape[1:]) * chance_in(state) for state in structure.alive], axis=1)
+
+    def read_as_positive(state: int) -> Numbers | float:
+        chances = layout.misclassification.chances(state, values, columns)
+        return sum(chance for code, chance in chances.items() if code in structure.positive_codes)
+
+    def positive_at(step: int) -> Array:
+        stated, reads, all_negative = plan.stated[:, step, None], plan.reads[:, step, :, None, None], jnp.ones(())
+        for rank, test in enumerate(layout.tests):
+            all_negative *= 1 - reads[:, rank] * by_state(
+                partial(test.chance_positive, theta=values, covariates=columns)
+            )
+        modelled = jnp.where(reads.any(axis=1), 1 - all_negative, by_state(read_as_positive))
+        return jnp.where(jnp.isnan(stated), modelled, stated)
+
+    positive, uptake = positive_at(0), plan.biopsy_uptake[:, None, None]
+    if layout.uptake:
+        uptake = jnp.where(
+            jnp.isnan(uptake), layout.uptake.chance_positive(layout.uptake.states[0], values, {}), uptake
+        )
+    return EpisodeChances(
+        positive, positive * uptake, positive * uptake * positive_at(1) * jnp.array(structure.preclinical)[:, None]
+    )
 
 
 def at_first(structure: Structure, theta: Array, profiles: Profiles, timeline: Timeline) -> tuple[Array, Array]:

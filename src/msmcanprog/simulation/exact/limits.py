@@ -35,6 +35,8 @@ def refuse_what_needs_simulation(study: Study) -> None:
         for schedule in strategy.schedules:
             if schedule.test and any(test.for_lesion for test in study.scenario.tests.values()):
                 raise NeedsSimulationError(f"strategies.{name} removes lesions")
+            if schedule.threshold:
+                raise NeedsSimulationError(f"strategies.{name} reads a marker's value")
             if schedule.after_clear_confirmation not in (None, schedule.every):
                 raise NeedsSimulationError(f"under strategies.{name}, a result sets the time of the next test")
         if strategy.no_death_in_lead_time and not study.model.spec.lead_time:

@@ -131,7 +131,7 @@ def prospects(structure: Structure, cells: CellRates, timeline: Timeline) -> Arr
 
 
 def solve(
-    structure: Structure, cells: CellRates, timeline: Timeline, initial: Array, positive: Array, plan: ScreeningPlan
+    structure: Structure, cells: CellRates, timeline: Timeline, initial: Array, found: Array, plan: ScreeningPlan
 ) -> Solution:
     """Follow the people who are willing to attend through every cell, under one strategy."""
     undiagnosed, preclinical = (jnp.array(mask)[:, None] for mask in (structure.undiagnosed, structure.preclinical))
@@ -166,14 +166,13 @@ def solve(
         return jnp.stack(end), jnp.stack([before, *map(jnp.stack, (after, middle, end))])
 
     is_entry = jnp.arange(len(timeline.start)) == timeline.entry_cell
-    found = positive * plan.biopsy_uptake * plan.confirmed * preclinical
     inputs = *cells.moves, timeline.length, is_entry, plan.uptake, plan.in_interval, found
     by_cell = lax.scan(advance, initial, inputs)[1]
     return Solution(*(Vectors(*jnp.unstack(point, axis=1)) for point in jnp.unstack(by_cell, axis=1)))
 
 
-def courses(structure: Structure, theta: Array, profiles: Profiles, timeline: Timeline, positive: Array) -> Course:
-    """The course under each strategy, along a first axis. `positive` is the chance of a positive screen."""
+def courses(structure: Structure, theta: Array, profiles: Profiles, timeline: Timeline, found: Array) -> Course:
+    """The course under each strategy, along a first axis. `found` is the chance that a screen finds a cancer."""
     cells, (chances, elapsed) = (
         cell_rates(structure, theta, profiles, timeline),
         at_first(structure, theta, profiles, timeline),
@@ -184,8 +183,8 @@ def courses(structure: Structure, theta: Array, profiles: Profiles, timeline: Ti
     weights = {name: jnp.stack(simpson_weights(each)) for name, each in rates.items()}
     weights["years"] = jnp.outer(jnp.array([1, 4, 1]) / 6, jnp.asarray(timeline.length))[..., None, None]
 
-    def one_strategy(own_positive: Array, plan: ScreeningPlan) -> Course:
-        solution = solve(structure, cells, timeline, initial, own_positive, plan)
+    def one_strategy(own_found: Array, plan: ScreeningPlan) -> Course:
+        solution = solve(structure, cells, timeline, initial, own_found, plan)
         before, across = solution.before_screen, Vectors(*map(jnp.stack, zip(*solution.across_cell, strict=True)))
         flows = {name: each * across.chances for name, each in weights.items()}
         flows |= {"sojourns": weights["clinical"] * across.elapsed, "interval": weights["clinical"] * across.attended}
@@ -194,4 +193,4 @@ def courses(structure: Structure, theta: Array, profiles: Profiles, timeline: Ti
             jnp.stack(timeline.points), flows, before.chances, before.unscreened, *ahead, solution.end.chances[-1]
         )
 
-    return jax.vmap(one_strategy)(positive, timeline.plan)
+    return jax.vmap(one_strategy)(found, timeline.plan)

@@ -12,11 +12,12 @@ from msmcanprog.simulation.exact import clocked, markov
 from msmcanprog.simulation.exact.equations import (
     EVENTS,
     Course,
+    EpisodeChances,
     Profiles,
     ScreeningPlan,
     Structure,
     Timeline,
-    chance_positive,
+    episode_chances,
 )
 from msmcanprog.simulation.scenario.economics import VALUES, Prices
 
@@ -37,21 +38,21 @@ def _over_points(flow: Array, weights: Array | None = None) -> Array:
 
 
 def _screen_sums(
-    structure: Structure, timeline: Timeline, course: Course, positive: Array, plan: ScreeningPlan
+    structure: Structure, timeline: Timeline, course: Course, episode: EpisodeChances, plan: ScreeningPlan
 ) -> tuple[dict[str, Array], Array, Array]:
     """(cell, profile): what happens at screens. Also the detections by state, and what the tests add to `VALUES`."""
     undiagnosed, preclinical = (jnp.array(mask)[:, None] for mask in (structure.undiagnosed, structure.preclinical))
     attends = undiagnosed * plan.uptake[:, None]
     exposes = attends * preclinical
-    detects = exposes * positive * plan.biopsy_uptake * plan.confirmed
+    detects = attends * episode.found
     attending, exposed, detected = (course.chances * share for share in (attends, exposes, detects))
     by_state = {
         "screens": attending,
         "screened": course.unscreened * attends,
         "exposed": exposed,
-        "true_positives": exposed * positive,
-        "false_positives": (attending - exposed) * positive,
-        "biopsies": attending * positive * plan.biopsy_uptake,
+        "true_positives": exposed * episode.positive,
+        "false_positives": (attending - exposed) * episode.positive,
+        "biopsies": attending * episode.biopsied,
         "detected": detected,
         "detection_ages": detected * timeline.start[:, None, None],
         "overdiagnosed": detected - course.symptoms * detects,
@@ -91,18 +92,20 @@ def _sums_for_one_entry_age(
     """Each is (strategy, group), per person."""
     alive = np.array(structure.alive)
 
-    def one_strategy(course: Course, positive: Array, plan: ScreeningPlan) -> dict[str, Array]:
+    def one_strategy(course: Course, episode: EpisodeChances, plan: ScreeningPlan) -> dict[str, Array]:
         sums = _event_sums(structure, course)
-        at_screens, detected, of_tests = _screen_sums(structure, timeline, course, positive, plan)
+        at_screens, detected, of_tests = _screen_sums(structure, timeline, course, episode, plan)
         sums |= {name: value + sums.get(name, 0.0) for name, value in at_screens.items()}
         if given := profiles.prices:
             prices = given._replace(of_time=given.of_time[:, alive], of_detection=given.of_detection[:, alive])
             sums |= _value_sums(prices, timeline, course, detected, of_tests)
         return sums
 
-    positive = chance_positive(structure, theta, timeline)
-    courses = (clocked if structure.layout.clocked else markov).courses(structure, theta, profiles, timeline, positive)
-    sums = jax.vmap(one_strategy)(courses, positive, timeline.plan)
+    episodes = episode_chances(structure, theta, timeline)
+    courses = (clocked if structure.layout.clocked else markov).courses(
+        structure, theta, profiles, timeline, episodes.found
+    )
+    sums = jax.vmap(one_strategy)(courses, episodes, timeline.plan)
     entered, at_horizon = courses.chances[:, timeline.entry_cell].sum(axis=1), courses.at_horizon
     # Each row of the table keeps its weight, while its nodes are weighted by their chance of reaching entry.
     reached = entered[_UNSCREENED].reshape(len(profiles.row_weights), -1) @ profiles.node_weights

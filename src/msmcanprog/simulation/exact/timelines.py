@@ -14,6 +14,7 @@ from msmcanprog.base.arrays import Floats, in_numpy
 from msmcanprog.dynamics.grid import subdivided, time_grid
 from msmcanprog.dynamics.rates import baseline_increments, each_step, total_rate
 from msmcanprog.model.layout import Hazard, Layout
+from msmcanprog.model.parameters import READINGS
 from msmcanprog.model.people import covariate_names
 from msmcanprog.simulation.exact.equations import Profiles, ScreeningPlan, Timeline
 from msmcanprog.simulation.exact.limits import NeedsSimulationError
@@ -150,19 +151,17 @@ def _plan(study: Study, schedule: Schedule, times: Floats, entry: float) -> Scre
     for age, end in _rounds(study, schedule, entry):
         uptake[_cell_at(times, age)] = schedule.uptake
         in_interval[_cell_at(times, age) : _cell_at(times, end)] = 1
-    confirmed, confirmation = np.ones(len(study.model.states)), scenario.confirmation_of(test)
-    if confirmation:
-        for state in np.flatnonzero(study.roles.preclinical):
-            confirmed[state] = scenario.tests[confirmation].for_cancer(study.model.states[state])
+    episode, confirmation = study.episode(schedule, test), scenario.confirmation_of(test)
+    steps = episode.screen, episode.biopsy
     of_screen = [0, *(name == test for name in scenario.tests)]
     of_biopsy = [bool(confirmation or not test), *(name == confirmation for name in scenario.tests)]
     return ScreeningPlan(
         uptake,
         in_interval,
         willing=np.array(1 - schedule.never_attend),
-        biopsy_uptake=np.array(schedule.biopsy_uptake),
-        stated_positive=np.array([study.stated_chance_positive(schedule, test, state) for state in alive], float),
-        confirmed=confirmed[alive],
+        biopsy_uptake=np.array(episode.uptake, float),
+        stated=np.array([each.stated for each in steps], float)[:, alive],
+        reads=np.array([[name in each.tests for name in study.model.spec.tests] for each in steps], float),
         counts=np.hstack([[of_screen, of_biopsy], prices_of_test(scenario, test)]),
     )
 
@@ -177,7 +176,7 @@ def _timeline(study: Study, covariates: pd.DataFrame, times: Floats, entry: floa
     plan = jax.tree.map(lambda *arrays: np.stack(arrays), *plans)
     start, length, count = times[:-1], np.diff(times), len(covariates)
     columns = np.zeros((len(study.design.columns), len(start), count))
-    if "misclassification" in study.kinds and len(cells := np.flatnonzero(plan.uptake.any(axis=(0, 2)))):
+    if set(READINGS) & set(study.kinds) and len(cells := np.flatnonzero(plan.uptake.any(axis=(0, 2)))):
         visitors = covariates.take(np.tile(np.arange(count), len(cells))).reset_index(drop=True)
         values = study.reading_columns(visitors, np.repeat(start[cells], count))
         columns[:, cells] = values.reshape(len(columns), len(cells), count)

@@ -1,4 +1,4 @@
-"""When each person's next test is due: by the routine schedule, or by surveillance after a lesion was removed."""
+"""When each person's next test is due: by the routine schedule, by a marker, or by surveillance after a lesion was removed."""
 
 import numpy as np
 
@@ -6,7 +6,7 @@ from msmcanprog.base.arrays import Flags, Floats, Integers
 from msmcanprog.simulation.micro.cohort import CohortBlock
 from msmcanprog.simulation.micro.lives import times_of
 from msmcanprog.simulation.scenario.interventions import Schedule
-from msmcanprog.simulation.scenario.invitations import ROUNDING, Times, invitations, open_between
+from msmcanprog.simulation.scenario.invitations import ROUNDING, Times, interval_window, invitations, open_between
 
 
 class Appointments:
@@ -23,6 +23,8 @@ class Appointments:
             self.due = np.full(len(block), self.due)
         self.last_attended = np.full(len(block), np.nan)
         """The age at each person's latest invitation, if they came to it."""
+        self.tailored_wait = np.full(len(block) if schedule.wait_if_below else 0, np.nan)
+        """The wait that the value at that test set, if it set one."""
         self._surveillance_interval = np.zeros(len(block))
         """Each person's wait between tests of surveillance, or 0 in routine screening."""
         self._invitations, self._clear_tests = np.zeros((2, len(block)), np.int32)
@@ -49,6 +51,21 @@ class Appointments:
             if self.schedule.rounds:
                 self._invitations[person] += 1
             self._book_routine(person, age)
+
+    def tailor(self, person: Integers, age: Floats, values: Floats) -> None:
+        """Book again for people whose marker was low enough for another wait than the usual."""
+        self.tailored_wait[person] = np.nan
+        for limit, wait in reversed(self.schedule.wait_if_below or ()):
+            low = values < limit
+            self._book_routine(person[low], age[low], wait)
+            self.tailored_wait[person[low]] = wait
+
+    def window(self, person: Integers) -> Times:
+        """For how long after these people's last test symptoms count as an interval cancer."""
+        usual = interval_window(self.schedule, self.last_attended[person])
+        if self.schedule.interval_window or not self.schedule.wait_if_below:
+            return usual
+        return np.where(np.isnan(self.tailored_wait[person]), usual, self.tailored_wait[person])
 
     def rebook(self, person: Integers, age: Floats, removed: Integers, under_surveillance: bool) -> None:
         """Book again for people who had a confirmation or surveillance, or lost lesions, which `removed` counts."""

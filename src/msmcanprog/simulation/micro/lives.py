@@ -160,6 +160,15 @@ class Lives:
             for name, move in self._transitions
         ]
 
+    @property
+    def biopsy_uptake(self) -> float:
+        """The model's chance that a positive test leads to a biopsy."""
+        return (
+            1.0
+            if self.layout.uptake is None
+            else float(self.layout.uptake.chance_positive(self.layout.uptake.states[0], self.theta, {}))
+        )
+
     def _draws(self, keys: Keys, purpose: str, index: int, state: int, occasion: Occasion) -> Floats:
         """Uniform draws for one hazard out of one state."""
         name = self._transitions[self._original_hazard[index]][0]

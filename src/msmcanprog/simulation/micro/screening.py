@@ -7,43 +7,19 @@ same random numbers but a later onset.
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
 from msmcanprog.base.arrays import Flags, Floats, Integers
-from msmcanprog.base.randomness import Keys, branched, uniform
+from msmcanprog.base.randomness import branched, uniform
 from msmcanprog.simulation.micro.appointments import Appointments
+from msmcanprog.simulation.micro.attendees import Attendees
 from msmcanprog.simulation.micro.cohort import CohortBlock
 from msmcanprog.simulation.micro.lives import Stay
 from msmcanprog.simulation.micro.removals import Removals
 from msmcanprog.simulation.scenario.interventions import Schedule, Strategy
-from msmcanprog.simulation.scenario.invitations import Times, interval_window
+from msmcanprog.simulation.scenario.invitations import Times
 from msmcanprog.simulation.scenario.study import schedule_of
-
-
-@dataclass
-class Attendees:
-    """Some of the people in one stay, at the ages of their tests."""
-
-    block: CohortBlock
-    stay: Stay
-    rows: Integers
-    """Their places in the stay."""
-    person: Integers
-    age: Floats
-
-    @cached_property
-    def keys(self) -> Keys:
-        """Their random keys, which are made only when needed: most tests of the healthy leave nothing to chance."""
-        return self.block.visit_keys(self.person, self.age)
-
-    def take(self, chosen: Flags) -> "Attendees":
-        which = np.flatnonzero(chosen)
-        fewer = Attendees(self.block, self.stay, self.rows[which], self.person[which], self.age[which])
-        if "keys" in vars(self):  # They have been made already.
-            fewer.keys = self.keys[which]
-        return fewer
 
 
 @dataclass(frozen=True)
@@ -67,6 +43,9 @@ class Screens:
     """Whether the episode ended as positive. In a preclinical state, that is a detection."""
     removed: Integers | None
     """How many lesions each lost. It is None where there are none to remove."""
+    attendees: Attendees
+    values: dict[str, Floats]
+    """Of the model's markers and tests that decided the result."""
 
 
 class Screening:
@@ -120,8 +99,7 @@ class Screening:
         person = person[np.isinf(self.detection[person])]
         within = np.zeros(len(person), bool)
         for appointments in self._appointments:
-            age = appointments.last_attended[person]
-            within |= self.block.symptoms[person] < age + interval_window(appointments.schedule, age)
+            within |= self.block.symptoms[person] < appointments.last_attended[person] + appointments.window(person)
         return person[within]
 
     def _during(self, stay: Stay, end: Floats, removals: Removals | None) -> Iterator[Screens]:
@@ -148,6 +126,8 @@ class Screening:
         people = invited.take(uniform(invited.keys, "attends") < offer.uptake) if offer.uptake < 1 else invited
         screens = self._test(schedule, offer.test, people, under_surveillance, removals)
         person, age = people.person, people.age
+        if schedule.marker and schedule.wait_if_below:
+            appointments.tailor(person, age, people.as_numbers(schedule.marker[0], screens.values[schedule.marker[0]]))
         if appointments.surveillance or schedule.after_clear_confirmation:
             removed = np.zeros(len(person), np.intp) if screens.removed is None else screens.removed
             settled = screens.biopsy | (removed > 0)
@@ -164,19 +144,10 @@ class Screening:
             self.detected_in.append(people.stay.take(people.rows[found]))
         return screens
 
-    def _chance_positive(self, schedule: Schedule, name: str | None, people: Attendees) -> float | Floats:
-        """As the scenario states it, or else by the model's misclassification."""
-        state, lives = people.stay.state, self.block.lives
-        if (stated := self.study.stated_chance_positive(schedule, name, state)) is not None:
-            return stated
-        columns = self.block.reading_columns(state, people.person, people.age)
-        chances = lives.layout.misclassification.chances(state, lives.theta, columns)
-        return np.asarray(sum(chance for code, chance in chances.items() if self.study.roles.positive_codes[code]))
-
     def _test(
         self, schedule: Schedule, name: str | None, people: Attendees, surveillance: bool, removals: Removals | None
     ) -> Screens:
-        """A test and its confirmation. The model's own test has no name, and the biopsy after it misses nothing."""
+        """A test and its confirmation. The model's own test has no name."""
         tests, stay, nobody = self.study.scenario.tests, people.stay, np.zeros(len(people.person), bool)
         test, ill = tests[name] if name else None, stay.onset is not None
 
@@ -185,8 +156,13 @@ class Screening:
             keys = branched(people.keys[owner], removals.lesions.number[lesion] + 1)
             return uniform(keys, "test", by) < tests[by].for_lesion
 
-        chance, purpose = self._chance_positive(schedule, name, people), ("test", name) if name else ("test",)
-        positive = unexplained = uniform(people.keys, *purpose) < chance if np.any(chance) else nobody.copy()
+        episode = self.study.episode(schedule, name)
+        if schedule.marker and schedule.threshold:
+            values = {schedule.marker[0]: people.measured(schedule.marker[0])}
+            positive = people.as_numbers(schedule.marker[0], *values.values()) >= schedule.threshold_at(people.age)
+        else:
+            positive, values = people.results(episode.screen, ("test", name) if name else ("test",))
+        unexplained = positive
         if removals and name:
             owner, lesion = removals.present(people.rows, people.age)
             if tests[name].for_lesion:
@@ -196,15 +172,16 @@ class Screening:
             positive[owner[seen]] = True
 
         biopsy = nobody if test and not test.confirm_with else positive
-        if schedule.biopsy_uptake < 1 and biopsy.any():
-            biopsy = biopsy & (uniform(people.keys, "biopsy") < schedule.biopsy_uptake)
-        if test is None:
-            found = biopsy
-        elif ill and test.confirm_with:
-            sensitivity = tests[test.confirm_with].for_cancer(self.study.model.states[stay.state])
-            found = biopsy & (uniform(people.keys, "test", test.confirm_with) < sensitivity)
-        else:
+        if episode.uptake != 1 and biopsy.any():
+            uptake = self.block.lives.biopsy_uptake if episode.uptake is None else episode.uptake
+            biopsy = biopsy & (uniform(people.keys, "biopsy") < uptake)
+        if test and not (ill and test.confirm_with):
             found = positive if ill else nobody
+        elif episode.biopsy.stated[stay.state] == 1:
+            found = biopsy
+        else:
+            found, purpose = biopsy.copy(), ("test", test.confirm_with) if test else ("biopsy finds",)
+            found[biopsy] = people.take(biopsy).results(episode.biopsy, purpose)[0]
 
         removed = None
         if removals and test:
@@ -215,5 +192,5 @@ class Screening:
             removed = np.bincount(owner[seen], minlength=len(positive))
             removals.remove(lesion[seen], people.age[owner[seen]], people.rows[removed > 0])
         onset = None if stay.onset is None else stay.onset[people.rows]
-        results = positive, unexplained, biopsy, found, removed
+        results = positive, unexplained, biopsy, found, removed, people, values
         return Screens(stay.state, people.person, people.age, onset, name, surveillance, *results)

@@ -1,16 +1,32 @@
 """The keys of a scenario that say what is done to people: screening strategies, named tests and surveillance."""
 
+from itertools import pairwise
 from typing import Annotated, Literal, Self, TypeAlias
 
-from pydantic import BeforeValidator, Field, PlainValidator, StrictBool, model_validator
+import numpy as np
+from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator, StrictBool, model_validator
 
-from msmcanprog.model.schema import Number, Positive, Probability, Section
+from msmcanprog.base.arrays import Floats
+from msmcanprog.model.schema import Number, Positive, Probability, Section, SomeNames
 from msmcanprog.simulation.scenario.fields import Count, Increasing, LooseCount, NonNegative, Span
 
 Condition: TypeAlias = str | float | tuple[float, float]
 """What a risk group asks of a covariate: one value, or a range that includes its lower end but not its upper."""
 Wait = Annotated[Positive, Field(ge=0.05)]
 """The time until another test. Its lower limit keeps a simulation from testing someone without end."""
+MISCLASSIFICATION = "misclassification"
+"""What a named test's `from_model` says to take the accuracy of the model's codes, which are a biopsy's as a rule."""
+
+
+def _by_age(given: object) -> object:
+    """A single threshold holds at every age."""
+    return [(0, given)] if isinstance(given, int | float) else given
+
+
+def _rising(pairs: tuple[tuple[float, float], ...]) -> tuple[tuple[float, float], ...]:
+    if not pairs or any(later[0] <= earlier[0] for earlier, later in pairwise(pairs)):
+        raise ValueError("give one or more pairs, in rising order of their first numbers.")
+    return pairs
 
 
 def _condition(given: object) -> Condition:
@@ -40,7 +56,13 @@ class Schedule(Section):
     never_attend: Probability = 0.0
     sensitivity: Probability | None = None
     specificity: Probability | None = None
-    biopsy_uptake: Probability = 1.0
+    biopsy_uptake: Probability | None = None
+    marker: SomeNames | None = None
+    threshold: (
+        Annotated[tuple[tuple[Number, Number], ...], BeforeValidator(_by_age), AfterValidator(_rising)] | None
+    ) = None
+    """Pairs of an age, and the threshold from then on. The first holds before its age too."""
+    wait_if_below: Annotated[tuple[tuple[Number, Wait], ...], AfterValidator(_rising)] | None = None
     interval_window: Positive | None = None
     test: str | None = None
     after_clear_confirmation: Wait | None = None
@@ -51,6 +73,11 @@ class Schedule(Section):
         """Whether it invites anyone at all."""
         return any(value is not None for value in (self.ages, self.every, self.rounds))
 
+    def threshold_at(self, age: Floats) -> Floats:
+        assert self.threshold is not None
+        ages, thresholds = np.array(self.threshold).T
+        return thresholds[np.searchsorted(ages[1:], age + 1e-9)]
+
     def check(self) -> None:
         """Refuse keys that contradict each other. A group is checked only once it has inherited the rest."""
         if self.ages is not None and (self.start, self.stop, self.every) != (None, None, None):
@@ -59,6 +86,14 @@ class Schedule(Section):
             raise ValueError(f"'stop' ({self.stop:g}) is before 'start' ({self.start:g}). Swap or mend them.")
         if self.test is not None and (self.sensitivity, self.specificity) != (None, None):
             raise ValueError("a named 'test' has its own sensitivity and specificity. Remove them here.")
+        if self.marker is None and (self.threshold or self.wait_if_below):
+            raise ValueError("'threshold' and 'wait_if_below' are for a 'marker'. Name one of the model's.")
+        if self.marker and self.test:
+            raise ValueError("give a named 'test' or a 'marker', not both.")
+        if self.wait_if_below and not (self.threshold and (self.every or self.ages)):
+            raise ValueError("'wait_if_below' needs a 'threshold', and 'every' for people whose value is higher.")
+        if self.threshold and (self.sensitivity, self.specificity) != (None, None):
+            raise ValueError("the marker and its 'threshold' set the sensitivity and specificity. Remove them here.")
         if self.test is None and self.after_clear_confirmation:
             raise ValueError("'after_clear_confirmation' needs a named 'test'. Add one under [tests].")
         unspaced = self.ages is None and self.every is None and self.rounds != 1
@@ -122,13 +157,23 @@ class Strategy(Schedule):
 class ScreeningTest(Section):
     """A table under [tests]."""
 
-    sensitivity: Annotated[dict[str, Probability], BeforeValidator(_by_finding)]
+    sensitivity: Annotated[dict[str, Probability], BeforeValidator(_by_finding)] = {}
     """For 'lesion', 'cancer', or a preclinical state."""
     specificity: Probability = 1.0
+    from_model: SomeNames | None = None
+    """In place of those two: the model's tests, of which any may be positive, or else `MISCLASSIFICATION`."""
     confirm_with: str | None = None
     confirm_examines: Literal["all", "flagged"] = "all"
     cost: NonNegative = 0.0
     disutility: NonNegative = 0.0
+
+    @model_validator(mode="after")
+    def _one_accuracy(self) -> Self:
+        if self.from_model and self.model_fields_set & {"sensitivity", "specificity"}:
+            raise ValueError("'from_model' gives the sensitivity and specificity. Remove them here.")
+        if not self.from_model and "sensitivity" not in self.model_fields_set:
+            raise ValueError("'sensitivity' is required. Add it, or take it from the model with 'from_model'.")
+        return self
 
     @property
     def for_lesion(self) -> float:

@@ -162,7 +162,7 @@ class Scenario(Section):
                     f"tests.{name}.confirm_with: '{test.confirm_with}' itself needs confirming. Name the last test."
                 )
         for name, schedule in schedules:
-            if schedule.test and schedule.biopsy_uptake < 1 and not self.confirmation_of(schedule.test):
+            if schedule.test and schedule.biopsy_uptake not in (None, 1) and not self.confirmation_of(schedule.test):
                 raise ValueError(f"strategies.{name}.biopsy_uptake: '{schedule.test}' needs no confirming. Remove it.")
         return self
 

@@ -13,12 +13,13 @@ from msmcanprog.model.formulas import CovariateValues
 from msmcanprog.model.lead_time import LEAD_TIME_BIAS, can_die_within_lead_time
 from msmcanprog.model.lesions import LesionHazard
 from msmcanprog.model.model import ModelSource, as_model
-from msmcanprog.model.parameters import NATURAL_HISTORY
+from msmcanprog.model.parameters import NATURAL_HISTORY, READINGS
 from msmcanprog.model.people import covariate_names, design_without_visits, encode_people
 from msmcanprog.model.roles import roles_of
 from msmcanprog.model.tabulated import Tabulated
 from msmcanprog.model.units import NAME_THE_UNIT, OLDEST_AGE, may_not_be_years, require_years, yearly_life_tables
 from msmcanprog.model.validate import refuse_frozen_time, too_early_for_tables
+from msmcanprog.simulation.scenario.accuracy import Episode, check_markers, episode_of, kinds_needed, unread_markers
 from msmcanprog.simulation.scenario.interventions import Condition, Schedule, Strategy
 from msmcanprog.simulation.scenario.invitations import invitations
 from msmcanprog.simulation.scenario.population import CohortCovariates
@@ -50,10 +51,6 @@ class Study:
             self.roles = roles_of(model.space)
         self.kinds: tuple[str, ...] = NATURAL_HISTORY
         """The kinds of parameter that need values."""
-        if visits:
-            self.kinds += ("misclassification", "marker")
-        elif self._needs_misclassification():
-            self.kinds += ("misclassification",)
         self.origin = model.spec.entry.at if model.spec.entry else None
         """The age at which the model begins. If it is None, each life begins at entry to the cohort."""
         self.first_time = self.cohort.age[0] if self.origin is None else self.origin
@@ -61,22 +58,18 @@ class Study:
             self._check_cohort(visits)
             require_years(model.spec, self._oldest_age, self.scenario.yearly_keys)
             self._check_interventions()
+            needed = kinds_needed(model, self.roles, self.scenario)
+            self.kinds += tuple(dict.fromkeys([*(READINGS if visits else ()), *needed]))
             self.population = CohortCovariates(model, self.scenario, self._needed_covariates())
             examples = self.population.examples()
             self._check_levels(examples)
         self.warnings = (*model.caveats, *self.population.warnings, *self._idle_strategies())
+        self.warnings += () if visits else tuple(unread_markers(model, self.roles, self.scenario))
         self.steady_state = steady_state(model, self.roles, self.first_time)
         self.knows_onsets = self.steady_state is not None or not prevalent_states(model, self.roles)
         """False if some people begin with a cancer whose onset the model cannot place."""
         spread = np.linspace(self.cohort.age[0], self.cohort.horizon, len(examples))
         self.design = design_without_visits(model, examples.assign(**{self.time_column: spread}), self.kinds, True)
-
-    def _needs_misclassification(self) -> bool:
-        """Whether some screen leaves its sensitivity or its specificity to the model."""
-        unnamed = [each for _, each in self.scenario.named_schedules if each.screens and not each.test]
-        misread = [state for error in self.model.spec.misclassification.values() for state in error.true]
-        misreads_healthy = any(not self.roles.preclinical[self.model.space.index[state]] for state in misread)
-        return any(each.sensitivity is None or (each.specificity is None and misreads_healthy) for each in unnamed)
 
     def _check_cohort(self, visits: bool) -> None:
         youngest = self.cohort.age[0]
@@ -140,7 +133,10 @@ class Study:
     def _check_interventions(self) -> None:
         stages, scenario = self.model.space.named(self.roles.preclinical), self.scenario
         valid = ["cancer", *stages] if self.lesion_hazard is None else ["lesion", "cancer", *stages]
+        check_markers(self.model, self.roles, scenario)
         for name, test in scenario.tests.items():
+            if test.from_model and self.lesion_hazard is None:
+                continue
             for key in test.sensitivity.keys() - set(valid):
                 raise InputError(f"tests.{name}.sensitivity: the model has no '{key}' to find. {suggest(key, valid)}")
             if "cancer" not in test.sensitivity and (lacking := [s for s in stages if s not in test.sensitivity]):
@@ -224,21 +220,13 @@ class Study:
         return encode_people(self.design, people, count, NATURAL_HISTORY)
 
     def reading_columns(self, people: CovariateValues, ages: Floats) -> Floats:
-        """(column, person): the encoded covariates that the misclassification of a test at these ages depends on."""
-        return encode_people(self.design, {**people, self.time_column: ages}, len(ages), ("misclassification",))
+        """(column, person): the encoded covariates that the result of a test at these ages depends on."""
+        kinds = [kind for kind in READINGS if kind in self.kinds]
+        return encode_people(self.design, {**people, self.time_column: ages}, len(ages), kinds)
 
-    def stated_chance_positive(self, schedule: Schedule, test: str | None, state: int) -> float | None:
-        """The chance of a positive test in this state, or None where the model's misclassification decides it."""
-        ill = self.roles.preclinical[state]
-        if test:
-            named = self.scenario.tests[test]
-            return named.for_cancer(self.model.states[state]) if ill else 1 - named.specificity
-        if ill and schedule.sensitivity is not None:
-            return schedule.sensitivity
-        if not ill and schedule.specificity is not None:
-            return 1 - schedule.specificity
-        positive = self.roles.positive_codes[self.design.layout.misclassification.codes(state)]
-        return float(positive[0]) if (positive == positive[0]).all() else None
+    def episode(self, schedule: Schedule, test: str | None) -> Episode:
+        """What decides the results of a named test, or else of the schedule's own."""
+        return episode_of(self.model, self.roles, self.scenario, schedule, test)
 
     def theta(self, values: Mapping[str, Scalar] | None = None) -> list[Scalar]:
         """The parameters in the order of the design: from `values`, or else from the model."""

@@ -12,6 +12,7 @@ from msmcanprog.base.parallel import in_order
 from msmcanprog.base.randomness import category, uniform
 from msmcanprog.model.model import ModelSource
 from msmcanprog.model.roles import unexamined_code
+from msmcanprog.panel.marker_values import as_written
 from msmcanprog.simulation.micro.cohort import CohortBlock, blocks_of, draw_block, lives_of
 from msmcanprog.simulation.micro.histories import require_table_size, with_covariates
 from msmcanprog.simulation.micro.lives import Lives
@@ -21,8 +22,6 @@ from msmcanprog.simulation.scenario.invitations import invitations
 from msmcanprog.simulation.scenario.schema import ScenarioSource
 from msmcanprog.simulation.scenario.study import Study
 
-_NOT_SCREENED = -1
-
 
 class _Visits(NamedTuple):
     """Some rows of the table of visits."""
@@ -31,8 +30,8 @@ class _Visits(NamedTuple):
     time: Floats
     code: Integers
     """The position of what was recorded among the model's codes."""
-    screened_in: int = _NOT_SCREENED
-    """For screens, the true state."""
+    values: Floats | None = None
+    """(marker, row), for screens."""
 
 
 @dataclass(frozen=True)
@@ -94,7 +93,7 @@ def trial(model: ModelSource, scenario: ScenarioSource, *, seed: int = 0) -> pd.
     pandas.DataFrame
         A row for each entry, screen, recorded event and end of follow-up, in order by person and time. It has the
         model's columns for the subject, the time and the state; `arm`; any columns that the model names for weights,
-        known states and markers; and the covariates.
+        known states, timed rows and markers; and the covariates.
 
     Examples
     --------
@@ -133,9 +132,14 @@ def _caveats(study: Study) -> list[str]:
         messages.append("The visits do not record removed lesions, so a fit to them would be biased.")
     if (space.readable[space.detects] & roles.undiagnosed & ~roles.preclinical).any():
         messages.append(
-            "The model has both false positives and observation.detected, so whether screening goes on tells which "
-            "a positive row was. A fit would be biased, so `fit` refuses. Use the strategy's specificity instead."
+            "The model has both false positives and observation.detected, so whether screening goes on tells which a "
+            'positive row was. A fit would be biased, so `fit` refuses. Give the model a marker with family = "test".'
         )
+    for name, schedule in study.scenario.named_schedules if len(study.model.spec.tests) > 1 else ():
+        stated = study.episode(schedule, schedule.test).screen.stated
+        if schedule.screens and not schedule.threshold and any(np.isfinite(np.array(stated, float)[roles.undiagnosed])):
+            fault = "the accuracy that it states does not say what each of the model's tests shows"
+            raise InputError(f"strategies.{name}: {fault}. Leave the accuracy to the model.")
     return messages
 
 
@@ -173,8 +177,11 @@ def _table(people: Participants) -> pd.DataFrame:
     block, study = people.block, people.block.study
     space, columns = study.model.space, study.model.spec.columns
     parts, exits = _all_visits(people)
-    fields = zip(*(np.broadcast_arrays(*part) for part in parts), strict=True)
-    person, time, code, screened_in = map(np.concatenate, fields)
+    person, time, code = map(np.concatenate, zip(*(np.broadcast_arrays(*part[:3]) for part in parts), strict=True))
+    markers = block.lives.layout.markers
+    values = np.hstack(
+        [np.full((len(markers), len(p.person)), np.nan) if p.values is None else p.values for p in parts]
+    )
     order = np.lexsort((time, person))
     person, time, code = person[order], time[order], code[order]
     first = np.diff(person, prepend=-1) != 0
@@ -196,10 +203,10 @@ def _table(people: Participants) -> pd.DataFrame:
         table[columns.weight] = np.ones(len(person), int)
     if columns.known:
         table[columns.known] = (first & (study.model.spec.entry is None)).astype(int)
-    for marker in block.lives.layout.markers:
-        draws = uniform(block.visit_keys(person, time), "marker", marker.column)
-        covariates = block.people.columns[:, person]
-        table[marker.column] = marker.draw_in_states(screened_in[order][kept], draws, block.lives.theta, covariates)
+    if columns.timed:
+        table[columns.timed] = (space.timed[code] & ~first & (code != np.roll(code, 1))).astype(int)
+    for marker, own in zip(markers, values[:, order][:, kept], strict=True):
+        table[marker.column] = as_written(marker.family, own).array
     return with_covariates(table, block.covariates.take(person))
 
 
@@ -217,7 +224,19 @@ def _screen_rows(block: CohortBlock, screens: Screens) -> _Visits:
     code[positive[code]] = space.state_codes[(study.roles.undiagnosed & ~study.roles.preclinical).argmax()]
     if space.readable[:-1][positive, screens.state].any():
         code[screens.found] = _read(block, screens.state, person[screens.found], age[screens.found], positive)
-    return _Visits(person, age, code, screens.state)
+    values, tests = dict(screens.values), study.model.spec.tests
+    if tests or values:
+        # The code is the biopsy's. A named test that needs no confirming is itself taken to settle the matter.
+        needs_none = screens.test is not None and study.scenario.confirmation_of(screens.test) is None
+        code[~(screens.positive if needs_none else screens.biopsy)] = unexamined_code(space, study.roles)
+    if tests and not values:
+        values = {min(tests): screens.positive.astype(float)}
+    not_done = np.full(len(person), np.nan)
+    recorded = [
+        values[name] if name in values else not_done if name in tests else screens.attendees.measured(name)
+        for name in study.model.spec.markers or ()
+    ]
+    return _Visits(person, age, code, np.reshape(recorded, (len(recorded), len(person))))
 
 
 def _sightings(block: CohortBlock, person: Integers, age: Floats, state: Integers) -> _Visits:

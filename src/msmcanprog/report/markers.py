@@ -1,0 +1,49 @@
+"""The parts of a fit's report that are about markers and tests."""
+
+from functools import partial
+
+import pandas as pd
+
+from msmcanprog import plots
+from msmcanprog.base.html import titled
+from msmcanprog.diagnostics.markers import marker_residuals, residual_summary
+from msmcanprog.model.model import Model
+from msmcanprog.report.page import Page
+from msmcanprog.tables.read import TableSource
+
+_MOST_MARKERS = 6
+
+
+def _telling_subject(values: pd.DataFrame) -> str:
+    """Someone with many values, who seems to have changed state if anyone did."""
+    by_subject = values.groupby("subject", sort=False)["state"]
+    return str(
+        pd.DataFrame({"states": by_subject.nunique(), "rows": by_subject.size()})
+        .sort_values(["states", "rows"], kind="stable")
+        .index[-1]
+    )
+
+
+def add_markers(page: Page, model: Model, visits: TableSource, within: float) -> None:
+    """`within` is the time that one person's risk is shown for."""
+    section = page.section(
+        "Markers",
+        "Each residual sets a value against what the model expects from the person's earlier rows. If the model is "
+        "right they have a mean of 0, a standard deviation of 1, and no correlation from one to the next.",
+    )
+    with section.attempt("The check of markers"):
+        table, label = marker_residuals(model, visits), plots.style.text(model.spec.columns.time)
+        section.tables.append(titled(residual_summary(table).drop(columns="pairs")))
+        for name in table["marker"].unique()[:_MOST_MARKERS]:
+            caption = f"{name}, by each person's likeliest state."
+            section.draw(caption, partial(plots.marker, table, name), x_label=label)
+            section.draw(f"Residuals of {name}.", partial(plots.marker_residuals, table, name), x_label=label)
+            in_order = partial(plots.marker_residuals, table, name, against="normal")
+            section.draw(f"Residuals of {name}, against a normal distribution.", in_order)
+        measured = [name for name, each in (model.spec.markers or {}).items() if not each.family._words]
+        with section.attempt("The plot of one person"):
+            for name in measured[:1]:
+                course = partial(
+                    plots.person, model, visits, _telling_subject(table[table["marker"] == name]), within, marker=name
+                )
+                section.draw("One person's values, and their risk from each row on.", course, x_label=label)
