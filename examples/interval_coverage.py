@@ -19,7 +19,7 @@ DATA = Path(__file__).parents[1] / "data_synthetic"
 DESIGN = tomllib.loads((DATA / "trial_design.toml").read_text())
 SCREENING = {"cohort": {"age": 50}, "strategies": {"biennial": {"start": 50, "stop": 70, "every": 2}}}
 OUTCOMES = ["overdiagnosis", "sojourn_time", "test_sensitivity"]
-TRIALS = {"default": 300, "normal": 100, "profile": 10}
+TRIALS = {"default": 300, "normal": 100, "profile": 5}
 
 
 def indolent(share):

@@ -47,9 +47,11 @@ def central_interval(draws: Floats, rule: QuantileRule = QUANTILE_RULE) -> Float
     return np.where(enough, np.nanquantile(usable, [0.025, 0.975], axis=0, method=rule), np.nan)
 
 
-def reaching(ends: Floats, estimate: Floats) -> Floats:
-    """(end, quantity) intervals, widened where they would leave their estimate out."""
-    return np.array([np.minimum(ends[0], estimate), np.maximum(ends[1], estimate)])
+def reaching(ends: Floats, values: Floats) -> Floats:
+    """(end, quantity) intervals, widened to hold these values: by quantity, or (point, quantity). NaN is passed over."""
+    values = np.asarray(values, float).reshape(-1 if np.size(values) else 1, *np.shape(ends)[1:])
+    lowest, highest = np.fmin.reduce(values, initial=np.inf), np.fmax.reduce(values, initial=-np.inf)
+    return np.array([np.minimum(ends[0], lowest), np.maximum(ends[1], highest)])
 
 
 def inverse(values: float | Floats) -> Floats:

@@ -162,7 +162,8 @@ def fit(
         flat=slopes @ optimum.flat,
     )
     tested = tested_intervals(panel, objective, optimum, covariance, prior, intervals, seed)
-    uncertainty, caveats = replace(uncertainty, draws=tested.draws), caveats + tested.caveats
+    uncertainty = replace(uncertainty, draws=tested.draws, far_points=tested.far_points)
+    caveats += tested.caveats
     return Fit(
         model=design.with_values(constrained.theta(optimum.values)),
         loglik=-optimum.minimum * objective.unit,

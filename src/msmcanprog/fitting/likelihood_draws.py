@@ -20,6 +20,7 @@ from msmcanprog.optimize.diagnose import Optimum
 from msmcanprog.optimize.importance import importance_sample
 from msmcanprog.optimize.normality import doubtful_steps, is_normal_along
 from msmcanprog.optimize.objective import Evaluation
+from msmcanprog.optimize.region import far_points
 from msmcanprog.panel.panel import Panel
 
 INTERVALS = ("auto", "draws", "normal")
@@ -121,17 +122,28 @@ class _OnTheCube:
             return np.concatenate([[], *map(self.condensed.gains, self.changes)]) / self.design_effect
 
 
-def _draw_block(
-    panel: Panel, prior: WeakPrior, block: Block, random: np.random.Generator
-) -> tuple[Floats, float, bool]:
-    """(draw, parameter) values of the block's own, their effective number, and whether they can be trusted."""
+class _Drawn(NamedTuple):
+    """For one block: (draw, parameter) values of its own, and (point, parameter) values of all the free parameters."""
+
+    draws: Floats
+    far_points: Floats
+    effective: float
+    trusted: bool
+
+
+def _draw_block(panel: Panel, prior: WeakPrior, block: Block, random: np.random.Generator) -> _Drawn:
     objective, optimum, own = block.objective, block.optimum, block.positions
     prior, condensed = prior.of_block(own, optimum.values), CondensedObjective(panel, objective, optimum, own, random)
     optima = np.array([prior.locate(optimum.values), *(prior.locate(rival.values) for rival in optimum.rivals)])
     target = _OnTheCube(prior, condensed, block.design_effect, objective.report, checked=[optima[0]])
     sample = importance_sample(target, optima, random)
-    values = np.array([prior.values(point) for point in sample.resampled(DRAWS, random)])
-    return values[:, own], sample.effective, sample.effective >= _ENOUGH and target.error < _TOO_FAR
+    points = sample.resampled(DRAWS, random)
+    objective.report("tracing the likelihood region")
+    levels = [rank for rank, axis in enumerate(prior.varying) if prior.kinds[axis]]
+    far = far_points(target.evaluate, optimum.minimum / block.design_effect, sample, points, levels)
+    draws, far = (np.array([prior.values(point) for point in each]) for each in (points, far))
+    far = np.where(np.isin(np.arange(far.shape[1]), own), far, optimum.values)
+    return _Drawn(draws[:, own], far, sample.effective, sample.effective >= _ENOUGH and target.error < _TOO_FAR)
 
 
 class Tested(NamedTuple):
@@ -140,6 +152,7 @@ class Tested(NamedTuple):
     draws: Floats | None
     caveats: list[str]
     record: dict[str, object]
+    far_points: Floats | None = None
 
 
 def tested_intervals(
@@ -168,16 +181,19 @@ def tested_intervals(
     random = np.random.default_rng([seed])
     normal = Uncertainty("information", covariance, optimum.usable, optimum.flat)
     values, least, caveats = normal.at(optimum.values, _even_scores(len(free), random)), np.inf, []
+    far: list[Floats] = []
     for block in blocks if choice == "draws" else failed:
-        values[:, block.positions], effective, trusted = _draw_block(panel, prior, block, random)
-        least = min(least, effective)
+        values[:, block.positions], own_points, effective, trusted = _draw_block(panel, prior, block, random)
+        least, far = min(least, effective), [*far, *own_points]
         if not trusted:
             caveats.append(
                 f"The likelihood of {listing(free[block.positions])} is too irregular to draw from well, so intervals "
                 "may be too narrow. Take those that matter from a profile, or simplify the model."
             )
-    draws = np.array([objective.constrained.theta(each) for each in values])
-    return Tested(draws, caveats, {"not_normal": names, "effective_draws": round(least)})
+    draws, points = (
+        np.array([objective.constrained.theta(each) for each in free_values]) for free_values in (values, far)
+    )
+    return Tested(draws, caveats, {"not_normal": names, "effective_draws": round(least)}, points)
 
 
 def _even_scores(count: int, random: np.random.Generator) -> Floats:

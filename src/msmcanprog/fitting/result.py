@@ -137,7 +137,8 @@ class Fit(BaseResult):
         pandas.DataFrame
             A row for each `parameter`: its `estimate`, its standard error `se`, a 95% interval from `lower` to
             `upper`, and a `note` of any caveat. The interval is the central 95% of the `draws` if there are any, and
-            otherwise Wald's. Beside draws from the likelihood, `se` is still that of its curvature at the estimates.
+            otherwise Wald's. With draws from the likelihood it also reaches the likelihood region, and `se` is still that of
+            its curvature at the estimates.
             A posterior's rows are the parameters that its priors name.
         """
         rule = self._uncertainty.quantile_rule
@@ -174,6 +175,8 @@ class Fit(BaseResult):
         }
         if uncertainty.draws is not None:
             covariance |= {"draws": uncertainty.draws, "quantile_rule": uncertainty.quantile_rule}
+        if uncertainty.far_points is not None:
+            covariance["far_points"] = uncertainty.far_points
         content = {
             "format_version": FIT_FORMAT_VERSION,
             **{key: getattr(self, key) for key in ("converged", *_SAVED_AS_IS, "aic", "bic", "intervals")},
@@ -235,6 +238,7 @@ class Fit(BaseResult):
                 flat=np.array(saved["flat_directions"], float).reshape(-1, len(names)).T,
                 draws=np.array(saved["draws"], float).reshape(-1, len(names)) if "draws" in saved else None,
                 quantile_rule=QUANTILE_RULE if saved.get("quantile_rule") == QUANTILE_RULE else "linear",
+                far_points=np.array(saved["far_points"], float) if "far_points" in saved else None,
             ),
             _notes={} if sample else notes,
             _settings=content["settings"],

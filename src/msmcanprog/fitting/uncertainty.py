@@ -23,7 +23,7 @@ from msmcanprog.optimize.derivatives import value_and_slopes
 
 INTERVALS_FROM = {
     "normal": "the normal approximation",
-    "likelihood": "draws that follow the likelihood, by importance sampling under weak priors",
+    "likelihood": "draws that follow the likelihood under weak priors, widened to reach its 95% region",
     "bootstrap": "the percentiles of a bootstrap",
     "laplace": "a normal approximation to the posterior",
     "posterior": "the posterior",
@@ -49,6 +49,8 @@ class Uncertainty:
     draws: Floats | None = None
     """(draw, parameter), from the likelihood, a posterior or a bootstrap."""
     quantile_rule: QuantileRule = QUANTILE_RULE
+    far_points: Floats | None = None
+    """(point, parameter), beside draws from the likelihood: the far points of its 95% region, which intervals reach."""
 
     @property
     def follows_likelihood(self) -> bool:
@@ -62,11 +64,13 @@ class Uncertainty:
             return "normal" if self.draws is None else "likelihood"
         return self.method
 
-    def ends(self, estimate: Floats, results: Floats) -> Floats:
-        """(end, quantity): the intervals from (draw, quantity) results."""
+    def ends(self, estimate: Floats, results: Floats, function: Callable[[Floats], ArrayLike] = np.asarray) -> Floats:
+        """(end, quantity): the intervals from the (draw, quantity) results of a function of the parameters."""
         ends = central_interval(results, self.quantile_rule)
-        # A draw never lies on a boundary itself, though the estimate may.
-        return reaching(ends, estimate) if self.follows_likelihood else ends
+        if not self.follows_likelihood:
+            return ends
+        far = [] if self.far_points is None else list(in_order(function, self.far_points))
+        return reaching(ends, np.array([estimate, *far]))
 
     @classmethod
     def from_draws(cls, method: str, draws: Floats) -> "Uncertainty":
@@ -136,7 +140,7 @@ def intervals(
             distinct, which = np.unique(draws, axis=0, return_inverse=True)
             results = np.array(list(in_order(function, distinct)))[which]
             mean, se = _mean_and_spread(results, known)
-            lower, upper = uncertainty.ends(value, results)
+            lower, upper = uncertainty.ends(value, results, function)
             value = np.where(known, mean, value) if uncertainty.method == "posterior" else value
     return dict(zip(INTERVAL, (value, *(np.where(known, each, np.nan) for each in (se, lower, upper))), strict=True))
 

@@ -1,6 +1,7 @@
 """`simulate`: run a scenario at the model's values, or with the uncertainty of its parameters."""
 
 import time
+from itertools import compress
 
 import numpy as np
 
@@ -110,14 +111,21 @@ def _with_draws(
     job.learn_shape(sums)
     kept = Checkpoint(path, study.identity, table.to_numpy(), centre, seed)
     rows, began = table.to_dict("records"), time.perf_counter()
+    fitted, uncertainty = with_uncertainty(model)
+    if uncertainty and uncertainty.far_points is not None:
+        varying = set(compress(fitted.parameters, np.ptp(uncertainty.far_points, axis=0) > 0))
+        # A simulated run is slow, so there the far points may add no more than half again.
+        for point in uncertainty.far_points[: None if job.exact else count // 2].tolist():
+            values = zip(fitted.parameters, point, strict=True)
+            rows.append(inputs.centre | {name: value for name, value in values if name in varying})
     flat = Executor(executor.scheduler, executor.workers, executor.progress, kept).run(job, enumerate(rows, 1), "draws")
 
     warnings = announced([*study.warnings, *inputs._caveats, *caveats(study, sums)])
     warnings += (*inputs._warnings, *getattr(job.recalibrate, "warnings", ()))
-    if (failed := ~np.isfinite(flat).all(axis=(1, 2))).any():
-        flat[failed] = np.nan
+    flat[~np.isfinite(flat).all(axis=(1, 2))] = np.nan
+    if (failed := np.isnan(flat[:count]).any(axis=(1, 2))).any():
         warnings += (failures(table, failed, lambda draw: job.errors.get(draw, "a hazard overflows")),)
-    seconds, uncertainty = time.perf_counter() - began, with_uncertainty(model)[1]
+    seconds = (time.perf_counter() - began) * count / len(rows)
     draws = Draws(job, inputs, table, flat, uncertainty.intervals if uncertainty else "stated", seconds)
     result = Simulation(study, sums, None if job.exact else seed, warnings, draws)
     spreads = [draws.spreads(result._overall(strategy)) for strategy in study.scenario.strategies]

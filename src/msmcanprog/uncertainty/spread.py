@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from msmcanprog.base.arrays import Flags, Floats
-from msmcanprog.base.intervals import central_interval, inverse
+from msmcanprog.base.intervals import central_interval, inverse, reaching
 
 
 class Spread(NamedTuple):
@@ -43,8 +43,11 @@ def _mean(values: Floats) -> Floats:
         return np.where(known, values, 0).sum(axis=0) / known.sum(axis=0)
 
 
-def spread_of(values: Floats, apart: Floats | None) -> Spread:
-    """From (draw, quantity) results, and the differences between the two independent halves of each run, if any."""
+def spread_of(values: Floats, apart: Floats | None, far: Floats | None = None) -> Spread:
+    """From (draw, quantity) results, and the differences between the two independent halves of each run, if any.
+
+    The interval also reaches any (point, quantity) results at the `far` points of a likelihood region.
+    """
     values = np.where(np.isfinite(values), values, np.nan)
     mean, count = _mean(values), np.isfinite(values).sum(axis=0)
     with np.errstate(invalid="ignore", divide="ignore"):
@@ -52,8 +55,9 @@ def spread_of(values: Floats, apart: Floats | None) -> Spread:
         # The mean of two halves has a quarter of the variance of their difference.
         noise = np.zeros_like(mean) if apart is None else np.nan_to_num(_mean(apart**2) / 4)
         variance = np.maximum(total - noise, 0)
-        draws = mean + (values - mean) * np.where(total > 0, np.sqrt(variance / total), 0)
-    lower, upper = central_interval(draws)
+        kept = np.where(total > 0, np.sqrt(variance / total), 0)
+        draws, far = (mean + (each - mean) * kept for each in (values, values[:0] if far is None else far))
+    lower, upper = reaching(central_interval(draws), far) if len(far) else central_interval(draws)
     return Spread(mean, np.sqrt(variance), np.sqrt(noise), lower, upper, draws, count)
 
 

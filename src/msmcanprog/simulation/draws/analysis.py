@@ -23,11 +23,11 @@ def _outcome(sums: Mapping[str, Sums], strategy: str, outcome: str) -> Floats:
     return measures.overall(sums[strategy], [outcome])[outcome]
 
 
-def _spread(outcome: str, whole: Floats, halves: list[Floats]) -> Spread:
+def _spread(outcome: str, whole: Floats, far: Floats, halves: list[Floats]) -> Spread:
     if inverted := is_inverted(outcome):
         with np.errstate(divide="ignore"):
-            whole, *halves = (1 / each for each in (whole, *halves))
-    spread = spread_of(whole, halves[0] - halves[1] if halves else None)
+            whole, far, *halves = (1 / each for each in (whole, far, *halves))
+    spread = spread_of(whole, halves[0] - halves[1] if halves else None, far)
     return spread.inverted() if inverted else spread
 
 
@@ -39,21 +39,23 @@ class Draws:
     ) -> None:
         """`table` holds the inputs of each draw, `flat` its (draw, half, sum) results, and `seconds` their time.
 
-        `intervals` says where the draws came from, as a key of `INTERVALS_FROM`.
+        Any further results are for the far points of a likelihood region. `intervals` says where the draws came from, as
+        a key of `INTERVALS_FROM`.
         """
         self._seconds, self.intervals, self.is_posterior = seconds, intervals, intervals == "posterior"
         self.job, self.inputs, self.table = job, inputs, table
+        flat, self._far = flat[: len(table)], job.unflattened(flat[len(table) :].sum(axis=1))
         self.failed = int(np.isnan(flat).any(axis=(1, 2)).sum())
         self._whole = job.unflattened(flat.sum(axis=1))
         self._halves = [] if job.exact else [job.unflattened(flat[:, half]) for half in (0, 1)]
 
     def spreads(self, measure: measures.Measure) -> dict[str, Spread]:
         """Each outcome's spread over the draws. The gap between the two halves of a draw shows its noise."""
-        whole, *halves = (
-            {name: values.reshape(len(values), -1) for name, values in measure(sums).items()}
-            for sums in (self._whole, *self._halves)
+        whole, far, *halves = (
+            {name: values if values.ndim > 1 else values[:, None] for name, values in measure(sums).items()}
+            for sums in (self._whole, self._far, *self._halves)
         )
-        return {name: _spread(name, whole[name], [half[name] for half in halves]) for name in whole}
+        return {name: _spread(name, whole[name], far[name], [half[name] for half in halves]) for name in whole}
 
     def spread(self, strategy: str, outcome: str) -> Spread:
         return self.spreads(lambda sums: {outcome: _outcome(sums, strategy, outcome)})[outcome]
