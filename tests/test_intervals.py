@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from helpers import run, run_json, survival_model, survival_table, visits
 from hypothesis import example, given, settings, strategies as st
-from scipy import stats
+from scipy import optimize, special, stats
 
 import msmcanprog as mcp
 from msmcanprog import uncertainty as ua
@@ -83,6 +83,18 @@ class TestDraws:
     def test_of_a_share_give_jeffreys_interval(self, severe, people):
         ends = share_severe(mcp.fit(BRANCHING, branched(severe, people)))[["lower", "upper"]].astype(float)
         assert stats.beta.cdf(ends, severe + 0.5, people - severe + 0.5) == pytest.approx(ENDS, abs=0.012)
+
+    @pytest.mark.filterwarnings("ignore:.*Heading to a boundary")
+    @pytest.mark.parametrize("deaths", [0, 1, 3])
+    def test_reach_the_end_of_the_profile_with_few_events(self, deaths, tmp_path):
+        def excess(mean):
+            return 2 * (mean - deaths - special.xlogy(deaths, mean / max(deaths, 1))) - stats.chi2.ppf(0.95, 1)
+
+        mcp.fit(survival_model(), survival_table(np.full(100, 10.0), np.arange(100) < deaths)).save(
+            tmp_path / "fit.json"
+        )
+        upper = mcp.predict(tmp_path / "fit.json").hazards(0)["upper"].item()
+        assert 1000 * upper == pytest.approx(optimize.brentq(excess, deaths + 0.1, 20), rel=0.02)
 
     def test_a_boundary_is_uncertain_on_one_side(self):
         with pytest.warns(mcp.FitWarning, match="boundary"):

@@ -44,6 +44,18 @@ def test_screening_that_does_harm_has_no_finite_number_needed():
     assert 0 < needed["lower"] < needed["estimate"] == needed["upper"] == np.inf
 
 
+def test_nor_has_it_in_a_tornado_a_plan_or_a_simulated_target(doubtful):
+    swing = doubtful.tornado("often", "number_needed_to_screen").iloc[0]
+    assert 0 < swing["at_low"] < swing["at_high"] == swing["swing"] == np.inf
+    assert doubtful.importance("often", "number_needed_to_screen")["share"].item() > 0.95
+    with pytest.raises(mcp.InputError, match="may be infinite"):
+        doubtful.plan("often", "number_needed_to_screen", precision=10)
+    harmful = LEAD_TIME.updated(parameters={"screen_detected.hazard_ratio": 2})
+    target = pd.DataFrame({"outcome": ["number_needed_to_screen"], "strategy": "once"})
+    scenario = {"cohort": {"age": 50}, "strategies": {"once": {"ages": [70]}}}
+    assert mcp.target_outcomes(harmful, target, scenario, size=30_000)["estimate"].item() == np.inf
+
+
 def test_so_it_is_with_ratios_on_the_frontier(doubtful):
     steps = doubtful.frontier().dropna(subset="ratio")
     assert len(steps) == 2

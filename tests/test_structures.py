@@ -40,6 +40,25 @@ def test_the_indolent_share_comes_and_goes_as_in_the_presets():
     assert shape(made(indolent)["exponential"]) == shape(plain)
 
 
+def test_finding_indolent_cancers_changes_no_death():
+    model, _ = trial("trial_six", 10)
+    (variant,) = (each for name, each in made(model, ()).items() if "indolent" in name)
+    all_indolent = variant.updated(parameters=dict(model.parameters) | {"onset.indolent.intercept": 30.0})
+    outcomes = mcp.simulate(all_indolent, SCENARIO, exact=True).summary().set_index(["strategy", "outcome"])["estimate"]
+    assert outcomes["once", "screen_detected"] > 10
+    assert outcomes["once", "life_years_gained"] == pytest.approx(0, abs=1e-3)
+
+
+def test_a_constraint_goes_with_what_it_held_and_never_changes_its_meaning():
+    held = {"onset.indolent.probability": 0.1, "symptoms.rate": 0.25}
+    makers = dict(
+        variants(mcp.preset("indolent").updated(parameters=held, constraints={"fixed": list(held)}), ["lognormal"])
+    )
+    assert makers["exponential"]().spec.constraints.fixed == ("symptoms.rate",)
+    with pytest.raises(mcp.InputError, match=r"symptoms\.rate is constrained"):
+        makers["lognormal"]()
+
+
 @pytest.fixture(scope="module")
 def compared():
     return mcp.compare_structures(FOUR, VISITS, SCENARIO, sojourns=(), draws=50)
@@ -52,6 +71,8 @@ def test_each_row_is_what_fitting_and_simulating_that_model_gives(compared):
         by_hand = mcp.simulate(fit, SCENARIO, exact=True).summary().set_index(["strategy", "outcome"])
         assert row["aic"] == pytest.approx(fit.aic, abs=0.01)
         assert row["estimate"] == pytest.approx(by_hand["estimate"]["once", "overdiagnosis"], abs=2e-3)
+        sojourn = table.loc[name, "sojourn_time"]["estimate"]
+        assert sojourn == pytest.approx(by_hand["estimate"]["none", "sojourn_time"], rel=0.01)
         assert row["lower"] <= row["estimate"] < row["upper"]
     assert table["aic"].is_monotonic_increasing
 
@@ -74,6 +95,7 @@ def test_a_model_that_cannot_be_fitted_is_left_out_by_name():
     ("changes", "message"),
     [
         ({"models": {}}, "Give a model"),
+        ({"models": {"good": FOUR, "mistyped": "no_such.toml"}}, "no_such"),
         ({"sojourns": ["weibul"]}, "weibull"),
         ({"strategy": "none"}, "No screening under"),
         ({"scenario": SCENARIO | {"strategies": {"none": {}}}}, "No strategy screens anyone"),

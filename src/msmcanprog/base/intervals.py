@@ -48,7 +48,7 @@ def central_interval(draws: Floats, rule: QuantileRule = QUANTILE_RULE) -> Float
 
 
 def reaching(ends: Floats, values: Floats) -> Floats:
-    """(end, quantity) intervals, widened to hold these values: by quantity, or (point, quantity). NaN is passed over."""
+    """(end, quantity) intervals, widened to hold these (quantity) or (point, quantity) values, but for NaN."""
     values = np.asarray(values, float).reshape(-1 if np.size(values) else 1, *np.shape(ends)[1:])
     lowest, highest = np.fmin.reduce(values, initial=np.inf), np.fmax.reduce(values, initial=-np.inf)
     return np.array([np.minimum(ends[0], lowest), np.maximum(ends[1], highest)])

@@ -92,6 +92,8 @@ def of_the_model(panel: Panel, what: What, time: float | None, covariates: Perso
     if callable(what):
         function = from_jax(of_vector(what, design.names))
         return _linked(getattr(what, "__name__", "function"), partial(value_and_slopes, function), UNBOUNDED)
+    if not isinstance(what, str):
+        raise InputError(f"Profile one thing at a time: a name or a function, not {what!r}.")
     if what in NAMED:
         times = as_times("at", np.median(panel.rows.time) if time is None else time)
         return _predicted(design.model, what, times, covariates, state)

@@ -69,6 +69,7 @@ class Structures(BaseResult):
             A row for each `model` and `outcome`, the best AIC first. A model has its `status`, `loglik`,
             `n_parameters`, `aic`, `delta_aic`, and what its `intervals` come from. An outcome has its `estimate`, `se`,
             `lower` and `upper`, which are missing if the fit did not converge.
+            The sojourn time is that without screening.
         """
         return self.table.copy()
 
@@ -83,6 +84,7 @@ class Structures(BaseResult):
             return f"{estimate}{unit} ({lower} to {upper})" if np.isfinite(row["estimate"]) else estimate
 
         models = self.table.drop_duplicates("model").set_index("model")[["n_parameters", "aic", "delta_aic"]].round(1)
+        models = models.assign(**{key: models[key].map("{:,.1f}".format) for key in ("aic", "delta_aic")})
         cells = self.table.assign(cell=self.table.apply(cell, axis=1))
         wide = cells.pivot(index="model", columns="outcome", values="cell")[cells["outcome"].unique()]
         return models.join(wide.fillna(number_text(np.nan))).reset_index()
@@ -126,8 +128,13 @@ def _outcomes(own: Fit, scenario: ScenarioSource, strategy: str, draws: int, see
     """Those that the model can speak to. A fit that did not converge gets one empty row."""
     if not own.converged:
         return pd.DataFrame({"outcome": OUTCOMES[:1]}).reindex(columns=["outcome", *INTERVAL])
-    table = simulate(own, scenario, draws=draws, seed=seed, progress=progress).summary()
-    table = table[table["strategy"] == strategy].set_index("outcome")
+    content = scenario_content(scenario)[0]
+    unscreened = f"not {strategy}"
+    content |= {"strategies": {unscreened: {}, strategy: content["strategies"][strategy]}, "trial": {}}
+    table = simulate(own, content, draws=draws, seed=seed, progress=progress).summary()
+    # Screening takes the slow cancers out, which would shorten the sojourn of those that are left.
+    wanted = np.where(table["outcome"] == "sojourn_time", unscreened, strategy)
+    table = table[table["strategy"] == wanted].set_index("outcome")
     return table.loc[[name for name in OUTCOMES if name in table.index], list(INTERVAL)].reset_index()
 
 
@@ -185,9 +192,9 @@ def compare_structures(
     check_whole("seed", seed, 0)
     makers: dict[str, Callable[[], Model]]
     if isinstance(models, Mapping):
-        makers = {str(name): partial(as_model, model) for name, model in models.items()}
+        makers = {str(name): partial(as_model, as_model(model)) for name, model in models.items()}
     else:
-        sojourns = [sojourns] if isinstance(sojourns, str) else sojourns
+        sojourns = [sojourns] if isinstance(sojourns, str) else sojourns or ()
         makers = dict(variants(as_model(models), [family_named(name).name for name in sojourns]))
     if not makers:
         raise InputError("Give a model, or a dict from names to models.")

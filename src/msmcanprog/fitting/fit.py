@@ -113,6 +113,7 @@ def fit(
     >>> fit.status, round(math.exp(fit.parameters["death.intercept"]), 3)
     ('converged', 0.2)
     """
+    intervals = "draws" if intervals == "likelihood" else intervals  # That is what the fit will call them.
     require_one_of(intervals, INTERVALS, "Unknown way to make intervals")
     settings, report = SearchSettings(optimizer, max_iterations, starts, seed), Progress(progress)
     panel = load_panel(as_model(model), visits, cluster)

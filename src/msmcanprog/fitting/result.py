@@ -137,9 +137,8 @@ class Fit(BaseResult):
         pandas.DataFrame
             A row for each `parameter`: its `estimate`, its standard error `se`, a 95% interval from `lower` to
             `upper`, and a `note` of any caveat. The interval is the central 95% of the `draws` if there are any, and
-            otherwise Wald's. With draws from the likelihood it also reaches the likelihood region, and `se` is still that of
-            its curvature at the estimates.
-            A posterior's rows are the parameters that its priors name.
+            otherwise Wald's. With draws from the likelihood it also reaches the likelihood region, and `se` is still
+            that of the curvature at the estimates. A posterior's rows are the parameters that its priors name.
         """
         rule = self._uncertainty.quantile_rule
         if self._sample:

@@ -1,6 +1,6 @@
 """Other structures for a screening model that the same data could have come from."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 
 from msmcanprog.base.errors import InputError, listing
@@ -44,14 +44,32 @@ def _relisted(model: Model, change: Callable[[Sequence[str]], list[str]], moves:
 
 
 def _changed(model: Model, *changes: dict[str, object]) -> Model:
-    """With these changes together, and with no values but the fixed ones."""
+    """With these changes together, and with no values but the fixed ones. Constraints on what goes, go too."""
     tables: dict[str, dict[str, object]] = {}
     for change in changes:
         for name, table in change.items():
             assert isinstance(table, dict)
             tables.setdefault(name, {}).update(table)
-    free = model.parameters.keys() - fixed_names(model.spec)
-    return model.updated(parameters=dict.fromkeys(free), **tables)
+    gone = tuple(
+        f"{name}."
+        for kind in ("transitions", "misclassification")
+        for name, own in tables.get(kind, {}).items()
+        if not own
+    )
+    gone += tuple(
+        f"{name}.{state}."
+        for name in model.written.transitions
+        for state, code in tables.get("states", {}).items()
+        if code is None
+    )
+
+    def kept(names: Iterable[str]) -> list[str]:
+        return [name for name in names if not name.startswith(gone)]
+
+    held = model.written.constraints
+    constraints = {"fixed": kept(held.fixed), "equal": [each for each in map(kept, held.equal) if len(each) > 1]}
+    dropped = model.parameters.keys() - set(kept(fixed_names(model.spec)))
+    return model.updated(parameters=dict.fromkeys(dropped), constraints=constraints, **tables)
 
 
 def _with_indolent(model: Model) -> Model:
@@ -60,16 +78,27 @@ def _with_indolent(model: Model) -> Model:
     if _INDOLENT in written.states:
         raise InputError(f"The state '{_INDOLENT}' is not a preclinical one. Rename it.")
 
-    def beside(states: Sequence[str]) -> list[str]:
-        return [*states, _INDOLENT] if state in states else list(states)
+    roles, moves, found = roles_of(model.space), written.transitions, written.observation.detected.get(state)
+    twins = {state: _INDOLENT}
+    if found and not written.lead_time and model.space.reachable[model.space.index[found]] @ roles.cancer_death:
+        # Without [lead_time] the screen-detected can die of their cancer, and these must not.
+        twins[found] = f"{_INDOLENT}, detected"
 
-    roles, moves = roles_of(model.space), written.transitions
+    def beside(states: Sequence[str]) -> list[str]:
+        return [*states, *(twin for name, twin in twins.items() if name in states)]
+
     other_deaths = set(model.space.named(roles.dead & ~roles.cancer_death))
     mortality = [name for name, move in moves.items() if other_deaths.issuperset(move.targets)]
-    onsets = {name: {"to": beside(move.targets)} for name, move in moves.items() if state in move.targets}
-    own: dict[str, object] = {"states": {_INDOLENT: written.states[state]}, "transitions": onsets}
-    if state in written.observation.detected:
-        own["observation"] = {"detected": {_INDOLENT: written.observation.detected[state]}}
+    onsets = {name: {"to": [*move.targets, _INDOLENT]} for name, move in moves.items() if state in move.targets}
+    own: dict[str, object] = {
+        "states": {twin: written.states[name] for name, twin in twins.items()},
+        "transitions": onsets,
+    }
+    if found:
+        own["observation"] = {
+            "detected": {_INDOLENT: twins.get(found, found)},
+            "exact": beside(written.observation.exact),
+        }
     return _changed(model, _relisted(model, beside, mortality), own)
 
 
@@ -100,6 +129,9 @@ def _variant(model: Model, family: str | None, indolent: bool) -> Model:
         model = _with_indolent(model) if indolent else _without_indolent(model)
     if family is None:
         return model
+    held = model.written.constraints
+    if tied := [name for names in (held.fixed, *held.equal) for name in names if name.startswith(f"{ending}.")]:
+        raise InputError(f"{listing(tied)} is constrained, and would mean something else in this family. {_OWN_MODELS}")
     options = dict.fromkeys(
         model.to_dict()["transitions"][ending].keys() - {"from", "to", "covariates", "share_covariates"}
     )

@@ -174,5 +174,5 @@ def _boundary(names: list[str], heading: Floats, positive: Flags) -> str:
     also = f" That leaves {listing(followers)} undetermined." if followers else ""
     return (
         f"Heading to a boundary: {listing(runaways)}.{also} The values shown are only where the search stopped, "
-        "and the other standard errors hold the boundary as known."
+        "and the other standard errors hold the boundary as known. Intervals from draws do not."
     )

@@ -215,15 +215,17 @@ def fit_page(fit: Fit, visits: "TableSource | None" = None, covariates: Person |
             raise InputError("A report is for one value of each covariate. For several, use `predict`.")
         described = ", ".join(f"{k} = {v:.4g}" if isinstance(v, float) else f"{k} = {v}" for k, v in typical.items())
         predictions = predict(fit, typical, draws=None if fit._uncertainty.draws is None else _DRAWS)
+        # The plots make do with fewer draws from the likelihood, but a printed number must be what `predict` gives.
+        in_full = predict(fit, typical) if fit.intervals == "likelihood" else predictions
         times = (panel.description if panel else fit._settings).get("times")
         if times and fit.status != "not_converged":
             first, median, last = times
             middle = float(np.clip(float(f"{median:.2g}"), first, last))
-            _headlines(page, fit, predictions, middle, f"Predictions are for {described}." if typical else "")
+            _headlines(page, fit, in_full, middle, f"Predictions are for {described}." if typical else "")
             _natural_history(page, fit.model, predictions, first, last)
         estimates = page.section("Estimates", _how_estimated(fit))
         estimates.tables.append(titled(fit.summary()))
-        if len(ratios := predictions.ratios()):
+        if len(ratios := in_full.ratios()):
             estimates.tables.append(titled(ratios.drop(columns="se")))
         if fit._sample:
             add_posterior(page, fit)

@@ -11,7 +11,8 @@ from msmcanprog.report.page import Card, Page, figure_text, toml_text
 
 def structures_page(result: Structures) -> Page:
     table = result.summary()
-    subtitle = f"{len(result.fits)} models of the same visits. Outcomes are under the strategy {result.strategy}."
+    subtitle = f"{len(result.fits)} models of the same visits. Outcomes are under the strategy {result.strategy}"
+    subtitle += ", but the sojourn time is that without screening."
     page, outcomes = Page("Structures compared", subtitle, list(result.warnings)), table["outcome"].unique()
     for outcome, own in table[table["delta_aic"] < PLAUSIBLE].dropna(subset="estimate").groupby("outcome", sort=False):
         ends = own["estimate"].min(), own["estimate"].max(), own["lower"].min(), own["upper"].max()
@@ -30,6 +31,8 @@ def structures_page(result: Structures) -> Page:
         caption = f"{label_of(outcome)}. Grey models have an AIC over {PLAUSIBLE:g} above the lowest."
         section.draw(caption, partial(plots.structures, result, outcome), size=(8, 1.1 + 0.33 * len(result.fits)))
     fits = table.drop_duplicates("model")[["model", "status", "loglik", "intervals"]]
-    page.section("The fits").tables.append(fits.assign(intervals=fits["intervals"].map(INTERVALS_FROM)))
+    page.section("The fits").tables.append(
+        fits.assign(loglik=fits["loglik"].map("{:,.2f}".format), intervals=fits["intervals"].map(INTERVALS_FROM))
+    )
     page.listings = {f"Model: {name}": toml_text(fit.model.to_dict()) for name, fit in result.fits.items()}
     return page

@@ -98,6 +98,8 @@ def _ratios(sums: Mapping[str, Points], outcomes: Iterable[str]) -> dict[str, Po
         xp = library_of(top, bottom)
         undefined = xp.where(top > 0, xp.inf, xp.nan) if row.inverted else xp.nan
         found[outcome] = xp.where(bottom != 0, top / xp.where(bottom != 0, bottom, 1.0), undefined)
+        if row.unit == "share":  # The forward equations can overshoot by a few millionths.
+            found[outcome] = xp.clip(found[outcome], 0.0, 1.0)
     return found
 
 

@@ -108,7 +108,7 @@ def _estimated(source: Any) -> tuple[_Estimated, tuple[str, ...]]:
         assert fit._uncertainty.draws is not None
         return _Estimated(names, values, Uncertainty.from_draws("table", fit._uncertainty.draws)), caveats
     if held := np.array(names)[~fit._uncertainty.usable].tolist():
-        caveats += (f"{listing(held)} lie on a boundary, and are taken as known. Fit again with 'auto' intervals.",)
+        caveats += (f"What lies on a boundary is taken as known: {listing(held)}. Fit again with 'auto' intervals.",)
     return _Estimated(names, values, fit._uncertainty), caveats
 
 

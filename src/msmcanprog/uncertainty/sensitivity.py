@@ -23,7 +23,7 @@ def tornado_table(
         ends = slice(2 * index, 2 * index + 2)
         rows.append((outcome, name, *extremes[name][ends], centre[column], *found[ends, column]))
     table = pd.DataFrame(rows, columns=["outcome", "input", "input_low", "input_high", "centre", "at_low", "at_high"])
-    table["swing"] = (table["at_high"] - table["at_low"]).abs()
+    table["swing"] = (table["at_high"] - table["at_low"]).abs().mask(table["at_high"] == table["at_low"], 0.0)
     return table.iloc[np.lexsort((-table["swing"], table.index // len(names)))].reset_index(drop=True)
 
 

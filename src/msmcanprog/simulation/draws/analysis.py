@@ -7,7 +7,9 @@ import numpy as np
 import pandas as pd
 
 from msmcanprog.base.arrays import Floats
+from msmcanprog.base.errors import InputError
 from msmcanprog.base.executor import Executor
+from msmcanprog.base.intervals import inverse
 from msmcanprog.outcomes.definitions import is_inverted
 from msmcanprog.simulation import measures
 from msmcanprog.simulation.draws.job import DrawJob
@@ -21,6 +23,13 @@ from msmcanprog.uncertainty.spread import Spread, spread_of, variance_explained
 
 def _outcome(sums: Mapping[str, Sums], strategy: str, outcome: str) -> Floats:
     return measures.overall(sums[strategy], [outcome])[outcome]
+
+
+def _benefit(sums: Mapping[str, Sums], strategy: str, outcome: str) -> Floats:
+    """The outcome or, if it is an effort for each unit of benefit, its reciprocal, which is always finite."""
+    found = _outcome(sums, strategy, outcome)
+    with np.errstate(divide="ignore"):
+        return 1 / found if is_inverted(outcome) else found
 
 
 def _spread(outcome: str, whole: Floats, far: Floats, halves: list[Floats]) -> Spread:
@@ -39,8 +48,8 @@ class Draws:
     ) -> None:
         """`table` holds the inputs of each draw, `flat` its (draw, half, sum) results, and `seconds` their time.
 
-        Any further results are for the far points of a likelihood region. `intervals` says where the draws came from, as
-        a key of `INTERVALS_FROM`.
+        Any further results are for the far points of a likelihood region. `intervals` says where the draws came from,
+        as a key of `INTERVALS_FROM`.
         """
         self._seconds, self.intervals, self.is_posterior = seconds, intervals, intervals == "posterior"
         self.job, self.inputs, self.table = job, inputs, table
@@ -88,7 +97,8 @@ class Draws:
         groups: dict[str, list[str]] = {}
         for name in self.inputs._uncertain:
             groups.setdefault(name if name in self.job.study.inputs else name.partition(".")[0], []).append(name)
-        return variance_explained(self.table, self.spread(strategy, outcome).draws[:, 0], groups)
+        spread = self.spreads(lambda sums: {"": _benefit(sums, strategy, outcome)})[""]
+        return variance_explained(self.table, spread.draws[:, 0], groups)
 
     @cached_property
     def _at_extremes(self) -> tuple[list[str], pd.DataFrame, dict[str, Sums]]:
@@ -100,18 +110,21 @@ class Draws:
 
     def tornado(self, strategy: str, outcome: str) -> pd.DataFrame:
         names, table, sums = self._at_extremes
-        found = _outcome(sums, strategy, outcome)[:, None]
+        found = _benefit(sums, strategy, outcome)[:, None]
+        found = inverse(found) if is_inverted(outcome) else found
         return tornado_table(names, table, [outcome], found[0], found[1:])
 
     def sobol(self, strategy: str, outcome: str, draws: int) -> pd.DataFrame:
         def function(values: dict[str, float]) -> dict[str, Floats]:
-            return {outcome: _outcome(self.job.unflattened(self.job((0, values)).sum(axis=0)), strategy, outcome)}
+            return {outcome: _benefit(self.job.unflattened(self.job((0, values)).sum(axis=0)), strategy, outcome)}
 
         return sobol(function, self.inputs, draws=draws, seed=self.job.seed)
 
     def plan(self, strategy: str, outcome: str, precision: float | None, seconds: float | None) -> pd.DataFrame:
         require_a_goal(precision, seconds)
         spread = self.spread(strategy, outcome)
+        if is_inverted(outcome) and not np.isfinite(spread.parameter_se[0]):
+            raise InputError(f"'{outcome}' may be infinite, so no run pins it down. Plan for 'cancer_deaths_averted'.")
         # An exact draw has no people, so it is planned as a run of the smallest size.
         size = 2 if self.job.exact else self.job.size
         within, between = float(spread.noise[0]) ** 2 * size, float(spread.parameter_se[0]) ** 2

@@ -228,6 +228,7 @@ def target_outcomes(
     model, uncertainty = with_uncertainty(model)
     evaluator = Evaluator(model, targets, scenario)
     rows, warnings = evaluator.targets.rows, list(evaluator.warnings)
+    inverted = rows["outcome"].map(is_inverted).to_numpy()
     if size is None and (why := evaluator.why_not_exact()):
         size = _USUAL_SIZE
         warnings.append(f"These values come from {size:,} simulated people, because {why}.")
@@ -237,7 +238,7 @@ def target_outcomes(
             draws = uncertainty.sample(values, _POSTERIOR_DRAWS, seed)
         definitions = map(definition_of, rows["outcome"], rows["strategy"])
         low, high = np.array([row.bounds if row else UNBOUNDED for row in definitions]).T
-        exact, inverted = evaluator.exact_function(list(model.parameters)), rows["outcome"].map(is_inverted).to_numpy()
+        exact = evaluator.exact_function(list(model.parameters))
 
         def benefits(at: Floats) -> Floats:
             found = exact(at)
@@ -250,8 +251,10 @@ def target_outcomes(
         columns = {key: np.where(inverted, effort, columns[key]) for key, effort in zip(columns, efforts, strict=True)}
     else:
         estimate, se = evaluator.simulated(None, size, (seed,))
+        harmful = inverted & (estimate < 0)
+        estimate, se = np.where(harmful, np.inf, estimate), np.where(harmful, np.nan, se)
         columns = {"estimate": estimate, "se": se, "lower": estimate * np.nan, "upper": estimate * np.nan}
-    if (undefined := ~np.isfinite(columns["estimate"])).any():
+    if (undefined := ~np.isfinite(columns["estimate"]) & ~(inverted & (columns["estimate"] > 0))).any():
         where = f"first in row {rows.index[undefined.argmax()]}"
         warnings.append(f"{undefined.sum()} of the targets have no value, {where}: nobody is there to count.")
     table = evaluator.targets.keys.assign(**columns, target=rows["value"].to_numpy(), target_se=rows["se"].to_numpy())
