@@ -113,6 +113,7 @@ def fit(
     >>> fit.status, round(math.exp(fit.parameters["death.intercept"]), 3)
     ('converged', 0.2)
     """
+    intervals = "draws" if intervals == "likelihood" else intervals  # That is what the fit will call them.
     require_one_of(intervals, INTERVALS, "Unknown way to make intervals")
     settings, report = SearchSettings(optimizer, max_iterations, starts, seed), Progress(progress)
     panel = load_panel(as_model(model), visits, cluster)
@@ -162,7 +163,8 @@ def fit(
         flat=slopes @ optimum.flat,
     )
     tested = tested_intervals(panel, objective, optimum, covariance, prior, intervals, seed)
-    uncertainty, caveats = replace(uncertainty, draws=tested.draws), caveats + tested.caveats
+    uncertainty = replace(uncertainty, draws=tested.draws, far_points=tested.far_points)
+    caveats += tested.caveats
     return Fit(
         model=design.with_values(constrained.theta(optimum.values)),
         loglik=-optimum.minimum * objective.unit,
