@@ -1,4 +1,4 @@
-"""A new kind of observation is one class, which fitting, hidden states, checks and simulation all use."""
+"""Each family of markers against SciPy, and a user's own in fitting, hidden states, checks and simulation."""
 
 import jax
 import jax.numpy as jnp
@@ -11,22 +11,23 @@ from scipy import linalg, special, stats
 
 import msmcanprog as mcp
 from msmcanprog.diagnostics.resimulate import Resimulator
-from msmcanprog.model.observations import Marker, Misclassification, Misreading, marker_family
+from msmcanprog.model.observations import Misclassification, Misreading
 from msmcanprog.model.people import design_without_visits
 from msmcanprog.model.predictor import Predictor
 from msmcanprog.panel.panel import load_panel
 from msmcanprog.prediction.filtering import ForwardFilter
 
 
-class Bell(Marker):
+@mcp.register_marker
+class Bell(mcp.MarkerFamily):
     name = "bell"
     parameters = positive = ("sd",)
 
     def log_density(self, values, p):
-        return -(((values - p["intercept"]) / p["sd"]) ** 2) / 2 - jnp.log(p["sd"] * np.sqrt(2 * np.pi))
+        return -(((values - p["location"]) / p["sd"]) ** 2) / 2 - jnp.log(p["sd"] * np.sqrt(2 * np.pi))
 
     def quantile(self, shares, p):
-        return p["intercept"] + p["sd"] * special.ndtri(shares)
+        return p["location"] + p["sd"] * special.ndtri(shares)
 
     def start(self, values):
         return {"intercept": values.mean(), "sd": values.std()}
@@ -78,23 +79,139 @@ def test_a_simulated_trial_records_the_marker_and_a_fit_recovers_it(tmp_path):
     assert (np.abs(ours["mean"] - theirs["mean"]) < 4 * np.hypot(ours["sem"], theirs["sem"]))[[1, 2]].all()
 
 
-def test_an_unknown_family_and_a_value_that_is_no_number_are_named():
-    with pytest.raises(mcp.InputError, match=r"markers\.level\.family: unknown family 'bel'"):
+FAMILIES = {
+    "normal": ({}, {"sd": 0.7}, lambda at: stats.norm(at, 0.7)),
+    "lognormal": ({}, {"sd": 0.7}, lambda at: stats.lognorm(0.7, scale=np.exp(at))),
+    "student_t": ({}, {"scale": 0.7, "df": 3.0}, lambda at: stats.t(3, at, 0.7)),
+    "gamma": ({}, {"shape": 2.5}, lambda at: stats.gamma(2.5, scale=np.exp(at) / 2.5)),
+    "poisson": ({}, {}, lambda at: stats.poisson(np.exp(at))),
+    "negative_binomial": ({}, {"size": 2.0}, lambda at: stats.nbinom(2, 2 / (2 + np.exp(at)))),
+    "binomial": ({"trials": 6}, {}, lambda at: stats.binom(6, special.expit(at))),
+}
+
+
+def with_family(name, keys, own):
+    marker = {"family": name, "states": ["well", "ill"], "covariates": "x", "by_state": ["intercept"], **keys}
+    values = {"well.intercept": 0.2, "ill.intercept": 1.8, "x": 0.3, **own}
+    return mcp.Model(
+        **MODEL.to_dict() | {"markers": {"level": marker}, "parameters": {"onset.rate": 0.2, "missed.probability": 0.4}}
+    ).updated(parameters={"level": values})
+
+
+@pytest.mark.parametrize("name", FAMILIES)
+def test_each_family_with_its_detection_limits_against_scipy(name):
+    keys, own, distribution = FAMILIES[name]
+    cells = ["2", "<2", "<= 2", ">3", "≥3", ""]
+    table = pd.DataFrame({"id": range(6), "age": 2, "state": 1, "x": 0.5, "level": cells})
+    d = distribution(np.array([0.2, 1.8]) + 0.15)
+    step = hasattr(d, "pmf")
+    chances = [d.pmf(2) if step else d.pdf(2), d.cdf(2 - step), d.cdf(2), d.sf(3), d.sf(3 - step), np.ones(2)]
+    expected = np.log(np.array(chances) @ [np.exp(-0.4), -0.4 * np.expm1(-0.4)])
+    function, model = mcp.log_likelihood(with_family(name, keys, own), table), with_family(name, keys, own)
+    with jax.enable_x64(True):
+        np.testing.assert_allclose(function.per_person(), expected, atol=1e-7)
+        for term, slope in jax.grad(function)({f"level.{term}": value for term, value in own.items()}).items():
+            ahead, behind = (function({term: model.parameters[term] + shift}) for shift in (1e-5, -1e-5))
+            assert slope == pytest.approx((ahead - behind) / 2e-5, abs=1e-6)
+
+
+CATEGORIES = {"categorical": ({"categories": ["none", "weak", "strong"]}, {"category[strong]": -0.5}, None)}
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        name if name in ("poisson", "categorical") else pytest.param(name, marks=pytest.mark.slow)
+        for name in FAMILIES | CATEGORIES
+    ],
+)
+def test_each_family_is_recovered_where_only_the_marker_shows_the_state(name):
+    truth = with_family(name, *(FAMILIES | CATEGORIES)[name][:2]).updated(population={"x": {"normal": [0, 1]}})
+    table = mcp.trial(truth, {"cohort": {"size": 1200, "age": 0.5, "horizon": 8}, "strategies": {"all": {"every": 1}}})
+    hidden = {"observation": {"censored": {9: ["well", "ill"]}}, "misclassification": None, "parameters": None}
+    table = table.assign(state=9)
+    fit = mcp.fit(truth.updated(**hidden), table)
+    found = fit.summary().set_index("parameter")
+    assert fit.status == "converged"
+    assert (np.abs(found["estimate"] - pd.Series(dict(truth.parameters))[found.index]) < 3.5 * found["se"]).all()
+    residuals = mcp.marker_residuals(fit, table)["residual"]
+    assert stats.kstest(residuals, "norm").pvalue > 0.01
+
+
+@pytest.mark.parametrize("unit", [-1000.0, 1e-3])
+def test_the_unit_and_the_direction_of_a_marker_do_not_matter(unit):
+    truth = with_family("normal", {}, {"sd": 0.7}).updated(population={"x": {"normal": [0, 1]}})
+    table = mcp.trial(truth, {"cohort": {"size": 300, "age": 0.5, "horizon": 8}, "strategies": {"all": {"every": 1}}})
+    model = truth.updated(observation={"censored": {9: ["well", "ill"]}}, misclassification=None, parameters=None)
+    usual, other = (mcp.fit(model, table.assign(state=9, level=table["level"] * each)) for each in (1, unit))
+    assert other.parameters["onset.intercept"] == pytest.approx(usual.parameters["onset.intercept"], abs=1e-3)
+    assert other.parameters["level.ill.intercept"] == pytest.approx(
+        unit * usual.parameters["level.ill.intercept"], 1e-3
+    )
+
+
+def test_several_markers_on_a_row_multiply_and_one_far_out_does_not_underflow():
+    count = {"family": "poisson", "states": ["well", "ill"]}
+    model = MODEL.updated(markers={"cells": count}, parameters={"cells": {"well.intercept": 0, "ill.intercept": 1}})
+    table = pd.DataFrame({"id": 1, "age": [1], "state": None, "level": 60.0, "cells": 2})
+    logs = np.log([np.exp(-0.2), -np.expm1(-0.2)]) + stats.norm.logpdf(60, [1, 2.5], [0.5, 1])
+    assert loglik(model, table) == pytest.approx(special.logsumexp(logs + stats.poisson.logpmf(2, np.exp([0, 1]))))
+
+
+def test_an_effect_can_differ_by_state():
+    model = with_family("poisson", {}, {}).updated(
+        markers={"level": {"by_state": ["intercept", "x"]}},
+        parameters={"level": {"x": None, "well.x": 0.1, "ill.x": -1}},
+    )
+    table = pd.DataFrame({"id": [1], "age": 1, "state": 2, "x": 2.0, "level": 3})
+    assert loglik(model, table) == pytest.approx(np.log(-np.expm1(-0.2) * 0.6 * stats.poisson.pmf(3, np.exp(-0.2))))
+    ratios = mcp.predict(model).ratios().set_index("name")["estimate"]
+    assert ratios.to_dict() == pytest.approx({"level.well": np.exp(0.1), "level.ill": np.exp(-1)})
+
+
+@pytest.mark.parametrize(
+    ("name", "cell", "message"),
+    [
+        ("normal", "high", "must be a number, or a limit"),
+        ("lognormal", "0", "outside the range.*<0.1"),
+        ("gamma", "-1", "outside the range"),
+        ("poisson", "1.5", "whole number"),
+        ("poisson", "<0", "outside the range"),
+        ("binomial", "7", "from 0 to 6"),
+        ("categorical", "faint", "one of none, weak"),
+    ],
+)
+def test_a_value_outside_the_range_names_its_row(name, cell, message):
+    table = pd.DataFrame({"id": 1, "age": [1, 2], "state": 1, "x": 0, "level": ["", cell]}, [10, 11])
+    with pytest.raises(mcp.InputError, match=f"row 11.*'level' is '{cell}'.*{message}"):
+        loglik(with_family(name, *(FAMILIES | CATEGORIES)[name][:2]), table)
+
+
+def test_so_does_a_value_in_a_state_where_it_is_not_measured():
+    table = visits([(60, 99, 1.2), (62, 3, 9.0)], columns=("age", "state", "psa"))
+    with pytest.raises(mcp.InputError, match="row 1.*'psa' has a value, but is not measured in clinical"):
+        loglik(mcp.preset("psa"), table)
+
+
+def test_mistakes_in_the_model_are_named():
+    with pytest.raises(mcp.InputError, match=r"markers\.level: unknown family 'bel'"):
         MODEL.updated(markers={"level": {"family": "bel"}})
     with pytest.raises(mcp.InputError, match="'level' is a marker"):
         MODEL.updated(misclassification={"missed": {"covariates": "level"}})
-    with pytest.raises(mcp.InputError, match="'level' is 'high'"):
-        loglik(MODEL, TWO_ROWS.assign(level=["high", "2"]))
+    with pytest.raises(mcp.InputError, match="by_state: unknown parameter 'mean'"):
+        loglik(MODEL.updated(markers={"level": {"by_state": ["mean"]}}, parameters=None), TWO_ROWS)
+    with pytest.raises(mcp.InputError, match="'bell' takes no limits"):
+        loglik(MODEL, TWO_ROWS.assign(level=["<1", "2"]))
+    with pytest.raises(mcp.InputError, match="must define `quantile`"):
+        mcp.register_marker(type("Half", (mcp.MarkerFamily,), {"name": "half", "log_density": Bell.log_density}))
 
 
-def test_a_family_that_is_not_whole_is_refused_and_leaves_no_trace():
-    with pytest.raises(TypeError, match="`name` of its own"):
-        type("Wider", (Bell,), {})
-    with pytest.raises(TypeError, match="`quantile`"):
-        type("Half", (Marker,), {"name": "half", "log_density": Bell.log_density})
-    assert marker_family("bell") is Bell
-    with pytest.raises(mcp.InputError, match="unknown family 'half'"):
-        marker_family("half")
+def test_a_family_of_ones_own_has_the_residuals_of_its_built_in_twin():
+    ours, twin = (
+        mcp.marker_residuals(each, TWO_ROWS) for each in (MODEL, MODEL.updated(markers={"level": {"family": "normal"}}))
+    )
+    expected = stats.norm.ppf(stats.norm.cdf(2.2, [1, 2.5], [0.5, 1]) @ [np.exp(-0.2), -np.expm1(-0.2)])
+    assert [ours["residual"].item(), twin["residual"].item()] == pytest.approx([expected] * 2, abs=1e-6)
 
 
 def test_a_marker_cannot_share_the_names_of_other_parameters():
@@ -107,7 +224,7 @@ def test_the_phases_of_a_state_have_its_marker_and_a_model_without_markers_has_n
     assert "markers" not in model.to_dict()
     marked = model.updated(markers={"level": {"family": "bell", "states": "screen_detected"}})
     (marker,) = design_without_visits(marked, pd.DataFrame(), (), all_levels=False).layout.markers
-    measured = [state for state, predictor in zip(marked.states, marker.predictors, strict=True) if predictor]
+    measured = [marked.states[state] for state in marker.states]
     assert measured == ["screen_detected", "screen_detected as clinical"]
 
 

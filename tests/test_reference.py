@@ -1,4 +1,4 @@
-"""The eight reference fits, through the command with default settings and no starting values."""
+"""The reference fits, through the command with default settings and no starting values."""
 
 import json
 
@@ -9,14 +9,14 @@ from helpers import run_json
 
 import msmcanprog as mcp
 
-CONSTANT = ["cav", "cav_misclassified", "psor", "cnbss2"]
+CONSTANT = ["cav", "cav_misclassified", "psor", "cnbss2", "fev"]
 
 
 def expected_for(reference, name):
     return json.loads((reference / f"{name}.expected.json").read_text())
 
 
-@pytest.mark.parametrize("name", [*CONSTANT, "aneur", "trial_four", "trial_six", "trial_sojourn"])
+@pytest.mark.parametrize("name", [*CONSTANT, "aneur", "trial_four", "trial_six", "trial_sojourn", "trial_psa"])
 def test_fit(reference, tmp_path, name):
     model = tmp_path / "model.toml"
     model.write_text((reference / f"{name}.toml").read_text().partition("[parameters]")[0])
@@ -52,6 +52,22 @@ def test_exact_outcomes_with_state_clocks(reference):
     for strategy, outcomes in expected_for(reference, "sojourn_screening")["strategies"].items():
         for name, expected in outcomes.items():
             assert ours[strategy][name]["estimate"] == pytest.approx(expected["estimate"], abs=4 * expected["se"])
+
+
+def test_strategies_that_read_a_marker(reference):
+    ours = run_json("simulate", reference / "trial_psa.toml", reference / "psa_screening.toml")["strategies"]
+    for strategy, outcomes in expected_for(reference, "psa_screening")["strategies"].items():
+        for name, expected in outcomes.items():
+            error = np.hypot(expected["se"], ours[strategy][name]["se"])
+            assert ours[strategy][name]["estimate"] == pytest.approx(expected["estimate"], abs=4 * error)
+
+
+@pytest.mark.parametrize("exact", [["dead"], []])
+def test_only_some_deaths_timed(reference, exact):
+    model, table = mcp.Model.from_file(reference / "cav.toml"), pd.read_csv(reference / "cav.csv")
+    table["timed"] = (table["state"] == 4) & (table["PTNUM"] % 2 == 0)
+    fit = mcp.fit(model.updated(columns={"timed": "timed"}, observation={"exact": exact}), table)
+    assert -2 * fit.loglik == pytest.approx(3992.27099, abs=1e-4)
 
 
 def test_raw_age_on_every_transition_equals_the_standardised_fit(reference):

@@ -78,14 +78,12 @@ def _crude_rates(panel: Panel, units: Floats) -> Floats:
     typical_gap = durations.sum() / people.sum() if durations.sum() else 1.0
     counts = [(moves[np.ix_(h.sources, h.targets)], exposure[list(h.sources)]) for h in panel.design.layout.hazards]
     rates = np.array([(events.sum() + units / 2) / (time.sum() + units * typical_gap) for events, time in counts])
-    # Where only a marker can show a move, the codes count none. It is guessed to come to one in two people instead.
-    unseen = np.array(
-        [
-            not events.any() and space.measured[:, hazard.targets].any()
-            for (events, _), hazard in zip(counts, panel.design.layout.hazards, strict=True)
-        ]
+    # The codes count no move into or out of a state that only a marker shows. Such a move is guessed to be common.
+    unseen = space.measured.any(axis=0) & ~moves.any(axis=0) & ~moves.any(axis=1)
+    guessed = np.array(
+        [unseen[list(h.sources)].all() or unseen[list(h.targets)].all() for h in panel.design.layout.hazards]
     )
-    return np.where(unseen[:, None], panel.weights.sum() / 2 / (durations.sum() or 1.0), rates)
+    return np.where(guessed[:, None], panel.weights.sum() / 2 / (durations.sum() or 1.0), rates)
 
 
 def _spread_of(columns: Floats, weights: Floats | None = None) -> tuple[Floats, Floats]:

@@ -1,7 +1,7 @@
 """A series of marker values in the short way with a hidden clock, which counts a whole stay with its onset.
 
-Given the age at onset, the likelihood of all a person's values is known at once too. Its logarithm is a parabola in that
-age, so the nodes can go just where the values allow the onset to have been, however sharp the marker is.
+Given the age at onset, the likelihood of all a person's values is known at once too. Its logarithm is a parabola in
+that age, so the nodes can go just where the values allow the onset to have been, however sharp the marker is.
 """
 
 from collections.abc import Callable
@@ -48,7 +48,7 @@ class Parabola(NamedTuple):
 
 
 class SeriesAhead(NamedTuple):
-    """The log likelihoods of each history's values, less a `scale` that keeps them from underflowing. All are by slot."""
+    """The log likelihoods of each history's values, by slot, less a `scale` that keeps them from underflowing."""
 
     onset: dict[int, Parabola]
     """By state: for someone who enters it in this slot. It is 0 once there are no more values."""

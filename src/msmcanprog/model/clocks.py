@@ -14,7 +14,7 @@ from msmcanprog.model.states import StateSpace
 
 @dataclass(frozen=True)
 class Clocks:
-    """The states whose hazards or markers depend on the time since entering them. Each array is a mask over the states."""
+    """The states whose hazards or markers depend on the time since entering them. Each array is a mask."""
 
     recorded: Flags
     """Those that are entered only at a row, or when the model begins."""

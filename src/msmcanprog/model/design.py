@@ -109,7 +109,7 @@ class Design:
         for block in (block for block in self.blocks.values() if block.marker and block.column == name):
             position = {term: self.names.index(block.name_of(term)) for term in block.own}
             own, person_sd = tuple(position[term] for term in keys.family.parameters), position.get("person_sd")
-            for state in space.indices(block.states):
+            for state in (state for state, written in enumerate(space.recorded_as) if written in block.states):
                 levels[state] = Level(self.predictors[block.prefix], own, position.get("growth"), earlier.get(state))
         return Marker(name, keys.family, family_key(keys.family), tuple(levels), person_sd)
 

@@ -42,10 +42,11 @@ def bad_markers(space: StateSpace) -> Iterator[str]:
         if marker.person_effect and earlier_states(space, marker) is None:
             yield (
                 f"{key}.person_effect: this needs a marker that is measured in one state without growth, such as "
-                "healthy, and in states that are entered from that one alone, for good. Take the others out of 'states'."
+                "healthy, and in states that are entered from that one alone, for good. "
+                "Take the others out of 'states'."
             )
-        if spec.lead_time and (found := set(marker.states) & set(spec.observation.detected.values())):
-            yield f"{key}.states: under [lead_time], no marker is measured in '{min(found)}'. Take it out."
+        if spec.lead_time and (found := set(marker.growth) & set(spec.observation.detected.values())):
+            yield f"{key}.growth: under [lead_time], no marker can grow in '{min(found)}'. Take it out."
         for move_name, move in spec.transitions.items() if marker.is_series else ():
             later = [*marker.growth, *(space.names[state] for state in earlier_states(space, marker) or ())]
             if move.n_phases > 1 and set(move.sources) & set(later):
@@ -61,7 +62,7 @@ def _bad_tests(space: StateSpace) -> Iterator[str]:
             yield 'observation.all_biopsied: this is about a marker with family = "test". Add one, or remove the key.'
         return
     if BIOPSY_UPTAKE in (*spec.transitions, *spec.misclassification, *(spec.markers or ()), *spec.columns.names):
-        yield f"'{BIOPSY_UPTAKE}' names the chance of a biopsy after a positive test. Rename whatever else has that name."
+        yield f"'{BIOPSY_UPTAKE}' names the chance of a biopsy after a positive test. Rename its namesake."
     if roles is None:
         mend = "Name a state 'preclinical', or use family = \"binomial\"."
         yield f"markers.{min(spec.tests)}: a test needs a screening model. {mend}"
@@ -71,8 +72,9 @@ def _bad_tests(space: StateSpace) -> Iterator[str]:
         if set(test.states) != set(undiagnosed):
             yield f"markers.{name}.states: a test is for everyone alive and undiagnosed. List {undiagnosed}."
     if unexamined_code(space, roles) is None:
-        yield f"A test that leads to no biopsy needs a code. Add one, as in observation.censored = {{ 99 = {undiagnosed} }}."
+        mend = f"Add one, as in observation.censored = {{ 99 = {undiagnosed} }}."
+        yield f"A test that leads to no biopsy needs a code. {mend}"
     for name, error in spec.misclassification.items():
         cancer_free = space.mask(error.true) & roles.undiagnosed & ~roles.preclinical
         if cancer_free.any() and roles.positive_codes[space.state_codes[space.index[error.observed]]]:
-            yield f"misclassification.{name}: beside a test, a code is a biopsy's, and is never falsely positive. Remove it."
+            yield f"misclassification.{name}: beside a test, a code is a biopsy's, never falsely positive. Remove it."

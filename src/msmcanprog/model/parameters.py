@@ -42,7 +42,7 @@ class ParameterBlock:
     accelerated: bool = False
     """Whether its covariates speed up time, and do not multiply the hazard."""
     marker: MarkerKeys | None = None
-    """If it is a marker's in some states: that marker. Any term that is not by state is shared with its other blocks."""
+    """If it is a marker's in some states: that marker. Its blocks share any term that is not by state."""
 
     @property
     def column(self) -> str:

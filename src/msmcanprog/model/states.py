@@ -94,9 +94,8 @@ class StateSpace:
         """(from, to): the moves that a row may time."""
         if spec.columns.timed:
             self.timed_moves |= self.adjacent & (self.state_codes[:, None] != self.state_codes)
-        self.measured = np.array([self.mask(m.states) for m in (spec.markers or {}).values()], bool).reshape(
-            -1, self.size
-        )
+        measured = [np.isin(self.recorded_as, marker.states) for marker in (spec.markers or {}).values()]
+        self.measured = np.array(measured, bool).reshape(-1, self.size)
         """(marker, state)"""
 
         earlier = self.reachable & (~self.reachable.T | np.triu(np.ones_like(self.reachable), 1))

@@ -11,12 +11,14 @@ from msmcanprog.base.arrays import Floats
 from msmcanprog.base.errors import InputError, check_whole, suggest
 from msmcanprog.optimize.diagnose import Optimum, Rival, diagnose
 from msmcanprog.optimize.libraries import Optimizer, jaxopt_search, optax_search
-from msmcanprog.optimize.newton import newton
+from msmcanprog.optimize.newton import flat_below, newton
 from msmcanprog.optimize.objective import Coordinates, Ending, Objective, Report, Surface, silent
 from msmcanprog.optimize.rivals import SAME_MINIMUM, with_rivals
 
 _OPTIMIZERS = ("newton", "optax", "jaxopt")
 _RESTARTS = 3
+_ON_THE_WAY_BACK = (2.0, 4.0, 6.0, 9.0)
+"""Distances from the centre, in substantial changes."""
 _SPARE_STARTS = 20
 """For restarts, and in place of points at which the objective is not finite."""
 
@@ -83,6 +85,8 @@ def minimize(
         if (ending := settings.search(surface, x, report)) is None:
             continue
         found.append(diagnose(surface, ending, names))
+        if found[-1].status in ("boundary", "not_identified") and (back := _way_back(surface, ending)) is not None:
+            found[-1] = diagnose(surface, settings.search(surface, back, report) or ending, names)
         best = _best(found)
         agreeing = sum(other.minimum < best.minimum + SAME_MINIMUM for other in found)
         trusted = best.status == "converged" or (agreeing > 1 and best.status != "not_converged")
@@ -94,6 +98,20 @@ def minimize(
     worse = (each for each in found if each.status == "converged" and each.minimum > best.minimum + SAME_MINIMUM)
     others = [Rival(each.values, each.minimum) for each in worse]
     return replace(with_rivals(best, others, names, coordinates), iterations=sum(other.iterations for other in found))
+
+
+def _way_back(surface: Surface, ending: Ending) -> Floats | None:
+    """A better point between a flat ending and the centre, if there is one.
+
+    A rate that an early step sent towards 0 is stuck there, since its gradient vanishes with it.
+    """
+    curvatures, axes = np.linalg.eigh(ending.hessian)
+    flat = axes[:, curvatures <= flat_below(curvatures)]
+    travel = flat @ (ending.x @ flat)
+    distance = float(np.linalg.norm(travel))
+    points = [ending.x - travel * (1 - left / distance) for left in _ON_THE_WAY_BACK if left < distance]
+    values = [np.nan_to_num(surface.evaluate(point).value, nan=np.inf) for point in points]
+    return points[int(np.argmin(values))] if min(values, default=np.inf) < ending.at.value - SAME_MINIMUM / 10 else None
 
 
 def _best(found: list[Optimum]) -> Optimum:

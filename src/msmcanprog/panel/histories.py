@@ -307,7 +307,7 @@ def warn_of_assumptions(model: Model, rows: Rows, paths: PossiblePaths, problems
             fault = f"took {rows.count_people(phased)} to begin in the first of the states that share their first code"
             problems.warn(f"{fault}. If they may have been further on, model that with an [entry] table.")
         if (unsure := begins & ambiguous_starts(model, rows, paths)).any():
-            fault = f"gave equal weight, as msm does, to each state that the first row of {rows.count_people(unsure)} allows"
+            fault = f"as msm does, gave equal weight to the possible first states of {rows.count_people(unsure)}"
             problems.warn(f"{fault}. If those are not equally common, the rates are biased: add an [entry] table.")
         fallible = (space.readable & ~space.correct)[rows.code].any(axis=1) & ~rows.known
         if (trusted := rows.first & ~rows.last & fallible).any():

@@ -155,7 +155,7 @@ class Panel:
             )
 
     def gap_columns(self, covariates: Floats, part: slice = slice(None)) -> Floats:
-        """(column, row): what holds in the gap before each row, and for its reading. `entered` and `sides` come last."""
+        """(column, row): what holds in the gap before each row, and for its reading; then `entered` and `sides`."""
         own_row = np.array([column.own_row for column in self.design.columns], bool)
         columns = np.where(own_row[:, None], covariates[:, part], covariates[:, covariate_rows(self.rows)[part]])
         # An entry time is unknown only where the history rules the state out, so any finite one will do.
@@ -220,7 +220,7 @@ class Panel:
 
 
 def _as_one_series(model: Model, table: Table) -> Table:
-    """A table of values needs no column of states if there was no biopsy, and none of subjects if it is one person's."""
+    """Values with no biopsy need no column of states, and then none of subjects if they are one person's."""
     columns = model.spec.columns
     absent = {name: value for name, value in ((columns.subject, 1), (columns.state, None)) if not table.has(name)}
     return replace(table, cells=table.cells.assign(**absent)) if columns.state in absent else table

@@ -33,7 +33,7 @@ _FEWEST_PIECES, _MOST_PIECES = 4, 40
 _SPREADS_PER_NODE = 0.17
 """A piece may be this many interquartile ranges of a hidden stay long, per node. The error is then about 1e-4."""
 _NODES_PER_SPREAD, _MOST_NODES = 2.5, 128
-"""How many nodes it takes to see one standard deviation of the age at onset, given a marker; and the most in a piece."""
+"""The nodes to see a standard deviation of the age at onset, given a marker; and the most in a piece."""
 _WAITS = 2 ** np.arange(-10, 0.01, 1 / 8)
 _WORTH_A_COMPILE = 1_000_000
 Found = TypeVar("Found")

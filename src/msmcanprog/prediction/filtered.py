@@ -42,7 +42,7 @@ class FilteredHistories(ABC):
 
     Five of them give the chance of each state given the past: `before`, as the gap up to the row begins; `prior`, at
     the row but without its readings; `measured`, with its markers; `filtered`, with its code too; and `after`, once any
-    detection has moved the person. A subclass works on phases, which are the states themselves unless some have `phases`.
+    detection has moved the person. A subclass works on phases, which are the states unless some have `phases`.
     """
 
     steps: RowSteps

@@ -201,8 +201,8 @@ class Predictions(BaseResult):
         Returns
         -------
         pandas.DataFrame
-            `row`, `test`, `measure`, `state` and `time`, with `estimate`, `se`, `lower` and `upper`. The `test` may also
-            be 'any test', 'biopsy' or 'episode', and the `measure` is 'specificity', 'sensitivity' or 'uptake'.
+            `row`, `test`, `measure`, `state` and `time`, with `estimate`, `se`, `lower` and `upper`. The `test` may
+            also be 'any test', 'biopsy' or 'episode'. The `measure` is 'specificity', 'sensitivity' or 'uptake'.
         """
         return self._table("accuracy", self._quantities.accuracy(as_times("times", times)))
 

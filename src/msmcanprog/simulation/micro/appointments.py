@@ -1,4 +1,4 @@
-"""When each person's next test is due: by the routine schedule, by a marker, or by surveillance after a lesion was removed."""
+"""When each person's next test is due: by the routine schedule, by a marker, or by surveillance after a removal."""
 
 import numpy as np
 

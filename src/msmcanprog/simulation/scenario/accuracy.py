@@ -1,4 +1,4 @@
-"""What decides the result of a test: a chance that the scenario states, or the model's own tests or misclassification."""
+"""What decides the result of a test: a chance that the scenario states, or the model's tests or misclassification."""
 
 from collections.abc import Iterator
 from itertools import compress

@@ -157,7 +157,7 @@ class Strategy(Schedule):
 class ScreeningTest(Section):
     """A table under [tests]."""
 
-    sensitivity: Annotated[dict[str, Probability], BeforeValidator(_by_finding)] = {}
+    sensitivity: Annotated[dict[str, Probability], BeforeValidator(_by_finding)] = Field(default_factory=dict)
     """For 'lesion', 'cancer', or a preclinical state."""
     specificity: Probability = 1.0
     from_model: SomeNames | None = None
