@@ -91,7 +91,7 @@ def test_records_as_a_trial_office_keeps_them_give_the_same_likelihood():
 
 
 def test_what_cannot_be_read_is_named():
-    with pytest.raises(mcp.InputError, match="row 0.*no test on its row is positive"):
+    with pytest.raises(mcp.InputError, match=r"row 0.*no test on its row is positive"):
         loglik(MODEL, visits([(50, 2, 0)], columns=COLUMNS))
     with pytest.raises(mcp.InputError, match="'mammogram' is 'unclear'"):
         loglik(MODEL, visits([(50, 99, "unclear")], columns=COLUMNS))

@@ -34,7 +34,7 @@ class TestTimedRows:
 
     def test_give_hidden_states_but_no_expected_counts(self):
         assert mcp.hidden_states(TIMED, SOME_TIMED).path.tolist() == ["well", "ill", "dead"] * 2
-        with pytest.raises(mcp.InputError, match="columns.timed"):
+        with pytest.raises(mcp.InputError, match=r"columns.timed"):
             mcp.observed_expected(TIMED, SOME_TIMED)
 
     def test_are_written_by_a_trial(self):
@@ -43,7 +43,7 @@ class TestTimedRows:
         pd.testing.assert_frame_equal(*(mcp.observed_expected(each, table) for each in (TIMED, ILLNESS)), rtol=1e-4)
 
     def test_cannot_enter_a_state_twice(self):
-        with pytest.raises(mcp.InputError, match="row 2.*was there already"):
+        with pytest.raises(mcp.InputError, match=r"row 2.*was there already"):
             loglik(TIMED, visits([(0, 1, 0), (2, 2, 1), (3, 2, 1)], columns=("age", "state", "timed")))
 
 

@@ -112,7 +112,20 @@ def test_each_family_with_its_detection_limits_against_scipy(name):
         np.testing.assert_allclose(function.per_person(), expected, atol=1e-7)
         for term, slope in jax.grad(function)({f"level.{term}": value for term, value in own.items()}).items():
             ahead, behind = (function({term: model.parameters[term] + shift}) for shift in (1e-5, -1e-5))
-            assert slope == pytest.approx((ahead - behind) / 2e-5, abs=1e-6)
+            assert float(slope) == pytest.approx(float(ahead - behind) / 2e-5, abs=1e-6)
+
+
+def unseen_states(name, size):
+    """The true model, one with no values, and visits in which only the marker shows who is ill."""
+    truth = with_family(name, *(FAMILIES | CATEGORIES)[name][:2]).updated(
+        states={"dead": 3},
+        transitions={"death": {"from": ["well", "ill"], "to": "dead"}},
+        observation={"exact": ["dead"], "censored": {9: ["well", "ill"]}},
+        population={"x": {"normal": [0, 1]}},
+        parameters={"death.rate": 0.05},
+    )
+    table = mcp.trial(truth, {"cohort": {"size": size, "age": 0, "horizon": 8}, "strategies": {"all": {"every": 1}}})
+    return truth, truth.updated(misclassification=None, parameters=None), table.replace({"state": {1: 9, 2: 9}})
 
 
 CATEGORIES = {"categorical": ({"categories": ["none", "weak", "strong"]}, {"category[strong]": -0.5}, None)}
@@ -126,11 +139,8 @@ CATEGORIES = {"categorical": ({"categories": ["none", "weak", "strong"]}, {"cate
     ],
 )
 def test_each_family_is_recovered_where_only_the_marker_shows_the_state(name):
-    truth = with_family(name, *(FAMILIES | CATEGORIES)[name][:2]).updated(population={"x": {"normal": [0, 1]}})
-    table = mcp.trial(truth, {"cohort": {"size": 1200, "age": 0.5, "horizon": 8}, "strategies": {"all": {"every": 1}}})
-    hidden = {"observation": {"censored": {9: ["well", "ill"]}}, "misclassification": None, "parameters": None}
-    table = table.assign(state=9)
-    fit = mcp.fit(truth.updated(**hidden), table)
+    truth, model, table = unseen_states(name, 1200)
+    fit = mcp.fit(model, table)
     found = fit.summary().set_index("parameter")
     assert fit.status == "converged"
     assert (np.abs(found["estimate"] - pd.Series(dict(truth.parameters))[found.index]) < 3.5 * found["se"]).all()
@@ -140,10 +150,8 @@ def test_each_family_is_recovered_where_only_the_marker_shows_the_state(name):
 
 @pytest.mark.parametrize("unit", [-1000.0, 1e-3])
 def test_the_unit_and_the_direction_of_a_marker_do_not_matter(unit):
-    truth = with_family("normal", {}, {"sd": 0.7}).updated(population={"x": {"normal": [0, 1]}})
-    table = mcp.trial(truth, {"cohort": {"size": 300, "age": 0.5, "horizon": 8}, "strategies": {"all": {"every": 1}}})
-    model = truth.updated(observation={"censored": {9: ["well", "ill"]}}, misclassification=None, parameters=None)
-    usual, other = (mcp.fit(model, table.assign(state=9, level=table["level"] * each)) for each in (1, unit))
+    _, model, table = unseen_states("normal", 300)
+    usual, other = (mcp.fit(model, table.assign(level=table["level"] * each)) for each in (1, unit))
     assert other.parameters["onset.intercept"] == pytest.approx(usual.parameters["onset.intercept"], abs=1e-3)
     assert other.parameters["level.ill.intercept"] == pytest.approx(
         unit * usual.parameters["level.ill.intercept"], 1e-3
@@ -189,7 +197,7 @@ def test_a_value_outside_the_range_names_its_row(name, cell, message):
 
 def test_so_does_a_value_in_a_state_where_it_is_not_measured():
     table = visits([(60, 99, 1.2), (62, 3, 9.0)], columns=("age", "state", "psa"))
-    with pytest.raises(mcp.InputError, match="row 1.*'psa' has a value, but is not measured in clinical"):
+    with pytest.raises(mcp.InputError, match=r"row 1.*'psa' has a value, but is not measured in clinical"):
         loglik(mcp.preset("psa"), table)
 
 

@@ -49,7 +49,7 @@ def test_its_gradient_against_differences():
     with jax.enable_x64(True):
         for name, slope in jax.grad(function)(values).items():
             ahead, behind = (function({name: values[name] + shift}) for shift in (1e-6, -1e-6))
-            assert slope == pytest.approx((ahead - behind) / 2e-6, rel=2e-3, abs=2e-3)
+            assert float(slope) == pytest.approx(float(ahead - behind) / 2e-6, rel=2e-3, abs=2e-3)
 
 
 @given(

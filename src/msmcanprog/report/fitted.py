@@ -123,7 +123,10 @@ def _headlines(page: Page, fit: Fit, predictions: Predictions, middle: float, pe
         with notes.attempt("Sensitivity"):
             row = predictions.sensitivity(middle).iloc[0]
             made = _card("sensitivity", row, f"For a screen at {when}, in state {row['state']}.")
-            page.cards.append(made._replace(label="Biopsy sensitivity") if _screens_by_value(fit.model) else made)
+            if _screens_by_value(fit.model):
+                meaning = f"The chance that a row's code shows a preclinical cancer, whatever the marker. At {when}."
+                made = card("Biopsy sensitivity", row, meaning, percent=True)
+            page.cards.append(made)
     if _screens_by_value(fit.model):
         notes.text.append(
             "Overdiagnosis depends on the marker's threshold, so it is left to a simulation of a strategy."

@@ -25,7 +25,7 @@ from msmcanprog.tables.table import MOST_BYTES, MOST_TITLE_LINES, Table, header_
 
 __all__ = ["Table", "TableSource", "read_document", "read_table", "read_text"]
 
-TableSource: TypeAlias = pd.DataFrame | FilePath
+TableSource: TypeAlias = pd.DataFrame | FilePath | Table
 """A table as users give it."""
 
 _SEPARATORS = ",;\t|"
@@ -51,6 +51,8 @@ def read_table(source: TableSource, expected: Sequence[str], words: Sequence[str
     Table
         The cells of a text file are all still text.
     """
+    if isinstance(source, Table):
+        return source
     if isinstance(source, pd.DataFrame):
         cells = with_index_as_columns(source)
         names_each_row = cells.index.is_unique and cells.index.nlevels == 1
