@@ -48,6 +48,13 @@ def test_the_model_file_page_is_one_valid_model():
     assert mcp.Model(**tomllib.loads("".join(blocks(ROOT / "docs" / "model-file.md", "toml")))).parameters
 
 
+@pytest.mark.filterwarnings("ignore::msmcanprog.FitWarning")
+def test_the_strategies_for_a_marker_run():
+    scenario = tomllib.loads("".join(blocks(ROOT / "docs" / "markers.md", "toml")))
+    screens = mcp.simulate(mcp.preset("psa"), scenario).summary().query("outcome == 'screens'")["estimate"]
+    assert screens.iloc[1] < 0.6 * screens.iloc[0]
+
+
 def test_the_scenario_in_the_manual_runs():
     scenario = tomllib.loads("".join(blocks(ROOT / "docs" / "simulation.md", "toml")))
     scenario["cohort"]["size"] = 1000

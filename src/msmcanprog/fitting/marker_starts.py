@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from msmcanprog.base.arrays import Flags, Floats
+from msmcanprog.base.arrays import Flags, Floats, Integers
 from msmcanprog.base.errors import InputError
 from msmcanprog.base.graph import in_order_of_flow
 from msmcanprog.model.marker_families import Normal
+from msmcanprog.model.marker_family import MarkerFamily
 from msmcanprog.model.parameters import ParameterBlock
 from msmcanprog.model.roles import roles_of
 from msmcanprog.panel.panel import Panel
@@ -23,7 +24,7 @@ def _values(panel: Panel, column: str) -> tuple[Floats, Flags]:
     return values[given], given
 
 
-def _rises(values: Floats, person: Floats) -> bool:
+def _rises(values: Floats, person: Integers) -> bool:
     """Whether people's last values tend to be above their first ones."""
     first, last = np.diff(person, prepend=-1) != 0, np.diff(person, append=-1) != 0
     return bool(np.sign(values[last] - values[first]).sum() >= 0)
@@ -50,7 +51,7 @@ def _seemingly_of(panel: Panel, block: ParameterBlock, blocks: list[ParameterBlo
 
 def marker_starts(panel: Panel) -> dict[str, float]:
     """A value for each marker's intercepts and its family's parameters. Growth and covariate effects begin at 0."""
-    model, starts = panel.design.model, {}
+    model, starts = panel.design.model, dict[str, float]()
     for name, marker in (model.spec.markers or {}).items():
         blocks = [block for block in panel.design.blocks.values() if block.marker and block.column == name]
         values, given = _values(panel, name)
@@ -69,7 +70,7 @@ def marker_starts(panel: Panel) -> dict[str, float]:
     return starts
 
 
-def _divided_spread(family: object, values: Floats, person: Floats, total: float) -> dict[str, float]:
+def _divided_spread(family: MarkerFamily, values: Floats, person: Integers, total: float) -> dict[str, float]:
     """The spread within people, from the changes between their successive values, and the rest as that between them."""
     assert isinstance(family, Normal)
     changes = np.diff(np.asarray(family.on_scale(values)))[np.diff(person) == 0]
@@ -79,7 +80,7 @@ def _divided_spread(family: object, values: Floats, person: Floats, total: float
 
 def marker_units(panel: Panel, starts: dict[str, float]) -> dict[str, float]:
     """By parameter of a marker: a substantial change. It follows the unit of the values, so that does not matter."""
-    units, span = {}, float(np.ptp(np.append(panel.rows.time, panel.path.since))) or 1.0
+    units, span = dict[str, float](), float(np.ptp(np.append(panel.rows.time, panel.path.since))) or 1.0
     for block in panel.design.blocks.values():
         if block.marker:
             unit = block.marker.family._unit(_values(panel, block.column)[0])

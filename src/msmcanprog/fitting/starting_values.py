@@ -79,7 +79,7 @@ def _crude_rates(panel: Panel, units: Floats) -> Floats:
     counts = [(moves[np.ix_(h.sources, h.targets)], exposure[list(h.sources)]) for h in panel.design.layout.hazards]
     rates = np.array([(events.sum() + units / 2) / (time.sum() + units * typical_gap) for events, time in counts])
     # The codes count no move into or out of a state that only a marker shows. Such a move is guessed to be common.
-    unseen = space.measured.any(axis=0) & ~moves.any(axis=0) & ~moves.any(axis=1)
+    unseen = np.asarray(space.measured.any(axis=0) & ~moves.any(axis=0) & ~moves.any(axis=1))
     guessed = np.array(
         [unseen[list(h.sources)].all() or unseen[list(h.targets)].all() for h in panel.design.layout.hazards]
     )
@@ -188,7 +188,7 @@ class StartingValues:
             if predictor.intercept in baselines:
                 slopes = baselines[predictor.intercept][1]
                 parts.append((identity[predictor.intercept + 1 :][: slopes.shape[1]], slopes, None))
-            mean, own = identity[predictor.intercept], []
+            mean, own = identity[predictor.intercept], list[tuple[str, Floats]]()
             for rows, columns, weights in parts:
                 if len(rows):
                     means, spread = _spread_of(columns, weights)

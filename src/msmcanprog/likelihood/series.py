@@ -15,6 +15,7 @@ from jax.scipy.special import log_ndtr, logsumexp
 from msmcanprog.base.arrays import Numbers
 from msmcanprog.model.marker_families import LOG_ROOT_TWO_PI, Normal
 from msmcanprog.model.markers import MEASURED, Marker
+from msmcanprog.model.observations import Readings
 from msmcanprog.model.predictor import Theta
 
 _NEWTON_STEPS = 8
@@ -41,7 +42,7 @@ class Sums(NamedTuple):
 
     def level(self, person_sd: Numbers | float) -> tuple[Array, Array]:
         """The mean and the variance of the person's own level, given these values."""
-        variance = person_sd**2 / (1 + person_sd**2 * self.weight)
+        variance = jnp.square(person_sd) / (1 + jnp.square(person_sd) * self.weight)
         return variance * self.residuals, variance
 
     def log_likelihood(self, person_sd: Numbers | float) -> Array:
@@ -61,7 +62,7 @@ class Residuals(NamedTuple):
 
     @classmethod
     def of(
-        cls, marker: Marker, state: int, values: Numbers, stayed: Numbers | float, theta: Theta, covariates: Numbers
+        cls, marker: Marker, state: int, values: Readings, stayed: Numbers | float, theta: Theta, covariates: Numbers
     ) -> "Residuals":
         """For people who have `stayed` so long in the state."""
         family, level, p = marker.family, marker.levels[state], marker.parameters(state, theta, covariates)
@@ -70,7 +71,8 @@ class Residuals(NamedTuple):
         safe = jnp.where(given, values, 1.0)
         side = jnp.where(given, MEASURED if marker.limit_column is None else covariates[marker.limit_column], MEASURED)
         residual = family.on_scale(safe) - p["location"] - growth_of(marker, state, theta) * stayed
-        return cls(*map(jnp.asarray, (residual, p["sd"], family.log_stretch(safe))), given & (side == MEASURED), side)
+        sd, stretch = jnp.asarray(p["sd"]), jnp.asarray(family.log_stretch(safe))
+        return cls(jnp.asarray(residual), sd, stretch, given & (side == MEASURED), side)
 
     @property
     def sums(self) -> Sums:

@@ -149,7 +149,7 @@ class Gamma(_FromScipy):
     _effect = "ratio of means"
 
     def log_density(self, values: Array, p: MarkerValues) -> Array:
-        rate = p["shape"] * jnp.exp(-p["location"])
+        rate = jnp.exp(-p["location"]) * p["shape"]
         return incomplete_gamma.log_density(jnp.asarray(p["shape"]), rate * values) + jnp.log(rate)
 
     def log_tail(self, limits: Array, above: Array, p: MarkerValues) -> Array:
@@ -179,8 +179,8 @@ class Count(_FromScipy):
         return (values >= 0) & (values % 1 == 0)
 
     def log_tail(self, limits: Array, above: Array, p: MarkerValues) -> Array:
-        counts = np.arange(HIGHEST_COUNT_LIMIT + 1.0)
-        counts = jnp.asarray(counts[self.allows(counts)])
+        every = np.arange(HIGHEST_COUNT_LIMIT + 1.0)
+        counts = jnp.asarray(every[self.allows(every)])
         chances = jnp.exp(self.log_density(counts, {name: jnp.asarray(each)[..., None] for name, each in p.items()}))
         below = jnp.where(counts < (limits + above)[..., None], chances, 0.0).sum(axis=-1)
         return jnp.log(jnp.maximum(jnp.where(above, 1 - below, below), 1e-100))

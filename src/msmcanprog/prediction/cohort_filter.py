@@ -100,15 +100,19 @@ def _longest_piece(panel: Panel, theta: Floats, covariates: Floats, nodes: int) 
     return float(np.clip(_SPREADS_PER_NODE * nodes * spread, span / _MOST_PIECES, span / _FEWEST_PIECES))
 
 
-def _nodes_for_growth(panel: Panel, theta: Floats) -> float:
-    """How many nodes it takes for each unit of time, to see how closely a growing marker can date an onset."""
+def _nodes_for_growth(panel: Panel, theta: Floats, lengths: Floats, before_any_value: Flags) -> float:
+    """How many nodes it takes, in pieces of these lengths, to see how closely a growing marker can date an onset."""
     counts = np.add.reduceat(panel.rows.has_values(panel.design.model), np.flatnonzero(panel.rows.first), dtype=int)
-    sharpness = 0.0
-    for marker, own in zip(panel.layout.markers, counts.T, strict=True):
-        slopes = [theta[each.growth] / theta[each.own[0]] for each in marker.levels if each and each.growth is not None]
-        # With a level of one's own, the values before the onset must show that, and those after it the rise.
-        sharpness += np.max(np.square(slopes), initial=0) * own.max() / (1 if marker.person_sd is None else 4)
-    return _NODES_PER_SPREAD * float(np.sqrt(sharpness))
+    precision = np.zeros(len(lengths))
+    for marker, most in zip(panel.layout.markers, counts.max(axis=0, initial=1), strict=True):
+        for level in marker.levels:
+            if level and level.growth is not None:
+                variance = theta[level.own[0]] ** 2 / most
+                if marker.person_sd is not None:
+                    # The values before the onset must show the person's own level, and those after it the rise.
+                    variance = np.where(before_any_value, variance + theta[marker.person_sd] ** 2, 4 * variance)
+                precision = np.maximum(precision, theta[level.growth] ** 2 / variance)
+    return _NODES_PER_SPREAD * float(np.max(lengths * np.sqrt(precision)))
 
 
 class _Batch(NamedTuple):
@@ -132,7 +136,7 @@ class _Packed:
         pieces = cut_into_steps(gaps, panel.layout, "accurate", longest, graded=False)
         # Nothing is counted before entry to the study, so there a filter needs no cuts.
         self.steps = Steps(*cut_again(*pieces, np.where(gaps.counted | hindsight, cuts[:, None], np.nan)))
-        wanted = _nodes_for_growth(panel, of.theta) * self.steps.length.max()
+        wanted = _nodes_for_growth(panel, of.theta, self.steps.length, panel.rows.first[gaps.row[self.steps.gap]])
         nodes = int(np.clip(8 * np.ceil(wanted / 8), nodes, _MOST_NODES))
         self.row = gaps.row[self.steps.gap] - of.part.start
         self.groups = list(hidden_clock_groups(panel.layout, gaps, self.steps, nodes, _WORTH_A_COMPILE))

@@ -1,19 +1,17 @@
 """One person's values of a marker, beside their risk."""
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 
 from msmcanprog.base.errors import InputError, require_one_of
 from msmcanprog.model.markers import ABOVE, BELOW
 from msmcanprog.model.model import ModelSource, as_model
-from msmcanprog.model.parameters import NATURAL_HISTORY, READINGS
 from msmcanprog.model.roles import roles_of
 from msmcanprog.panel.panel import load_panel
 from msmcanprog.prediction.personal import personal_risk
+from msmcanprog.prediction.prepared import only_some
 from msmcanprog.tables.cells import text_of
-from msmcanprog.tables.read import TableSource, read_table
+from msmcanprog.tables.read import TableSource
 
 
 def course_of(
@@ -30,13 +28,7 @@ def course_of(
     own = panel.rows.person == panel.rows.subjects.index(text_of(subject))
     rows, side = panel.rows.take(own), panel.sides.get(marker, np.zeros(len(own)))[own]
     target = roles.clinical if roles.clinical.any() else space.absorbing
-    # The formulas keep what they learnt from everyone, since one person has only one level of each factor.
-    learnt = panel.design.with_values(np.array(panel.design.ordered(None, (*NATURAL_HISTORY, *READINGS))))
-    table = read_table(visits, model.spec.columns.names, space.codes)
-    own_rows = replace(
-        table, cells=table.cells.iloc[rows.position], codes={k: v.iloc[rows.position] for k, v in table.codes.items()}
-    )
-    risk = personal_risk(learnt, own_rows, within, of=space.named(target))
+    risk = personal_risk(*only_some(panel, visits, own), within, of=space.named(target))
     seen = [space.recorded_as[state] for state in space.correct[rows.code].argmax(axis=1)]
     changed = ~space.censored[rows.code] & ((panel.path.before[own] @ roles.undiagnosed) | panel.path.event[own])
     course = {

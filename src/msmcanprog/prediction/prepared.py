@@ -1,15 +1,18 @@
 """Visits that are to be described person by person, and not fitted."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
 from msmcanprog.base.arrays import Flags, Floats, Integers
 from msmcanprog.base.errors import DataWarning, announced
 from msmcanprog.model.model import Model
+from msmcanprog.model.parameters import NATURAL_HISTORY, READINGS
 from msmcanprog.panel.histories import ambiguous_starts
-from msmcanprog.panel.panel import load_panel
+from msmcanprog.panel.panel import Panel, load_panel
 from msmcanprog.prediction.filtering import ForwardFilter
-from msmcanprog.tables.read import TableSource
+from msmcanprog.tables.read import Table, TableSource, read_table
 
 
 class PreparedVisits:
@@ -35,3 +38,12 @@ class PreparedVisits:
         aligned = np.full((len(self.panel.index), *values.shape[1:]), fill)
         aligned[self.panel.rows.position[~missing]] = values[~missing]
         return aligned
+
+
+def only_some(panel: Panel, visits: TableSource, chosen: Flags) -> tuple[Model, Table]:
+    """The `chosen` rows of a panel's visits, and its model with what the formulas learnt from all of them."""
+    model, positions = panel.design.model, panel.rows.position[chosen]
+    table = read_table(visits, model.spec.columns.names, model.space.codes)
+    codes = {name: each.iloc[positions] for name, each in table.codes.items()}
+    learnt = panel.design.with_values(np.array(panel.design.ordered(None, (*NATURAL_HISTORY, *READINGS))))
+    return learnt, replace(table, cells=table.cells.iloc[positions], codes=codes)

@@ -266,8 +266,8 @@ def fit_page(fit: Fit, visits: "TableSource | None" = None, covariates: Person |
             add_posterior(page, fit)
         if panel is not None and fit.status != "not_converged":
             _checks(page, panel, visits)
-            if fit.model.spec.markers:
-                add_markers(page, fit.model, visits, within=float(f"{np.ptp(panel.rows.time) / 7:.1g}") or 1.0)
+            if fit.model.spec.markers and visits is not None:
+                add_markers(page, panel, visits, within=float(f"{np.ptp(panel.rows.time) / 7:.1g}") or 1.0)
     found = [str(each.message) for each in caught if each.category is FitWarning]
     found = [message for message in found if message not in fit.model.caveats]
     page.warnings = list(dict.fromkeys(page.warnings + found))

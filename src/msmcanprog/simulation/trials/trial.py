@@ -225,10 +225,10 @@ def _screen_rows(block: CohortBlock, screens: Screens) -> _Visits:
     if space.readable[:-1][positive, screens.state].any():
         code[screens.found] = _read(block, screens.state, person[screens.found], age[screens.found], positive)
     values, tests = dict(screens.values), study.model.spec.tests
-    if tests or values:
+    if (tests or values) and (unexamined := unexamined_code(space, study.roles)) is not None:
         # The code is the biopsy's. A named test that needs no confirming is itself taken to settle the matter.
         needs_none = screens.test is not None and study.scenario.confirmation_of(screens.test) is None
-        code[~(screens.positive if needs_none else screens.biopsy)] = unexamined_code(space, study.roles)
+        code[~(screens.positive if needs_none else screens.biopsy)] = unexamined
     if tests and not values:
         values = {min(tests): screens.positive.astype(float)}
     not_done = np.full(len(person), np.nan)
