@@ -90,6 +90,31 @@ def test_records_as_a_trial_office_keeps_them_give_the_same_likelihood():
     assert loglik(MODEL, own_rows) == pytest.approx(loglik(MODEL, table), abs=1e-3)
 
 
+@pytest.mark.parametrize("delay", [0, 1e-7])
+def test_a_test_that_a_merged_file_repeats_on_the_biopsys_row_counts_once(delay):
+    table = a_trial(MODEL, 500)
+    biopsied = table["mammogram"].notna() & (table["state"] != 99)
+    again = table[biopsied].assign(age=lambda rows: rows["age"] + delay)
+    merged = pd.concat([table.assign(state=table["state"].mask(biopsied, 99)), again], ignore_index=True)
+    with pytest.warns(mcp.DataWarning, match="counted 'mammogram' once"):
+        assert loglik(MODEL, merged) == pytest.approx(loglik(MODEL, table), abs=1e-3)
+
+
+def test_a_value_beside_a_negative_test_can_lead_to_a_biopsy():
+    both = MODEL.updated(markers=WITH_A_VALUE.to_dict()["markers"], parameters=dict(WITH_A_VALUE.parameters))
+    table = visits([(50, 99, 0, 0.1), (52, 1, 0, 2.5), (54, 2, 0, 3.0)], [(50, 99, 1, 0)], columns=(*COLUMNS, "level"))
+    as_binomial = both.updated(
+        markers={"mammogram": {"family": "binomial"}}, parameters={"biopsy_uptake.intercept": None}
+    )
+    assert loglik(both, table) == pytest.approx(loglik(as_binomial, table) + np.log(0.15))
+
+
+def test_two_samples_on_one_day_both_count():
+    table = visits([(50, 99, 0.5), (50, 99, 1.5)], columns=("age", "state", "level"))
+    with pytest.warns(mcp.DataWarning, match="second samples"):
+        assert loglik(WITH_A_VALUE, table) == pytest.approx(loglik(WITH_A_VALUE, table.assign(age=[50, 50 + 1e-9])))
+
+
 def test_what_cannot_be_read_is_named():
     with pytest.raises(mcp.InputError, match=r"row 0.*no test on its row is positive"):
         loglik(MODEL, visits([(50, 2, 0)], columns=COLUMNS))

@@ -42,6 +42,12 @@ class TestTimedRows:
         assert loglik(TIMED, table) == pytest.approx(loglik(ILLNESS, table))
         pd.testing.assert_frame_equal(*(mcp.observed_expected(each, table) for each in (TIMED, ILLNESS)), rtol=1e-4)
 
+    def test_may_share_their_day(self):
+        table = visits([(0, 1, 0), (2, 3, 1), (2, 2, 1)], columns=("age", "state", "timed"))
+        with pytest.warns(mcp.DataWarning, match="one order"):
+            found = loglik(TIMED.updated(observation={"exact": []}), table)
+        assert found == pytest.approx(np.log(chance(2, 0, 0) * 0.2 * 0.1))
+
     def test_cannot_enter_a_state_twice(self):
         with pytest.raises(mcp.InputError, match=r"row 2.*was there already"):
             loglik(TIMED, visits([(0, 1, 0), (2, 2, 1), (3, 2, 1)], columns=("age", "state", "timed")))

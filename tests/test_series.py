@@ -131,6 +131,21 @@ def test_the_checks_pass_the_true_model_and_catch_a_missing_level():
         Resimulator(ForwardFilter(load_panel(model, table)), seed=0)
 
 
+def test_a_table_with_one_row_per_man_gives_the_same_visits():
+    people = pd.DataFrame(
+        {"id": [1, 2], "joined": [60, 61], "left": [66, 70], "age1": [60, 61], "psa": ["<0.1", "2"]}
+        | {"age2": [64, None], "psa2": [4.5, None], "biopsy2": ["neg", None]}
+    )
+    given = {"entry": "joined", "end": "left", "screens": {"age2": "biopsy2"}, "codes": {"neg": "healthy"}}
+    table = mcp.to_visits(mcp.preset("psa"), people, **given, values={"age1": {"psa": "psa"}, "age2": {"psa": "psa2"}})
+    assert table[["age", "state", "psa"]].fillna("").to_numpy().tolist() == [
+        *([60, "99", "<0.1"], [64, "1", "4.5"], [66, "99", ""]),
+        *([61, "99", "2"], [70, "99", ""]),
+    ]
+    with pytest.raises(mcp.InputError, match="at which age 'psa' was measured"):
+        mcp.to_visits(mcp.preset("psa"), people, **given)
+
+
 def test_low_values_coded_as_negative_biopsies_get_a_warning():
     model, table = trial("trial_psa", 6000)
     assert not mcp.check(model, table.head(4000)).warnings

@@ -36,7 +36,7 @@ def _refuse_chosen_biopsies(panel: Panel) -> None:
     model, rows = panel.design.model, panel.rows
     roles, skipped = screening_roles(model.space), model.space.censored[rows.code]
     for name, measured in zip(model.spec.markers or (), rows.has_values(model).T, strict=True):
-        if roles and not model.spec.tests and (measured & skipped).any() and (measured & ~skipped).any():
+        if roles and name not in model.spec.tests and (measured & skipped).any() and (measured & ~skipped).any():
             raise InputError(
                 f"markers.{name}: only some values led to a biopsy, by a rule that the model does not hold, so the "
                 "study cannot be simulated again. Use `observed_expected` and `marker_residuals`."

@@ -13,9 +13,11 @@ from msmcanprog.model.model import Model
 from msmcanprog.model.roles import screening_roles, unexamined_code
 from msmcanprog.panel.positives import screen_codes
 from msmcanprog.panel.problems import Problems
-from msmcanprog.panel.rows import Rows
+from msmcanprog.panel.rows import Rows, after_first
 
-_ENOUGH_CANCERS = 20
+_ENOUGH_CANCERS, _NEARLY_ALL = 20, 0.8
+_YEARS_TO_A_BIOPSY = 0.5
+"""A biopsy on a row of its own belongs to the test on the row before, if that was no longer ago than this."""
 
 
 def _results(model: Model, rows: Rows) -> tuple[Flags, Flags]:
@@ -24,11 +26,28 @@ def _results(model: Model, rows: Rows) -> tuple[Flags, Flags]:
     return ~np.isnan(results).all(axis=1), (results == 1).any(axis=1)
 
 
+def _soon_after(model: Model, rows: Rows, flags: Flags) -> Flags:
+    """The rows that give a biopsy soon after a flagged row that has none."""
+    codes = screen_codes(model)
+    examined = (codes.positive | codes.negative)[rows.code]
+    soon = rows.time - np.roll(rows.time, 1) <= _YEARS_TO_A_BIOPSY * model.spec.columns.per_year
+    return examined & soon & ~rows.first & np.roll(flags & ~examined, 1)
+
+
 def _later_biopsies(model: Model, rows: Rows) -> Flags:
     """The rows that give the biopsy for a positive test on the row before, as a table with the dates of both does."""
-    (tested, positive), codes = _results(model, rows), screen_codes(model)
-    examined = (codes.positive | codes.negative)[rows.code]
-    return examined & ~tested & ~rows.first & np.roll(positive & ~examined, 1)
+    tested, positive = _results(model, rows)
+    return _soon_after(model, rows, positive) & ~tested
+
+
+def _without_carried_values(model: Model, rows: Rows, problems: Problems) -> Rows:
+    """A biopsy's row may repeat the value that led to it. That is no second measurement."""
+    for name in model.spec.markers or ():
+        values = rows.covariates[name]
+        if (carried := _soon_after(model, rows, (values == values.shift(-1)).to_numpy())).any():
+            problems.warn(f"counted '{name}' once where {rows.count(carried)} gave it again with its biopsy.")
+            rows = replace(rows, covariates=rows.covariates.assign(**{name: values.mask(carried)}))
+    return rows
 
 
 def biopsy_uptake(model: Model, rows: Rows) -> Floats:
@@ -43,25 +62,40 @@ def settle_biopsies(model: Model, rows: Rows, problems: Problems, fitting: bool)
     if (roles := screening_roles(model.space)) is None or not model.spec.markers:
         return rows
     codes, unexamined = screen_codes(model), unexamined_code(model.space, roles)
+    rows = _without_carried_values(model, rows, problems)
     if not model.spec.tests:
         _warn_if_no_biopsy_is_skipped(model, rows, problems)
         return rows
     assert unexamined is not None
     (tested, positive), none_done = _results(model, rows), model.space.codes[unexamined]
-    if (unbiopsied := tested & ~positive & codes.negative[rows.code] & ~rows.known).any():
+    # Another marker's value may have led to a biopsy, unless the table codes nearly every negative test as one.
+    by_value = (
+        rows.covariates[[name for name in model.spec.markers if name not in model.spec.tests]]
+        .notna()
+        .any(axis=1)
+        .to_numpy()
+    )
+    unbiopsied = tested & ~positive & codes.negative[rows.code] & ~rows.known
+    if unbiopsied.sum() < _NEARLY_ALL * (tested & ~positive).sum():
+        unbiopsied &= ~by_value
+    if unbiopsied.any():
         problems.warn(
             f"took {rows.count(unbiopsied)} with a negative code and no positive test as having had no biopsy. "
             f"The code for that is {none_done}."
         )
         rows = replace(rows, code=np.where(unbiopsied, unexamined, rows.code))
-    if (untested := codes.negative[rows.code] & ~tested & ~_later_biopsies(model, rows) & ~rows.known).any():
+    coded = codes.negative[rows.code] | (
+        codes.positive[rows.code] & ~after_first(codes.positive[rows.code], rows.person)
+    )
+    explained = tested | by_value | _later_biopsies(model, rows) | _soon_after(model, rows, by_value) | rows.known
+    if (untested := coded & ~explained).any():
         problems.warn(
-            f"took {rows.count(untested)} with a negative code and no test as negative biopsies. If they are negative "
-            "screens, give the test's result."
+            f"took {rows.count(untested)} with a screen's code, but no positive test then or just before, as biopsies. "
+            "If they are screens, give the test's result."
         )
     faults = {
         "this cancer was found by screening, but no test on its row is positive. Record the test that found it or, if "
-        "symptoms did, give it their code.": tested & ~positive & codes.positive[rows.code]
+        "symptoms did, give it their code.": tested & ~positive & ~by_value & codes.positive[rows.code]
     }
     uptake = biopsy_uptake(model, rows)
     if model.spec.observation.all_biopsied and fitting:

@@ -206,8 +206,11 @@ def _why_not_here(model: Model, rows: Rows, paths: PossiblePaths, row: int) -> s
         return None
     for name, given, measured in zip(model.spec.markers or (), one.has_values(model)[0], space.measured, strict=True):
         if given and not (states & measured).any():
-            mend = f"Empty the cell, or add the state to markers.{name}.states."
-            return f"'{name}' has a value, but is not measured in {' or '.join(space.named(states))}. {mend}"
+            names = " or ".join(dict.fromkeys(space.recorded_as[state] for state in np.flatnonzero(states)))
+            other = (
+                "" if (model.spec.markers or {})[name].person_effect else f", or add the state to markers.{name}.states"
+            )
+            return f"'{name}' has a value, but is not measured in {names}. Empty the cell{other}."
     if model.spec.columns.timed and paths.event[row] and not (reached @ space.timed_moves @ states):
         fault = f"'{model.spec.columns.timed}' marks this as the moment of entering {space.describe(rows.code[row])}"
         return f"{fault}, but the subject was there already. Set it to 0."

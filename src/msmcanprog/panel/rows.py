@@ -222,10 +222,9 @@ def same_time_order(space: StateSpace) -> Floats:
     return order
 
 
-def covariates_change(rows: Rows) -> Flags:
-    """Whether a row gives any covariate a value other than the row before."""
-    frame = rows.covariates
-    return (frame.notna() & frame.ne(frame.shift())).any(axis=1).to_numpy()
+def covariate_changes(rows: Rows) -> pd.DataFrame:
+    """(row, covariate): whether the row gives it a value other than the row before."""
+    return rows.covariates.notna() & rows.covariates.ne(rows.covariates.shift())
 
 
 def _settle_unread(rows: Rows, model: Model, problems: Problems) -> Rows:
@@ -240,10 +239,12 @@ def _settle_unread(rows: Rows, model: Model, problems: Problems) -> Rows:
     seen_before, total = read.cumsum().to_numpy(), read.transform("sum").to_numpy()
     held = any(block.variables for block in blocks(model.spec) if block.kind not in READINGS)
     begun = (seen_before > 0) | (model.spec.entry is not None)
-    useful = begun & (seen_before < total) & (rows.first | (held & covariates_change(rows)))
+    useful = begun & (seen_before < total) & (rows.first | (held & covariate_changes(rows).any(axis=1).to_numpy()))
     column = model.spec.columns.state
     if (dropped := unread & ~useful).any():
-        problems.warn(f"dropped {rows.count(dropped)} with no '{column}'.")
+        has_values = (dropped & rows.has_values(model).any(axis=1)).any()
+        mend = " To use their markers, say in an [entry] table where people begin." if has_values else ""
+        problems.warn(f"dropped {rows.count(dropped)} with no '{column}'.{mend}")
     if (kept := unread & useful).any():
         problems.warn(f"used {rows.count(kept)} with no '{column}' only for the time of entry or the covariates.")
     return rows.take(~dropped)

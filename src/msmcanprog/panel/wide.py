@@ -4,9 +4,10 @@ from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from msmcanprog.base.arrays import Flags, Floats, Integers
-from msmcanprog.base.errors import DataWarning, InputError, counted, suggest, warn_caller
+from msmcanprog.base.errors import DataWarning, InputError, counted, require_one_of, suggest, warn_caller
 from msmcanprog.model.model import Model, ModelSource, as_model
 from msmcanprog.model.roles import roles_of, unexamined_code
 from msmcanprog.panel.positives import CODE_AS_NEGATIVE, IF_UNTREATED, after_ending_positive, screen_codes
@@ -36,6 +37,12 @@ class _WideTable:
         for name, (_, bad) in parsed.items():
             self.table.refuse(bad, f"'{name}' is not a number. If these are dates, name the column of 'birth'.")
         return {name: values for name, (values, _) in parsed.items()}
+
+    def values(self, name: str) -> NDArray[np.object_]:
+        """A marker's cells as text, since they may be limits or words, with None where they are empty."""
+        indices, texts = cells.labels(self.table.column(name, "which should hold a marker's values"))
+        texts = [text.replace(",", ".") for text in texts] if self.table.decimal_comma else texts
+        return np.array([*texts, None], object)[indices]
 
     def _meanings(self, name: str) -> dict[str, int]:
         """For one column of results: the index of the model's code that each value means, by its `code_key`."""
@@ -89,6 +96,7 @@ def to_visits(
     events: Mapping[str, str] | None = None,
     codes: Meanings | None = None,
     birth: str | None = None,
+    values: Mapping[str, Mapping[str, str]] | None = None,
 ) -> pd.DataFrame:
     """Turn a table with one row per person into the table of visits that `fit` reads.
 
@@ -113,6 +121,9 @@ def to_visits(
         by column, as in `{"cause": {1: "cancer_death"}}`.
     birth : str, optional
         The column of birth dates, if those other columns hold dates and not ages.
+    values : dict, optional
+        For each round that measured markers: from its column of ages to the column of each marker, as in
+        `{"age1": {"psa": "psa1"}}`. A round's result under `screens` is then its biopsy's, and may be left out.
 
     Returns
     -------
@@ -149,7 +160,11 @@ def to_visits(
     """
     model, screens, events = as_model(model), dict(screens or {}), dict(events or {})
     space, columns, observed = model.space, model.spec.columns, screens | events
-    table = read_table(people, [columns.subject, entry, end, *observed, *observed.values()])
+    values = {name: dict(own) for name, own in (values or {}).items()}
+    for marker in (marker for own in values.values() for marker in own):
+        require_one_of(marker, model.spec.markers or (), "values: the model has no marker")
+    rounds, measured = list(observed | values), [column for own in values.values() for column in own.values()]
+    table = read_table(people, [columns.subject, entry, end, *rounds, *observed.values(), *measured])
     wide = _WideTable(model, table, codes or {})
     if (unexamined := unexamined_code(model.space, roles_of(model.space))) is None:
         mend = "Add one to observation.censored."
@@ -158,16 +173,20 @@ def to_visits(
     table.refuse(
         (person < 0) | pd.Series(person).duplicated().to_numpy(), f"give each row its own '{columns.subject}'."
     )
-    times = wide.times(list(dict.fromkeys([entry, end, *observed])), birth)
+    times = wide.times(list(dict.fromkeys([entry, end, *rounds])), birth)
     table.refuse(np.isnan(times[entry]), f"'{entry}' is missing. Mend it, or remove the row.")
 
     parts = []  # Each part is one kind of visit: who has it, and everyone's time and code for it.
     latest, state = np.full(len(person), -np.inf), np.full(len(person), unexamined)
     entered = np.zeros(len(person), bool)
     living = space.correct @ ~space.absorbing
-    for name, result in observed.items():
-        at = times[name]
-        code = wide.codes(result, at)
+    readings = [{marker: wide.values(column) for marker, column in values.get(name, {}).items()} for name in rounds]
+    for name, own in zip(rounds, readings, strict=True):
+        at, result = times[name], observed.get(name)
+        code = np.full(len(at), UNREAD) if result is None else wide.codes(result, at)
+        for marker, cell in own.items():
+            table.refuse(pd.notna(cell) & np.isnan(at), f"'{values[name][marker]}' has a value, but no '{name}'.")
+            code = np.where(pd.notna(cell) & (code == UNREAD), unexamined, code)
         table.refuse(at < times[entry], f"'{name}' is before '{entry}'. Mend one.")
         table.refuse(at > times[end], f"'{name}' is after '{end}'. Mend one.")
         if name in events:
@@ -189,9 +208,29 @@ def to_visits(
     row, time, code = map(np.concatenate, zip(*visits, strict=True))
     order = np.lexsort((same_time_order(space)[code], time, row))
     order = order[_followed(model, row[order], code[order], table)]
-    used = [columns.subject, columns.time, columns.state, entry, end, *observed, *observed.values(), birth or entry]
+    used = [
+        columns.subject,
+        columns.time,
+        columns.state,
+        entry,
+        end,
+        *rounds,
+        *observed.values(),
+        *measured,
+        birth or entry,
+    ]
     taken = {table.column(name, "").name for name in used if table.has(name)}
+    for name in (
+        name for name in model.spec.markers or () if table.has(name) and table.column(name, "").name not in taken
+    ):
+        raise InputError(
+            f"{table.name}: say at which age '{name}' was measured, as in values={{'age1': {{'{name}': '{name}'}}}}."
+        )
     others = {name: cells.typed(table, table.cells[name])[row[order]] for name in table.cells if name not in taken}
+    for marker in dict.fromkeys(marker for own in readings for marker in own):
+        by_part = zip([{}, *readings, {}], parts, strict=True)
+        column = [own[marker][who] if marker in own else np.full(len(who), None) for own, (who, _, _) in by_part]
+        others[marker] = cells.typed(table, pd.Series(np.concatenate(column)[order], dtype=object, name=marker))
     states = np.array([*space.codes, None], object)[code[order]]
     ids = np.array(subjects, object)[person[row[order]]]
     return pd.DataFrame({columns.subject: ids, columns.time: time[order], columns.state: states} | others)

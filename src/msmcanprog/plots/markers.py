@@ -153,13 +153,13 @@ def person(
         The axes of the values.
     """
     course = course_of(model, visits, subject, within, marker)
-    ax, values = axes(ax, "Time", course.attrs["marker"]), course.dropna(subset="value")
+    ax, values = axes(ax, course.attrs["time"], course.attrs["marker"]), course.dropna(subset="value")
     lines = ax.plot(values["time"], values["value"], color=colour(0))
     for limit, points in values.groupby("limit"):
         ax.plot(points["time"], points["value"], _SHAPES[limit], color=colour(0))
     of_risk, risks = ax.twinx(), course[course["at_risk"]]
     lines += of_risk.plot(risks["time"], risks["risk"], "--s", color=colour(1), markersize=4)
-    of_risk.set(ylabel=text(f"Risk of {course.attrs['of']} within {within:g}"), ylim=(0, None))
+    of_risk.set(ylabel=text(f"Risk of {course.attrs['of']} within {within:g} {course.attrs['unit']}"), ylim=(0, None))
     of_risk.yaxis.set_major_formatter(PercentFormatter(1))
     of_risk.spines["top"].set_visible(False)
     for row in course[course["seen"] != ""].itertuples():

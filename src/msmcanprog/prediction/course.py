@@ -7,6 +7,7 @@ from msmcanprog.base.errors import InputError, require_one_of
 from msmcanprog.model.markers import ABOVE, BELOW
 from msmcanprog.model.model import ModelSource, as_model
 from msmcanprog.model.roles import roles_of
+from msmcanprog.model.units import may_not_be_years
 from msmcanprog.panel.panel import load_panel
 from msmcanprog.prediction.personal import personal_risk
 from msmcanprog.prediction.prepared import only_some
@@ -40,5 +41,7 @@ def course_of(
         "at_risk": panel.path.after[own] @ (roles.undiagnosed & ~target),
     }
     found = pd.DataFrame(course)
-    found.attrs = {"marker": marker, "of": " or ".join(space.named(target))}
+    columns = model.spec.columns
+    unit = "" if may_not_be_years(model.spec, panel.rows.time.max()) else columns.unit or "years"
+    found.attrs = {"marker": marker, "of": " or ".join(space.named(target)), "time": columns.time, "unit": unit}
     return found

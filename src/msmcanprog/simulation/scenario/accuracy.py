@@ -124,6 +124,6 @@ def unread_markers(model: Model, roles: Roles, scenario: Scenario) -> Iterator[s
     for name, strategy in scenario.strategies.items() if measured and not model.spec.tests else ():
         if any(s.screens and not (s.marker or s.test) and s.sensitivity is None for s in strategy.schedules):
             yield (
-                f"strategies.{name} reads no marker, so everyone who attends gets the examination or biopsy that the "
-                f"model's misclassification describes. To screen by '{measured[0]}', give 'marker' and 'threshold'."
+                f"strategies.{name} reads no marker, so each screen finds a cancer as often as the model's biopsy "
+                f"does. To screen by '{measured[0]}', give 'marker' and 'threshold'."
             )
