@@ -37,6 +37,7 @@ def assert_posterior(draws, mean, sd):
     assert draws.std() == pytest.approx(sd, rel=0.1)
 
 
+@pytest.mark.slow
 def test_nuts_gives_the_posterior_and_a_fit_that_reloads_and_simulates(tmp_path):
     MODEL.save(tmp_path / "model.json")
     TARGETS.to_csv(tmp_path / "targets.csv", index=False)

@@ -45,6 +45,7 @@ def test_a_saved_fit_predicts_and_refits(study, tmp_path):
     assert 1 < found.lower < 1.8 < found.upper
 
 
+@pytest.mark.slow
 def test_the_checks_pass_the_true_form_and_fail_a_wrong_one(study):
     fit, table = study
     assert mcp.observed_expected(fit, table, by="round")["z"].abs().max() < 3.5

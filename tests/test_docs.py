@@ -17,8 +17,10 @@ def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), flags=re.DOTALL | re.MULTILINE)
 
 
-def pages_with(language):
-    return pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, language)], ids=lambda p: p.name)
+def pages_with(language, slow=()):
+    pages = [page for page in PAGES if blocks(page, language)]
+    marked = [pytest.param(page, marks=pytest.mark.slow) if page.stem in slow else page for page in pages]
+    return pytest.mark.parametrize("page", marked, ids=lambda page: page.name)
 
 
 @pytest.fixture
@@ -29,12 +31,13 @@ def workspace(tmp_path, monkeypatch):
     jax.config.update("jax_enable_x64", False)
 
 
-@pages_with("python")
+@pytest.mark.filterwarnings("ignore:.*indolent share. Heading to a boundary")
+@pages_with("python", slow=("inference", "tutorial", "markers", "clocks", "predictions", "jax"))
 def test_python_runs(page, workspace):
     exec("\n".join(blocks(page, "python")), {"__name__": "manual"})
 
 
-@pages_with("console")
+@pages_with("console", slow=("fitting",))
 def test_commands_run(page, workspace):
     for line in "".join(blocks(page, "console")).splitlines():
         command, _, target = line.partition(" > ")

@@ -304,7 +304,7 @@ class TestSavedFits:
             mcp.Fit.load(tmp_path / "fit.json")
 
 
-@pytest.mark.parametrize("step", [None, 1.0])
+@pytest.mark.parametrize("step", [None, pytest.param(1.0, marks=pytest.mark.slow)])
 def test_the_way_of_large_trials_gives_the_usual_fit(monkeypatch, step):
     model, table = trial("trial_four", 4000)
     usual = mcp.fit(model, table, step=step)

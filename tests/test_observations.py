@@ -59,6 +59,7 @@ def test_the_likelihood_and_the_hidden_states_match_enumeration():
     np.testing.assert_allclose(smoothed, [joint.sum(axis=1), joint.sum(axis=0)] / joint.sum())
 
 
+@pytest.mark.slow
 def test_a_simulated_trial_records_the_marker_and_a_fit_recovers_it(tmp_path):
     marked = {key.replace("well", "healthy").replace("ill", "preclinical"): value for key, value in MARKER.items()}
     four = trial("trial_four", 0)[0]

@@ -133,7 +133,7 @@ def test_a_name_outside_the_consoles_code_page_loses_nothing(fitting, tmp_path):
 
 
 def test_the_report_is_written_even_if_printing_fails(fitting, tmp_path, monkeypatch):
-    def unplugged(_):
+    def unplugged(*_):
         raise OSError("Input/output error")
 
     monkeypatch.setattr(display, "show_fit", unplugged)

@@ -52,9 +52,9 @@ class TestAfterAPositiveScreen:
     def test_a_model_with_detection_says_how_to_code_them(self, code, mend):
         assert mend in mcp.check(mcp.preset("lead_time"), visits([(60, 2), (62, code)])).problems["message"][0]
 
-    def test_false_positives_beside_detection_are_stopped(self):
+    def test_false_positives_beside_detection_need_a_test(self):
         model = SIX.updated(misclassification={"alarm": {"true": "healthy", "observed": "preclinical"}})
-        with pytest.raises(mcp.InputError, match=r"misclassification\.alarm: false positives.*specificity"):
+        with pytest.raises(mcp.InputError, match=r"misclassification\.alarm: .*false positives.*family = .test."):
             mcp.fit(model, visits([(60, 2), (62, 1)]).assign(prs=0))
 
     def test_a_code_that_the_healthy_share_is_no_positive_screen(self):

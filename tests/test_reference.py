@@ -16,7 +16,10 @@ def expected_for(reference, name):
     return json.loads((reference / f"{name}.expected.json").read_text())
 
 
-@pytest.mark.parametrize("name", [*CONSTANT, "aneur", "trial_four", "trial_six", "trial_sojourn", "trial_psa"])
+@pytest.mark.parametrize(
+    "name",
+    [*CONSTANT, pytest.param("aneur", marks=pytest.mark.slow), "trial_four", "trial_six", "trial_sojourn", "trial_psa"],
+)
 def test_fit(reference, tmp_path, name):
     model = tmp_path / "model.toml"
     model.write_text((reference / f"{name}.toml").read_text().partition("[parameters]")[0])
@@ -62,7 +65,7 @@ def test_strategies_that_read_a_marker(reference):
             assert ours[strategy][name]["estimate"] == pytest.approx(expected["estimate"], abs=4 * error)
 
 
-@pytest.mark.parametrize("exact", [["dead"], []])
+@pytest.mark.parametrize("exact", [["dead"], pytest.param([], marks=pytest.mark.slow)])
 def test_only_some_deaths_timed(reference, exact):
     model, table = mcp.Model.from_file(reference / "cav.toml"), pd.read_csv(reference / "cav.csv")
     table["timed"] = (table["state"] == 4) & (table["PTNUM"] % 2 == 0)
@@ -70,6 +73,7 @@ def test_only_some_deaths_timed(reference, exact):
     assert -2 * fit.loglik == pytest.approx(3992.27099, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_raw_age_on_every_transition_equals_the_standardised_fit(reference):
     model, table = mcp.Model.from_file(reference / "cav.toml"), pd.read_csv(reference / "cav.csv")
     model = model.updated(transitions={name: {"covariates": "age"} for name in model.to_dict()["transitions"]})

@@ -74,6 +74,7 @@ def test_hidden_states_and_risk_against_quadrature(name):
     assert risk[64] == pytest.approx(1 - oracle.joint(p, [*rows, (69, 99, "")]) / whole, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_a_value_that_was_always_high_is_less_alarming_than_one_that_rose():
     steady, rising = (pd.Series(values, [58, 60, 62, 64]) for values in ([3.6, 3.8, 3.9, 4.1], [1.6, 2.2, 3.0, 4.1]))
     risks = [mcp.personal_risk(mcp.preset("psa"), each, 5)[64] for each in (steady, rising)]
@@ -113,6 +114,7 @@ def test_a_trial_with_a_detection_limit_is_recovered_with_its_report(tmp_path):
     assert "their risk from each row on" in page
 
 
+@pytest.mark.slow
 def test_the_checks_pass_the_true_model_and_catch_a_missing_level():
     model, table = trial("trial_psa", 1500)
     residuals = mcp.marker_residuals(model, table)

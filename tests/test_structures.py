@@ -18,7 +18,7 @@ def made(model, sojourns=("weibull",)):
     return {name: make() for name, make in variants(model, sojourns)}
 
 
-@pytest.mark.parametrize("name", ["trial_four", "trial_six", "trial_lead_time"])
+@pytest.mark.parametrize("name", ["trial_four", "trial_six", pytest.param("trial_lead_time", marks=pytest.mark.slow)])
 def test_each_variant_holds_the_model_as_a_special_case(name):
     model, table = trial(name, 150)
     model = model.updated(transitions={"symptoms": {"hazard": "exponential"}}, parameters={"symptoms.slope": None})
@@ -64,6 +64,7 @@ def compared():
     return mcp.compare_structures(FOUR, VISITS, SCENARIO, sojourns=(), draws=50)
 
 
+@pytest.mark.slow
 def test_each_row_is_what_fitting_and_simulating_that_model_gives(compared):
     table = compared.summary().set_index(["model", "outcome"])
     for name, model in (("exponential", FOUR), ("exponential, indolent share", mcp.preset("indolent"))):
@@ -77,6 +78,7 @@ def test_each_row_is_what_fitting_and_simulating_that_model_gives(compared):
     assert table["aic"].is_monotonic_increasing
 
 
+@pytest.mark.slow
 def test_its_plot_and_report(compared, tmp_path):
     assert_is_a_whole_result(compared, tmp_path)
     labels = [label.get_text() for label in plots.structures(compared).get_yticklabels()]

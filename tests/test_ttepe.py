@@ -84,6 +84,7 @@ def test_other_curves_recover_a_straight_line(form):
         assert result.parameters["prevalence.trend"] == pytest.approx(3e-4)
 
 
+@pytest.mark.slow
 def test_two_free_curves_cannot_be_told_apart():
     assert_recovered(ttepe.fit(TABLE, eligible_from=3, pressure="free"), {"pressure.2010": 0.25 * np.exp(-0.36)})
     with pytest.warns(mcp.FitWarning, match="cannot separate prevalence.1990"):

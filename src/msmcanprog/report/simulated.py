@@ -61,7 +61,8 @@ def _cards(result: Simulation, summary: pd.DataFrame) -> list[Card]:
 
 def _uncertainty(page: Page, result: Simulation, draws: Draws, summary: pd.DataFrame) -> None:
     how = "the exact outcomes" if result.exact else f"{draws.job.size:,} simulated people each"
-    text = f"{len(draws.table):,} draws, through {how}. "
+    picked = "of those that the fit holds" if draws.intervals == "likelihood" else "by Latin hypercube"
+    text = f"{len(draws.table):,} draws {picked}, through {how}. "
     text += f"Intervals come from {INTERVALS_FROM[draws.intervals]}. The model's structure is taken as known."
     section, varying = page.section("Uncertainty", text), summary[summary["parameter_se"] > 0]
     strategies = result._study.scenario.strategies

@@ -60,7 +60,8 @@ def depends_on_deaths(outcome: str, scenario: Scenario) -> bool:
 
 def _tests_offered(scenario: Scenario, strategy: Strategy) -> list[str | None]:
     """Their names. The model's own test has none."""
-    watched = [scenario.surveillance.test] if scenario.surveillance and strategy.names_tests else []
+    watches = any(schedule.test and schedule.surveillance for schedule in strategy.schedules)
+    watched = [scenario.surveillance.test] if scenario.surveillance and watches else []
     return [*(schedule.test for schedule in strategy.schedules), *watched]
 
 
