@@ -57,45 +57,52 @@ def biopsy_uptake(model: Model, rows: Rows) -> Floats:
     return np.where(_results(model, rows)[1], done, np.nan)
 
 
-def settle_biopsies(model: Model, rows: Rows, problems: Problems, fitting: bool) -> Rows:
-    """The rows with a negative code on negative biopsies alone. People with an error are left out."""
-    if (roles := screening_roles(model.space)) is None or not model.spec.markers:
-        return rows
-    codes, unexamined = screen_codes(model), unexamined_code(model.space, roles)
-    rows = _without_carried_values(model, rows, problems)
-    if not model.spec.tests:
-        _warn_if_no_biopsy_is_skipped(model, rows, problems)
-        return rows
-    assert unexamined is not None
-    (tested, positive), none_done = _results(model, rows), model.space.codes[unexamined]
-    # Another marker's value may have led to a biopsy, unless the table codes nearly every negative test as one.
-    by_value = (
-        rows.covariates[[name for name in model.spec.markers if name not in model.spec.tests]]
-        .notna()
-        .any(axis=1)
-        .to_numpy()
-    )
-    unbiopsied = tested & ~positive & codes.negative[rows.code] & ~rows.known
+def _has_other_values(model: Model, rows: Rows) -> Flags:
+    """By row: whether it has the value of a marker that is no test. That too may have led to a biopsy."""
+    return rows.has_values(model) @ np.array([name not in model.spec.tests for name in model.spec.markers or ()], bool)
+
+
+def _without_unbiopsied_negatives(model: Model, rows: Rows, unexamined: int, problems: Problems) -> Rows:
+    """Give negative screens that were coded as negative the code for no biopsy."""
+    tested, positive = _results(model, rows)
+    unbiopsied = tested & ~positive & screen_codes(model).negative[rows.code] & ~rows.known
+    # Beside another marker the code may be a biopsy's after all, unless nearly every negative test has it.
     if unbiopsied.sum() < _NEARLY_ALL * (tested & ~positive).sum():
-        unbiopsied &= ~by_value
+        unbiopsied &= ~_has_other_values(model, rows)
     if unbiopsied.any():
         problems.warn(
             f"took {rows.count(unbiopsied)} with a negative code and no positive test as having had no biopsy. "
-            f"The code for that is {none_done}."
+            f"The code for that is {model.space.codes[unexamined]}."
         )
-        rows = replace(rows, code=np.where(unbiopsied, unexamined, rows.code))
-    coded = codes.negative[rows.code] | (
-        codes.positive[rows.code] & ~after_first(codes.positive[rows.code], rows.person)
-    )
-    explained = tested | by_value | _later_biopsies(model, rows) | _soon_after(model, rows, by_value) | rows.known
-    if (untested := coded & ~explained).any():
+    return replace(rows, code=np.where(unbiopsied, unexamined, rows.code))
+
+
+def _warn_of_biopsies_without_tests(model: Model, rows: Rows, problems: Problems) -> None:
+    positive, negative = (each[rows.code] for each in screen_codes(model))
+    biopsied, by_value = negative | (positive & ~after_first(positive, rows.person)), _has_other_values(model, rows)
+    explained = _results(model, rows)[0] | by_value | _later_biopsies(model, rows) | _soon_after(model, rows, by_value)
+    if (untested := biopsied & ~explained & ~rows.known).any():
         problems.warn(
             f"took {rows.count(untested)} with a screen's code, but no positive test then or just before, as biopsies. "
             "If they are screens, give the test's result."
         )
+
+
+def settle_biopsies(model: Model, rows: Rows, problems: Problems, fitting: bool) -> Rows:
+    """The rows with a negative code on negative biopsies alone. People with an error are left out."""
+    if (roles := screening_roles(model.space)) is None or not model.spec.markers:
+        return rows
+    rows, unexamined = _without_carried_values(model, rows, problems), unexamined_code(model.space, roles)
+    if not model.spec.tests or unexamined is None:
+        _warn_if_no_biopsy_is_skipped(model, rows, problems)
+        return rows
+    rows = _without_unbiopsied_negatives(model, rows, unexamined, problems)
+    _warn_of_biopsies_without_tests(model, rows, problems)
+    (tested, positive), none_done = _results(model, rows), model.space.codes[unexamined]
+    unprompted = tested & ~positive & ~_has_other_values(model, rows) & screen_codes(model).positive[rows.code]
     faults = {
         "this cancer was found by screening, but no test on its row is positive. Record the test that found it or, if "
-        "symptoms did, give it their code.": tested & ~positive & ~by_value & codes.positive[rows.code]
+        "symptoms did, give it their code.": unprompted
     }
     uptake = biopsy_uptake(model, rows)
     if model.spec.observation.all_biopsied and fitting:
@@ -118,11 +125,9 @@ def _warn_if_no_biopsy_is_skipped(model: Model, rows: Rows, problems: Problems) 
         values = rows.covariates[name].to_numpy(float)
         found, clear = (values[each[rows.code] & ~np.isnan(values)] for each in codes)
         skipped = np.isfinite(values).sum() - len(found) - len(clear)
-        if (
-            len(found) >= _ENOUGH_CANCERS
-            and len(clear) > 4 * skipped
-            and np.mean(clear < np.quantile(found, 0.02)) > 0.6
-        ):
+        if len(found) < _ENOUGH_CANCERS or len(clear) <= 4 * skipped:
+            continue
+        if np.mean(clear < np.quantile(found, 0.02)) > 0.6:
             problems.warn(
                 f"cancers were found only where '{name}' is high, yet rows with low values have the code of a negative "
                 "biopsy. If those people had no biopsy, give them a censored code, or the sensitivity and the sojourn "

@@ -27,13 +27,9 @@ def settle_ties(rows: Rows, model: Model, problems: Problems) -> Rows:
     rows, moves = _in_order_of_moves(rows, tied, model, problems)
     twice = _double_readings(rows, tied & ~moves, model, problems)
     rows = rows if twice.any() else _with_values_shared(rows, same_time, model, problems)
-    tied &= ~moves & ~twice
     same_code, changes = rows.code == np.roll(rows.code, 1), covariate_changes(rows)
-    samples = [name for name in model.spec.markers or () if name not in model.spec.tests]
-    others = changes.drop(columns=[*samples, *map(side_column, samples)], errors="ignore").any(axis=1).to_numpy()
-    if (second := tied & same_code & space.censored[rows.code] & changes.any(axis=1).to_numpy() & ~others).any():
-        problems.warn(f"took {rows.count(second)} with another value at the same time as second samples.")
-    tied &= ~second
+    tied &= ~moves & ~twice
+    tied &= ~_second_samples(rows, tied & same_code, changes, model, problems)
     conflicting = tied & (~same_code | changes.any(axis=1).to_numpy() | (rows.known != np.roll(rows.known, 1)))
     for row in np.flatnonzero(conflicting).tolist():
         states = f"conflicting states, {space.describe(rows.code[row - 1])} and {space.describe(rows.code[row])},"
@@ -48,6 +44,17 @@ def settle_ties(rows: Rows, model: Model, problems: Problems) -> Rows:
         problems.warn(message)
     rows = rows.take(~tied & ~rows.anywhere(conflicting))
     return rows if twice.any() else _with_values_once(rows, model)
+
+
+def _second_samples(rows: Rows, alike: Flags, changes: pd.DataFrame, model: Model, problems: Problems) -> Flags:
+    """Of the rows with the time and code of the one before: those with no examination that differ only in a value."""
+    markers = [name for name in model.spec.markers or () if name not in model.spec.tests]
+    of_values = changes.columns.isin([*markers, *map(side_column, markers)])
+    changed = changes.to_numpy(bool)
+    second = alike & model.space.censored[rows.code] & (changed @ of_values) & ~(changed @ ~of_values)
+    if second.any():
+        problems.warn(f"took {rows.count(second)} with another value at the same time as second samples.")
+    return second
 
 
 def _with_values_shared(rows: Rows, same_time: Flags, model: Model, problems: Problems) -> Rows:
