@@ -169,7 +169,8 @@ class TestOnATrial:
     def test_covariance_is_the_inverse_hessian_of_the_public_function(self, fit, x64):
         function = mcp.log_likelihood(fit, self.VISITS, step=fit.step)
         hessian = pd.DataFrame(jax.hessian(function)(fit.parameters)).astype(float).loc[*[list(fit.parameters)] * 2]
-        assert function() == pytest.approx(fit.loglik, abs=1e-8)
+        # The public function cuts the integral over onset into shorter pieces than the fit did.
+        assert float(function()) == pytest.approx(fit.loglik, abs=1e-6)
         scale = np.outer(*[fit.summary()["se"]] * 2)
         np.testing.assert_allclose(np.linalg.inv(-hessian) / scale, fit.covariance / scale, atol=1e-5)
 

@@ -107,7 +107,7 @@ def test_a_trial_with_a_detection_limit_is_recovered_with_its_report(tmp_path):
     fit = mcp.fit(truth.updated(parameters=None), table)
     found = fit.summary().set_index("parameter")
     assert fit.status == "converged"
-    assert (np.abs(found["estimate"] - pd.Series(dict(truth.parameters))) < 3.5 * found["se"]).all()
+    assert (np.abs(found["estimate"] - pd.Series(dict(truth.parameters))[found.index]) < 3.5 * found["se"]).all()
     mcp.write_report(fit, tmp_path / "report.html", visits=table)
     page = (tmp_path / "report.html").read_text()
     assert "Residuals of psa" in page
