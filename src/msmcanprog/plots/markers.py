@@ -64,7 +64,10 @@ def marker(table: pd.DataFrame, marker: str | None = None, *, ax: Axes | None = 
     own = _of_marker(table, marker)
     name, first = own["marker"].iloc[0], table.attrs.get("first_category", {}).get(own["marker"].iloc[0])
     own = own.assign(value=(own["value"] if first is None else own["value"] != first).astype(float))
-    ax, lines, labels = axes(ax, "Time", name if first is None else f"Share of {name} that is not {first}"), [], []
+    label = (
+        name if first is None else f"Share positive on {name}" if first == 0 else f"Share of {name} that is not {first}"
+    )
+    ax, lines, labels = axes(ax, "Time", label), [], []
     for index, (state, rows) in enumerate(own.groupby("state", observed=True)):
         for limit, points in _thinned(rows).groupby("limit") if first is None else ():
             ax.plot(
