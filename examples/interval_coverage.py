@@ -1,14 +1,16 @@
 """How often do 95% intervals cover the overdiagnosis, sojourn time and sensitivity of biennial screening?
 
 It simulates trials of `lead_time`, and of `indolent` with three true shares, and fits each with no starting values. The
-default intervals are set beside the normal approximation and the profile likelihood. All data are synthetic. It takes
-some hours, so each result is added to a file, from which a later run goes on.
+default intervals are set beside the profile likelihood, and those that kept the normal approximation beside draws. All
+data are synthetic. It takes about two hours, so each result is added to a file, from which a later run
+goes on.
 """
 
 import argparse
 import json
 import tomllib
 import warnings
+from itertools import product
 from pathlib import Path
 
 import pandas as pd
@@ -19,7 +21,7 @@ DATA = Path(__file__).parents[1] / "data_synthetic"
 DESIGN = tomllib.loads((DATA / "trial_design.toml").read_text())
 SCREENING = {"cohort": {"age": 50}, "strategies": {"biennial": {"start": 50, "stop": 70, "every": 2}}}
 OUTCOMES = ["overdiagnosis", "sojourn_time", "test_sensitivity"]
-TRIALS = {"default": 300, "normal": 100, "profile": 5}
+TRIALS = {"default": 300, "draws": 300, "profile": 3}
 
 
 def indolent(share):
@@ -47,7 +49,7 @@ def one_trial(setting, method, number):
     truth, size = SETTINGS[setting]
     seed = 1000 * list(SETTINGS).index(setting) + number
     visits = mcp.trial(truth, DESIGN | {"cohort": DESIGN["cohort"] | {"size": size}}, seed=seed)
-    kind = "auto" if method == "default" else "normal"
+    kind = {"default": "auto", "draws": "draws", "profile": "normal"}[method]
     fit = mcp.fit(truth.updated(parameters=None), visits, intervals=kind, progress=False)
     found = {"status": fit.status, "drawn": fit.draws is not None, "warnings": fit.warnings}
     try:
@@ -71,29 +73,30 @@ options = parser.parse_args()
 warnings.simplefilter("ignore", mcp.FitWarning)
 
 options.file.touch()
-done = {(row["setting"], row["method"], row["trial"]) for row in map(json.loads, options.file.read_text().splitlines())}
 for method in options.methods:
-    for number in range(min(TRIALS[method], options.trials)):
-        for setting in options.settings:
-            if (setting, method, number) not in done:
-                row = {"setting": setting, "method": method, "trial": number} | one_trial(setting, method, number)
-                with options.file.open("a") as file:
-                    print(json.dumps(row), file=file)
+    earlier = list(map(json.loads, options.file.read_text().splitlines()))
+    # A default fit that made draws need not make them again.
+    done = {(row["setting"], row["trial"]) for row in earlier if row["method"] == method}
+    done |= {(row["setting"], row["trial"]) for row in earlier if method == "draws" and row["drawn"]}
+    for number, setting in product(range(min(TRIALS[method], options.trials)), options.settings):
+        if (setting, number) not in done:
+            row = {"setting": setting, "method": method, "trial": number} | one_trial(setting, method, number)
+            with options.file.open("a") as file:
+                print(json.dumps(row), file=file)
 
 rows, lines = pd.read_json(options.file, lines=True), []
 for setting, own in rows.groupby("setting", sort=False):
-    profiled = own["trial"].isin(own.query("method == 'profile'")["trial"])
+    profiled = own["trial"].isin(own.query("method == 'profile'").dropna(subset="overdiagnosis.lower")["trial"])
     for name, truth in outcomes(SETTINGS[setting][0])["estimate"].items():
         # A trial with no interval counts as not covered.
         covered = (own[f"{name}.lower"] <= truth) & (truth <= own[f"{name}.upper"])
         width = own[f"{name}.upper"] - own[f"{name}.lower"]
         line = {"setting": setting, "outcome": name, "truth": truth}
-        line |= (
-            (100 * covered.groupby(own["method"]).mean().drop("profile", errors="ignore")).add_suffix(", %").to_dict()
-        )
+        line["default, %"] = 100 * covered[own["method"] == "default"].mean()
+        line["always drawn, %"] = 100 * covered[own["drawn"]].mean()
         line["width"] = width[own["method"] == "default"].median()
         # The widths are compared in the same trials, since they vary much between trials.
-        paired = width[profiled].groupby(own["method"]).median().drop("normal", errors="ignore")
+        paired = width[profiled].groupby(own["method"]).median().drop("draws", errors="ignore")
         lines.append(line | paired.add_prefix("paired width, ").to_dict())
 print(pd.DataFrame(lines).to_string(index=False, float_format="%.3g"))
 counts = rows.assign(converged=rows["status"].isin(["converged", "boundary"])).groupby(["setting", "method"])

@@ -35,6 +35,7 @@ _BETTER = 0.01
 """By how much of the deviance another branch must win."""
 _ACCURACY = 0.05
 """How far a finer grid or integral may move the deviance at an end."""
+_ROUNDED_TO_AN_END = 1e-6
 _JUMPS = "jumps, or cannot be computed,"
 
 
@@ -244,6 +245,11 @@ class Profiler:
             if attempt % 6 == 0 and (again := self._solve(outer.aim, inner)).deviance < critical - _TOLERANCE:
                 return self._kept(again)
         self._require_accuracy(inner)
+        limit = np.inf if outer.aim > inner.aim else -np.inf
+        ends = self.profiled.back(limit), self.profiled.back(-limit)
+        if np.isfinite(ends).all() and abs(self.profiled.back(inner.value) - ends[0]) < _ROUNDED_TO_AN_END:
+            # A share that has rounded to 0 or 1 has no log odds, but the region has then reached that end.
+            return inner._replace(value=limit, deviance=critical)
         raise self._not_located(inner, _JUMPS)
 
     def region(self, critical: float) -> list[float]:
