@@ -35,7 +35,7 @@ _BETTER = 0.01
 """By how much of the deviance another branch must win."""
 _ACCURACY = 0.05
 """How far a finer grid or integral may move the deviance at an end."""
-_ROUNDED_TO_AN_END = 1e-6
+_ROUNDED_TO_AN_END = 1e-4
 _JUMPS = "jumps, or cannot be computed,"
 
 
@@ -206,6 +206,8 @@ class Profiler:
                         self._require_accuracy(last)
                         # One more point lets the curve be drawn a little past the end.
                         self._kept(self._solve(outer.aim + side * min(step, self.spread) / 2, last))
+                    elif self._ends_its_range(last, side):
+                        return side * np.inf
                     elif not self._is_level_at(last.x):
                         raise self._not_located(last, _JUMPS)
                     return last.value
@@ -218,6 +220,11 @@ class Profiler:
             longest = max(self.unit, abs(outer.value - self._inland) / 2)
             inner, step = outer, min(step * (2 if rise < 0.3 else 1), longest)
         raise self._not_located(inner, "was still rising")
+
+    def _ends_its_range(self, point: Point, side: int) -> bool:
+        """Whether it is a share so near 0 or 1 that its log odds are mostly rounding."""
+        ends = self.profiled.back(side * np.inf), self.profiled.back(-side * np.inf)
+        return bool(np.isfinite(ends).all() and abs(self.profiled.back(point.value) - ends[0]) < _ROUNDED_TO_AN_END)
 
     def _not_located(self, point: Point, trouble: str) -> InputError:
         where = f"{self.profiled.back(point.value):.4g}, where the deviance is {point.deviance:.2f}"
@@ -245,11 +252,8 @@ class Profiler:
             if attempt % 6 == 0 and (again := self._solve(outer.aim, inner)).deviance < critical - _TOLERANCE:
                 return self._kept(again)
         self._require_accuracy(inner)
-        limit = np.inf if outer.aim > inner.aim else -np.inf
-        ends = self.profiled.back(limit), self.profiled.back(-limit)
-        if np.isfinite(ends).all() and abs(self.profiled.back(inner.value) - ends[0]) < _ROUNDED_TO_AN_END:
-            # A share that has rounded to 0 or 1 has no log odds, but the region has then reached that end.
-            return inner._replace(value=limit, deviance=critical)
+        if self._ends_its_range(inner, side := 1 if outer.aim > inner.aim else -1):
+            return inner._replace(value=side * np.inf, deviance=critical)
         raise self._not_located(inner, _JUMPS)
 
     def region(self, critical: float) -> list[float]:
