@@ -41,6 +41,7 @@ def test_with_an_indolent_branch(shape):
 
 
 @pytest.mark.parametrize("shape", [0.5, 1.8, 4.0])
+@pytest.mark.slow
 def test_the_clock_of_a_lead_time_runs_on_from_onset(shape):
     assert_agrees(Screening(Wait("weibull", shape, 5.0), benefit=0.6), tolerance=1e-3)
 

@@ -204,6 +204,7 @@ def two_clocked_stages():
     ],
     ids=["weibull", "lead time", "stages"],
 )
+@pytest.mark.slow
 def test_exact_outcomes_agree_with_simulated_lives(model):
     exact, simulated = (mcp.simulate(model, SCENARIO, exact=each, seed=3).summary() for each in (True, False))
     both = simulated.merge(exact, on=["strategy", "outcome"], validate="1:1").query("se_x > 0")

@@ -37,7 +37,7 @@ def test_python_runs(page, workspace):
     exec("\n".join(blocks(page, "python")), {"__name__": "manual"})
 
 
-@pages_with("console", slow=("fitting",))
+@pages_with("console", slow=("fitting", "README"))
 def test_commands_run(page, workspace):
     for line in "".join(blocks(page, "console")).splitlines():
         command, _, target = line.partition(" > ")

@@ -146,6 +146,7 @@ def test_the_gain_is_its_closed_form():
         assert (abs(found["estimate"] - expected) < 4 * found["se"] + 1e-3 * expected).all()
 
 
+@pytest.mark.slow
 def test_simulated_and_exact_benefits_agree_with_stages_and_a_cure():
     model = STAGED.updated(
         lead_time={"benefit": ["hazard_ratio", "cure"]},
@@ -390,6 +391,7 @@ def test_useless_screening_gains_no_quality_of_life_whatever_the_codes():
     np.testing.assert_allclose(found[["qalys_gained", "extra_costs"]], 0, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_screen_detected_state_stands_for_all_its_phases():
     table = visits([(60, 2), (65, 2), (70, 5)])
     assert mcp.personal_risk(USELESS, table, 1, of="screen_detected")[1] == pytest.approx(1)

@@ -103,6 +103,7 @@ def test_removal_prevents_cancers_and_shifts_stages_in_tables_and_histories_alik
     )
 
 
+@pytest.mark.slow
 def test_named_tests_and_prices_agree_between_simulation_and_the_forward_equations():
     scenario = {
         "cohort": {"size": 150_000, "age": 50},
@@ -165,6 +166,7 @@ def test_ratios_skip_dominated_strategies():
     np.testing.assert_allclose(table["ratio"], [np.nan, np.nan, 3, 18])
 
 
+@pytest.mark.slow
 def test_the_command_saves_and_reports_the_frontier(tmp_path):
     (tmp_path / "model.toml").write_text(run("preset", "lesions").stdout)
     (tmp_path / "s.toml").write_text((SYNTHETIC / "lesions_screening.toml").read_text().replace("300_000", "4000"))

@@ -30,6 +30,7 @@ def held(model, **values):
     return model.updated(parameters=values, constraints={"fixed": list(values)})
 
 
+@pytest.mark.slow
 def test_a_profile_passes_to_the_better_optimum(model, counts):
     fit = mcp.fit(model, counts)
     found = mcp.profile(fit, counts, "symptoms.rate")

@@ -124,6 +124,7 @@ def fitting(tmp_path):
     return ["fit", tmp_path / "model.json", tmp_path / "visits.csv", "--out", tmp_path]
 
 
+@pytest.mark.slow
 def test_a_name_outside_the_consoles_code_page_loses_nothing(fitting, tmp_path):
     command = [sys.executable, "-m", "msmcanprog", *fitting]
     result = subprocess.run(command, env=os.environ | {"PYTHONIOENCODING": "cp1252"}, capture_output=True)

@@ -35,6 +35,7 @@ def scenario_in(unit):
 
 
 @pytest.mark.parametrize("exact", [True, False])
+@pytest.mark.slow
 def test_outcomes_are_the_same_in_every_unit(exact):
     found = {unit: mcp.simulate(model_in(unit), scenario_in(unit), exact=exact) for unit in PER_YEAR}
     years = found["years"].summary().set_index("outcome")["estimate"]

@@ -177,6 +177,7 @@ main()
 
 @posix_only
 @pytest.mark.parametrize("workers", ["1", "2"])
+@pytest.mark.slow
 def test_ctrl_c_ends_a_stuck_command_with_a_plain_message(tmp_path, workers):
     command = [sys.executable, "-c", STUCK_COMMAND, "calibrate", *calibration_files(tmp_path), "--method", "imabc"]
     command += ["--workers", workers, "--out", tmp_path]

@@ -59,7 +59,7 @@ def _second_samples(rows: Rows, alike: Flags, changes: pd.DataFrame, model: Mode
 
 def _with_values_shared(rows: Rows, same_time: Flags, model: Model, problems: Problems) -> Rows:
     """Give a visit's one value of each marker to all its rows that could hold it, as merged files scatter them."""
-    visit, shared = np.cumsum(~same_time), rows.covariates.copy()
+    visit, shared = np.cumsum(~same_time, dtype=np.intp), rows.covariates.copy()
     for name, measured in zip(model.spec.markers or (), model.space.measured, strict=True):
         columns = [column for column in (name, side_column(name)) if column in shared]
         can_hold = (model.space.readable @ measured)[rows.code]
