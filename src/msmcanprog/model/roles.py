@@ -19,6 +19,8 @@ class Roles:
     """Alive, and neither diagnosed by symptoms nor detected."""
     with_cancer: Flags
     """The preclinical states, and any that follow them undiagnosed with no way back. To leave these is to regress."""
+    indolent: Flags
+    """The preclinical states from which that same cancer can never give symptoms, however long the person lives."""
     dead: Flags
     cancer_death: Flags
     unexplained: Flags
@@ -75,11 +77,15 @@ def roles_of(space: StateSpace) -> Roles:
     unexplained = ends & ~dead
     follows_symptoms = followed_to_death(clinical) and not unexplained.any()
     cancer_free = start @ space.reachable_avoiding(preclinical) | space.reachable @ preclinical
+    with_cancer = preclinical | (undiagnosed & ~cancer_free)
+    # A cancer that regresses is gone, so the symptoms of a later one do not make it progressive.
+    progresses = space.reachable_avoiding(~with_cancer & ~clinical) @ clinical
     return Roles(
         preclinical=preclinical,
         clinical=clinical,
         undiagnosed=undiagnosed,
-        with_cancer=preclinical | (undiagnosed & ~cancer_free),
+        with_cancer=with_cancer,
+        indolent=preclinical & ~progresses,
         dead=dead,
         cancer_death=cancer_death,
         unexplained=unexplained,
@@ -92,7 +98,7 @@ def roles_of(space: StateSpace) -> Roles:
 def no_roles(space: StateSpace) -> Roles:
     """Roles in which everyone is alive and undiagnosed, for simulating a model that is not about screening."""
     nobody, no_code = np.zeros(space.size, bool), np.zeros(len(space.codes), bool)
-    return Roles(nobody, nobody, ~nobody, nobody, nobody, nobody, nobody, False, False, no_code)
+    return Roles(nobody, nobody, ~nobody, nobody, nobody, nobody, nobody, nobody, False, False, no_code)
 
 
 def screening_roles(space: StateSpace) -> Roles | None:

@@ -136,6 +136,10 @@ SIMULATED = {row.name: row for row in (
         "symptoms.", "per 1,000", POSITIVE, "overdiagnosed", "people"),
     Simulated("overdiagnosis", "The share of the screen-detected cancers that would never have given symptoms.",
         "share", SHARE, "overdiagnosed", "detected"),
+    Simulated("overdiagnosis_indolent", "The part of `overdiagnosis` that was found in a state that cannot lead to "
+        "symptoms.", "share", SHARE, "indolent", "detected", title="Overdiagnosis: indolent"),
+    Simulated("overdiagnosis_progressive", "The rest of `overdiagnosis`: cancers that could have given symptoms, but "
+        "for death or regression.", "share", SHARE, "overtaken", "detected", title="Overdiagnosis: progressive"),
     Simulated("cancer_deaths_averted", "Cancer deaths averted, against the same people unscreened.",
         "per 1,000", UNBOUNDED, "deaths_averted", "people", needs=("deaths", "cancer_death")),
     Simulated("life_years_gained", "Years of life gained, against the same people unscreened.",

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from msmcanprog import plots
+from msmcanprog.base.errors import listing
 from msmcanprog.base.html import titled
 from msmcanprog.fitting.uncertainty import INTERVALS_FROM
 from msmcanprog.outcomes.definitions import SIMULATED, is_share, label_of
@@ -19,6 +20,7 @@ _LEADING = (
     *("overdiagnosis", "episode_sensitivity", "lead_time", "screens"),
     *("screen_detected", "cancers_prevented", "cancer_deaths_averted", "life_years_gained"),
 )
+_PARTS = ("overdiagnosis_indolent", "overdiagnosis_progressive")
 _MARK = "\N{NO-BREAK SPACE}\N{DAGGER}"
 _ON_CARDS = ("sojourn_time", "episode_sensitivity", "overdiagnosis")
 
@@ -103,6 +105,18 @@ def simulation_page(result: Simulation) -> Page:
         if outcome in present:
             mark = _MARK if summary["caveat"][summary["outcome"] == outcome].any() else ""
             section.draw(f"{label_of(outcome)}{mark}.", partial(plots.strategies, result, outcome), size=(5.2, height))
+
+    if "overdiagnosis_indolent" in present:
+        text = (
+            f"A cancer that is found in {listing(study.model.space.named(study.roles.indolent))} is indolent: it could "
+            "never have given symptoms. A progressive one could have, had death or regression not come first. Both "
+            "parts are shares of all the screen-detected cancers."
+        )
+        screened = summary[summary["outcome"].isin(("overdiagnosis", *_PARTS))].dropna(subset="estimate")
+        section = page.section("The two parts of overdiagnosis", text)
+        section.tables.append(_wide(screened, ("overdiagnosis", *_PARTS), strategies_down=True))
+        for outcome in _PARTS:
+            section.draw(f"{label_of(outcome)}, by age group.", partial(plots.by_age, result, outcome))
 
     if summary["strategy"].nunique() > 2 and result._frontier_content():
         cost, effect = result._axes()

@@ -41,11 +41,22 @@ def sums_by_age(study: Study) -> list[str]:
     """The sums that are kept by age group.
 
     The others are `people` and `years` lived, the priced values and their gains, and the two by follow-up,
-    `excess_since` and `detected_since`. `_with_derived_sums` adds a few more.
+    `excess_since` and `detected_since`. `with_indolent` and `_with_derived_sums` add a few more.
     """
     of_lesions = () if study.lesion_hazard is None else _LESION_SUMS
     named = [*(f"tests.{name}" for name in study.scenario.tests), *(f"stage.{name}" for name in stages(study))]
     return [*_NATURAL_SUMS, *_SCREENING_SUMS, *of_lesions, *named]
+
+
+def with_indolent(study: Study, sums: Mapping[str, Points]) -> dict[str, Points]:
+    """Add the sum `indolent`: the cancers that screens found in indolent states.
+
+    Only a screen can diagnose those, so the sums by stage already hold them. It is derived from these, and not tallied,
+    so that the draws in a checkpoint of an earlier release give it too.
+    """
+    indolent = study.model.space.named(study.roles.indolent)
+    parts = [sums[f"stage.{name}" if stages(study) else "detected"] for name in indolent]
+    return {**sums, "indolent": sum(parts, 0 * sums["detected"])}
 
 
 def _has_costs_by_state(scenario: Scenario) -> bool:
@@ -92,6 +103,7 @@ def _with_derived_sums(sums: dict[str, Points]) -> dict[str, Points]:
         "missed": sums["exposed"] - sums["detected"],
         "negative_biopsies": sums["biopsies"] - sums["detected"],
         "brought_forward": sums["detected"] - sums["overdiagnosed"],
+        "overtaken": sums["overdiagnosed"] - sums["indolent"],
         "diagnosed": sums["detected"] + sums["clinical"],
         "all_tests": sums["screens"] + sums["biopsies"] + sums.get("surveillance", 0.0),
     }

@@ -18,6 +18,7 @@ from msmcanprog.model.model import ModelSource
 from msmcanprog.model.parameters import canonical
 from msmcanprog.simulation.exact.limits import NeedsSimulationError
 from msmcanprog.simulation.exact.outcomes import ExactStudy
+from msmcanprog.simulation.measures import with_indolent
 from msmcanprog.simulation.micro.batches import Sums
 from msmcanprog.simulation.scenario.study import Study
 from msmcanprog.simulation.sums import simulated_sums
@@ -140,8 +141,9 @@ class DrawJob(Fallible[tuple[int, dict[str, float]]]):
         return exact.sums_at(parameters)
 
     def learn_shape(self, like: dict[str, Sums]) -> None:
-        """Note the order and the widths of the sums, for flattening them."""
-        self.shape = [(strategy, name, value.shape[1]) for strategy, own in like.items() for name, value in own.items()]
+        """Note the order and the widths of the sums, for flattening them. The derived one is not stored."""
+        widths = [(strategy, name, value.shape[1]) for strategy, own in like.items() for name, value in own.items()]
+        self.shape = [(strategy, name, width) for strategy, name, width in widths if name != "indolent"]
 
     def __call__(self, run: tuple[int, dict[str, float]]) -> Floats:
         found = self.sums(*run)
@@ -156,4 +158,4 @@ class DrawJob(Fallible[tuple[int, dict[str, float]]]):
         parts = np.split(flat, np.cumsum([width for *_, width in self.shape])[:-1], axis=-1)
         for (strategy, name, _), part in zip(self.shape, parts, strict=True):
             sums.setdefault(strategy, {})[name] = part
-        return sums
+        return {strategy: with_indolent(self.study, own) for strategy, own in sums.items()}

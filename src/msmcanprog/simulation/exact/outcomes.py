@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from msmcanprog.base.arrays import Floats, Scalar, as_vector, in_numpy, positions, require_64_bit
+from msmcanprog.base.arrays import Floats, Points, Scalar, as_vector, in_numpy, positions, require_64_bit
 from msmcanprog.base.errors import InputError, announced
 from msmcanprog.model.model import ModelSource
 from msmcanprog.optimize.compiling import quick_jit
@@ -53,7 +53,7 @@ class ExactStudy:
     def sums(self, parameters: Mapping[str, Scalar] | None = None) -> dict[str, dict[str, Array]]:
         """The sums per person, by strategy and name. JAX can trace this."""
         sums = _sums(self._structure, as_vector(self.study.theta(parameters)), *self._arrays)
-        return dict(zip(self.study.scenario.strategies, sums, strict=True))
+        return self._by_strategy(sums)
 
     def sums_at(self, parameters: Mapping[str, float] | None) -> dict[str, dict[str, Floats]]:
         """The same in NumPy, as the one batch of a simulation. It compiles quickly, with few runs in mind."""
@@ -67,8 +67,11 @@ class ExactStudy:
             for key in ("deaths_averted", "years_gained"):
                 if np.abs(own[key]).sum() < _ROUNDING:
                     own[key] = np.zeros_like(own[key])
-        batches = [{key: value[None] for key, value in own.items()} for own in sums]
-        return dict(zip(self.study.scenario.strategies, batches, strict=True))
+        return self._by_strategy([{key: value[None] for key, value in own.items()} for own in sums])
+
+    def _by_strategy(self, sums: list[dict[str, Points]]) -> dict[str, dict[str, Points]]:
+        named = zip(self.study.scenario.strategies, sums, strict=True)
+        return {name: measures.with_indolent(self.study, own) for name, own in named}
 
 
 def exact_outcomes(model: ModelSource, scenario: ScenarioSource) -> Callable[..., dict[str, dict[str, Array]]]:
