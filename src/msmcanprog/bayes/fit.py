@@ -19,6 +19,8 @@ from msmcanprog.base.files import FilePath
 from msmcanprog.bayes.convergence import Assessment
 from msmcanprog.bayes.nuts import Posterior, Sampling, require_numpyro, stored_map
 from msmcanprog.bayes.priors import Priors, PriorsSource, Transform, as_priors, model_theta, set_by
+from msmcanprog.fitting.check import require_informed
+from msmcanprog.fitting.deviance import Deviance, cells_at
 from msmcanprog.fitting.posterior_draws import PosteriorDraws
 from msmcanprog.fitting.result import Fit
 from msmcanprog.fitting.schemes import change_if_finer, first_scheme, is_exact, likelihood_of, too_coarse
@@ -26,10 +28,10 @@ from msmcanprog.fitting.starting_values import StartingValues
 from msmcanprog.fitting.uncertainty import Uncertainty
 from msmcanprog.likelihood.terms import Term, person_logliks
 from msmcanprog.model.model import Model, ModelSource, as_model
+from msmcanprog.panel.data import DataSource, load_data
 from msmcanprog.panel.fingerprint import fingerprint
-from msmcanprog.panel.panel import Panel, load_panel
+from msmcanprog.panel.panel import Panel
 from msmcanprog.panel.weights import refuse_sampling_weights
-from msmcanprog.tables.read import TableSource
 
 _VAGUE = 3.0
 """The standard deviation of a vague prior, in substantial changes: a factor of 20 either way in a rate or an odds."""
@@ -46,7 +48,7 @@ class VisitsLikelihood:
         refuse_sampling_weights(panel.design.model, "A posterior")
         self.panel = panel
         # Checkpoints know the scheme by the step of a grid, which is how earlier releases crossed time in every model.
-        known_step = step or panel.gaps.span / _PARTS or 1.0
+        known_step = step or panel.span / _PARTS or 1.0
         step = known_step if began_in_version_1(checkpoint) else step
         self._chunked = likelihood_of(panel, first_scheme(panel, "accurate", step, _PARTS))
         self.step = self._chunked.step
@@ -60,11 +62,16 @@ class VisitsLikelihood:
             self.loglik = Partial(loglik, *jax.device_put((self._chunked.terms, panel.weights)))
 
     def caveats(self, theta: Floats) -> list[str]:
-        """A warning if the time grid or the integral over onset is too coarse at these values of the parameters."""
-        if is_exact(self._chunked):
-            return []
-        change = change_if_finer(self.panel, self._chunked, theta, self._chunked.logliks(theta))
-        return [] if change < _LOGLIK_TOLERANCE else [too_coarse(self._chunked, f"the log-likelihood by {change:.2g}")]
+        """Warnings, at these values: if the grid or the integral is too coarse, or printed counts are not met."""
+        cells, caveats = cells_at(self.panel, self._chunked, theta), []
+        if cells is not None:
+            # The priors may have settled any number of the parameters, so none is counted against the cells.
+            caveats += Deviance.of(self.panel, cells, 0).caveats
+        if not is_exact(self._chunked):
+            change = change_if_finer(self.panel, self._chunked, theta, self._chunked.logliks(theta))
+            if not change < _LOGLIK_TOLERANCE:
+                caveats.append(too_coarse(self._chunked, f"the log-likelihood by {change:.2g}"))
+        return caveats
 
 
 def _with_vague_priors(priors: Priors, panel: Panel) -> tuple[Priors, list[str], Floats]:
@@ -80,6 +87,7 @@ def _with_vague_priors(priors: Priors, panel: Panel) -> tuple[Priors, list[str],
         for name, centre, spread, positive in free
         if name not in taken
     }
+    require_informed([name for name in panel.uninformed if name in vague])
     transform = partial(_passing_on, priors.transform, tuple(vague)) if priors.transform else None
     whole = Priors(priors.to_dict() | vague, transform)
     if not whole.names:
@@ -136,7 +144,7 @@ def working_mean(priors: Priors, draws: Floats) -> Floats:
 
 def fit_bayes(
     model: ModelSource,
-    visits: TableSource,
+    visits: DataSource,
     priors: PriorsSource | None = None,
     *,
     draws: int | None = None,
@@ -184,7 +192,7 @@ def fit_bayes(
     sampling = Sampling(draws, chains, warmup, seed)
     require_numpyro()
     given = as_priors({} if priors is None else priors)
-    panel = load_panel(as_model(model), visits)
+    panel = load_data(as_model(model), visits)
     priors, vague, guess = _with_vague_priors(given, panel)
     theta = partial(model_theta, priors, panel.design, panel.design.names)
     likelihood = VisitsLikelihood(panel, step, theta, checkpoint)

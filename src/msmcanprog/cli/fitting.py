@@ -1,9 +1,8 @@
-"""The commands that check visits, and fit or calibrate a model."""
+"""The commands that check data, and fit or calibrate a model."""
 
 from contextlib import suppress
-from functools import partial
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -11,15 +10,32 @@ import msmcanprog as mcp
 from msmcanprog.cli import display, options
 from msmcanprog.cli.runtime import BAD_INPUT, NOT_CONVERGED, Output, Tables, checkpoint_in, report_of, running, tell
 
+if TYPE_CHECKING:
+    from msmcanprog.panel.data import DataSource
+
 _USUAL = ("accurate", "newton", 1, "auto")
 
 
+def data_of(first: Path, more: list[Path] | None, counts: bool) -> "DataSource":
+    """The tables that a command was given. Among several, the columns of each must show which kind it is."""
+    from msmcanprog.panel.data import SaidToBeCounts
+
+    if more:
+        return [first, *more]
+    return [SaidToBeCounts(first)] if counts else first
+
+
 def check(
-    model: options.ModelPath, data: options.DataPath, as_json: options.AsJson = False, out: options.Out = None
+    model: options.ModelPath,
+    data: options.DataPath,
+    more: options.MoreData = None,
+    counts: options.Counts = False,
+    as_json: options.AsJson = False,
+    out: options.Out = None,
 ) -> None:
-    """Count the visits, and list every problem with them."""
+    """Count the visits or printed counts, and list every problem with them."""
     with running(out, as_json) as output:
-        result = mcp.check(model, data)
+        result = mcp.check(model, data_of(data, more, counts))
         for problem in result.problems.itertuples():
             tell(problem.severity.capitalize(), problem.message)
         tables = {"transitions": result.transitions, "problems": result.problems}
@@ -30,6 +46,8 @@ def check(
 def loglik(
     model: options.ModelPath,
     data: options.DataPath,
+    more: options.MoreData = None,
+    counts: options.Counts = False,
     step: options.Step = None,
     rule: options.Rule = "accurate",
     as_json: options.AsJson = False,
@@ -39,7 +57,7 @@ def loglik(
     with running(out, as_json) as output:
         from msmcanprog.fitting.loglik import loglik_at_values
 
-        result = loglik_at_values(model, data, step, rule)
+        result = loglik_at_values(model, data_of(data, more, counts), step, rule)
         line = f"Log-likelihood {result['loglik']:.4f} ({display.scheme(rule, result['step'])})."
         output.deliver("loglik", result, {}, lambda: print(line))
 
@@ -47,6 +65,8 @@ def loglik(
 def fit(
     model: options.ModelPath,
     data: options.DataPath,
+    more: options.MoreData = None,
+    counts: options.Counts = False,
     step: options.Step = None,
     rule: options.Rule = "accurate",
     refine: Annotated[bool, typer.Option(help="Refine the integral or grid if that moves the estimates.")] = True,
@@ -66,10 +86,11 @@ def fit(
 ) -> None:
     """Estimate the parameters: by maximum likelihood, or with priors."""
     with running(out, as_json, report) as output, checkpoint_in(out) as kept:
+        tables = data_of(data, more, counts)
         if priors is None:
             result = mcp.fit(
                 model,
-                data,
+                tables,
                 step=step,
                 rule=rule,
                 refine=refine,
@@ -84,20 +105,36 @@ def fit(
         elif robust or cluster or bootstrap or max_iterations or (rule, optimizer, starts, intervals) != _USUAL:
             raise mcp.InputError("--priors takes only --step and --seed. The other options are for maximum likelihood.")
         else:
-            result = mcp.fit_bayes(model, data, priors, step=step, seed=seed, checkpoint=kept)
+            result = mcp.fit_bayes(model, tables, priors, step=step, seed=seed, checkpoint=kept)
         if bootstrap is not None and result.converged:
-            result = mcp.bootstrap(result, data, replicates=bootstrap, seed=seed, checkpoint=kept, scheduler=scheduler)
-        _deliver_fit(output, result, data)
+            result = mcp.bootstrap(
+                result, tables, replicates=bootstrap, seed=seed, checkpoint=kept, scheduler=scheduler
+            )
+        _deliver_fit(output, result, tables)
     raise typer.Exit(0 if result.converged else NOT_CONVERGED)
 
 
-def _deliver_fit(output: Output, result: "mcp.Fit", visits: Path | None) -> None:
+def _deliver_fit(output: Output, result: "mcp.Fit", data: "DataSource | None") -> None:
     covariance = result.covariance.reset_index(names="parameter", allow_duplicates=True)
     tables = {"parameters": result.summary(), "covariance": covariance}
     tables |= {name: table for name in ("draws", "targets") if (table := getattr(result, name)) is not None}
     tables |= _accuracy(result)
-    show = partial(display.show_fit, result, tables.get("accuracy"))
-    output.deliver("fit", result.to_dict(), tables, show, lambda: report_of(result, visits))
+    content, checked = result.to_dict(), None
+    if data is not None and result._settings.get("cells") and result.status != "not_converged":
+        from msmcanprog.fitting.deviance import check_of_cells
+
+        checked = check_of_cells(result, data)
+        tables["observed_expected"] = checked.table
+        content["counts"] = checked.deviance.diagnostics | {"cells": checked.table.to_dict("records")}
+
+    def show() -> None:
+        display.show_fit(result, tables.get("accuracy"))
+        if checked:
+            print()
+            display.show_frame(checked.for_reading)
+            print(f"\nThe deviance is {checked.deviance}.")
+
+    output.deliver("fit", content, tables, show, lambda: report_of(result, data))
 
 
 def _accuracy(result: "mcp.Fit") -> Tables:
@@ -114,7 +151,7 @@ def calibrate(
     priors: Annotated[Path, typer.Argument(metavar="PRIORS", help="A file with a prior for each unknown.")],
     method: Annotated[str, typer.Option(help="'nuts', 'mode', 'imabc' or 'emulator'.")] = "nuts",
     scenario: options.ScenarioOption = None,
-    visits: Annotated[Path | None, typer.Option(metavar="DATA", help="Fit these visits jointly.")] = None,
+    visits: Annotated[Path | None, typer.Option(metavar="DATA", help="Fit these visits or counts jointly.")] = None,
     draws: Annotated[int | None, typer.Option(help="In each chain; for imabc, the effective sample size.")] = None,
     chains: Annotated[int, typer.Option(help="For nuts and emulator.")] = 4,
     warmup: Annotated[int, typer.Option(help="In each chain.")] = 150,

@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 
     from msmcanprog import Calibration, Fit, Simulation, Structures
     from msmcanprog.base.checkpoint import WatchedPath
+    from msmcanprog.panel.data import DataSource
     from msmcanprog.report.page import Page
 
 Tables = Mapping[str, "pd.DataFrame"]
@@ -195,7 +196,7 @@ class Output:
         write_report()
 
 
-def report_of(result: "Fit | Calibration | Simulation | Structures", visits: Path | None = None) -> "Page":
+def report_of(result: "Fit | Calibration | Simulation | Structures", visits: "DataSource | None" = None) -> "Page":
     """Make a result's report. Its code is imported only here, because Matplotlib is slow to load."""
     from msmcanprog.report.write import page_of
 

@@ -14,14 +14,16 @@ from numpy.typing import ArrayLike
 from msmcanprog.base.arrays import Flags, Floats, Integers
 from msmcanprog.base.errors import InputError, announced, require_one_of
 from msmcanprog.diagnostics.arms import deaths_by_arm
+from msmcanprog.fitting.deviance import cells_at_values
 from msmcanprog.model.model import ModelSource, as_model
 from msmcanprog.model.roles import Roles, screening_roles
 from msmcanprog.outcomes.events import age_ranges
-from msmcanprog.panel.panel import Panel, load_panel
+from msmcanprog.panel.data import DataSource, load_data, visits_in
+from msmcanprog.panel.panel import FOLLOWS_PEOPLE, Panel
 from msmcanprog.panel.rows import UNREAD
+from msmcanprog.panel.with_counts import PanelWithCounts, visits_of
 from msmcanprog.prediction.filtered import FilteredHistories, normalised
 from msmcanprog.prediction.filtering import ForwardFilter
-from msmcanprog.tables.read import TableSource
 
 COUNTS = ["observed", "expected", "variance"]
 _MARGINS = {
@@ -137,8 +139,15 @@ def margin(table: pd.DataFrame, by: str) -> pd.DataFrame:
     return sums.assign(outcome=sums["outcome"].astype(str), z=z)
 
 
+def with_cells(of_visits: pd.DataFrame | None, of_cells: pd.DataFrame | None) -> pd.DataFrame:
+    """One table of the counts of visits and the cells of printed counts, of which there must be at least one."""
+    if of_visits is not None and of_cells is not None:
+        return pd.concat([of_cells, of_visits.assign(cohort="visits")], ignore_index=True)
+    return of_cells if of_visits is None else of_visits
+
+
 def observed_expected(
-    model: ModelSource, visits: TableSource, *, by: str = "both", ages: ArrayLike | None = None, arm: str | None = None
+    model: ModelSource, visits: DataSource, *, by: str = "both", ages: ArrayLike | None = None, arm: str | None = None
 ) -> pd.DataFrame:
     """Set observed counts beside those that the model expects, given each person's earlier rows.
 
@@ -146,14 +155,14 @@ def observed_expected(
     ----------
     model : Model, Fit, str or path
         A fit, a model with values, or the path of either.
-    visits : pandas.DataFrame, str or path
-        A table with a row for each observation. The model need not have been fitted to it.
+    visits : pandas.DataFrame, str or path, or a list of them
+        Visits, printed counts or both, as `fit` takes them. The model need not have been fitted to them.
     by : {'both', 'round', 'age', 'arm', 'follow_up'}, default 'both'
         Count by screening round, by age group, or by both. An interval cancer belongs to the round before it.
         'arm' counts deaths alone, in each arm, and 'follow_up' splits each arm by the time since joining.
     ages : sequence of float, optional
         The increasing edges of the age groups. Groups are added for any ages outside them. By default there are
-        about seven groups of a round width.
+        about seven groups of a round width. Printed counts keep their own ages.
     arm : str, optional
         The column of arms, for `by='arm'` or `by='follow_up'`. By default it is 'arm'. In a table without one, time
         is divided at each person's first screen.
@@ -163,15 +172,24 @@ def observed_expected(
     pandas.DataFrame
         The `observed` and `expected` counts of each `outcome`, the `variance` of their difference, and its `z`.
         The groups are named by `round`, by `age_from` and `age_to`, by `arm`, or by `follow_up_from` and
-        `follow_up_to`. Counts by arm also have the `time_at_risk`.
+        `follow_up_to`. Counts by arm also have the `time_at_risk`. With `by='both'`, printed counts have a row for each
+        cell, with its `cohort`, its `people` or `person_years`, and its part of the `deviance`.
     """
     require_one_of(by, _MARGINS, "Unknown 'by':")
     by_arm = "arm" in _MARGINS[by]
     if arm is not None and not by_arm:
         raise InputError("'arm' is for deaths by arm. Give by='arm' or by='follow_up' too.")
-    panel = load_panel(as_model(model), visits)
-    announced(panel.design.model.caveats)
-    edges = age_edges(panel, ages)
-    forward = ForwardFilter(panel, cuts=edges)
-    forward.warn_if_unsure(BORROWED)
-    return margin(deaths_by_arm(forward, visits, arm) if by_arm else cell_counts(forward, edges), by)
+    model = as_model(model)
+    panel, counted = load_data(model, visits), None
+    announced(model.caveats)
+    if (followed := visits_of(panel)) is not None:
+        edges = age_edges(followed, ages)
+        forward = ForwardFilter(followed, cuts=edges)
+        forward.warn_if_unsure(BORROWED)
+        if by_arm:
+            return margin(deaths_by_arm(forward, visits_in(model, visits), arm), by)
+        counted = cell_counts(forward, edges)
+    elif by_arm or ages is not None:
+        raise InputError(f"{f'by={by!r}' if by_arm else 'ages'}: {FOLLOWS_PEOPLE}")
+    table = with_cells(counted, cells_at_values(panel) if isinstance(panel, PanelWithCounts) else None)
+    return table if by == "both" else margin(table, by)

@@ -12,14 +12,16 @@ from msmcanprog.base.errors import announced, check_whole
 from msmcanprog.base.executor import Executor, Scheduler
 from msmcanprog.base.files import FilePath
 from msmcanprog.base.result import BaseResult
-from msmcanprog.diagnostics.expected import BORROWED, age_edges, cell_counts, margin
+from msmcanprog.diagnostics.expected import BORROWED, age_edges, cell_counts, margin, with_cells
 from msmcanprog.diagnostics.resimulate import Resimulator
+from msmcanprog.fitting.deviance import cells_at, expected_cancers
 from msmcanprog.fitting.refit import Refit, refits_checkpoint, without_failures
 from msmcanprog.fitting.result import Fit, as_fit
 from msmcanprog.fitting.schemes import likelihood_of
+from msmcanprog.panel.data import DataSource
 from msmcanprog.panel.panel import examine
+from msmcanprog.panel.with_counts import PanelWithCounts, visits_of
 from msmcanprog.prediction.filtering import ForwardFilter
-from msmcanprog.tables.read import TableSource
 
 _CELLS = 24
 
@@ -31,7 +33,8 @@ class GoodnessOfFit(BaseResult):
     Attributes
     ----------
     statistic : float
-        The sum of (observed - expected)² / (variance + 1), over the outcomes by round and again by age.
+        The sum of (observed - expected)² / (variance + 1), over the outcomes by round and again by age, and over
+        the cells of any printed counts.
     p_value : float
         The share of the studies, with the real one among them, whose statistic is at least as large.
     replicates : numpy.ndarray
@@ -69,9 +72,13 @@ class GoodnessOfFit(BaseResult):
         return vars(self) | {"table": self.table.to_dict("records")}
 
 
-def _statistic(table: pd.DataFrame) -> float:
-    """Pearson's sum, by round and by age. Adding 1 to each variance keeps nearly empty cells from swamping it."""
-    cells = pd.concat([margin(table, "round"), margin(table, "age")])
+def _statistic(of_visits: pd.DataFrame | None, of_cells: pd.DataFrame | None) -> float:
+    """Pearson's sum, over visits by round and by age, and over printed cells.
+
+    Adding 1 to each variance keeps nearly empty cells from swamping it.
+    """
+    margins = [] if of_visits is None else [margin(of_visits, "round"), margin(of_visits, "age")]
+    cells = pd.concat([*margins, of_cells])
     return float(((cells["observed"] - cells["expected"]) ** 2 / (cells["variance"] + 1)).sum())
 
 
@@ -80,17 +87,29 @@ class _SimulatedStudy:
     """The job of one replicate: from its number to its statistic, which is NaN if the study could not be fitted."""
 
     refit: Refit
-    simulator: Resimulator
+    simulator: Resimulator | None
+    """None if the data are printed counts alone."""
     edges: Floats
+    seed: int
 
     def __call__(self, number: int) -> float:
-        refit, visits = self.refit, self.simulator.visits(number)
-        problems, _, panel = examine(refit.panel.design.model, visits)
-        if panel is None or problems.messages("error"):
+        refit, real, visits = self.refit, self.refit.panel, None
+        if self.simulator is not None:
+            problems, _, visits = examine(real.design.model, self.simulator.visits(number))
+            if visits is None or problems.messages("error"):
+                return np.nan
+        panel = visits
+        if isinstance(real, PanelWithCounts):
+            expected = expected_cancers(real, refit.likelihood.scores(refit.theta)[0])
+            panel = real.with_other(visits, real.drawn_cancers(expected, np.random.default_rng([self.seed, number])))
+        assert panel is not None
+        likelihood = likelihood_of(panel, refit.scheme, refit.likelihood)
+        if (x := refit.search(likelihood)) is None:
             return np.nan
-        if (x := refit.search(likelihood_of(panel, refit.scheme, refit.likelihood))) is None:
-            return np.nan
-        return _statistic(cell_counts(ForwardFilter(panel, refit.theta_at(x), self.edges, _CELLS), self.edges))
+        theta, of_visits = refit.theta_at(x), None
+        if visits is not None:
+            of_visits = cell_counts(ForwardFilter(visits, theta, self.edges, _CELLS), self.edges)
+        return _statistic(of_visits, cells_at(panel, likelihood, theta))
 
 
 def _migrated(kept: Checkpoint) -> tuple[Checkpoint, list[str]]:
@@ -108,7 +127,7 @@ def _migrated(kept: Checkpoint) -> tuple[Checkpoint, list[str]]:
 
 def goodness_of_fit(
     fit: Fit | FilePath,
-    visits: TableSource,
+    visits: DataSource,
     *,
     replicates: int = 199,
     ages: ArrayLike | None = None,
@@ -123,13 +142,13 @@ def goodness_of_fit(
     ----------
     fit : Fit, str or path
         A maximum-likelihood fit, or the path of a saved one.
-    visits : pandas.DataFrame, str or path
-        The table that it was fitted to. No other is accepted.
+    visits : pandas.DataFrame, str or path, or a list of them
+        The visits or printed counts that it was fitted to. No other is accepted.
     replicates : int, default 199
         How many studies to simulate. Each is fitted again.
     ages : sequence of float, optional
         The increasing edges of the age groups. Groups are added for any ages outside them. By default there are
-        about seven groups of a round width.
+        about seven groups of a round width. Printed counts keep their own ages.
     seed : int, default 0
         The same seed gives the same result.
     checkpoint : str or path, optional
@@ -148,15 +167,18 @@ def goodness_of_fit(
     check_whole("seed", seed, 0)
     fit = as_fit(fit)
     refit = Refit(fit, visits)
-    panel, edges = refit.panel, age_edges(refit.panel, ages)
-    forward = ForwardFilter(panel, cuts=edges, cells=_CELLS)
-    warnings = [*fit.model.caveats, *panel.warnings, *forward.warn_if_unsure(BORROWED)]
-    table = cell_counts(forward, edges)
-    job = _SimulatedStudy(refit, Resimulator(forward, seed), edges)
+    panel, followed = refit.panel, visits_of(refit.panel)
+    edges, warnings = age_edges(followed or panel, ages), [*fit.model.caveats, *panel.warnings]
+    of_visits, of_cells, simulator = None, cells_at(panel, refit.likelihood, refit.theta), None
+    if followed is not None:
+        forward = ForwardFilter(followed, cuts=edges, cells=_CELLS)
+        warnings += forward.warn_if_unsure(BORROWED)
+        of_visits, simulator = cell_counts(forward, edges), Resimulator(forward, seed)
+    job = _SimulatedStudy(refit, simulator, edges, seed)
     kept, caveats = _migrated(refits_checkpoint(checkpoint, "goodness", fit, panel, edges, seed))
     warnings += announced(caveats)
     simulated = Executor(scheduler, None, progress, kept).run(job, range(replicates), "replicates")
     simulated, caveats = without_failures(simulated, 1, "No simulated study could be fitted", "could not be fitted")
-    statistic = _statistic(table)
+    statistic, table = _statistic(of_visits, of_cells), with_cells(of_visits, of_cells)
     p_value = float(1 + np.sum(simulated >= statistic)) / (1 + len(simulated))
     return GoodnessOfFit(statistic, p_value, simulated, table, (*warnings, *announced(caveats)))

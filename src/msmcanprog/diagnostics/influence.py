@@ -8,10 +8,10 @@ from msmcanprog.fitting.objective import PanelObjective
 from msmcanprog.fitting.refit import Refit
 from msmcanprog.fitting.result import Fit, as_fit
 from msmcanprog.optimize.newton import flat_below
-from msmcanprog.tables.read import TableSource
+from msmcanprog.panel.data import DataSource
 
 
-def influence(fit: Fit | FilePath, visits: TableSource) -> pd.DataFrame:
+def influence(fit: Fit | FilePath, visits: DataSource) -> pd.DataFrame:
     """Find how far the estimates would move without each subject, from one Newton step.
 
     If a subject's weight counts several people, one of them is left out.
@@ -20,8 +20,8 @@ def influence(fit: Fit | FilePath, visits: TableSource) -> pd.DataFrame:
     ----------
     fit : Fit, str or path
         A maximum-likelihood fit, or the path of a saved one.
-    visits : pandas.DataFrame, str or path
-        The table that it was fitted to. No other is accepted.
+    visits : pandas.DataFrame, str or path, or a list of them
+        The visits or printed counts that it was fitted to. No other is accepted.
 
     Returns
     -------
@@ -49,4 +49,5 @@ def influence(fit: Fit | FilePath, visits: TableSource) -> pd.DataFrame:
     distance = np.sqrt(np.maximum(-np.sum(shifts * scores, axis=1), 0))
     table = pd.DataFrame({"subject": panel.subjects, "weight": panel.weights, "loglik": logliks, "distance": distance})
     table[panel.design.free] = shifts / np.where(errors > 0, errors, np.nan)
-    return table.sort_values("distance", ascending=False, kind="stable", ignore_index=True)
+    # A cell of printed counts that has no cancers has nobody with one to leave out.
+    return table[panel.weights > 0].sort_values("distance", ascending=False, kind="stable", ignore_index=True)

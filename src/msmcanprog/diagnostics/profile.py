@@ -15,9 +15,9 @@ from msmcanprog.diagnostics.profiler import Profiler, TooCoarseError
 from msmcanprog.fitting.refit import Refit
 from msmcanprog.fitting.result import Fit, as_fit
 from msmcanprog.fitting.schemes import refined
+from msmcanprog.panel.data import DataSource
 from msmcanprog.panel.weights import refuse_sampling_weights
 from msmcanprog.simulation.scenario.schema import ScenarioSource
-from msmcanprog.tables.read import TableSource
 
 _MOST_REFINEMENTS = 3
 
@@ -98,7 +98,7 @@ def _walked(
 
 def profile(
     fit: Fit | FilePath,
-    visits: TableSource,
+    visits: DataSource,
     what: What,
     *,
     at: float | None = None,
@@ -117,8 +117,8 @@ def profile(
     ----------
     fit : Fit, str or path
         A maximum-likelihood fit, or the path of a saved one.
-    visits : pandas.DataFrame, str or path
-        The table that it was fitted to. No other is accepted.
+    visits : pandas.DataFrame, str or path, or a list of them
+        The visits or printed counts that it was fitted to. No other is accepted.
     what : str or callable
         A parameter, or a rate or probability such as 'symptoms.rate'; 'sojourn_time', 'sensitivity' or
         'overdiagnosis', as in `predict`; or a JAX function from a dict of parameter values to one number. With a

@@ -29,9 +29,9 @@ from msmcanprog.model.model import OF_THE_FIT, Model, ModelSource, as_model
 from msmcanprog.model.registry import family_named
 from msmcanprog.model.variants import variants
 from msmcanprog.outcomes.definitions import is_share
+from msmcanprog.panel.data import DataSource
 from msmcanprog.simulation.scenario.schema import ScenarioSource, scenario_content, with_inputs
 from msmcanprog.simulation.simulate import simulate
-from msmcanprog.tables.read import TableSource
 
 OUTCOMES = ("overdiagnosis", "life_years_gained", "sojourn_time")
 _LEFT_OUT = "Left out. "
@@ -151,7 +151,7 @@ def _disagreements(table: pd.DataFrame) -> Iterator[str]:
 
 def compare_structures(
     models: ModelSource | Mapping[str, ModelSource],
-    visits: TableSource,
+    visits: DataSource,
     scenario: ScenarioSource,
     *,
     strategy: str | None = None,

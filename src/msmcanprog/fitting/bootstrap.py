@@ -15,8 +15,7 @@ from msmcanprog.fitting.refit import Refit, refits_checkpoint, without_failures
 from msmcanprog.fitting.result import Fit, as_fit
 from msmcanprog.fitting.schemes import USUAL_PARTS
 from msmcanprog.fitting.uncertainty import Uncertainty
-from msmcanprog.panel.weights import are_sampled
-from msmcanprog.tables.read import TableSource
+from msmcanprog.panel.data import DataSource
 
 
 @dataclass(frozen=True)
@@ -30,12 +29,7 @@ class _ResampledFit:
     def weights(self, number: int) -> Floats:
         """Resampling only changes how often each history counts, so the data need not be copied."""
         random, panel = np.random.default_rng([self.seed, number]), self.refit.panel
-        weights = panel.weights
-        if not self.by_cluster and not are_sampled(panel.design.model, weights):
-            return random.multinomial(round(weights.sum()), weights / weights.sum()).astype(float)
-        member = np.unique(panel.rows.cluster[panel.rows.first], return_inverse=True)[1]
-        count = member.max() + 1
-        return weights * np.bincount(random.integers(count, size=count), minlength=count)[member]
+        return panel.with_clusters_resampled(random) if self.by_cluster else panel.resampled_weights(random)
 
     def __call__(self, number: int) -> Floats:
         likelihood = copy.copy(self.refit.likelihood)
@@ -46,7 +40,7 @@ class _ResampledFit:
 
 def bootstrap(
     fit: Fit | FilePath,
-    visits: TableSource,
+    visits: DataSource,
     *,
     replicates: int = 1000,
     cluster: str | None = None,
@@ -61,8 +55,8 @@ def bootstrap(
     ----------
     fit : Fit, str or path
         A maximum-likelihood fit, or the path of a saved one.
-    visits : pandas.DataFrame, str or path
-        The table that it was fitted to. No other is accepted.
+    visits : pandas.DataFrame, str or path, or a list of them
+        The visits or printed counts that it was fitted to. No other is accepted.
     replicates : int, default 1000
         How many resampled studies to fit. Those that do not converge are left out, and counted in a warning.
     cluster : str, optional
@@ -88,7 +82,7 @@ def bootstrap(
     cluster = cluster or fit._settings.get("cluster")
     refit = Refit(fit, visits, cluster)
     if refit.scheme.integral and began_in_version_1(checkpoint):
-        fit = fit_to_visits(fit.model, visits, step=refit.panel.gaps.span / USUAL_PARTS, progress=progress)
+        fit = fit_to_visits(fit.model, visits, step=refit.panel.span / USUAL_PARTS, progress=progress)
         refit = Refit(fit, visits, cluster)
     groups = len(np.unique(refit.panel.rows.cluster))
     if cluster and groups < 2:

@@ -1,22 +1,24 @@
 """Checks a table of visits against a model, without fitting."""
 
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 
 import numpy as np
 import pandas as pd
 
 from msmcanprog.base.arrays import Floats
-from msmcanprog.base.errors import InputError
+from msmcanprog.base.errors import InputError, listing
 from msmcanprog.base.result import BaseResult
 from msmcanprog.fitting.loglik import require_finite
 from msmcanprog.fitting.schemes import first_scheme, likelihood_of
 from msmcanprog.fitting.starting_values import StartingValues
 from msmcanprog.likelihood.chunked import ChunkedLikelihood
 from msmcanprog.model.model import ModelSource, as_model
-from msmcanprog.panel.panel import Panel, examine
+from msmcanprog.panel.data import DataSource, examine_data
+from msmcanprog.panel.panel import Panel
 from msmcanprog.panel.problems import Problem, Problems
 from msmcanprog.panel.rows import UNREAD
-from msmcanprog.tables.read import TableSource
+from msmcanprog.panel.with_counts import PanelWithCounts
 
 ALL_FIXED = "Every parameter is fixed, so there is nothing to fit. Use `loglik`, or free one."
 
@@ -77,8 +79,18 @@ class Check(BaseResult):
 
 def require_histories(panel: Panel) -> None:
     """Refuse visits that add nothing to the likelihood."""
-    if not panel.gaps.counted.any():
+    if not panel.says_anything:
         raise InputError("No subject has a second row, so there is nothing to fit. Check columns.subject.")
+
+
+def require_informed(uninformed: Sequence[str]) -> None:
+    """Refuse to estimate parameters from printed counts that do not measure them."""
+    if uninformed:
+        raise InputError(
+            f"These printed counts say nothing of {listing(uninformed)}. Leave that part out of the model, hold it "
+            "under constraints.fixed, or fit visits with the counts. Deaths from other causes can come from a life "
+            "table: in the model, or afterwards by `with_life_table`."
+        )
 
 
 def require_finite_start(panel: Panel, likelihood: ChunkedLikelihood, theta: Floats) -> None:
@@ -93,6 +105,7 @@ def _take_first_steps(panel: Panel, problems: Problems) -> None:
         problems.found.append(Problem("warning", ALL_FIXED))
     try:
         require_histories(panel)
+        require_informed(panel.uninformed)
         likelihood = likelihood_of(panel, first_scheme(panel, "accurate", None))
         centre, given = StartingValues(panel).first_points()
         if given is None or not all(np.isfinite(part).all() for part in likelihood.scores(given)):
@@ -101,15 +114,16 @@ def _take_first_steps(panel: Panel, problems: Problems) -> None:
         problems.found.append(Problem("error", str(error)))
 
 
-def check(model: ModelSource, visits: TableSource) -> Check:
+def check(model: ModelSource, visits: DataSource) -> Check:
     """Count the visits, and list every problem that `fit` would have with them. Bad data are reported, not raised.
 
     Parameters
     ----------
     model : Model, Fit, str or path
         A model, a fit, or the path of either. It needs no parameter values.
-    visits : pandas.DataFrame, str or path
-        A table with a row for each observation, in the columns that the model names.
+    visits : pandas.DataFrame, str or path, or a list of them
+        A table with a row for each observation, in the columns that the model names; or one of printed counts, which
+        its columns show it to be. A list may hold one table of visits, and any number of counts.
 
     Returns
     -------
@@ -137,7 +151,7 @@ def check(model: ModelSource, visits: TableSource) -> Check:
     0    error       3   5
     """
     model = as_model(model)
-    problems, rows, panel = examine(model, visits)
+    problems, rows, panel = examine_data(model, visits)
     if panel is not None and not problems.messages("error"):
         rows = panel.rows.take(~panel.idle)
         _take_first_steps(panel, problems)
@@ -152,4 +166,6 @@ def check(model: ModelSource, visits: TableSource) -> Check:
     np.add.at(counts, (read.code[later - 1], read.code[later]), read.weight[later])
     sources, targets = counts.nonzero()
     transitions = pd.DataFrame({"from": codes[sources], "to": codes[targets], "count": counts[sources, targets]})
+    if isinstance(panel, PanelWithCounts):
+        return Check(**panel.sizes, transitions=transitions, problems=found, warnings=warnings)
     return Check(int(rows.first.sum()), float(rows.weight[rows.first].sum()), len(rows), transitions, found, warnings)

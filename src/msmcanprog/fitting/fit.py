@@ -1,4 +1,4 @@
-"""Fits a model to visits by maximum likelihood."""
+"""Fits a model to visits or printed counts by maximum likelihood."""
 
 from dataclasses import replace
 from functools import partial
@@ -9,7 +9,8 @@ from msmcanprog.base.arrays import Floats
 from msmcanprog.base.errors import InputError, announced, require_one_of
 from msmcanprog.base.progress import Progress
 from msmcanprog.fitting.accuracy import accuracy_at
-from msmcanprog.fitting.check import ALL_FIXED, require_finite_start, require_histories
+from msmcanprog.fitting.check import ALL_FIXED, require_finite_start, require_histories, require_informed
+from msmcanprog.fitting.deviance import Deviance, cells_at
 from msmcanprog.fitting.likelihood_draws import INTERVALS, tested_intervals
 from msmcanprog.fitting.objective import PanelObjective
 from msmcanprog.fitting.optima import look_for_others, may_have_rivals, serious_rivals
@@ -27,9 +28,8 @@ from msmcanprog.optimize.minimize import NoFiniteStartError, SearchSettings, min
 from msmcanprog.optimize.newton import descend
 from msmcanprog.optimize.objective import Coordinates
 from msmcanprog.optimize.rivals import SAME_MINIMUM, with_rivals
-from msmcanprog.panel.panel import Panel, load_panel
-from msmcanprog.panel.weights import are_sampled
-from msmcanprog.tables.read import TableSource
+from msmcanprog.panel.data import DataSource, load_data
+from msmcanprog.panel.panel import Panel
 
 FEW_CLUSTERS = 30
 FAR = 6.0
@@ -40,7 +40,7 @@ _PILOT_PEOPLE = 15_000
 
 def fit(
     model: ModelSource,
-    visits: TableSource,
+    visits: DataSource,
     *,
     step: float | None = None,
     rule: str = "accurate",
@@ -54,14 +54,15 @@ def fit(
     seed: int = 0,
     progress: bool = True,
 ) -> Fit:
-    """Fit a model to visits by maximum likelihood.
+    """Fit a model to visits, to printed counts or to both, by maximum likelihood.
 
     Parameters
     ----------
     model : Model, Fit, str or path
         A model, a fit, or the path of either. If it holds parameter values, they are where the search starts.
-    visits : pandas.DataFrame, str or path
-        A table with a row for each observation, in the columns that the model names.
+    visits : pandas.DataFrame, str or path, or a list of them
+        A table with a row for each observation, in the columns that the model names; or one of printed counts, which
+        its columns show it to be. A list may hold one table of visits, and any number of counts.
     step : float, optional
         The longest step of the time grid to begin with, in the unit of the time column. By default a model
         with one hidden move takes the integral over onset, with no grid, and any other a sixteenth of the time that
@@ -116,11 +117,12 @@ def fit(
     intervals = "draws" if intervals == "likelihood" else intervals  # That is what the fit will call them.
     require_one_of(intervals, INTERVALS, "Unknown way to make intervals")
     settings, report = SearchSettings(optimizer, max_iterations, starts, seed), Progress(progress)
-    panel = load_panel(as_model(model), visits, cluster)
+    panel = load_data(as_model(model), visits, cluster)
     design = panel.design
     if not design.free:
         raise InputError(ALL_FIXED)
     require_histories(panel)
+    require_informed(panel.uninformed)
     if cluster and (clusters := len(np.unique(panel.rows.cluster))) < 2:
         raise InputError(f"'{cluster}' has only one value. A robust covariance needs many clusters.")
     robust = robust or design.model.spec.columns.weight_kind == "sampling"
@@ -165,6 +167,10 @@ def fit(
     tested = tested_intervals(panel, objective, optimum, covariance, prior, intervals, seed)
     uncertainty = replace(uncertainty, draws=tested.draws, far_points=tested.far_points)
     caveats += tested.caveats
+    cells = cells_at(panel, likelihood, constrained.theta(optimum.values))
+    deviance = None if cells is None else Deviance.of(panel, cells, len(design.free))
+    if deviance and optimum.converged:
+        caveats += deviance.caveats
     return Fit(
         model=design.with_values(constrained.theta(optimum.values)),
         loglik=-optimum.minimum * objective.unit,
@@ -174,6 +180,7 @@ def fit(
         rule=rule,
         step=likelihood.step,
         warnings=(*panel.warnings, *announced([*optimum.messages, *caveats])),
+        diagnostics=deviance.diagnostics if deviance else {},
         _uncertainty=uncertainty,
         _notes=notes | dict.fromkeys(design.fixed, "fixed"),
         _settings={
@@ -243,9 +250,7 @@ def _sandwich(panel: Panel, objective: PanelObjective, optimum: Optimum, by_clus
     """The robust covariance. The people whom a weight counts are independent by person, but share one cluster."""
     influence = objective.scores(optimum.values, optimum.covariance) / objective.unit
     if not by_cluster:
-        # A sampled person's weight multiplies their one score, where a count adds up so many independent ones.
-        weights = panel.weights**2 if are_sampled(panel.design.model, panel.weights) else panel.weights
-        return influence.T @ (weights[:, None] * influence)
+        return influence.T @ (panel.independent_copies[:, None] * influence)
     clusters, member = np.unique(panel.rows.cluster[panel.rows.first], return_inverse=True)
     totals = np.zeros((len(clusters), influence.shape[1]))
     np.add.at(totals, member, panel.weights[:, None] * influence)

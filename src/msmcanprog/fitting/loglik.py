@@ -20,8 +20,8 @@ from msmcanprog.fitting.schemes import (
 from msmcanprog.likelihood.chunked import ChunkedLikelihood
 from msmcanprog.likelihood.terms import person_logliks
 from msmcanprog.model.model import ModelSource, as_model
-from msmcanprog.panel.panel import Panel, load_panel
-from msmcanprog.tables.read import TableSource
+from msmcanprog.panel.data import DataSource, load_data
+from msmcanprog.panel.panel import Panel
 
 _TOLERANCE = 1e-3
 _UNTESTED_PARTS = 32
@@ -86,7 +86,7 @@ class LogLikelihood:
 
 
 def log_likelihood(
-    model: ModelSource, visits: TableSource, *, step: float | None = None, rule: str = "accurate"
+    model: ModelSource, visits: DataSource, *, step: float | None = None, rule: str = "accurate"
 ) -> LogLikelihood:
     """Give the log-likelihood of visits as a pure JAX function of the parameters.
 
@@ -94,8 +94,9 @@ def log_likelihood(
     ----------
     model : Model, Fit, str or path
         A model, a fit, or the path of either.
-    visits : pandas.DataFrame, str or path
-        A table with a row for each observation, in the columns that the model names.
+    visits : pandas.DataFrame, str or path, or a list of them
+        A table with a row for each observation, in the columns that the model names; or one of printed counts, which
+        its columns show it to be. A list may hold one table of visits, and any number of counts.
     step : float, optional
         The longest step of the time grid, in the unit of the time column. By default a model with one hidden move or
         a hidden clock takes the integral over onset, with no grid, and any other 1/32 of the time that the data span.
@@ -128,7 +129,7 @@ def log_likelihood(
     >>> round(float(value), 6), round(float(gradient["death.intercept"]), 6)
     (-10.0, -8.0)
     """
-    panel = load_panel(as_model(model), visits)
+    panel = load_data(as_model(model), visits)
     design = panel.design
     valued = set(design.names) <= design.model.parameters.keys()
     likelihood = likelihood_of(panel, first_scheme(panel, rule, step, _UNTESTED_PARTS))
@@ -152,9 +153,15 @@ def _settled(panel: Panel, likelihood: ChunkedLikelihood, theta: Floats) -> tupl
     return likelihood, logliks
 
 
-def loglik_at_values(model: ModelSource, visits: TableSource, step: float | None, rule: str) -> dict[str, Any]:
+def logliks_at_values(panel: Panel) -> Floats:
+    """Each person's log-likelihood at the model's own values, as accurately as `loglik` gives their total."""
+    likelihood = likelihood_of(panel, first_scheme(panel, "accurate", None, _UNTESTED_PARTS))
+    return _settled(panel, likelihood, np.array(panel.design.ordered()))[1]
+
+
+def loglik_at_values(model: ModelSource, visits: DataSource, step: float | None, rule: str) -> dict[str, Any]:
     """What the `loglik` command reports."""
-    panel = load_panel(as_model(model), visits)
+    panel = load_data(as_model(model), visits)
     theta = np.array(panel.design.ordered())
     likelihood = likelihood_of(panel, first_scheme(panel, rule, step, _UNTESTED_PARTS))
     if step is None and rule == "accurate":

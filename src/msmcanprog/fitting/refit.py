@@ -18,9 +18,9 @@ from msmcanprog.likelihood.chunked import ChunkedLikelihood
 from msmcanprog.likelihood.terms import Scheme
 from msmcanprog.model.parameters import positive_names
 from msmcanprog.optimize.newton import descend
+from msmcanprog.panel.data import DataSource, load_data
 from msmcanprog.panel.fingerprint import fingerprint
-from msmcanprog.panel.panel import Panel, load_panel
-from msmcanprog.tables.read import TableSource
+from msmcanprog.panel.panel import Panel
 
 _WITHIN_REACH = 3.0
 """How many substantial changes from the usual starting values a search can still feel its way back."""
@@ -28,13 +28,13 @@ _SAME_LOGLIK = 1e-4
 _CORRECTING_SPLITS, _LARGEST_GAIN = (2, 4, 8), 1 / 32
 
 
-def _panel_of(fit: Fit, visits: TableSource, cluster: str | None, identified: bool) -> Panel:
+def _panel_of(fit: Fit, visits: DataSource, cluster: str | None, identified: bool) -> Panel:
     """Load the visits of a maximum-likelihood fit, and make sure that their times, codes and weights are its own."""
     if fit._sample is not None or not fit.n_rows:
         raise InputError("This needs a maximum-likelihood fit to visits. Use `fit`.")
     if fit.status == "not_converged" or (identified and not fit.converged):
         raise InputError(f"The fit ended as '{fit.status}'. Mend that first: its warnings say how.")
-    panel = load_panel(fit.model, visits, cluster)
+    panel = load_data(fit.model, visits, cluster)
     same = fit._settings["data"] == panel.digest if "data" in fit._settings else len(panel.rows) == fit.n_rows
     if not same:
         raise InputError(
@@ -50,7 +50,7 @@ class Refit(Portable):
     `theta` holds all the estimates, `x` is their point in the `coordinates`, and `start` is where searches begin.
     """
 
-    def __init__(self, fit: Fit, visits: TableSource, cluster: str | None = None, identified: bool = True) -> None:
+    def __init__(self, fit: Fit, visits: DataSource, cluster: str | None = None, identified: bool = True) -> None:
         """With `identified`, a fit whose parameters are not all identified is refused."""
         panel = _panel_of(fit, visits, cluster, identified)
         design, starter = panel.design, StartingValues(panel)

@@ -10,8 +10,7 @@ from msmcanprog.base.arrays import Flags, Floats
 from msmcanprog.base.errors import InputError
 from msmcanprog.dynamics.onset import moves_once
 from msmcanprog.likelihood.chunked import ChunkedLikelihood
-from msmcanprog.likelihood.gaps import Gaps
-from msmcanprog.likelihood.terms import Scheme, check_scheme, terms_of
+from msmcanprog.likelihood.terms import Scheme, check_scheme
 from msmcanprog.panel.panel import Panel
 
 PUBLISHED_STEP = 1.0
@@ -28,7 +27,7 @@ def first_scheme(panel: Panel, rule: str, step: float | None, parts: int = USUAL
     By default a step is the data's span over `parts`, so that the unit of time does not matter.
     """
     check_scheme(rule, step)
-    layout, usual = panel.layout, panel.gaps.span / parts or 1.0
+    layout, usual = panel.layout, panel.span / parts or 1.0
     if rule == "left":
         if layout.by_cohort:
             raise InputError(
@@ -45,26 +44,21 @@ def first_scheme(panel: Panel, rule: str, step: float | None, parts: int = USUAL
 
 def likelihood_of(panel: Panel, scheme: Scheme, like: ChunkedLikelihood | None = None) -> ChunkedLikelihood:
     """The panel's likelihood. It reuses the compiled code of `like` if it can."""
-    terms = terms_of(panel.layout, panel.gaps, scheme, like.terms if like else ())
-    return ChunkedLikelihood(scheme, terms, panel.weights, like)
-
-
-def _gaps_of(panel: Panel, chosen: Flags) -> Gaps:
-    gaps = panel.gaps.take(np.flatnonzero(chosen[panel.gaps.person]))
-    return gaps._replace(person=(np.cumsum(chosen) - 1)[gaps.person])
+    return ChunkedLikelihood(scheme, panel.terms(scheme, like=like.terms if like else ()), panel.weights, like)
 
 
 def of_a_sample(panel: Panel, scheme: Scheme, people: int) -> ChunkedLikelihood:
     """The likelihood of about so many of the people. Everyone's likelihood can reuse its compiled code."""
     share = people / len(panel.weights)
-    chosen = np.random.default_rng(0).random(len(panel.weights)) < share
-    terms = terms_of(panel.layout, _gaps_of(panel, chosen), scheme)
-    return ChunkedLikelihood(scheme, terms, panel.weights[chosen], share=share)
+    chances = panel.chances_of_sampling(share)
+    chosen = np.random.default_rng(0).random(len(chances)) < chances
+    weights = panel.weights * (share / chances)
+    return ChunkedLikelihood(scheme, panel.terms(scheme, chosen), weights[chosen], share=share)
 
 
 def of_people(panel: Panel, chosen: Flags, like: ChunkedLikelihood, splits: int = 1) -> ChunkedLikelihood:
     """The likelihood of the chosen people only, with each of the steps that they have in `like` cut into `splits`."""
-    terms = terms_of(panel.layout, _gaps_of(panel, chosen), like.scheme, like.terms, splits)
+    terms = panel.terms(like.scheme, chosen, like.terms, splits)
     return ChunkedLikelihood(like.scheme, terms, panel.weights[chosen], like)
 
 

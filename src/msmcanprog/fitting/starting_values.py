@@ -10,11 +10,11 @@ from jax import Array
 
 from msmcanprog.base.arrays import Floats, in_numpy
 from msmcanprog.dynamics.rates import baseline_at
+from msmcanprog.fitting.crude_rates import crude_rates
 from msmcanprog.fitting.marker_starts import marker_starts, marker_units
 from msmcanprog.fitting.weak_prior import WeakPrior
 from msmcanprog.model.layout import Layout
 from msmcanprog.model.parameters import ParameterBlock
-from msmcanprog.model.states import StateSpace
 from msmcanprog.optimize.objective import Coordinates
 from msmcanprog.panel.covariates import needed
 from msmcanprog.panel.panel import Panel
@@ -34,56 +34,6 @@ def _log_baselines(layout: Layout, theta: Array, covariates: Array, times: Array
         return values, values
 
     return jax.jacfwd(logs, has_aux=True)(theta)
-
-
-def _shortest_path(space: StateSpace, sources: list[int], targets: list[int]) -> list[int]:
-    """The states on the way from the first source that leads to any target. If none does, the first source alone."""
-    for source in sources:
-        paths = [[source]]
-        for path in paths:
-            if path[-1] in targets:
-                return path
-            reached = {known[-1] for known in paths}
-            paths += [[*path, int(state)] for state in np.flatnonzero(space.adjacent[path[-1]]) if state not in reached]
-    return sources[:1]
-
-
-def _crude_rates(panel: Panel, units: Floats) -> Floats:
-    """(hazard, unit): events over time at risk, as if every reading were right and everyone took the shortest path.
-
-    Half an event in one average gap keeps every rate finite. It has the weight of each of the `units` in turn.
-    """
-    model, rows = panel.design.model, panel.rows
-    space, entry = model.space, model.spec.entry
-    # Each row is numbered by its pair of codes. Two extra codes stand for entering the study and for an unread row.
-    entering = len(space.codes)
-    n_codes = entering + 2
-    pairs = (np.where(rows.first, entering, np.roll(rows.code, 1)) % n_codes) * n_codes + rows.code % n_codes
-    people = np.bincount(pairs, rows.weight * (~rows.first | (entry is not None)))
-    durations = np.bincount(pairs, rows.weight * (rows.time - panel.path.since))
-
-    moves, exposure = np.zeros((space.size, space.size)), np.zeros(space.size)
-    for pair in np.flatnonzero(people).tolist():
-        earlier, later = (min(code, entering) for code in divmod(pair, n_codes))
-        sources = np.flatnonzero(space.correct[earlier]).tolist()
-        if entry is not None and pair // n_codes == entering:
-            sources = [space.index[name] for name in entry.states]
-        elif space.detects[earlier]:
-            sources = [space.detection.leads_to[state] for state in sources]
-        path = _shortest_path(space, sources, np.flatnonzero(space.correct[later]).tolist())
-        moves[path[:-1], path[1:]] += people[pair]
-        visited = path[:-1] if space.timed[later] and len(path) > 1 else path
-        exposure[visited] += durations[pair] / len(visited)
-
-    typical_gap = durations.sum() / people.sum() if durations.sum() else 1.0
-    counts = [(moves[np.ix_(h.sources, h.targets)], exposure[list(h.sources)]) for h in panel.design.layout.hazards]
-    rates = np.array([(events.sum() + units / 2) / (time.sum() + units * typical_gap) for events, time in counts])
-    # The codes count no move into or out of a state that only a marker shows. Such a move is guessed to be common.
-    unseen = np.asarray(space.measured.any(axis=0) & ~moves.any(axis=0) & ~moves.any(axis=1))
-    guessed = np.array(
-        [unseen[list(h.sources)].all() or unseen[list(h.targets)].all() for h in panel.design.layout.hazards]
-    )
-    return np.where(guessed[:, None], panel.weights.sum() / 2 / (durations.sum() or 1.0), rates)
 
 
 def _spread_of(columns: Floats, weights: Floats | None = None) -> tuple[Floats, Floats]:
@@ -109,7 +59,7 @@ class StartingValues:
         self.free = [design.names.index(name) for name in design.free]
         """The positions of the free parameters among all of them."""
         # A prior must be the same for counts as for so many copies, so its half event is that of one person.
-        self._rates, self._prior_rates = _crude_rates(panel, np.minimum(panel.weights.mean(), [np.inf, 1])).T
+        self._rates, self._prior_rates = crude_rates(panel, np.minimum(panel.weights.mean(), [np.inf, 1])).T
         self._of_markers = marker_starts(panel)
         self._units = marker_units(panel, self._of_markers)
         midpoints = (panel.path.since + panel.rows.time) / 2

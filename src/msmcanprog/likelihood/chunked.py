@@ -19,6 +19,7 @@ from jax.stages import Compiled
 
 from msmcanprog.base.arrays import Flags, Floats, Integers
 from msmcanprog.base.parallel import in_order
+from msmcanprog.likelihood.counts import HistoryKernel
 from msmcanprog.likelihood.forward import Chain
 from msmcanprog.likelihood.terms import Chunk, Kernel, Scheme, Term, needs_grid, trimmed, with_nodes_of
 from msmcanprog.optimize.compiling import compiled
@@ -164,7 +165,7 @@ class ChunkedLikelihood:
         share: float = 1.0,
     ) -> None:
         self.scheme, self.weights = scheme, weights
-        self.n_steps = sum(term.chunks.start.size for term in terms)
+        self.n_steps = sum(chunks.start.size for term in terms for _, chunks in term.of_histories)
         # The integral over onset runs no faster for a slow compilation.
         quick = scheme.integral or self.n_steps < share * _STEPS_WORTH_A_SLOW_COMPILE
         self._quick: bool = like._quick if like else quick
@@ -175,15 +176,19 @@ class ChunkedLikelihood:
         return [block.term for block in self._blocks]
 
     @property
+    def _kernels(self) -> list[HistoryKernel]:
+        return [kernel for term in self.terms for kernel, _ in term.of_histories]
+
+    @property
     def step(self) -> float | None:
         """The longest step of the time grid, or None if there is no grid."""
-        on_grid = (isinstance(t.kernel, Chain) and needs_grid(t.kernel.layout, t.kernel.rule) for t in self.terms)
+        on_grid = (isinstance(kernel, Chain) and needs_grid(kernel.layout, kernel.rule) for kernel in self._kernels)
         return self.scheme.step if not self.scheme.integral and any(on_grid) else None
 
     @property
     def nodes(self) -> int | None:
         """How many the integral over onset has in each piece, or None if there is no such integral."""
-        return max((term.kernel.nodes for term in self.terms if term.kernel.nodes), default=None)
+        return max((kernel.nodes for kernel in self._kernels if kernel.nodes), default=None)
 
     @property
     def blocks(self) -> list[list[int]]:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from itertools import product
 from numbers import Real
+from operator import itemgetter
 from typing import TypeAlias
 
 import jax
@@ -18,6 +19,7 @@ from msmcanprog.base.arrays import Kind, aligned, positions
 from msmcanprog.base.errors import InputError, require_one_of
 from msmcanprog.dynamics.grid import event_times, split_evenly
 from msmcanprog.dynamics.onset import moves_once
+from msmcanprog.likelihood.counts import CellChunk, CellHistories, HistoryKernel, PrintedCells
 from msmcanprog.likelihood.forward import Chain, Slots
 from msmcanprog.likelihood.gaps import Gaps, Steps, cut_into_steps, has_limits
 from msmcanprog.likelihood.hidden_clocks import HiddenClocks
@@ -33,9 +35,9 @@ _COHORTS_IN_A_CHUNK = 8192
 _WORTH_A_COMPILE = 150_000
 _SPELLS_IN_A_CHUNK = (256, 8192)
 
-Kernel: TypeAlias = Chain | HiddenClocks | Survival
+Kernel: TypeAlias = HistoryKernel | PrintedCells
 """From the parameters and a chunk, to log-likelihoods along one axis. It is hashable, and holds no data."""
-Chunk: TypeAlias = Slots | Spells
+Chunk: TypeAlias = Slots | Spells | CellChunk
 
 
 @dataclass(frozen=True)
@@ -69,6 +71,15 @@ class Term:
     person: NDArray[np.int32]
     """(chunk, value): whose each of the kernel's values is. Padding belongs to nobody, as -1."""
 
+    @property
+    def of_histories(self) -> list[tuple[HistoryKernel, Slots | Spells]]:
+        """The kernels that cross time, with their chunks: its own, or those of the histories behind printed counts."""
+        if isinstance(self.kernel, PrintedCells):
+            assert isinstance(self.chunks, CellChunk)
+            return list(zip(self.kernel.parts, jax.tree.map(itemgetter(0), self.chunks.chunks), strict=True))
+        assert not isinstance(self.chunks, CellChunk)
+        return [(self.kernel, self.chunks)]
+
 
 jax.tree_util.register_dataclass(Term, data_fields=["chunks", "person"], meta_fields=["kernel"])
 
@@ -90,7 +101,8 @@ def _owners(gaps: Gaps, steps: Steps, held: Held) -> NDArray[np.int32]:
 
 
 def _chain(kernel: Chain, gaps: Gaps, steps: Steps, like: Sequence[Term]) -> Term:
-    shape = next((term.chunks.start.shape[1:] for term in like if isinstance(term.kernel, Chain)), None)
+    chains = (chunks for term in like for other, chunks in term.of_histories if isinstance(other, Chain))
+    shape = next((chunks.start.shape[1:] for chunks in chains), None)
     held = end_to_end(Histories.of(gaps, steps), shape, pieces=kernel.nodes is not None)
     return Term(kernel, slots_of(gaps, kernel.layout, kernel.rule, steps, held), _owners(gaps, steps, held))
 
@@ -155,6 +167,16 @@ def terms_of(layout: Layout, gaps: Gaps, scheme: Scheme, like: Sequence[Term] = 
     return [*terms, *_hidden_terms(rest, hidden, scheme, like)]
 
 
+def term_of_cells(layout: Layout, cells: CellHistories, scheme: Scheme, like: Sequence[Term], splits: int) -> Term:
+    """The term of printed counts. The arguments are as for `terms_of`."""
+    like = [term for term in like if isinstance(term.kernel, PrintedCells)]
+    terms = terms_of(layout, cells.gaps, scheme, like, splits)
+    kernels, chunks = zip(*(part for term in terms for part in term.of_histories), strict=True)
+    chunk = CellChunk(chunks, tuple(term.person for term in terms), cells.owner, cells.ratios)
+    one_chunk = jax.tree.map(lambda array: array[None], chunk)
+    return Term(PrintedCells(kernels), one_chunk, cells.person[None].astype(np.int32))
+
+
 def _markov_integral(layout: Layout, scheme: Scheme) -> Chain:
     return Chain(layout, scheme.rule, scheme.nodes(_PLAIN_NODES if scheme.plain else _NODES), scheme.plain)
 
@@ -185,6 +207,8 @@ def _hidden_terms(layout: Layout, gaps: Gaps, scheme: Scheme, like: Sequence[Ter
 
 def trimmed(term: Term) -> Term:
     """A term of one chunk, without most of the lanes that nobody is in. A few sizes let compiled code be reused."""
+    if isinstance(term.chunks, CellChunk):
+        return term
     lanes = term.chunks.start.shape[-1]
     person = term.person.reshape(len(term.person), -1, lanes)
     needed = np.flatnonzero((person >= 0).any(axis=(0, 1))).max() + 1
@@ -193,13 +217,19 @@ def trimmed(term: Term) -> Term:
     return Term(term.kernel, chunks, person[..., :kept].reshape(len(person), -1))
 
 
+def _with_nodes(scheme: Scheme, kernel: HistoryKernel) -> HistoryKernel:
+    if isinstance(kernel, Survival) or kernel.nodes is None:
+        return kernel
+    if type(kernel) is Chain:
+        return _markov_integral(kernel.layout, scheme)
+    return replace(kernel, nodes=scheme.nodes(_CROWDED_NODES))
+
+
 def with_nodes_of(scheme: Scheme, term: Term) -> Term:
     """A term of the integral over onset, on the same data, with as many nodes as `scheme` gives it."""
-    if isinstance(term.kernel, Survival) or term.kernel.nodes is None:
-        return term
-    if type(term.kernel) is Chain:
-        return replace(term, kernel=_markov_integral(term.kernel.layout, scheme))
-    return replace(term, kernel=replace(term.kernel, nodes=scheme.nodes(_CROWDED_NODES)))
+    if isinstance(term.kernel, PrintedCells):
+        return replace(term, kernel=PrintedCells(tuple(_with_nodes(scheme, part) for part in term.kernel.parts)))
+    return replace(term, kernel=_with_nodes(scheme, term.kernel))
 
 
 @partial(jax.jit, static_argnums=0)

@@ -1,5 +1,6 @@
 """A table of visits, checked against a model and ready for the likelihood."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, TypedDict
@@ -11,6 +12,7 @@ from numpy.typing import NDArray
 from msmcanprog.base.arrays import Flags, Floats, Integers, positions
 from msmcanprog.base.errors import InputError
 from msmcanprog.likelihood.gaps import Gaps
+from msmcanprog.likelihood.terms import Scheme, Term, terms_of
 from msmcanprog.model.clocks import clocks_of, with_entry_columns
 from msmcanprog.model.design import Design
 from msmcanprog.model.layout import Layout
@@ -20,6 +22,7 @@ from msmcanprog.model.phases import with_phases
 from msmcanprog.model.units import require_years
 from msmcanprog.panel import histories
 from msmcanprog.panel.biopsies import biopsy_uptake, settle_biopsies
+from msmcanprog.panel.count_table import looks_like_counts
 from msmcanprog.panel.covariates import covariate_rows, encode_rows
 from msmcanprog.panel.dates import with_ages
 from msmcanprog.panel.entry_times import EntryTimes, check_entry_times, entry_times
@@ -29,9 +32,12 @@ from msmcanprog.panel.positives import end_at_positive_screens, require_tests_fo
 from msmcanprog.panel.problems import Problem, Problems
 from msmcanprog.panel.rows import Rows, read_rows
 from msmcanprog.panel.ties import settle_ties
-from msmcanprog.panel.weights import with_weights_settled
+from msmcanprog.panel.weights import are_sampled, with_weights_settled
 from msmcanprog.tables.cells import code_key
 from msmcanprog.tables.read import Table, TableSource, read_table
+
+FOLLOWS_PEOPLE = "This follows each person through their visits, so it cannot take printed counts."
+_NONE_LEFT = "no rows are left to use. Check the file, and any warnings above."
 
 
 class Sizes(TypedDict):
@@ -65,6 +71,30 @@ class Panel:
         """By row: what a count's variance is multiplied by, where the count itself is multiplied by the weight."""
         sampled = self.design.model.spec.columns.weight_kind == "sampling"
         return self.rows.weight**2 if sampled else self.rows.weight
+
+    @cached_property
+    def independent_copies(self) -> Floats:
+        """By person: what the square of their score counts for in a robust covariance.
+
+        A sampled person's weight multiplies their one score, where a count adds up so many independent ones.
+        """
+        return self.weights**2 if are_sampled(self.design.model, self.weights) else self.weights
+
+    def resampled_weights(self, random: np.random.Generator) -> Floats:
+        """By person: how often they count in one replicate of a bootstrap."""
+        if are_sampled(self.design.model, self.weights):
+            return self.with_clusters_resampled(random)
+        return random.multinomial(round(self.weights.sum()), self.weights / self.weights.sum()).astype(float)
+
+    def with_clusters_resampled(self, random: np.random.Generator) -> Floats:
+        """The same for a bootstrap of clusters. If the data name none, each person is one."""
+        member = np.unique(self.rows.cluster[self.rows.first], return_inverse=True)[1]
+        count = member.max() + 1
+        return self.weights * np.bincount(random.integers(count, size=count), minlength=count)[member]
+
+    def chances_of_sampling(self, share: float) -> Floats:
+        """By person: their chance of being in a sample that is to hold this share of the evidence."""
+        return np.full(len(self.weights), share)
 
     @cached_property
     def digest(self) -> str:
@@ -168,6 +198,30 @@ class Panel:
         informative = self.rows.first | (self.path.before @ ~self.design.model.space.final)
         return self.gaps_of(np.flatnonzero(informative), self.gap_columns(self.covariates)[:, informative])
 
+    @property
+    def span(self) -> float:
+        """The time that the likelihood has to cross, from the earliest start to the latest end."""
+        return self.gaps.span
+
+    @property
+    def says_anything(self) -> bool:
+        return bool(self.gaps.counted.any())
+
+    @property
+    def uninformed(self) -> list[str]:
+        """The free parameters that data of this kind cannot measure, however many there are."""
+        return []
+
+    def terms(
+        self, scheme: Scheme, chosen: Flags | None = None, like: Sequence[Term] = (), splits: int = 1
+    ) -> list[Term]:
+        """The terms of everyone's likelihood, or of the `chosen` people's. See `terms_of` for the rest."""
+        gaps = self.gaps
+        if chosen is not None:
+            gaps = gaps.take(np.flatnonzero(chosen[gaps.person]))
+            gaps = gaps._replace(person=(np.cumsum(chosen) - 1)[gaps.person])
+        return terms_of(self.layout, gaps, scheme, like, splits)
+
     @cached_property
     def _telling_starts(self) -> Flags:
         """The first rows that count though their code is taken as given: they have a value, or allow several states."""
@@ -226,6 +280,39 @@ def _as_one_series(model: Model, table: Table) -> Table:
     return replace(table, cells=table.cells.assign(**absent)) if columns.state in absent else table
 
 
+def checked_rows(
+    model: Model, table: Table, problems: Problems, cluster: str | None, fitting: bool = True
+) -> tuple[Rows, tuple[Rows, histories.PossiblePaths] | None]:
+    """The rows as read; and those of the people who have no error, if there are any, with their possible paths."""
+    with model.naming_file():
+        require_tests_for_false_positives(model)
+    table, problems.source = with_ages(table, model.spec.columns), table.name
+    if not fitting and model.spec.markers:
+        table = _as_one_series(model, table)
+    rows = all_rows = settle_ties(read_rows(model, table, problems, cluster), model, problems)
+    require_years(model.spec, rows.time.max(initial=0))
+    rows = end_at_positive_screens(model, settle_biopsies(model, rows, problems, fitting), problems)
+    if (at_fault := histories.check_times(model, rows, problems)).any():
+        rows = rows.take(~rows.anywhere(at_fault))
+    paths = histories.possible_paths(model, rows)
+    if (at_fault := histories.check_histories(model, rows, paths, problems)).any():
+        rows = rows.take(~rows.anywhere(at_fault))
+        paths = histories.possible_paths(model, rows)
+    rows, paths = mend_missing(model, rows, paths, problems)
+    if (at_fault := check_entry_times(model, rows, paths, problems)).any():
+        rows = rows.take(~rows.anywhere(at_fault))
+        paths = histories.possible_paths(model, rows)
+    if not len(rows):
+        if not problems.messages("error"):
+            problems.found.append(Problem("error", f"{table.name}: {_NONE_LEFT}"))
+        return all_rows, None
+    histories.warn_of_assumptions(model, rows, paths, problems)
+    if fitting:
+        histories.warn_of_idle_subjects(model, rows, paths, problems)
+        rows = with_weights_settled(model, rows, problems)
+    return all_rows, (rows, paths)
+
+
 def examine(
     model: Model, visits: TableSource, cluster: str | None = None, fitting: bool = True
 ) -> tuple[Problems, Rows | None, Panel | None]:
@@ -235,37 +322,16 @@ def examine(
     """
     problems, all_rows = Problems("the table"), None
     try:
-        with model.naming_file():
-            require_tests_for_false_positives(model)
-        columns = model.spec.columns
-        table = with_ages(read_table(visits, columns.names, model.space.codes), columns)
-        problems.source = table.name
-        if not fitting and model.spec.markers:
-            table = _as_one_series(model, table)
-        rows = all_rows = settle_ties(read_rows(model, table, problems, cluster), model, problems)
-        require_years(model.spec, rows.time.max(initial=0))
-        rows = end_at_positive_screens(model, settle_biopsies(model, rows, problems, fitting), problems)
-        if (at_fault := histories.check_times(model, rows, problems)).any():
-            rows = rows.take(~rows.anywhere(at_fault))
-        paths = histories.possible_paths(model, rows)
-        if (at_fault := histories.check_histories(model, rows, paths, problems)).any():
-            rows = rows.take(~rows.anywhere(at_fault))
-            paths = histories.possible_paths(model, rows)
-        rows, paths = mend_missing(model, rows, paths, problems)
-        if (at_fault := check_entry_times(model, rows, paths, problems)).any():
-            rows = rows.take(~rows.anywhere(at_fault))
-            paths = histories.possible_paths(model, rows)
-        if len(rows):
-            histories.warn_of_assumptions(model, rows, paths, problems)
-            if fitting:
-                histories.warn_of_idle_subjects(model, rows, paths, problems)
-                rows = with_weights_settled(model, rows, problems)
-            design, covariates = encode_rows(model, rows, paths, problems)
+        if isinstance(visits, list | tuple):
+            raise InputError(f"{FOLLOWS_PEOPLE} Give one table of visits.")
+        table = read_table(visits, model.spec.columns.names, model.space.codes)
+        if looks_like_counts(model, table):
+            raise InputError(f"{table.name}: {FOLLOWS_PEOPLE}")
+        all_rows, usable = checked_rows(model, table, problems, cluster, fitting)
+        if usable is not None:
+            design, covariates = encode_rows(model, *usable, problems)
             index = visits.index if isinstance(visits, pd.DataFrame) else pd.RangeIndex(len(table.cells))
-            warnings = tuple(problems.messages("warning"))
-            return problems, all_rows, Panel(design, rows, paths, covariates, warnings, index)
-        if not problems.messages("error"):
-            raise InputError(f"{table.name}: no rows are left to use. Check the file, and any warnings above.")
+            return problems, all_rows, Panel(design, *usable, covariates, tuple(problems.messages("warning")), index)
     except InputError as error:
         problems.found.append(Problem("error", str(error)))
     return problems, all_rows, None

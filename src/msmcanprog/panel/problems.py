@@ -1,4 +1,4 @@
-"""Everything found wrong with a table of visits, gathered so that it can all be mended in one go."""
+"""Everything found wrong with the data, gathered so that it can all be mended in one go."""
 
 from dataclasses import dataclass, field
 from typing import Literal
@@ -21,8 +21,10 @@ class Problems:
     source: str
     found: list[Problem] = field(default_factory=list)
 
-    def error(self, subject: str, row: int | str, message: str) -> None:
-        self.found.append(Problem("error", f"{self.source}, subject {subject}, row {row}: {message}", subject, row))
+    def error(self, subject: str | None, row: int | str, message: str) -> None:
+        """A row of printed counts has no `subject`."""
+        whose = "" if subject is None else f", subject {subject}"
+        self.found.append(Problem("error", f"{self.source}{whose}, row {row}: {message}", subject, row))
 
     def warn(self, message: str) -> None:
         self.found.append(Problem("warning", f"{self.source}: {message}"))

@@ -11,7 +11,20 @@ from msmcanprog.diagnostics.expected import margin
 from msmcanprog.diagnostics.profile import Profile
 from msmcanprog.plots.style import FAINT, INK, axes, chosen, colour, legend, require, text
 
-_COLUMN_OF = {"round": "round", "age": "age_from", "follow_up": "follow_up_from", "arm": "arm"}
+_COLUMN_OF = {"cell": "deviance", "round": "round", "age": "age_from", "follow_up": "follow_up_from", "arm": "arm"}
+
+
+def _labels(table: pd.DataFrame, by: str) -> list[str]:
+    """What to write under each bar."""
+    if by in ("round", "arm"):
+        return [text(label) for label in table[by]]
+    scale = "age" if by == "cell" else by
+    bands = table[[f"{scale}_from", f"{scale}_to"]].to_numpy()
+    labels = [f"screen at {a:g}" if a == b else f"{a:g}\N{EN DASH}{b:g}" for a, b in bands]
+    group = {"follow_up": "arm", "cell": "cohort"}.get(by)
+    if group and table[group].nunique() > 1:
+        labels = [f"{label}\n{text(name)}" for label, name in zip(labels, table[group], strict=True)]
+    return labels
 
 
 def observed_expected(
@@ -26,8 +39,8 @@ def observed_expected(
     table : pandas.DataFrame
         What `msmcanprog.observed_expected` gives.
     outcome : str, optional
-        One of the table's outcomes. By default, the first.
-    by : {'round', 'age', 'follow_up', 'arm'}, optional
+        One of the table's outcomes. By default, the first; or all of them, for the cells of printed counts.
+    by : {'cell', 'round', 'age', 'follow_up', 'arm'}, optional
         What the counts are added up by. By default, the first of these that the table has.
     ax : matplotlib.axes.Axes, optional
         Where to draw. By default, on the axes of a new figure.
@@ -41,23 +54,25 @@ def observed_expected(
     by = by or next((name for name, column in _COLUMN_OF.items() if column in table), "age")
     if _COLUMN_OF.get(by) not in table:
         raise InputError(f"This table cannot be plotted by '{by}'. Make it with that 'by', or with by='both'.")
-    outcome = table["outcome"].iloc[0] if outcome is None else outcome
-    own = margin(chosen(table, "outcome", outcome), by)
-    if by in ("round", "arm"):
-        labels = [text(label) for label in own[by]]
+    if by == "cell":
+        own = (table if outcome is None else chosen(table, "outcome", outcome)).dropna(subset="deviance")
+        title = outcome or (own["cohort"].iloc[0] if own["cohort"].nunique() == 1 else "cancers")
     else:
-        labels = [f"{a:g}\N{EN DASH}{b:g}" for a, b in own[[f"{by}_from", f"{by}_to"]].values]
-    if by == "follow_up" and own["arm"].nunique() > 1:
-        labels = [f"{label}\n{text(arm)}" for label, arm in zip(labels, own["arm"], strict=True)]
-    ax = axes(ax, "Time since joining" if by == "follow_up" else by.capitalize(), "People")
+        title = table["outcome"].iloc[0] if outcome is None else outcome
+        own = margin(chosen(table, "outcome", title), by)
+    labels = _labels(own, by)
+    ax = axes(ax, {"follow_up": "Time since joining", "cell": "Age"}.get(by, by.capitalize()), "People")
     place = np.arange(len(own))
     reach = Z_95 * np.sqrt(own["variance"])
     whiskers = [np.minimum(reach, own["expected"]), reach]
     expected = ax.bar(place, own["expected"], 0.65, color="#b9d7ea", yerr=whiskers, ecolor=colour(0), capsize=2)
     (observed,) = ax.plot(place, own["observed"], "o", color=INK, markersize=5, zorder=5, clip_on=False)
     every = 1 + len(own) // 16
-    ax.set_xticks(place[::every], labels[::every], rotation=40 if by == "age" and len(own) > 4 else 0)
-    ax.set_title(text(outcome), fontsize="medium")
+    if by in ("age", "cell") and len(own) > 4:
+        ax.set_xticks(place[::every], labels[::every], rotation=40, ha="right", rotation_mode="anchor")
+    else:
+        ax.set_xticks(place[::every], labels[::every])
+    ax.set_title(text(title), fontsize="medium")
     ax.grid(axis="x", visible=False)
     ax.set_ylim(0, ax.get_ylim()[1] * 1.2)
     legend(ax, [observed, expected], ["observed", "expected"])

@@ -22,9 +22,12 @@ from msmcanprog.model.parameters import READINGS
 from msmcanprog.model.people import covariate_names
 from msmcanprog.model.roles import roles_of, screening_roles
 from msmcanprog.outcomes.definitions import PREDICTED
-from msmcanprog.panel.panel import Panel, load_panel
+from msmcanprog.panel.data import DataSource, load_data, visits_in
+from msmcanprog.panel.panel import Panel
+from msmcanprog.panel.with_counts import PanelWithCounts, visits_of
 from msmcanprog.prediction.filtering import ForwardFilter
 from msmcanprog.prediction.predict import Predictions, predict
+from msmcanprog.report.counts import add_printed_counts
 from msmcanprog.report.markers import add_markers
 from msmcanprog.report.page import WIDEST, Card, Page, PageSection, Plot, card, toml_text
 from msmcanprog.report.posteriors import add_posterior
@@ -63,7 +66,7 @@ def _typical(fit: Fit, panel: Panel | None) -> dict[str, float | str]:
     for name, block in covariate_names(fit.model).items():
         if name == time and block.kind in READINGS:
             continue
-        if panel is not None:
+        if panel is not None and panel.rows.covariates[name].notna().any():
             values = panel.rows.covariates[name].groupby(panel.rows.person).first()
             weights = pd.Series(panel.weights, values.index).groupby(values, observed=True).sum()
             middle = weights.index[np.searchsorted(weights.cumsum(), weights.sum() / 2)]
@@ -231,7 +234,7 @@ def _deaths_by_arm(page: Page, model: Model, table: pd.DataFrame) -> None:
         section.draw(f"Arm: {arm}.", partial(plots.observed_expected, own, outcome, by="follow_up"))
 
 
-def fit_page(fit: Fit, visits: "TableSource | None" = None, covariates: Person | None = None) -> Page:
+def fit_page(fit: Fit, visits: "DataSource | None" = None, covariates: Person | None = None) -> Page:
     """The report of a fit. `write_report` describes the arguments."""
     sizes = f"{fit.n_people:,.10g} people, {counted(fit.n_rows, 'row')}, " if fit.n_rows else ""
     sizes += "" if fit.targets is None else f"{counted(len(fit.targets), 'target')}, "
@@ -244,7 +247,7 @@ def fit_page(fit: Fit, visits: "TableSource | None" = None, covariates: Person |
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", FitWarning)
         warnings.simplefilter("ignore", DataWarning)
-        panel = None if visits is None else load_panel(fit.model, visits)
+        panel = None if visits is None else load_data(fit.model, visits)
         typical = _typical(fit, panel) | dict(covariates or {})
         if any(np.ndim(value) for value in typical.values()):
             raise InputError("A report is for one value of each covariate. For several, use `predict`.")
@@ -264,10 +267,14 @@ def fit_page(fit: Fit, visits: "TableSource | None" = None, covariates: Person |
             estimates.tables.append(titled(ratios.drop(columns="se")))
         if fit._sample:
             add_posterior(page, fit)
-        if panel is not None and fit.status != "not_converged":
-            _checks(page, panel, visits)
-            if fit.model.spec.markers and visits is not None:
-                add_markers(page, panel, visits, within=float(f"{np.ptp(panel.rows.time) / 7:.1g}") or 1.0)
+        if panel is not None and visits is not None and fit.status != "not_converged":
+            if isinstance(panel, PanelWithCounts):
+                add_printed_counts(page, fit, panel)
+            if (followed := visits_of(panel)) is not None:
+                table = visits_in(fit.model, visits)
+                _checks(page, followed, table)
+                if fit.model.spec.markers:
+                    add_markers(page, followed, table, within=float(f"{np.ptp(followed.rows.time) / 7:.1g}") or 1.0)
     found = [str(each.message) for each in caught if each.category is FitWarning]
     found = [message for message in found if message not in fit.model.caveats]
     page.warnings = list(dict.fromkeys(page.warnings + found))

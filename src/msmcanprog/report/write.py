@@ -5,6 +5,7 @@ from msmcanprog.base.files import FilePath, write_text
 from msmcanprog.calibration.result import Calibration
 from msmcanprog.diagnostics.structures import Structures
 from msmcanprog.fitting.result import Fit
+from msmcanprog.panel.data import DataSource
 from msmcanprog.report.fitted import Person, fit_page
 from msmcanprog.report.page import Page
 from msmcanprog.report.posteriors import calibration_page
@@ -12,11 +13,10 @@ from msmcanprog.report.simulated import simulation_page
 from msmcanprog.report.structures import structures_page
 from msmcanprog.report.ttepe import ttepe_page
 from msmcanprog.simulation.result import Simulation
-from msmcanprog.tables.read import TableSource
 from msmcanprog.ttepe.result import Result
 
 
-def page_of(result: object, visits: "TableSource | None" = None, covariates: Person | None = None) -> Page:
+def page_of(result: object, visits: "DataSource | None" = None, covariates: Person | None = None) -> Page:
     if isinstance(result, Fit):
         return fit_page(result, visits, covariates)
     if isinstance(result, Simulation):
@@ -34,7 +34,7 @@ def write_report(
     result: Fit | Simulation | Calibration | Structures | Result,
     path: FilePath,
     *,
-    visits: "TableSource | None" = None,
+    visits: "DataSource | None" = None,
     covariates: Person | None = None,
 ) -> None:
     """Write the report of a result, as one self-contained HTML page.
@@ -45,8 +45,8 @@ def write_report(
         What to report.
     path : str or path
         The file to write.
-    visits : pandas.DataFrame or path, optional
-        For a fit: its visits, which add observed against expected counts and curves.
+    visits : pandas.DataFrame or path, or a list of them, optional
+        For a fit: its visits or printed counts, which add observed against expected counts and curves.
     covariates : dict, optional
         For a fit: whom its predictions are for, with one value for each covariate. By default it is someone with the
         median or commonest values.
