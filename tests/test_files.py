@@ -18,7 +18,7 @@ import msmcanprog as mcp
 from msmcanprog.base.files import write_text
 from msmcanprog.panel.panel import load_panel
 from msmcanprog.simulation.targets.table import read_targets
-from msmcanprog.tables import read
+from msmcanprog.tables import delimited, read
 
 SIX, VISITS = trial("trial_six", 300)
 MODEL = SIX.updated(transitions={"symptoms": {"covariates": "arm"}})
@@ -100,8 +100,8 @@ def test_the_code_page_is_the_one_that_shows_the_models_names(page, age, tmp_pat
 )
 def test_the_quick_reader_agrees_with_the_careful_one(rows):
     text = "\n".join(["x,y,z", *map(",".join, rows)])
-    if (quick := read._split_quickly(text, ",", 2)) is not None:
-        assert quick.to_dict("split") == read._split_carefully(text, ",", 2, "").to_dict("split")
+    if (quick := delimited._split_quickly(text, ",", 2)) is not None:
+        assert quick.to_dict("split") == delimited._split_carefully(text, ",", 2, "").to_dict("split")
 
 
 def dated(form, first=date(2001, 3, 4), born=date(1950, 7, 25)):

@@ -1,7 +1,9 @@
 """Hazards that are read from a table: life tables, and relative survival."""
 
 import copy
+import re
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import ClassVar, Self
 
 import jax.numpy as jnp
@@ -10,14 +12,23 @@ import pandas as pd
 from jax import Array
 
 from msmcanprog.base.arrays import Floats, Integers
-from msmcanprog.base.errors import InputError, listing, suggest
+from msmcanprog.base.errors import InputError, listing
 from msmcanprog.model.formulas import CovariateValues
 from msmcanprog.model.hazards import HazardFamily, Values
 from msmcanprog.tables import cells
+from msmcanprog.tables.formats import SheetChoice
+from msmcanprog.tables.groups import group_key, selected
+from msmcanprog.tables.life_layouts import LIKELY_NAMES
+from msmcanprog.tables.life_tables import by_single_years
 from msmcanprog.tables.read import Table, TableSource, read_table
+from msmcanprog.tables.table import folded
 
 # A chance of 1 would be an infinite hazard. This one is as good: a mean wait of under a month.
 _LEAST_SURVIVAL = 1e-6
+_SURVIVAL_EXTRAS = re.compile(
+    r"(se|std.err|lower|upper|observed|expected)\b.*|n|(n.|number )?(at )?risk|(n.)?(deaths|events?|censor(ed)?)"
+)
+"""What registries and survival packages print beside a survival, none of which describes a group."""
 
 
 class Tabulated(HazardFamily):
@@ -31,28 +42,32 @@ class Tabulated(HazardFamily):
     needs_intercept = False
     time_column: ClassVar[str]
     value_column: ClassVar[str]
-    ignored_columns: ClassVar[frozenset[str]]
+    likely_names: ClassVar[tuple[str, ...]]
+    """The names by which a file's sheet and header are found."""
 
-    def __init__(self, table: TableSource | Mapping[str, object], where: Mapping[str, object] | None = None) -> None:
+    def __init__(
+        self,
+        table: TableSource | Mapping[str, object],
+        where: Mapping[str, object] | None = None,
+        sheet: str | int | None = None,
+    ) -> None:
+        given = pd.DataFrame(table) if isinstance(table, Mapping) else table
+        choice = SheetChoice(None if sheet is None else str(sheet))
+        source = self.plain_rows(read_table(given, self.likely_names, choice=choice), where or {})
         needed = self.time_column, self.value_column
-        whole = read_table(pd.DataFrame(table) if isinstance(table, Mapping) else table, needed)
-        source = _selected(whole, where or {})
         columns = [source.column(name, f"which a {self.name} needs") for name in needed]
         times, values = (cells.required_numbers(source, column) for column in columns)
         taken = {column.name for column in columns}
-        groups = {
-            str(name): [cells.text_of(cell) for cell in source.cells[name]]
-            for name in source.cells
-            if name not in taken and str(name).strip() and str(name).casefold() not in self.ignored_columns
-        }
+        others = (name for name in source.cells if name not in taken)
+        groups = {str(name): [cells.text_of(cell) for cell in source.cells[name]] for name in others}
         # Only the rows in use are kept, and they go into saved files, which then need no other.
         self.table = {self.time_column: times.tolist(), self.value_column: values.tolist(), **groups}
-        self.where = None
+        self.where = self.sheet = None
         self.constants = {name: labels[0] for name, labels in groups.items() if len(set(labels)) == 1}
         self.matched = tuple(name for name in groups if name not in self.constants)
         """The columns that differ between rows, and so must be matched to covariates."""
 
-        keys = [tuple(cells.code_key(groups[name][row]) for name in self.matched) for row in range(len(times))]
+        keys = [tuple(group_key(name, groups[name][row]) for name in self.matched) for row in range(len(times))]
         self.groups = list(dict.fromkeys(keys))
         pieces = []
         for group in self.groups:
@@ -69,6 +84,10 @@ class Tabulated(HazardFamily):
         self.rates = np.array([rates[_piece(starts, self.starts)] for starts, rates in pieces])
         """(group, piece): the hazard from each of `starts` on."""
 
+    def plain_rows(self, table: Table, where: Mapping[str, object]) -> Table:
+        """The rows that `where` picks, with no columns but the times, the values and those that describe groups."""
+        raise NotImplementedError
+
     def pieces(self, times: Floats, values: Floats, places: list[str]) -> tuple[Floats, Floats]:
         """When each of one group's pieces begins, and its hazard. `places` name the rows in messages."""
         raise NotImplementedError
@@ -79,7 +98,7 @@ class Tabulated(HazardFamily):
         for name in self.matched:
             codes, labels = pd.factorize(people[name])
             combined = combined * len(labels) + codes
-            distinct.append([cells.code_key(label) for label in labels.tolist()])
+            distinct.append([group_key(name, label) for label in labels.tolist()])
         present, inverse = np.unique(combined, return_inverse=True)
         rows = []
         for indices in zip(*np.unravel_index(present, [len(labels) for labels in distinct]), strict=True):
@@ -87,7 +106,8 @@ class Tabulated(HazardFamily):
             if key not in self.groups:
                 valid = listing(" and ".join(group) for group in self.groups)
                 matched = " and ".join(self.matched)
-                raise InputError(f"the {self.name} has no {matched} of {listing(key)}, only {valid}.")
+                mend = f"Write '{matched}' alike in the data and the table, or pick one group with 'where'."
+                raise InputError(f"the {self.name} has no {matched} of {listing(key)}, only {valid}. {mend}")
             rows.append(self.groups.index(key))
         return np.array(rows, float)[inverse]
 
@@ -119,24 +139,10 @@ def _piece(starts: Floats, times: Floats) -> Integers:
     return np.maximum(np.searchsorted(starts, times, side="right") - 1, 0)
 
 
-def _selected(table: Table, where: Mapping[str, object]) -> Table:
-    """The rows of a table that have the values in `where`."""
-    if not isinstance(where, Mapping):
-        raise InputError(f"'where' must be a table such as {{ year = 2017 }}, not {where!r}.")
-    for name, wanted in where.items():
-        keys = table.column(name, "which 'where' names").map(cells.code_key)
-        if not (chosen := keys == cells.code_key(wanted)).any():
-            raise InputError(f"{table.name}: no row has a '{name}' of {wanted}. {suggest(wanted, keys.unique())}")
-        table = Table(table.cells[chosen], table.name, table.decimal_comma)
-    if table.cells.empty:
-        raise InputError(f"{table.name}: the table has no rows.")
-    return table
-
-
 class LifeTable(Tabulated):
     name = "life_table"
     time_column, value_column = "age", "qx"
-    ignored_columns = frozenset({"ax", "dx", "ex", "lx", "mx", "px", "tx"})
+    likely_names = LIKELY_NAMES
 
     def in_unit(self, per_year: float) -> Self:
         """The same hazard, for times in a unit of which so many make a year."""
@@ -145,19 +151,23 @@ class LifeTable(Tabulated):
         scaled.rates = self.rates / per_year
         return scaled
 
+    def plain_rows(self, table: Table, where: Mapping[str, object]) -> Table:
+        return by_single_years(table, where)
+
     def pieces(self, times: Floats, values: Floats, places: list[str]) -> tuple[Floats, Floats]:
-        for place, gap, age, chance in zip(places, np.diff(times, prepend=times[0] - 1), times, values, strict=True):
-            if not 0 <= chance <= 1:
-                raise InputError(f"{place}: qx is {chance:g}. It must be a probability, from 0 to 1.")
-            if gap != 1:
-                raise InputError(f"{place}: age {age:g} follows {age - gap:g}. Give one row for every year of age.")
         return times, -np.log(np.maximum(1 - values, _LEAST_SURVIVAL))
 
 
 class RelativeSurvival(Tabulated):
     name = "relative_survival"
     time_column, value_column = "time", "survival"
-    ignored_columns = frozenset({"lower", "se", "upper"})
+    likely_names = ("time", "survival")
+
+    def plain_rows(self, table: Table, where: Mapping[str, object]) -> Table:
+        table = selected(table, where)
+        names = map(folded, table.cells)
+        kept = [bool(name) and not _SURVIVAL_EXTRAS.fullmatch(name) for name in names]
+        return replace(table, cells=table.cells.loc[:, kept])
 
     def pieces(self, times: Floats, values: Floats, places: list[str]) -> tuple[Floats, Floats]:
         for place, time, share, earlier in zip(places, times, values, [1.0, *values], strict=False):

@@ -12,6 +12,7 @@ from msmcanprog.base.arrays import Flags, Floats
 from msmcanprog.base.errors import InputError
 from msmcanprog.base.intervals import INTERVAL
 from msmcanprog.tables import cells
+from msmcanprog.tables.identifiers import identifiers
 from msmcanprog.tables.read import TableSource, read_table
 
 
@@ -22,7 +23,7 @@ class Events:
         self.table = read_table(table, [name for name in (*expected, person) if name])
         self.person = np.arange(len(self.table.cells))
         if person is not None:
-            self.person = cells.labels(self.table.column(person, "given as 'person'"))[0]
+            self.person = identifiers(self.table, self.table.column(person, "given as 'person'"))[0]
             self.refuse(self.person < 0, f"'{person}' is missing. Give every row its person.")
         self._first_rows = np.unique(self.person, return_index=True)[1]
         self.n_people = len(self._first_rows)

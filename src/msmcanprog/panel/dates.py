@@ -7,6 +7,7 @@ import numpy as np
 from msmcanprog.base.errors import DataWarning, warn_caller
 from msmcanprog.model.schema import Columns
 from msmcanprog.tables import cells, dates
+from msmcanprog.tables.identifiers import identifiers
 from msmcanprog.tables.read import Table
 
 USUAL_DATES = ("date", "visit_date")
@@ -37,7 +38,7 @@ def with_ages(table: Table, columns: Columns) -> Table:
         return table
     visited = table.column(visit, "which the model names as columns.date")
     born = table.column(birth or USUAL_BIRTHS[0], "for the date of birth. Name that in the model, as columns.birth")
-    person, _ = cells.labels(table.column(columns.subject, "which the model names as columns.subject"))
+    person, _ = identifiers(table, table.column(columns.subject, "which the model names as columns.subject"))
     (ages,) = dates.ages(table, [visited], born, person, columns.day_first)
     name = table.column(columns.time, "").name if table.has(columns.time) else columns.time
     frame = table.cells.copy(deep=False)

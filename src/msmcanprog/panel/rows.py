@@ -17,6 +17,7 @@ from msmcanprog.model.states import StateSpace
 from msmcanprog.panel.marker_values import parse_marker, side_column
 from msmcanprog.panel.problems import Problems
 from msmcanprog.tables import cells
+from msmcanprog.tables.identifiers import identifiers
 from msmcanprog.tables.read import Table
 
 UNREAD = -1
@@ -151,7 +152,7 @@ def _parse(model: Model, table: Table, cluster: str | None) -> tuple[Rows, dict[
         refuse(column, bad, why)
         return np.where(bad, default, values)
 
-    person, subjects = cells.labels(table.column(columns.subject, "which the model names as columns.subject"))
+    person, subjects = identifiers(table, table.column(columns.subject, "which the model names as columns.subject"))
     for_dates = "For dates, set columns.date and columns.birth."
     time = numeric("time", np.nan, f"It must be a number, such as an age in years. {for_dates}", np.isfinite)
     weight = numeric("weight", 1.0, "A weight must be a number, 0 or more.", lambda values: values >= 0)
@@ -187,7 +188,7 @@ def _parse(model: Model, table: Table, cluster: str | None) -> tuple[Rows, dict[
     if columns.timed:
         timed = numeric("timed", 0.0, "It must be 1 (timed) or 0.", lambda values: (values == 0) | (values == 1))
         covariates[columns.timed] = np.nan_to_num(timed)
-    clusters = cells.labels(table.column(cluster, "which was named as the cluster"))[0] if cluster else person
+    clusters = identifiers(table, table.column(cluster, "which was named as the cluster"))[0] if cluster else person
     frame = pd.DataFrame(covariates, index=pd.RangeIndex(size))
     labels = table.cells.index.to_numpy()
     return Rows(person, time, code, known, weight, clusters, labels, np.arange(size), frame, subjects), errors

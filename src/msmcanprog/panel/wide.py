@@ -1,6 +1,8 @@
 """From one row per person to one row per visit."""
 
+import re
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -9,10 +11,12 @@ from numpy.typing import NDArray
 from msmcanprog.base.arrays import Flags, Floats, Integers
 from msmcanprog.base.errors import DataWarning, InputError, counted, require_one_of, suggest, warn_caller
 from msmcanprog.model.model import Model, ModelSource, as_model
+from msmcanprog.model.people import covariate_names
 from msmcanprog.model.roles import roles_of, unexamined_code
 from msmcanprog.panel.positives import CODE_AS_NEGATIVE, IF_UNTREATED, after_ending_positive, screen_codes
 from msmcanprog.panel.rows import UNREAD, after_first, same_time_order
-from msmcanprog.tables import cells, dates
+from msmcanprog.tables import cells, dates, numerals
+from msmcanprog.tables.identifiers import identifiers
 from msmcanprog.tables.read import Table, TableSource, read_table
 
 Code = int | float | str
@@ -40,9 +44,30 @@ class _WideTable:
 
     def values(self, name: str) -> NDArray[np.object_]:
         """A marker's cells as text, since they may be limits or words, with None where they are empty."""
-        indices, texts = cells.labels(self.table.column(name, "which should hold a marker's values"))
-        texts = [text.replace(",", ".") for text in texts] if self.table.decimal_comma else texts
+        column = self.table.column(name, "which should hold a marker's values")
+        indices, texts = cells.labels(column)
+        bare = [re.sub(r"^[<>≤≥]=?\s*", "", text) for text in texts]
+        plain = numerals.with_plain_marks(self.table, column, bare)
+        texts = [text.removesuffix(old) + new for text, old, new in zip(texts, bare, plain, strict=True)]
         return np.array([*texts, None], object)[indices]
+
+    def carried(self, taken: set[str]) -> dict[str, np.ndarray | pd.api.extensions.ExtensionArray]:
+        """The columns that are not `taken`. One that cannot be read is left out, unless the model needs it."""
+        needed = {*covariate_names(self.model), *self.model.spec.columns.names}
+        in_use = {self.table.column(name, "").name for name in needed if self.table.has(name)}
+        found = {}
+        for place, name in enumerate(self.table.cells):
+            if name in taken or name in found:
+                continue
+            try:
+                values = cells.typed(self.table, self.table.column_at(place))
+            except InputError as error:
+                if name in in_use:
+                    raise
+                warn_caller(f"Left out the column '{name}', which the model does not use. {error}", DataWarning)
+            else:
+                found[name] = values
+        return found
 
     def _meanings(self, name: str) -> dict[str, int]:
         """For one column of results: the index of the model's code that each value means, by its `code_key`."""
@@ -169,7 +194,7 @@ def to_visits(
     if (unexamined := unexamined_code(model.space, roles_of(model.space))) is None:
         mend = "Add one to observation.censored."
         raise InputError(f"The model needs a censored code for 'alive and undiagnosed'. {mend}")
-    person, subjects = cells.labels(table.column(columns.subject, "which the model names as columns.subject"))
+    person, subjects = identifiers(table, table.column(columns.subject, "which the model names as columns.subject"))
     table.refuse(
         (person < 0) | pd.Series(person).duplicated().to_numpy(), f"give each row its own '{columns.subject}'."
     )
@@ -226,11 +251,12 @@ def to_visits(
         raise InputError(
             f"{table.name}: say at which age '{name}' was measured, as in values={{'age1': {{'{name}': '{name}'}}}}."
         )
-    others = {name: cells.typed(table, table.cells[name])[row[order]] for name in table.cells if name not in taken}
+    others = {name: column[row[order]] for name, column in wide.carried(taken).items()}
     for marker in dict.fromkeys(marker for own in readings for marker in own):
         by_part = zip([{}, *readings, {}], parts, strict=True)
         column = [own[marker][who] if marker in own else np.full(len(who), None) for own, (who, _, _) in by_part]
-        others[marker] = cells.typed(table, pd.Series(np.concatenate(column)[order], dtype=object, name=marker))
+        plain = pd.Series(np.concatenate(column)[order], dtype=object, name=marker)
+        others[marker] = cells.typed(replace(table, decimal_comma=False), plain)
     states = np.array([*space.codes, None], object)[code[order]]
     ids = np.array(subjects, object)[person[row[order]]]
     return pd.DataFrame({columns.subject: ids, columns.time: time[order], columns.state: states} | others)

@@ -10,12 +10,12 @@ import pandas as pd
 from msmcanprog.base.arrays import Flags, Floats, Integers
 from msmcanprog.base.errors import DataWarning, InputError, warn_caller
 from msmcanprog.base.files import FORMULA_SIGNS
+from msmcanprog.tables import numerals
 from msmcanprog.tables.table import Table
 
 MISSING = frozenset({"", "na", "n/a", "#n/a", "nan", "null", ".", "<na>"})
 _TRUTH = {"true": 1.0, "false": 0.0}
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
-_COMMA_NUMBER = re.compile(r"[+-]?\d*,\d+([eE][+-]?\d+)?")
 
 
 def text_of(value: object) -> str:
@@ -42,7 +42,10 @@ def labels(column: pd.Series, keep: frozenset[str] = frozenset()) -> tuple[Integ
 
     `keep` holds texts in lower case that are real labels here, though they usually mean missing, such as 'na'.
     """
-    indices, distinct = pd.factorize(column)
+    try:
+        indices, distinct = pd.factorize(column)
+    except TypeError:
+        raise InputError(f"The column '{column.name}' holds lists or records. Give one value in each cell.") from None
     missing, cells = MISSING - keep, distinct.tolist()
     # The subjects of a large trial are mostly plain numbers, which need no cleaning one by one.
     with suppress(TypeError):
@@ -65,11 +68,10 @@ def numbers(table: Table, column: pd.Series) -> tuple[Floats, Flags]:
     with suppress(ValueError, TypeError):
         if column.dtype == object and "_" not in "".join(column):
             values = column.to_numpy().astype(float)
-            return np.where(np.isinf(values), np.nan, values), np.isinf(values)
+            if numerals.is_unaffected(table, column.to_numpy()):
+                return np.where(np.isinf(values), np.nan, values), np.isinf(values)
     indices, texts = labels(column)
-    texts = [text.replace("\N{MINUS SIGN}", "-") for text in texts]
-    if table.decimal_comma:
-        texts = _with_decimal_points(table, column, texts)
+    texts = numerals.with_plain_marks(table, column, texts)
     parsed = [float(text) if _NUMBER.fullmatch(text) else _TRUTH.get(text.casefold(), np.nan) for text in texts]
     values = np.array([*parsed, np.nan])[indices]
     values[np.isinf(values)] = np.nan
@@ -81,22 +83,6 @@ def required_numbers(table: Table, column: pd.Series) -> Floats:
     values, _ = numbers(table, column)
     table.refuse(np.isnan(values), "not a number.", column)
     return values
-
-
-def _with_decimal_points(table: Table, column: pd.Series, texts: list[str]) -> list[str]:
-    """Replace decimal commas by points, unless the commas could as well mark thousands."""
-    commas = [text for text in texts if _COMMA_NUMBER.fullmatch(text)]
-    if not commas:
-        return texts
-    points = [text for text in texts if "." in text and _NUMBER.fullmatch(text)]
-    # An age such as 45,125 must have decimals, because nobody lives 45,000 days.
-    is_age = re.match("age", str(column.name), re.I) and any(45 <= float(t.replace(",", ".")) < 125 for t in commas)
-    if points or (not is_age and all(re.fullmatch(r"[+-]?[1-9]\d{0,2},\d{3}", text) for text in commas)):
-        raise InputError(
-            f"{table.name}, column '{column.name}': the comma in '{commas[0]}' could mark decimals or thousands. "
-            "Save the column with decimal points and no thousands separator."
-        )
-    return [text.replace(",", ".") if _COMMA_NUMBER.fullmatch(text) else text for text in texts]
 
 
 def covariate(table: Table, column: pd.Series, factor: bool, may_mix: bool) -> tuple[Floats | pd.Categorical, Flags]:
@@ -151,12 +137,5 @@ def typed(table: Table, column: pd.Series) -> np.ndarray | pd.api.extensions.Ext
 
 def refuse_thousands_points(table: Table, *names: str) -> None:
     """Refuse counts such as 45.300 in a table with decimal commas, where the point may well mark thousands."""
-    if not table.decimal_comma:
-        return
     for name in filter(table.has, names):
-        texts = [cell.strip() for cell in table.column(name, "") if isinstance(cell, str) and "." in cell]
-        if texts and all(re.fullmatch(r"[1-9]\d{0,2}(\.\d{3})+", text) for text in texts):
-            raise InputError(
-                f"{table.name}, column '{name}': the point in '{texts[0]}' could mark decimals or thousands. "
-                "Save the column with no thousands separator."
-            )
+        numbers(table, table.column(name, ""))

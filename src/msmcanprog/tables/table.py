@@ -30,6 +30,10 @@ class Table:
         The numbers behind each column that Stata or SPSS shows by labels.
     partly_labelled : frozenset
         The columns that are left as numbers though they have labels, because those miss some values or are repeated.
+    unusable : mapping of str
+        By column, why its cells cannot be read and how to mend that. It is an error only if the column is asked for.
+    above : tuple of tuple of str
+        The rows of a text file or a sheet that come before the header, with a cell for each column.
     """
 
     cells: pd.DataFrame
@@ -37,21 +41,30 @@ class Table:
     decimal_comma: bool = False
     codes: Mapping[str, pd.Series] = field(default_factory=dict)
     partly_labelled: frozenset[str] = frozenset()
+    unusable: Mapping[str, str] = field(default_factory=dict)
+    above: tuple[tuple[str, ...], ...] = ()
 
     def has(self, wanted: str) -> bool:
         """Whether there is such a column, ignoring letter case and taking underscores as spaces."""
-        return _folded(wanted) in map(_folded, self.cells.columns)
+        return folded(wanted) in map(folded, self.cells.columns)
 
     def column(self, wanted: str, purpose: str) -> pd.Series:
         """Find a column by its exact name, or else as `has` does. If there is none, the error gives its `purpose`."""
         names = list(self.cells.columns)
         exact = [place for place, name in enumerate(names) if name == wanted]
-        matches = exact or [place for place, name in enumerate(names) if _folded(name) == _folded(wanted)]
+        matches = exact or [place for place, name in enumerate(names) if folded(name) == folded(wanted)]
         if not matches:
             raise InputError(f"{self.name}: no column '{wanted}', {purpose}. {suggest(wanted, names)}")
         if len(matches) > 1:
             raise InputError(f"{self.name}: {len(matches)} columns are named '{wanted}'. Rename all but one.")
-        return self.cells.iloc[:, matches[0]]
+        return self.column_at(matches[0])
+
+    def column_at(self, place: int) -> pd.Series:
+        """The column in this position, counting from 0."""
+        column = self.cells.iloc[:, place]
+        if column.name in self.unusable:
+            raise InputError(f"{self.name}, column '{column.name}': {self.unusable[column.name]}")
+        return column
 
     def refuse(self, bad: Flags, why: str, column: pd.Series | None = None) -> None:
         """Raise for the first of the `bad` rows, if there is one. With a `column`, its cell is quoted before `why`."""
@@ -61,14 +74,15 @@ class Table:
             raise InputError(f"{self.name}, row {self.cells.index[row]}: {cell}{why}")
 
 
-def _folded(name: object) -> str:
+def folded(name: object) -> str:
+    """What the names of columns are compared by."""
     return " ".join(str(name).replace("_", " ").split()).casefold()
 
 
 def header_merit(row: Iterable[object], expected: Iterable[str]) -> tuple[int, bool]:
     """Rank a row as the header: by how many expected names it has, and then by whether it fills several cells."""
-    names = [_folded(cell) for cell in row]
-    return len(set(map(_folded, expected)).intersection(names)), sum(map(bool, names)) > 1
+    names = [folded(cell) for cell in row]
+    return len(set(map(folded, expected)).intersection(names)), sum(map(bool, names)) > 1
 
 
 def with_index_as_columns(frame: pd.DataFrame) -> pd.DataFrame:

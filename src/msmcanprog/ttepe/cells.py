@@ -84,7 +84,6 @@ def _wide(table: Table, born: Integers, per: float | None) -> _Entries:
 def read_cells(source: TableSource, strata: str | None, per: float | None) -> Cells:
     """Read and check a table. `strata` names a column of groups, and `per` is what any rates are per."""
     table = read_table(source, _EXPECTED)
-    parsing.refuse_thousands_points(table, "diagnoses", "population")
     born = _whole_years(table, "birth_year", "which TTEPE needs")
     is_long = any(map(table.has, ("age", *_YEAR_COLUMNS)))
     at, age, value, counts = _long(table, born) if is_long else _wide(table, born, per)

@@ -1,0 +1,78 @@
+"""Finding where a table ends and the notes under it begin."""
+
+import re
+from collections.abc import Sequence
+from statistics import median
+
+import pandas as pd
+
+from msmcanprog.base.errors import DataWarning, counted, warn_caller
+
+_MOST_NOTE_LINES = 100
+_ROWS_TO_JUDGE_BY = 200
+_ANNOUNCED = re.compile(r"(?:data )?(?:sources?|(?:foot)?notes?)\s*(?::|$)|(?:[*†‡§©#]+|\.\.\.)\s*[^\W\d]+\s", re.I)
+_NUMERIC = re.compile(r"[+-]?[\d.,]*\d(?:[eE][+-]?\d+)?")
+_WORD = re.compile(r"[^\W\d]{2,}")
+
+Row = tuple[int, Sequence[object]]
+"""The number of a line, and its cells."""
+
+
+def _filled(row: Sequence[object]) -> list[str]:
+    """The cells that hold something. A merged cell, which fills several with the same text, counts once."""
+    texts = [text for cell in row if cell is not None and (text := str(cell).strip()) and text != "nan"]
+    return texts[:1] if len(set(texts)) == 1 and not _NUMERIC.fullmatch(texts[0]) else texts
+
+
+def _n_numbers(texts: Sequence[str]) -> int:
+    return sum(bool(_NUMERIC.fullmatch(text)) for text in texts)
+
+
+def _is_prose(text: str) -> bool:
+    return bool(_WORD.search(text)) and (" " in text or ":" in text)
+
+
+def _count_notes(first: Sequence[Row], last: Sequence[Row], width: int, name: str) -> int:
+    """Count the `last` rows of a table that are notes, judging by its `first` rows. Blank rows are in neither.
+
+    A note is prose with few of the numbers that the table's rows have. Notes that say what they are, as 'Source:' does,
+    are passed over as titles are. Any others are counted in a warning, in case they were meant as data.
+    """
+    if not first:
+        return 0
+    body = [_filled(row) for line, row in first if line < last[-1][0]]
+    usual_numbers = median(map(_n_numbers, body[: len(body) // 2 + 1])) if body else 0
+    start = len(last)
+    for place in range(len(last) - 1, 0, -1):
+        line, texts = last[place][0], _filled(last[place][1]) or [""]
+        set_apart = line > last[place - 1][0] + 1
+        has_few_numbers = _n_numbers(texts) < usual_numbers
+        if _ANNOUNCED.match(texts[0]) and (has_few_numbers or len(texts) == 1 or set_apart):
+            start = place
+            continue
+        # Text that also begins an earlier row is a label of the table's own, such as the name of a cohort.
+        if width == 1 or (_WORD.search(texts[0]) and any(_filled(row)[:1] == texts[:1] for _, row in last[:place])):
+            break
+        is_alone = len(texts) == 1 and bool(_WORD.search(texts[0]))
+        is_numbered = len(texts) > 1 and len(texts[0]) <= 3 and len(texts[1].split()) > 2 and not _n_numbers(texts[1:])
+        if (_is_prose(texts[0]) and (is_alone or has_few_numbers)) or (set_apart and (is_alone or is_numbered)):
+            start = place
+        elif not (is_alone or is_numbered):  # These two are notes only if they come under another note.
+            break
+    notes = last[start:]
+    if notes and not _ANNOUNCED.match(opening := (_filled(notes[0][1]) or [""])[0]):
+        taken = f"took {counted(len(notes), 'row')} under the table for notes"
+        warn_caller(f"{name}: {taken}, from row {notes[0][0]} ('{opening[:40]}').", DataWarning)
+    return len(notes)
+
+
+def rows_without_notes(rows: list[Row], width: int, name: str) -> list[Row]:
+    """The rows of a table that is `width` columns wide, up to any notes."""
+    return rows[: len(rows) - _count_notes(rows[:_ROWS_TO_JUDGE_BY], rows[-_MOST_NOTE_LINES:], width, name)]
+
+
+def without_notes(cells: pd.DataFrame, name: str) -> pd.DataFrame:
+    """The same for cells whose index holds the numbers of their lines."""
+    ends = cells.head(_ROWS_TO_JUDGE_BY), cells.tail(_MOST_NOTE_LINES)
+    first, last = (list(zip(end.index, end.to_numpy(object).tolist(), strict=True)) for end in ends)
+    return cells.iloc[: len(cells) - _count_notes(first, last, cells.shape[1], name)]
