@@ -47,10 +47,10 @@ def scheme(rule: str, step: float | None) -> str:
     return "no time grid" if step is None else f"{rule} rule, step {step:.4g}"
 
 
-def intervals_from(method: str) -> str:
-    from msmcanprog.fitting.uncertainty import INTERVALS_FROM
+def intervals_from(method: str, source: str | None = None) -> str:
+    from msmcanprog.fitting import uncertainty
 
-    return f"Intervals come from {INTERVALS_FROM[method]}."
+    return printable(uncertainty.intervals_from(method, source))
 
 
 def _sizes(result: "Check | Fit") -> str:
@@ -77,6 +77,12 @@ def show_fit(fit: "Fit", accuracy: "pd.DataFrame | None" = None) -> None:
         print("\nAccuracy:")
         show_frame(accuracy)
     print(f"\n{intervals_from(fit.intervals)}")
+    if added := fit._settings.get("added_life_table"):
+        print(
+            printable(
+                f"The life table of '{added['transition']}' was added afterwards. The log-likelihood is without it."
+            )
+        )
     if ess := fit.diagnostics.get("ess_min"):
         rhat = fit.diagnostics["rhat_max"]
         print(f"\nEffective draws at least {ess:,.0f}{f'; R-hat at most {rhat:.3f}' if rhat else ''}.")
@@ -118,7 +124,7 @@ def show_simulation(content: dict[str, Any]) -> None:
     errors = "" if content["exact"] else " Monte Carlo standard errors are in brackets."
     if draws := content["draws"]:
         errors = f" 95% intervals from {draws['count']:,} draws of the parameters are in brackets."
-        errors += f"\n{intervals_from(content['intervals'])}"
+        errors += f"\n{intervals_from(content['intervals'], draws['source'])}"
     else:
         errors += "\nThe parameters are taken as known: --draws N adds their uncertainty."
     print(f"{how}; followed to {content['horizon']:g} at most. Counts and life years gained are per 1,000.{errors}\n")

@@ -19,7 +19,7 @@ def predict(
         list[str] | None, typer.Option("--set", metavar="NAME=VALUE", help="A covariate. Repeat for more.")
     ] = None,
     people: Annotated[Path | None, typer.Option(metavar="FILE", help="Average over this table of people.")] = None,
-    draws: Annotated[int | None, typer.Option(help="Intervals from this many draws of the parameters.")] = None,
+    draws: options.Draws = None,
     seed: options.Seed = 0,
     as_json: options.AsJson = False,
     out: options.Out = None,
@@ -27,18 +27,18 @@ def predict(
 ) -> None:
     """Predict the chance of each state, and the time spent in it, without screening."""
     with running(out, as_json) as output:
-        pairs = [setting.partition("=") for setting in given or ()]
-        covariates = {name.strip(): value for name, _, value in pairs}
-        if (pairs and people) or len(covariates) < len(pairs) or not all(sign for _, sign, _ in pairs):
-            raise mcp.InputError("Give each covariate once, as --set NAME=VALUE; or else give --people FILE.")
-        found = mcp.predict(model, people or covariates, average=people is not None, draws=draws, seed=seed)
+        mend = "Give each covariate once, as --set NAME=VALUE; or else give --people FILE."
+        covariates, drawn = options.named_values(given, mend), options.number_or_file(draws)
+        if covariates and people:
+            raise mcp.InputError(mend)
+        found = mcp.predict(model, people or covariates, average=people is not None, draws=drawn, seed=seed)
         tables = {
             "probabilities": found.probabilities(until, start=start, since=since),
             "time_in_state": found.time_in_state(until, start=start, since=since, discount=discount),
         }
         tables = {name: table.drop(columns=["row", "time"]) for name, table in tables.items()}
         content: dict[str, object] = {"format_version": 1, "start": start, "from": since, "to": until}
-        content |= {"intervals": found.intervals, "discount": discount}
+        content |= {"intervals": found.intervals, "draws": found._of_draws, "discount": discount}
         for name, table in tables.items():
             # Parameters that are taken as known give no interval, so its ends are left out.
             no_interval = ["lower", "upper"] if table["lower"].isna().all() and (table["se"] == 0).all() else []
@@ -49,5 +49,5 @@ def predict(
         if discount:
             heading += f" Time in each state is discounted at {100 * discount:g}% a year."
         if found.intervals:
-            heading += f" {display.intervals_from(found.intervals)}"
+            heading += f" {display.intervals_from(found.intervals, found._source)}"
         output.deliver("prediction", content, tables, lambda: display.show_tables(heading, tables))

@@ -1,5 +1,6 @@
 """The commands that run a model forwards."""
 
+from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -15,7 +16,7 @@ def simulate(
     scenario: options.ScenarioPath,
     seed: options.Seed = 0,
     exact: Annotated[bool, typer.Option("--exact", help="Solve the forward equations: no Monte Carlo noise.")] = False,
-    draws: Annotated[int | None, typer.Option(metavar="N", help="Intervals, from N draws of the parameters.")] = None,
+    draws: options.Draws = None,
     scheduler: options.Scheduler = None,
     workers: options.Workers = None,
     as_json: options.AsJson = False,
@@ -24,8 +25,9 @@ def simulate(
 ) -> None:
     """Compute the outcomes of screening strategies."""
     with running(out, as_json, report) as output, checkpoint_in(out) as kept:
+        drawn = options.number_or_file(draws)
         result = mcp.simulate(
-            model, scenario, seed=seed, exact=exact, draws=draws, checkpoint=kept, scheduler=scheduler, workers=workers
+            model, scenario, seed=seed, exact=exact, draws=drawn, checkpoint=kept, scheduler=scheduler, workers=workers
         )
         tables = {
             "outcomes": result._with_caveats(result.summary()),
@@ -34,6 +36,8 @@ def simulate(
             "excess_incidence": result.excess_incidence(),
         }
         content = result.to_dict()
+        if isinstance(drawn, Path):
+            tables["by_draw"] = result._with_caveats(result.by_draw())
         if content["frontier"]:
             tables["frontier"] = result.frontier()
         output.deliver(

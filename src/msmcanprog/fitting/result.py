@@ -1,6 +1,7 @@
 """Holds a fitted model, and writes and reads its file."""
 
 import os
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from importlib.metadata import version
 from typing import Any
@@ -8,17 +9,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from msmcanprog.base.errors import InputError, naming_file
+from msmcanprog.base.errors import InputError, announced, naming_file
 from msmcanprog.base.files import FilePath
 from msmcanprog.base.intervals import QUANTILE_RULE, Z_95
 from msmcanprog.base.result import BaseResult
+from msmcanprog.fitting.added_deaths import caveats_of_added_deaths, require_ages
 from msmcanprog.fitting.posterior_draws import PosteriorDraws, summary_table
 from msmcanprog.fitting.uncertainty import Uncertainty
 from msmcanprog.fitting.untested import untested_caveats
 from msmcanprog.model.model import FIT_FORMAT_VERSION, Model, ModelSource, as_model, fit_caveats, is_saved_fit
+from msmcanprog.model.mortality import with_life_table
 from msmcanprog.model.parameters import positive_names
+from msmcanprog.model.people import design_without_visits
 from msmcanprog.model.schema import refuse_newer
-from msmcanprog.tables.read import read_document
+from msmcanprog.tables.read import TableSource, read_document
 
 VERDICTS = {
     "converged": "Converged",
@@ -164,6 +168,64 @@ class Fit(BaseResult):
             raise InputError("This fit has no posterior. Use `fit_bayes` or `calibrate`.")
         return self._sample.to_arviz()
 
+    def with_life_table(
+        self,
+        table: TableSource,
+        *,
+        where: Mapping[str, object] | None = None,
+        alive: str | Sequence[str] = (),
+        **keys: object,
+    ) -> "Fit":
+        """Add death from other causes to a fit that had none, without fitting again. Overdiagnosis needs it.
+
+        Everyone alive gets the table's mortality, whatever their state. Such deaths say nothing of the disease, so the
+        estimates are those that the model would have given with the life table in it from the start.
+
+        Parameters
+        ----------
+        table : pandas.DataFrame or path
+            A life table, as for a `life_table` hazard in a model file.
+        where : dict, optional
+            Use only the rows with these values, such as `{"sex": "female", "year": 2017}`.
+        alive : str or sequence of str, optional
+            Final states in which people are alive, such as a cure. Without this, one that has no role is refused,
+            because it may be a death under another name.
+        **keys
+            Any other keys of a `life_table` hazard, such as `sheet`.
+
+        Returns
+        -------
+        Fit
+            It has the same estimates, intervals, draws and warnings, and the same `loglik`, which leaves these deaths
+            out. Its model gains the state `dead` and the transition `death`, or `other_death` for both if it has deaths
+            from the cancer. Profile, bootstrap, compare and test the fit before adding the table.
+
+        Raises
+        ------
+        InputError
+            If the model has other deaths already, if its time is not age, or if it was calibrated to targets.
+        """
+        if self.targets is not None:
+            raise InputError(
+                "This fit was calibrated to targets, whose values change with mortality, so its estimates would not "
+                "hold with a life table. Put the life table in the model, and calibrate again."
+            )
+        keys = {"table": table, "where": where, **keys}
+        model, state, transition = with_life_table(self.model, keys, [alive] if isinstance(alive, str) else alive)
+        require_ages(model, self._settings.get("times"))
+        # The parameters are put in the order that a fit of the new model would give them.
+        design = design_without_visits(model, pd.DataFrame(), kinds=(), all_levels=False)
+        names = [name for name in design.names if name in model.parameters]
+        intercept = f"{transition}.intercept"
+        return replace(
+            self,
+            model=design.with_values(np.array([model.parameters[name] for name in names]), names),
+            warnings=(*self.warnings, *announced(caveats_of_added_deaths(model))),
+            _uncertainty=self._uncertainty.widened(list(self.model.parameters), names),
+            _notes=self._notes | {intercept: "fixed"},
+            _settings=self._settings | {"added_life_table": {"state": state, "transition": transition}},
+        )
+
     def _content(self) -> dict[str, object]:
         uncertainty = self._uncertainty
         covariance = {
@@ -257,6 +319,26 @@ class Fit(BaseResult):
         return f"Fit: {self.status}, log-likelihood {self.loglik:.3f}, {size}"
 
 
+@dataclass(frozen=True, eq=False)
+class GivenDraws:
+    """A model whose posterior is a table of draws that a user gave. It stands in for a fit, though it has no data."""
+
+    model: Model
+    """At the mean of the draws, with the table's caveats."""
+    uncertainty: Uncertainty
+    sample: PosteriorDraws
+    """The draws as the table names them."""
+    source: str
+    """The file's path, or 'the table'."""
+
+    @property
+    def count(self) -> int:
+        return len(self.sample.pooled)
+
+    def summary(self) -> pd.DataFrame:
+        return self.sample.summary()
+
+
 def fit_behind(source: ModelSource) -> Fit | None:
     """The source as a fit, if it is one or the path of a saved one."""
     if isinstance(source, str | os.PathLike) and is_saved_fit(read_document(source)):
@@ -265,15 +347,21 @@ def fit_behind(source: ModelSource) -> Fit | None:
 
 
 def with_uncertainty(source: ModelSource) -> tuple[Model, Uncertainty | None]:
-    """The model and, if it comes from a fit or a saved one, how uncertain its values are."""
+    """The model and, if it comes from a fit, a saved one or a table of draws, how uncertain its values are."""
+    if isinstance(source, GivenDraws):
+        return source.model, source.uncertainty
     fit = fit_behind(source)
     return (as_model(source), None) if fit is None else (fit.model, fit._uncertainty)
 
 
 def as_fit(source: Fit | FilePath) -> Fit:
-    """A fit, from itself or from the path of a saved one."""
-    if isinstance(source, str | os.PathLike):
-        return Fit.load(source)
-    if not isinstance(source, Fit):
+    """A fit, from itself or from the path of a saved one, for work that goes back to its likelihood."""
+    fit = Fit.load(source) if isinstance(source, str | os.PathLike) else source
+    if not isinstance(fit, Fit):
         raise InputError(f"Expected a Fit or the path of a saved one, not {type(source).__name__}.")
-    return source
+    if "added_life_table" in fit._settings:
+        raise InputError(
+            "This fit's life table was added afterwards, so its log-likelihood is not that of its model. Use the fit "
+            "from before that, or fit its `model` to the data again."
+        )
+    return fit

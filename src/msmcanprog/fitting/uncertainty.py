@@ -1,7 +1,7 @@
 """Holds how uncertain a set of parameters is, and carries that over to any function of them."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -32,6 +32,13 @@ INTERVALS_FROM = {
 _BY_CURVATURE = ("information", "person", "cluster")
 _NEGLIGIBLE = 0.01
 """A unit move in a flat direction may shift a quantity by this share of its standard error."""
+
+
+def intervals_from(intervals: str, source: str | None = None) -> str:
+    """A sentence that says where intervals come from. `source` names a table of draws, if a user gave one."""
+    if source:
+        return f"Estimates and intervals are the means and central 95% over the posterior draws in {source}."
+    return f"Intervals come from {INTERVALS_FROM[intervals]}."
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,6 +89,22 @@ class Uncertainty:
     def none(cls, size: int) -> "Uncertainty":
         """For so many parameters that are taken as known."""
         return cls("none", np.zeros((size, size)), np.ones(size, bool), np.zeros((size, 0)))
+
+    def widened(self, names: list[str], wider: list[str]) -> "Uncertainty":
+        """That of the `wider` list of parameters, in which any beyond its own `names` are known to be 0."""
+        places = [names.index(name) if name in names else len(names) for name in wider]
+
+        def spread(values: Floats) -> Floats:
+            return np.pad(values, ((0, 0), (0, 1)))[:, places]
+
+        return replace(
+            self,
+            matrix=spread(spread(self.matrix).T).T,
+            usable=np.append(self.usable, True)[places],
+            flat=spread(self.flat.T).T,
+            draws=None if self.draws is None else spread(self.draws),
+            far_points=None if self.far_points is None else spread(self.far_points.reshape(-1, len(names))),
+        )
 
     def at(self, values: Floats, scores: Floats) -> Floats:
         """Turn (draw, parameter) independent normal scores into draws from the normal approximation around `values`."""

@@ -10,7 +10,7 @@ from msmcanprog.model.observations import Detection
 from msmcanprog.model.schema import Spec, Transition
 from msmcanprog.tables.cells import code_key
 
-_DEATHS = ("dead", "death", "died", "deceased", "other_death", "cancer_death")
+DEATHS = ("dead", "death", "died", "deceased", "other_death", "cancer_death")
 
 
 class StateSpace:
@@ -71,7 +71,7 @@ class StateSpace:
         """(code, state): the exact states that a row with this code may hide an entry into."""
         # Nobody needs a code for "still dead", so one that allows a death says that follow-up failed. Without a death,
         # the usual meaning is "alive", in a study that records every diagnosis.
-        named = [name for name in self.names if name.casefold() in _DEATHS]
+        named = [name for name in self.names if name.casefold() in DEATHS]
         deaths = self.mask((*named, *(spec.roles.other_death or ()), *(spec.roles.cancer_death or ())))
         self.lists_death = self.correct @ (deaths & self.exact & self.absorbing)
         """By code: whether it allows an exact state that is known to be a death."""

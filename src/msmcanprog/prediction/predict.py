@@ -12,8 +12,9 @@ from numpy.typing import ArrayLike
 from msmcanprog.base.arrays import Floats
 from msmcanprog.base.errors import InputError, announced, check_whole, suggest
 from msmcanprog.base.intervals import INTERVAL, UNBOUNDED, Bounds
+from msmcanprog.base.parallel import in_order
 from msmcanprog.base.result import BaseResult
-from msmcanprog.fitting.result import fit_behind, with_uncertainty
+from msmcanprog.fitting.result import Fit, GivenDraws, fit_behind, with_uncertainty
 from msmcanprog.fitting.uncertainty import intervals
 from msmcanprog.model.model import ModelSource
 from msmcanprog.model.parameters import blocks, term_of
@@ -23,7 +24,7 @@ from msmcanprog.outcomes.definitions import PREDICTED
 from msmcanprog.prediction.people import PeopleSource, people_table
 from msmcanprog.prediction.quantities import Quantities, Quantity, States, as_times, state_mask
 from msmcanprog.prediction.unscreened import ENTRIES, TIME
-from msmcanprog.tables.read import Table
+from msmcanprog.tables.read import Table, TableSource
 
 _USUAL_DRAWS = 1000
 Derived = ArrayLike | Mapping[str, ArrayLike]
@@ -35,8 +36,9 @@ def predict(
     covariates: PeopleSource = None,
     *,
     average: bool = False,
-    draws: int | None = None,
+    draws: "int | TableSource | None" = None,
     seed: int = 0,
+    by_draw: bool = False,
 ) -> "Predictions":
     """Prepare predictions from a fit, or from a model with values, for people who are not screened.
 
@@ -49,11 +51,15 @@ def predict(
         table with a row for each person, whose other columns are ignored.
     average : bool, default False
         Give one result for all the rows together, weighted by the model's weight column if it is there.
-    draws : int, optional
+    draws : int, pandas.DataFrame or path, optional
         Take intervals from this many draws of a fit's parameters, not from the delta method. A fit that holds draws
-        always gives its own: by default up to 1,000.
+        always gives its own: by default up to 1,000. Or give a table of posterior draws, with a column for each
+        parameter that it sets. All its rows are then used.
     seed : int, default 0
         Fixes the draws.
+    by_draw : bool, default False
+        Give the result at each draw, in place of their summary. Tables then begin with the column `draw`, which counts
+        from 1, and have no intervals.
 
     Returns
     -------
@@ -71,7 +77,7 @@ def predict(
     >>> mcp.predict(model).probabilities(5, since=0)["estimate"].round(2).tolist()
     [0.22, 0.38, 0.39]
     """
-    return Predictions(model, covariates, average, draws, seed)
+    return Predictions(model, covariates, average, draws, seed, by_draw)
 
 
 class Predictions(BaseResult):
@@ -91,10 +97,24 @@ class Predictions(BaseResult):
     """
 
     def __init__(
-        self, source: ModelSource, covariates: PeopleSource, average: bool, draws: int | None, seed: int
+        self,
+        source: ModelSource,
+        covariates: PeopleSource,
+        average: bool,
+        draws: "int | TableSource | None",
+        seed: int,
+        by_draw: bool = False,
     ) -> None:
         check_whole("seed", seed, 0)
-        self._fit = fit_behind(source)
+        self._fit: Fit | GivenDraws | None
+        self._source: str | None = None
+        if draws is None or isinstance(draws, int | np.integer):
+            self._fit = fit_behind(source)
+        else:
+            from msmcanprog.bayes.given_draws import with_given_draws
+
+            self._fit = with_given_draws(source, draws)
+            draws, self._source = self._fit.count, self._fit.source
         model, self._uncertainty = with_uncertainty(self._fit or source)
         self._model, self._values = model, np.array(list(model.parameters.values()))
         self._quantities = Quantities(model, people_table(model, covariates))
@@ -105,7 +125,10 @@ class Predictions(BaseResult):
             if self._uncertainty is None:
                 raise InputError("'draws' needs a fit: this model's values have no uncertainty.")
         if self._uncertainty is not None and (draws or self._uncertainty.draws is not None):
-            self._draws = self._uncertainty.sample(self._values, draws or _USUAL_DRAWS, seed)
+            self._draws = self._uncertainty.sample(self._values, int(draws or _USUAL_DRAWS), seed)
+        if by_draw and self._draws is None:
+            raise InputError("'by_draw' needs draws. Give 'draws' a table of them or, for a fit, their number.")
+        self._by_draw = by_draw
         self.intervals = self._uncertainty.intervals if self._uncertainty else None
         self.warnings = announced(model.caveats)
 
@@ -124,8 +147,21 @@ class Predictions(BaseResult):
     def _heading(self) -> str:
         return "Predictions, from these parameters"
 
+    @property
+    def _of_draws(self) -> dict[str, object] | None:
+        """How many draws the intervals rest on, and their table if a user gave one."""
+        return None if self._draws is None else {"count": len(self._draws), "source": self._source}
+
+    def _content(self) -> dict[str, object]:
+        return super()._content() | {"intervals": self.intervals, "draws": self._of_draws}
+
     def _intervals(self, keys: pd.DataFrame, function: Callable[[Floats], Floats], bounds: Bounds) -> pd.DataFrame:
-        table = keys.assign(**intervals(function, self._values, self._uncertainty, bounds, self._draws))
+        if self._by_draw and self._draws is not None:
+            each = list(in_order(lambda values: intervals(function, values, None), self._draws))
+            table = pd.DataFrame({"draw": np.arange(len(each)) + 1}).merge(keys, how="cross")
+            table = table.assign(**{name: np.concatenate([own[name] for own in each]) for name in INTERVAL})
+        else:
+            table = keys.assign(**intervals(function, self._values, self._uncertainty, bounds, self._draws))
         table.attrs |= {"warnings": self.warnings, "intervals": self.intervals}
         return table
 

@@ -9,7 +9,7 @@ import pandas as pd
 from msmcanprog import plots
 from msmcanprog.base.errors import listing
 from msmcanprog.base.html import titled
-from msmcanprog.fitting.uncertainty import INTERVALS_FROM
+from msmcanprog.fitting.uncertainty import intervals_from
 from msmcanprog.outcomes.definitions import SIMULATED, is_share, label_of
 from msmcanprog.report.fitted import draw_model
 from msmcanprog.report.page import Card, Page, card, figure_text, toml_text
@@ -64,8 +64,9 @@ def _cards(result: Simulation, summary: pd.DataFrame) -> list[Card]:
 def _uncertainty(page: Page, result: Simulation, draws: Draws, summary: pd.DataFrame) -> None:
     how = "the exact outcomes" if result.exact else f"{draws.job.size:,} simulated people each"
     picked = "of those that the fit holds" if draws.intervals == "likelihood" else "by Latin hypercube"
+    picked = "in the order of their table" if draws.source else picked
     text = f"{len(draws.table):,} draws {picked}, through {how}. "
-    text += f"Intervals come from {INTERVALS_FROM[draws.intervals]}. The model's structure is taken as known."
+    text += f"{intervals_from(draws.intervals, draws.source)} The model's structure is taken as known."
     section, varying = page.section("Uncertainty", text), summary[summary["parameter_se"] > 0]
     strategies = result._study.scenario.strategies
     strategy = max(strategies, key=lambda name: strategies[name].screens_anyone)

@@ -40,7 +40,8 @@ class Simulation(BaseResult):
     seed : int or None
         The seed of the simulated people. It is None for exact outcomes.
     intervals : str or None
-        Where the draws came from: as `Fit.intervals`, or 'stated' for distributions in the scenario alone.
+        Where the draws came from: as `Fit.intervals`, or 'stated' for distributions in the scenario alone. For a table
+        of draws it is 'posterior', and `to_dict` names the table under `draws.source`.
     warnings : tuple of str
         Every caveat that bears on the outcomes. The tables of outcomes hold them too, in `attrs["warnings"]`.
     """
@@ -143,6 +144,20 @@ class Simulation(BaseResult):
 
         return self._table(of, ["age_from", "age_to"], list(pairwise(self._study.scenario.age_edges)))
 
+    def by_draw(self) -> pd.DataFrame:
+        """Give each outcome under each strategy at every draw of the parameters.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `draw`, `strategy`, `outcome` and `estimate`. Draws are numbered from 1, and those of a table follow its
+            rows. A failed one is missing, and a simulated one has its Monte Carlo error.
+        """
+        draws = self._required_draws()
+        parts = [draws.each(self._overall(strategy)).assign(strategy=strategy) for strategy in self._sums]
+        table = pd.concat(parts).sort_values("draw", kind="stable", ignore_index=True)
+        return self._with_warnings(table[["draw", "strategy", "outcome", "estimate"]])
+
     def excess_incidence(self) -> pd.DataFrame:
         """Give the diagnoses beyond those without screening, as follow-up lengthens.
 
@@ -216,13 +231,17 @@ class Simulation(BaseResult):
             require_one_of(name, shared, "Not every strategy has the outcome")
         return cost, effect
 
-    def _draws_of(self, strategy: str, outcome: str) -> "Draws":
-        """The draws, once it is clear that there are any and that they hold this outcome."""
+    def _required_draws(self) -> "Draws":
         if self._draws is None:
             raise InputError("This needs draws of the parameters. Simulate with draws=1000.")
+        return self._draws
+
+    def _draws_of(self, strategy: str, outcome: str) -> "Draws":
+        """The draws, once it is clear that there are any and that they hold this outcome."""
+        draws = self._required_draws()
         self._overall(strategy)  # It refuses an unknown strategy.
         require_one_of(outcome, self._names[strategy], f"'{strategy}' has no outcome")
-        return self._draws
+        return draws
 
     def _drawn(self, strategy: str, outcome: str) -> Floats:
         """The outcome at each draw, with the Monte Carlo part of its variance taken out."""

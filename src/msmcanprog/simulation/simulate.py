@@ -4,18 +4,20 @@ import time
 from itertools import compress
 
 import numpy as np
+import pandas as pd
 
 from msmcanprog.base.checkpoint import Checkpoint, began_in_version_1
 from msmcanprog.base.errors import InputError, announced, check_whole, listing
 from msmcanprog.base.executor import Executor, Scheduler
 from msmcanprog.base.files import FilePath
-from msmcanprog.fitting.result import with_uncertainty
+from msmcanprog.fitting.result import GivenDraws, with_uncertainty
 from msmcanprog.model.model import ModelSource
 from msmcanprog.simulation.exact.outcomes import ExactStudy
 from msmcanprog.simulation.result import Simulation
 from msmcanprog.simulation.scenario.schema import ScenarioSource
 from msmcanprog.simulation.scenario.study import Study
 from msmcanprog.simulation.sums import caveats, simulated_sums
+from msmcanprog.tables.read import TableSource
 
 _HEADLINES = ("overdiagnosis", "life_years_gained", "cancer_deaths_averted", "sojourn_time")
 
@@ -26,7 +28,7 @@ def simulate(
     *,
     seed: int = 0,
     exact: bool = False,
-    draws: int | None = None,
+    draws: "int | TableSource | None" = None,
     checkpoint: FilePath | None = None,
     scheduler: Scheduler = None,
     workers: int | None = None,
@@ -44,9 +46,10 @@ def simulate(
         Fixes the simulated people and the draws.
     exact : bool, default False
         Solve the forward equations instead of simulating people. It is an error where they do not apply.
-    draws : int, optional
+    draws : int, pandas.DataFrame or path, optional
         Give every outcome an interval, from so many draws of whatever is uncertain: a fit's parameters, and the
-        scenario's distributions. The draws go through the exact outcomes wherever those apply.
+        scenario's distributions. Or give a table of posterior draws, with a column for each parameter that it sets.
+        Each of its rows is then run once. The draws go through the exact outcomes wherever those apply.
     checkpoint : str or path, optional
         A file in which to keep the draws done so far, and from which a killed run resumes.
     scheduler : str or dask.distributed.Client, optional
@@ -79,9 +82,15 @@ def simulate(
     0.3
     """
     check_whole("seed", seed, 0)
-    executor, study = Executor(scheduler, workers, progress), Study(model, scenario)
+    executor = Executor(scheduler, workers, progress)
+    if isinstance(draws, int | np.integer):
+        return _with_draws(model, Study(model, scenario), seed, exact, int(draws), checkpoint, executor)
     if draws is not None:
-        return _with_draws(model, study, seed, exact, draws, checkpoint, executor)
+        from msmcanprog.bayes.given_draws import with_given_draws
+
+        given = with_given_draws(model, draws)
+        return _with_draws(given, Study(given, scenario), seed, exact, given.count, checkpoint, executor)
+    study = Study(model, scenario)
     if scheduler is not None:
         raise InputError("A scheduler takes the draws of the parameters. Give 'draws' too, or leave it out.")
     size = study.cohort.size
@@ -99,7 +108,11 @@ def _with_draws(
     from msmcanprog.uncertainty.runs import failures
 
     inputs = inputs_of(model, study)
-    table = inputs.sample(count, seed)
+    table, source = inputs.sample(count, seed), None
+    if isinstance(model, GivenDraws):
+        # Each row is run once and in its own place, so that a result can be traced back to its row.
+        given = pd.DataFrame(model.uncertainty.draws, columns=list(model.model.parameters))
+        table, source = table.assign(**given.loc[:, given.nunique() > 1]), model.source
     job = DrawJob(study, inputs, table, seed, exact)
     if study.model.spec.has_state_clocks and not exact and began_in_version_1(path):
         job.exact = False
@@ -126,7 +139,7 @@ def _with_draws(
     if (failed := np.isnan(flat[:count]).any(axis=(1, 2))).any():
         warnings += (failures(table, failed, lambda draw: job.errors.get(draw, "a hazard overflows")),)
     seconds = (time.perf_counter() - began) * count / len(rows)
-    draws = Draws(job, inputs, table, flat, uncertainty.intervals if uncertainty else "stated", seconds)
+    draws = Draws(job, inputs, table, flat, uncertainty.intervals if uncertainty else "stated", seconds, source)
     result = Simulation(study, sums, None if job.exact else seed, warnings, draws)
     spreads = [draws.spreads(result._overall(strategy)) for strategy in study.scenario.strategies]
     if swamped := [name for name in _HEADLINES if any(name in own and own[name].swamped[0] for own in spreads)]:

@@ -16,7 +16,7 @@ from msmcanprog.base.arrays import Floats
 from msmcanprog.base.errors import DataWarning, InputError, announced, check_whole, listing, suggest
 from msmcanprog.base.graph import components
 from msmcanprog.bayes.priors import named_tables
-from msmcanprog.fitting.result import fit_behind
+from msmcanprog.fitting.result import GivenDraws, fit_behind
 from msmcanprog.fitting.uncertainty import Uncertainty
 from msmcanprog.model.model import ModelSource, as_model
 from msmcanprog.uncertainty.stated import QuantileFunction, quantile_function
@@ -99,6 +99,8 @@ def _estimated(source: Any) -> tuple[_Estimated, tuple[str, ...]]:
     fit = fit_behind(source)
     model = as_model(source) if fit is None else fit.model
     names, values, caveats = list(model.parameters), np.array(list(model.parameters.values())), model.caveats
+    if isinstance(source, GivenDraws):
+        return _Estimated(names, values, source.uncertainty), caveats
     if fit is None:
         return _Estimated(names, values, Uncertainty.none(len(names))), caveats
     if not fit.converged and fit._uncertainty.draws is None:

@@ -44,15 +44,22 @@ class Draws:
     """A simulation's sums at each draw. `Simulation` describes the methods that it passes on to this."""
 
     def __init__(
-        self, job: DrawJob, inputs: Inputs, table: pd.DataFrame, flat: Floats, intervals: str, seconds: float
+        self,
+        job: DrawJob,
+        inputs: Inputs,
+        table: pd.DataFrame,
+        flat: Floats,
+        intervals: str,
+        seconds: float,
+        source: str | None = None,
     ) -> None:
         """`table` holds the inputs of each draw, `flat` its (draw, half, sum) results, and `seconds` their time.
 
         Any further results are for the far points of a likelihood region. `intervals` says where the draws came from,
-        as a key of `INTERVALS_FROM`.
+        as a key of `INTERVALS_FROM`, and `source` names their table if a user gave one.
         """
         self._seconds, self.intervals, self.is_posterior = seconds, intervals, intervals == "posterior"
-        self.job, self.inputs, self.table = job, inputs, table
+        self.job, self.inputs, self.table, self.source = job, inputs, table, source
         flat, self._far = flat[: len(table)], job.unflattened(flat[len(table) :].sum(axis=1))
         self.failed = int(np.isnan(flat).any(axis=(1, 2)).sum())
         self._whole = job.unflattened(flat.sum(axis=1))
@@ -69,9 +76,18 @@ class Draws:
     def spread(self, strategy: str, outcome: str) -> Spread:
         return self.spreads(lambda sums: {outcome: _outcome(sums, strategy, outcome)})[outcome]
 
+    def each(self, measure: measures.Measure) -> pd.DataFrame:
+        """The outcomes as they came out, Monte Carlo error and all, with a row for each draw and outcome."""
+        found = pd.DataFrame(measure(self._whole), index=pd.RangeIndex(1, len(self.table) + 1, name="draw"))
+        for name in filter(is_inverted, found):
+            found[name] = found[name].mask(found[name] < 0, np.inf)
+        # The sums of a failed draw are missing, and so is each of its outcomes.
+        return found.melt(var_name="outcome", value_name="estimate", ignore_index=False).reset_index()
+
     def content(self) -> dict[str, object]:
         return {
             "count": len(self.table),
+            "source": self.source,
             "failed": self.failed,
             "size": None if self.job.exact else self.job.size,
             "seed": self.job.seed,
