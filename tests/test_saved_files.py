@@ -105,6 +105,10 @@ def test_a_stata_year_is_a_number_and_an_unused_date_cannot_block_the_file(tmp_p
     assert (found["born"].iloc[0], found["seen"].iloc[0]) == (1950, pd.Timestamp("2001-02-03"))
 
 
+def test_an_accent_stored_apart_makes_no_new_level():
+    assert cells.labels(pd.Series(["Malm\u00f6", "Malmo\u0308"]))[0].tolist() == [0, 0]
+
+
 def test_a_zip_holds_one_table(tmp_path):
     with zipfile.ZipFile(tmp_path / "v.zip", "w", zipfile.ZIP_DEFLATED) as archive:
         for name in ("trial/visits.csv", "__MACOSX/trial/._visits.csv", "README.txt"):
@@ -147,6 +151,10 @@ class TestNotes:
     def test_nor_is_a_row_of_labels(self, text):
         assert len(from_text(text, "", ["arm"]).cells) == 2
 
+    def test_nor_is_a_new_cohort_with_an_empty_cell(self):
+        text = "cohort,age,until,cancers\nTrial A,50,52,7\nTrial A,52,54,9\nTrial B,50,,12\n"
+        assert len(from_text(text, "", ["cohort"]).cells) == 3
+
     def test_a_sheets_merged_note_and_unused_formulas_do_no_harm(self, tmp_path):
         book = openpyxl.Workbook()
         for row in [[*VISITS, "double"], *([*row, "=2*B2"] for row in VISITS.to_numpy().tolist()), ["Source: none"]]:
@@ -187,6 +195,13 @@ class TestThousands:
     def test_or_its_cell_is_named(self, text):
         with pytest.raises(mcp.InputError, match=r"t\.csv, row 2, column 'x': .*'19.711' could mark decimals or thou"):
             numbers_in(text)
+
+    def test_a_weight_counts_people(self, tmp_path):
+        model = ILLNESS.updated(columns={"weight": "women"})
+        text = "id;age;state;women\n1;0;1;19{0}711\n1;2;2;19{0}711\n"
+        assert load_panel(model, written(tmp_path, text.format(","))).rows.weight.tolist() == [19711, 19711]
+        with pytest.raises(mcp.InputError, match=r"row 2, column 'women': the point in '19\.711'"):
+            load_panel(model, written(tmp_path, text.format(".")))
 
     def test_with_nothing_to_tell_by(self):
         assert numbers_in("people\ty\n19,711\t1", "people") == [19711]

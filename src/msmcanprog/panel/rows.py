@@ -147,7 +147,7 @@ def _parse(model: Model, table: Table, cluster: str | None) -> tuple[Rows, dict[
         if (name := getattr(columns, key)) is None:
             return np.full(size, default)
         column = table.column(name, f"which the model names as columns.{key}")
-        values, bad = cells.numbers(table, column)
+        values, bad = cells.numbers(table, column, counts=key == "weight" and columns.weight_kind != "sampling")
         bad = bad | ~(np.isnan(values) | valid(values))
         refuse(column, bad, why)
         return np.where(bad, default, values)

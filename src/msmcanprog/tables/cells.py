@@ -1,6 +1,7 @@
 """Turning cells into numbers, labels and covariates, in the same way whether they came from a file or a DataFrame."""
 
 import re
+import unicodedata
 from collections.abc import Container, Mapping
 from contextlib import suppress
 
@@ -27,9 +28,14 @@ def text_of(value: object) -> str:
     return text[1:] if text[:1] == "'" and text[1:2] in FORMULA_SIGNS else text
 
 
+def _composed(text: str) -> str:
+    """Join each accent to its letter. macOS may store the two apart, which looks the same."""
+    return unicodedata.normalize("NFC", text)
+
+
 def code_key(code: object) -> str:
     """What codes are compared by: 1, '1.0' and ' 01' are one code, and letter case does not matter."""
-    text = str(code).strip().casefold()
+    text = _composed(str(code)).strip().casefold()
     try:
         number = float(text.replace(",", "."))
     except ValueError:
@@ -52,14 +58,18 @@ def labels(column: pd.Series, keep: frozenset[str] = frozenset()) -> tuple[Integ
         if all(map(str.isdigit, cells)):
             return indices, cells
     position: dict[str, int] = {}
-    texts = map(text_of, cells)
+    spelling: dict[str, str] = {}
+    texts = [text if text.isascii() else spelling.setdefault(_composed(text), text) for text in map(text_of, cells)]
     merged = [-1 if text.casefold() in missing else position.setdefault(text, len(position)) for text in texts]
     # pandas gives an empty cell the index -1, which picks the last entry.
     return np.array([*merged, -1], np.intp)[indices], list(position)
 
 
-def numbers(table: Table, column: pd.Series) -> tuple[Floats, Flags]:
-    """Give the values, which are NaN where there is none, and which cells hold something other than a finite number."""
+def numbers(table: Table, column: pd.Series, counts: bool = False) -> tuple[Floats, Flags]:
+    """Give the values, which are NaN where there is none, and which cells hold something other than a finite number.
+
+    `counts` says that the column counts people, whatever its name. That helps to read 19,711 and 19.711.
+    """
     column = table.codes.get(column.name, column)
     if pd.api.types.is_numeric_dtype(column.dtype):
         values = column.to_numpy(dtype=float, na_value=np.nan)
@@ -71,7 +81,7 @@ def numbers(table: Table, column: pd.Series) -> tuple[Floats, Flags]:
             if numerals.is_unaffected(table, column.to_numpy()):
                 return np.where(np.isinf(values), np.nan, values), np.isinf(values)
     indices, texts = labels(column)
-    texts = numerals.with_plain_marks(table, column, texts)
+    texts = numerals.with_plain_marks(table, column, texts, counts)
     parsed = [float(text) if _NUMBER.fullmatch(text) else _TRUTH.get(text.casefold(), np.nan) for text in texts]
     values = np.array([*parsed, np.nan])[indices]
     values[np.isinf(values)] = np.nan
@@ -138,4 +148,4 @@ def typed(table: Table, column: pd.Series) -> np.ndarray | pd.api.extensions.Ext
 def refuse_thousands_points(table: Table, *names: str) -> None:
     """Refuse counts such as 45.300 in a table with decimal commas, where the point may well mark thousands."""
     for name in filter(table.has, names):
-        numbers(table, table.column(name, ""))
+        numbers(table, table.column(name, ""), counts=True)

@@ -38,20 +38,24 @@ def _count_notes(first: Sequence[Row], last: Sequence[Row], width: int, name: st
     A note is prose with few of the numbers that the table's rows have. Notes that say what they are, as 'Source:' does,
     are passed over as titles are. Any others are counted in a warning, in case they were meant as data.
     """
-    if not first:
+    if len(first) < 2:
         return 0
-    body = [_filled(row) for line, row in first if line < last[-1][0]]
-    usual_numbers = median(map(_n_numbers, body[: len(body) // 2 + 1])) if body else 0
+    body = [_filled(row) for _, row in first[: len(first) // 2]]
+    usual_numbers = median(map(_n_numbers, body))
+    begin_with_numbers = all(_n_numbers(texts[:1]) for texts in body)
     start = len(last)
     for place in range(len(last) - 1, 0, -1):
-        line, texts = last[place][0], _filled(last[place][1]) or [""]
-        set_apart = line > last[place - 1][0] + 1
-        has_few_numbers = _n_numbers(texts) < usual_numbers
-        if _ANNOUNCED.match(texts[0]) and (has_few_numbers or len(texts) == 1 or set_apart):
+        line, row = last[place]
+        texts, set_apart = _filled(row) or [""], line > last[place - 1][0] + 1
+        # Where rows begin with a name, a last row with a new name and some empty cells is still a row.
+        is_misshapen = len(row) != width or set_apart
+        too_few = usual_numbers if begin_with_numbers else usual_numbers / 2 if is_misshapen else 0
+        has_few_numbers = _n_numbers(texts) < too_few
+        if _ANNOUNCED.match(texts[0]) and (is_misshapen or _n_numbers(texts) < max(usual_numbers, 1)):
             start = place
             continue
         # Text that also begins an earlier row is a label of the table's own, such as the name of a cohort.
-        if width == 1 or (_WORD.search(texts[0]) and any(_filled(row)[:1] == texts[:1] for _, row in last[:place])):
+        if width == 1 or (_WORD.search(texts[0]) and any(_filled(each)[:1] == texts[:1] for _, each in last[:place])):
             break
         is_alone = len(texts) == 1 and bool(_WORD.search(texts[0]))
         is_numbered = len(texts) > 1 and len(texts[0]) <= 3 and len(texts[1].split()) > 2 and not _n_numbers(texts[1:])

@@ -38,11 +38,11 @@ def is_unaffected(table: Table, texts: Iterable[str]) -> bool:
     return not doubtful
 
 
-def with_plain_marks(table: Table, column: pd.Series, texts: list[str]) -> list[str]:
+def with_plain_marks(table: Table, column: pd.Series, texts: list[str], counts: bool = False) -> list[str]:
     """Rewrite a column's distinct `texts` with decimal points and no thousands marks. Other text stays as it is."""
     texts = [text.replace("\N{MINUS SIGN}", "-") for text in texts]
     texts = [re.sub(r"[^\d.,+-]", "", text) if _SPACED.fullmatch(text) else text for text in texts]
-    thousands = _thousands_mark(table, column, texts)
+    thousands = _thousands_mark(table, column, texts, counts or folded(column.name) in _COUNTS)
 
     def plain(text: str) -> str:
         if thousands and _GROUPED[thousands].fullmatch(text):
@@ -80,7 +80,7 @@ def _are_ages(name: object, texts: Iterable[str], mark: str) -> bool:
     return folded(name).startswith("age") and any(45 <= float(text.replace(",", ".")) < 125 for text in doubtful)
 
 
-def _thousands_mark(table: Table, column: pd.Series, texts: list[str]) -> str | None:
+def _thousands_mark(table: Table, column: pd.Series, texts: list[str], counts: bool) -> str | None:
     """The mark for thousands in a column, or None if it has none."""
     marked = [text for text in texts if "," in text or "." in text]
     doubtful = {mark: next(filter(_EITHER[mark].fullmatch, marked), None) for mark in ",."}
@@ -96,29 +96,29 @@ def _thousands_mark(table: Table, column: pd.Series, texts: list[str]) -> str | 
             return mark
         if (text := doubtful[mark]) and mark not in shown and not _are_ages(column.name, marked, mark):
             judge = _comma_is_for_thousands if mark == "," else _point_is_for_thousands
-            return mark if judge(table, column, text, rival in shown) else None
+            return mark if judge(table, column, text, rival in shown, counts) else None
     return None
 
 
-def _comma_is_for_thousands(table: Table, column: pd.Series, text: str, among_points: bool) -> bool:
+def _comma_is_for_thousands(table: Table, column: pd.Series, text: str, among_points: bool, counts: bool) -> bool:
     """Judge a column whose every comma is as in 19,711. `among_points` says that it has decimal points too."""
-    shown, counts = _decimal_marks_of(table), folded(column.name) in _COUNTS
-    if not table.decimal_comma and (counts or "," not in shown):
+    shown = _decimal_marks_of(table)
+    if counts and not (table.decimal_comma and "," in shown):
         return True
     # Among decimal points, a lone 1,250 may well have been typed by someone who is used to decimal commas.
-    if "," not in shown and (counts or (shown and not among_points)):
+    if "," not in shown and (not table.decimal_comma or (shown and not among_points)):
         return True
     if table.decimal_comma and shown == {","} and not counts:
         return False
     _refuse(table, column, text, ",")
 
 
-def _point_is_for_thousands(table: Table, column: pd.Series, text: str, among_commas: bool) -> bool:
+def _point_is_for_thousands(table: Table, column: pd.Series, text: str, among_commas: bool, counts: bool) -> bool:
     """Judge a column whose every point is as in 19.711. Such a point is never taken for thousands on a guess."""
     if not table.decimal_comma or not any(isinstance(cell, str) and text in cell for cell in column):
         return False
     shown = _decimal_marks_of(table)
-    if among_commas or shown == {","} or folded(column.name) in _COUNTS:
+    if among_commas or shown == {","} or counts:
         _refuse(table, column, text, ".")
     if shown != {"."}:
         mend = "If it marks thousands, save the column with no thousands separator."
