@@ -1,13 +1,14 @@
 """Printed tables of cancers by round: their likelihood, their fits, and all that follows from those."""
 
 import json
+import runpy
 
 import jax
 import numpy as np
 import pandas as pd
 import pytest
 from counts_oracle import markov_risks, sojourn_risks, table
-from helpers import SYNTHETIC, run
+from helpers import ROOT, SYNTHETIC, run
 from hypothesis import given, settings, strategies as st
 from scipy import stats
 
@@ -32,7 +33,7 @@ TRIAL = table(
     ("invited", "screen", 57, None, 480, 90_000),
     ("invited", "interval", 57, 59, 330, 89_520),
 )
-"""Synthetic, and near `TRUTH`."""
+"""A synthetic table."""
 MIXED = pd.concat(
     [TRIAL, table(("invited", "interval", 59, 64, 900, None, 4e5), ("control", "interval", 50, 72, 70, None, 2e4))],
     ignore_index=True,
@@ -211,6 +212,14 @@ class TestFits:
         in_months = MIXED.assign(age=12 * MIXED["age"], until=12 * MIXED["until"])[::-1]
         np.testing.assert_allclose(risks(months, in_months)[::-1], risks(years, MIXED), rtol=1e-9)
 
+    def test_the_values_behind_simulated_people_are_recovered(self):
+        """People are lost to follow-up, the cohorts are in strata, and sex has no effect."""
+        truth = mcp.Model.from_file(SYNTHETIC / "trial_counts.toml")
+        counts = runpy.run_path(str(SYNTHETIC / "printed_counts.py"))["printed_counts"](seed=1, people=200_000)
+        found = mcp.fit(mcp.Model(**truth.to_dict() | {"parameters": {}}), counts).summary()
+        assert (np.abs(found["estimate"] - found["parameter"].map(truth.parameters)) < 3 * found["se"]).all()
+        assert found["se"].max() < 0.15
+
     def test_visits_and_counts_together_are_like_two_tables_of_either(self, fit):
         for data in ([as_visits(TRIAL), TRIAL], [TRIAL, TRIAL]):
             joint = mcp.fit(THREE, data)
@@ -218,6 +227,20 @@ class TestFits:
             assert joint.n_people == 200_000
             np.testing.assert_allclose(joint.summary()["estimate"], fit.summary()["estimate"], atol=1e-3)
             np.testing.assert_allclose(joint.summary()["se"] * 2**0.5, fit.summary()["se"], rtol=2e-3)
+
+    def test_models_that_differ_in_what_visits_would_record_can_be_compared(self, fit):
+        exact = mcp.fit(THREE.updated(observation={"exact": ["clinical"]}), TRIAL)
+        assert mcp.compare({"plain": fit, "exact": exact})["delta_aic"].max() < 1e-5
+
+    @pytest.mark.slow
+    def test_the_published_rule_is_not_called_coarse_where_it_is_exact(self):
+        """Its check halves every step, and must leave alone the empty one between a screen and the interval after."""
+        model = THREE.updated(
+            transitions={"onset": {"hazard": "gompertz"}},
+            parameters={"onset.slope": 0.0},
+            constraints={"fixed": ["onset.slope"]},
+        )
+        assert mcp.fit(model, TRIAL, rule="left").warnings == ()
 
     def test_a_profile_is_that_of_the_histories(self, fit):
         visits = as_visits(TRIAL)
@@ -286,6 +309,13 @@ class TestReference:
             assert found["parameters"][name]["estimate"] == pytest.approx(own["estimate"], abs=1e-3 * own["se"])
             assert found["parameters"][name]["se"] == pytest.approx(own["se"], rel=1e-3)
 
+    @pytest.mark.slow
+    def test_the_example_gives_the_published_figures(self):
+        path = ROOT / "examples" / "cnbss2.py"
+        assert len(path.read_text().splitlines()) < 30
+        np.testing.assert_allclose(runpy.run_path(str(path))["ours"]["estimate"], [0.00309, 0.30, 0.81], rtol=0.01)
+
+    @pytest.mark.slow
     def test_calvados(self, reference):
         found = mcp.fit(reference / "calvados.toml", reference / "calvados_counts.csv").parameters
         assert np.exp(-found["symptoms.intercept"]) == pytest.approx(4.36, rel=0.03)

@@ -32,12 +32,12 @@ def workspace(tmp_path, monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore:.*indolent share. Heading to a boundary")
-@pages_with("python", slow=("inference", "tutorial", "markers", "clocks", "predictions", "jax"))
+@pages_with("python", slow=("counts", "inference", "tutorial", "markers", "clocks", "predictions", "jax"))
 def test_python_runs(page, workspace):
     exec("\n".join(blocks(page, "python")), {"__name__": "manual"})
 
 
-@pages_with("console", slow=("fitting", "README"))
+@pages_with("console", slow=("counts", "fitting", "README"))
 def test_commands_run(page, workspace):
     for line in "".join(blocks(page, "console")).splitlines():
         command, _, target = line.partition(" > ")

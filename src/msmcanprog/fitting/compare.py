@@ -19,6 +19,8 @@ _SAME_LOGLIK = 0.1
 def _conditions(fit: Fit) -> tuple[object, ...]:
     """What the likelihood is a density in, and what it is conditional on."""
     space = fit.model.space
+    if fit._settings.get("cells") == fit.n_rows:
+        return ()  # Printed counts are the same counts under every model.
 
     def codes(chosen: Flags) -> set[str]:
         return {code_key(code) for code, wanted in zip(space.codes, chosen, strict=False) if wanted}

@@ -110,5 +110,6 @@ def cut_into_steps(
         return Steps(gap[piece], start, length)
     piece, rank = expand(counts.astype(np.intp))
     whole = rank // splits
-    size = np.where(whole == counts[piece] // splits - 1, length[piece] - whole * step, step) / splits
+    # A gap of no length is never split, and its one step must stay empty.
+    size = np.where(whole >= counts[piece] // splits - 1, length[piece] - whole * step, step) / splits
     return Steps(gap[piece], start[piece] + whole * step + rank % splits * size, size)
