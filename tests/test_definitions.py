@@ -18,6 +18,7 @@ from msmcanprog.outcomes.definitions import (
     PREDICTED,
     SIMULATED,
     TARGETS,
+    UNDER_STRATEGY,
     Need,
     Simulated,
     Target,
@@ -27,7 +28,7 @@ from msmcanprog.outcomes.definitions import (
 
 PAGE = ROOT / "docs" / "outcomes.md"
 BETWEEN_MARKS = re.compile(r"(?<=test_definitions\.py -->\n).*(?=<!-- The table ends here)", re.DOTALL)
-PARTS = {"simulate": SIMULATED, "target": TARGETS, "predict": PREDICTED}
+PARTS = {"simulate": SIMULATED, "target": TARGETS, "arm": UNDER_STRATEGY, "predict": PREDICTED}
 RANGES = {SHARE: "0 to 1", POSITIVE: "0 or more", UNBOUNDED: "Any"}
 
 

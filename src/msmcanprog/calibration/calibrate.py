@@ -114,7 +114,7 @@ def prior_coverage(
     check_whole("runs", runs, 10)
     problem = _problem(model, targets, priors, scenario, visits=None, size=None, seed=seed)
     table = coverage(problem, hypercube(problem.priors, runs, seed), Executor(workers=workers))
-    announced(problem.unreported_error([]))
+    announced([*problem.targets.warnings, *problem.unreported_error([])])
     return table
 
 
@@ -148,13 +148,14 @@ def calibrate(
         to a number for each target, in their order or by name.
     targets : pandas.DataFrame or path
         A row for each target: its `outcome`, any `age_from`, `age_to`, `group` and `strategy`, and its `value` with an
-        `se`, or with a 95% interval from `lower` to `upper`; or else a `count` and a `total`.
+        `se`, or with a 95% interval from `lower` to `upper`; or else a `count` and a `total`, which have their
+        Poisson, binomial or multinomial likelihood. docs/calibration.md describes these and further columns.
     priors : Priors, dict or path
         A distribution for each unknown.
     method : {'nuts', 'mode', 'imabc', 'emulator'}, default 'nuts'
         'nuts' samples the posterior, and 'mode' takes it as normal at its peak: both need exact outcomes. 'imabc' gives
-        the prior within every target's 95% interval. 'emulator' samples through a neural network that is trained on
-        runs. 'nuts' and 'emulator' need the `bayes` extra.
+        the prior within every value's 95% interval, times the likelihood of any counts. 'emulator' samples through a
+        neural network that is trained on runs. 'nuts' and 'emulator' need the `bayes` extra.
     scenario : dict or path, optional
         Defines any strategies that the targets name.
     visits : pandas.DataFrame or path, optional
@@ -212,6 +213,8 @@ def calibrate(
     priors = problem.priors
     runs = _COVERAGE_RUNS if method in ("nuts", "mode") else runs or _RUNS_A_PARAMETER * len(priors.names)
     settings = {"method": method, **asdict(sampling), "runs": runs, "size": problem.size, "priors": priors.to_dict()}
+    if problem.likelihood.counted.any():
+        settings["likelihoods"] = sorted(set(problem.likelihood.kinds))
     source, likelihood = getattr(model, "__qualname__", ""), None
     if isinstance(problem, ModelProblem):
         source = problem.evaluator.model.identity
@@ -240,7 +243,8 @@ def calibrate(
         else:
             found, assessment, mode = _by_mode(problem, sampling, of_visits, executor)
         table, misses = _fitted_targets(problem, table, found, mode, executor)
-    warnings = misses + assessment.warnings
+    of_table = problem.targets.warnings if isinstance(problem, BlackBox) else ()
+    warnings = [*misses, *of_table, *problem.likelihood.warnings, *assessment.warnings]
     assessment.warnings = warnings + problem.unreported_error(warnings)
     assessment.compare_with_priors(priors, found, "targets and visits" if likelihood else "targets")
     sample = PosteriorDraws(priors.names, found, assessment.notes, mode)
@@ -256,7 +260,7 @@ def _require_suitable(method: str, problem: CalibrationProblem, has_visits: bool
         reason = f"these need simulation, because {why}" if why else "a simulator has none"
         raise InputError(f"'{method}' needs exact outcomes, and {reason}. Use the method 'imabc' or 'emulator'.")
     if method == "imabc" and has_visits:
-        raise InputError("'imabc' has no likelihood, so it cannot take visits. Use another method.")
+        raise InputError("'imabc' works from the targets alone, so it cannot take visits. Use another method.")
 
 
 def _checkpoint(path: FilePath | None, visits: VisitsLikelihood | None, *identity: object) -> Checkpoint:
@@ -271,7 +275,7 @@ def _exact_posterior(problem: CalibrationProblem, visits: Partial | None) -> Pos
     assert isinstance(problem, ModelProblem)
 
     def loglik(visits: Partial | None, values: Array) -> Array:
-        return problem.loglik(problem.exact(values)) + (visits(values) if visits else 0.0)
+        return problem.likelihood(problem.exact(values)) + (visits(values) if visits else 0.0)
 
     return Posterior(problem.priors, Partial(loglik, visits))
 
@@ -286,7 +290,7 @@ def _by_nuts(
     def log_posterior(working: Floats) -> Floats:
         report("learning the shape of the posterior")
         outputs = problem.runs(priors.natural(working, np), 0, executor, "runs", keep=False)
-        return problem.loglik(outputs) + priors.log_density(working, np)
+        return problem.likelihood(outputs) + priors.log_density(working, np)
 
     # With visits, the thousands of evaluations that refine the map would cost more than they save.
     transport, fits_well = (mode.transport, False) if visits else refine(mode.transport, log_posterior, sampling.seed)
@@ -324,11 +328,11 @@ def _fitted_targets(
     warnings = problem.failures(failed, len(points), "left out of the targets' intervals")
     spread = spread_of(outputs, None)
     estimate = spread.mean if mode is None else problem((0, mode))
-    z = (estimate - problem.value) / problem.se
-    if not chdtrc(len(z), np.sum(z**2)) > 0.001:
+    z, deviance = problem.likelihood.residuals(estimate), float(problem.likelihood.deviance(estimate))
+    if not chdtrc(len(z), deviance) > 0.001:
         worst = np.array(problem.targets.labels)[np.argsort(-np.abs(z))[: max(1, int(np.sum(np.abs(z) > 3)))]]
         warnings.append(
-            f"The calibrated model misses the targets: chi-square {np.sum(z**2):,.1f} for {len(z)}, worst at "
+            f"The calibrated model misses the targets: chi-square {deviance:,.1f} for {len(z)}, worst at "
             f"{listing(worst, most=6)}. Intervals assume that the model is right, so they are too narrow."
         )
     posterior = {"estimate": estimate, "se": spread.parameter_se, "lower": spread.lower, "upper": spread.upper, "z": z}
@@ -358,7 +362,7 @@ def _as_fit(
     with jax.enable_x64(True):
         theta = np.asarray(problem.theta(centre))
         outputs = np.asarray(attempt(problem, (0, centre)).value)
-        loglik = float(problem.loglik(outputs) + (visits.loglik(centre) if visits else 0))
+        loglik = float(problem.likelihood(outputs) + (visits.loglik(centre) if visits else 0))
     assessment.warnings += [*problem.evaluator.warnings, *_grid_caveats(problem, centre, theta)]
     ages = table[["age_from", "age_to"]].stack().dropna()
     if visits:

@@ -129,7 +129,7 @@ def by_emulator(
 
     def loglik(weights: Weights, visits: Partial | None, values: Array) -> Array:
         emulated = network.emulate(emulator.architecture, weights, emulator.scaling, priors.working(values, jax.numpy))
-        return problem.loglik(emulated) + (visits(values) if visits else 0.0)
+        return problem.likelihood(emulated) + (visits(values) if visits else 0.0)
 
     posterior = Posterior(priors, Partial(loglik, emulator.weights, visits))
 
@@ -137,7 +137,7 @@ def by_emulator(
         transport = posterior.mode(None, seed, executor.report).transport
         if visits:
             return transport, False
-        return refine(transport, lambda at: problem.loglik(emulator.at(at)) + priors.log_density(at, np), seed)
+        return refine(transport, lambda at: problem.likelihood(emulator.at(at)) + priors.log_density(at, np), seed)
 
     # These points are kept with their runs, since another number of cores would place them a little differently.
     if "near" not in kept.arrays:

@@ -3,6 +3,9 @@
 Points are accepted if every output is within a tolerance of its target, in standard errors. New points come from
 normal distributions around the best, and the tolerance narrows to the 95% intervals. Then they come from around
 the points of highest importance weight, until the effective sample is large enough.
+
+Counts enter the weights through their likelihood, as in Raftery and Bao's incremental mixture importance sampling. With
+a few events in each of many cells, even the true values would seldom meet every 95% interval.
 """
 
 import numpy as np
@@ -23,7 +26,9 @@ _WIDEST = 8.03
 """The first tolerance, in standard errors: the interval of confidence 1 - 1e-15."""
 _PATIENCE, _FINAL_PATIENCE = 150, 3000
 """How many rounds may pass without the tolerance narrowing: while it is too wide, and once it is the 95% interval."""
-_STATE = ("points", "misses", "mixture", "centres", "roots", "tolerance", "idle", "failed")
+_WIDEST_FOR_COUNTS = 6.0
+"""The deviance residual that the final tolerance allows a count. Its likelihood leaves almost no weight beyond."""
+_STATE = ("points", "misses", "logliks", "mixture", "centres", "roots", "tolerance", "idle", "failed")
 """The attributes of the search that a checkpoint holds, under these names."""
 
 
@@ -50,6 +55,8 @@ class _Search:
         """(point, parameter), on the working scale."""
         self.misses = self._misses(outputs)
         """(point, target), in standard errors."""
+        self.logliks = problem.likelihood.of_counts(outputs)
+        """By point: the log-likelihood of the counts."""
         self.mixture = np.full(len(points), -np.inf)
         """By point: the log of the summed densities of all the normals so far, which `centres` and `roots` describe."""
         self.centres, self.roots = np.zeros((0, size)), np.zeros((0, size, size))
@@ -61,7 +68,9 @@ class _Search:
         self._keep(self.worst <= self.tolerance)
 
     def _misses(self, outputs: Floats) -> Floats:
-        return np.nan_to_num(np.abs(outputs - self.problem.value) / self.problem.se, nan=np.inf, posinf=np.inf)
+        likelihood = self.problem.likelihood
+        misses = np.abs(likelihood.residuals(outputs)) * np.where(likelihood.counted, Z_95 / _WIDEST_FOR_COUNTS, 1)
+        return np.nan_to_num(misses, nan=np.inf, posinf=np.inf)
 
     @property
     def worst(self) -> Floats:
@@ -74,12 +83,14 @@ class _Search:
 
     def _keep(self, which: Flags) -> None:
         self.points, self.misses, self.mixture = self.points[which], self.misses[which], self.mixture[which]
+        self.logliks = self.logliks[which]
 
     @property
     def weights(self) -> Floats:
-        """Importance weights: the prior, over the mixture of all that points were drawn from. They add up to 1."""
+        """Importance weights, adding up to 1: the prior times the counts' likelihood, over the mixture drawn from."""
         prior = self.priors.log_density(self.points, np)
         logs = prior - np.logaddexp(prior + np.log(self.first_runs), self.mixture + np.log(_POINTS_EACH))
+        logs += self.logliks
         return np.exp(logs - logsumexp(logs))
 
     @property
@@ -133,11 +144,13 @@ class _Search:
         self.centres, self.roots = np.vstack([self.centres, centres]), np.vstack([self.roots, roots])
         self.idle += 1
         if len(new):
-            misses = self._misses(self.problem.runs(self.priors.natural(new, np), first, executor, noun))
+            outputs = self.problem.runs(self.priors.natural(new, np), first, executor, noun)
+            misses = self._misses(outputs)
             self.failed += int(np.isinf(misses).any(axis=1).sum())
             accepted = misses.max(axis=1) <= self.tolerance
             self.points = np.vstack([self.points, new[accepted]])
             self.misses = np.vstack([self.misses, misses[accepted]])
+            self.logliks = np.append(self.logliks, self.problem.likelihood.of_counts(outputs[accepted]))
             self.mixture = np.append(self.mixture, _log_mixture(new[accepted], self.centres, self.roots))
         self._narrow()
 
@@ -150,7 +163,9 @@ def imabc(
     if not len(search.points):
         raise InputError(f"No run gave a value for every target.{problem.advice}")
     if "imabc.points" in kept.arrays:
-        vars(search).update({name: kept.arrays[f"imabc.{name}"][()] for name in _STATE})
+        # The checkpoints of release 0.1.0 have no likelihood of counts.
+        stored = {"imabc.logliks": np.zeros(len(kept.arrays["imabc.points"])), **kept.arrays}
+        vars(search).update({name: stored[f"imabc.{name}"][()] for name in _STATE})
     while search.goes_on(wanted):
         # A slow simulator takes long over one round, so its runs are kept too, until the round's state replaces them.
         noun = f"runs in round {len(search.centres) // _CENTRES + 1}"

@@ -9,7 +9,7 @@ from scipy.integrate import cumulative_trapezoid
 from scipy.interpolate import PchipInterpolator
 
 from msmcanprog.base.arrays import Floats, Scalar
-from msmcanprog.base.errors import InputError, suggest
+from msmcanprog.base.errors import InputError, announced, suggest
 from msmcanprog.base.intervals import Z_95
 from msmcanprog.bayes.priors import Priors
 from msmcanprog.model.model import ModelSource, as_model
@@ -62,13 +62,15 @@ def informed_priors(
         Uniform priors for the transition's `shape` and `scale`, with a transform to the model's parameters; or for
         lesions, for its `first_shape` and `first_scale`.
     """
-    moves = as_model(model).spec.transitions
-    table = read_targets(targets)
+    spec = as_model(model).spec
+    moves = spec.transitions
+    table = read_targets(targets, per_year=spec.columns.per_year)
     valid = [name for name, move in moves.items() if move.hazard.name in ("weibull", "lesions")]
     if transition not in valid:
         raise InputError(f"'{transition}' is not a weibull or lesions transition. {suggest(transition, valid)}")
     lesions = moves[transition].hazard.name == "lesions"
     value, se = table.observed()
+    announced(table.warnings)
     middle = (table.rows["age_from"] + table.rows["age_to"]) / 2
     rows = table.rows.assign(value=value, se=se, age=middle - moves[transition].origin)
 

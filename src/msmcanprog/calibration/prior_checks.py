@@ -5,8 +5,8 @@ import pandas as pd
 from scipy.special import ndtr
 from scipy.stats import qmc
 
-from msmcanprog.base.arrays import Floats
-from msmcanprog.base.errors import InputError, check_whole
+from msmcanprog.base.arrays import Flags, Floats
+from msmcanprog.base.errors import InputError, announced, check_whole
 from msmcanprog.base.executor import Executor
 from msmcanprog.base.intervals import central_interval
 from msmcanprog.bayes.priors import Priors
@@ -17,7 +17,7 @@ from msmcanprog.simulation.targets.evaluate import Evaluator
 from msmcanprog.tables.read import TableSource
 
 _REACH = 3.0
-"""A target counts as reached by a run that comes within so many of its standard errors."""
+"""A target counts as reached by a run that comes within so many of its standard errors, or deviance residuals."""
 _PILOT = 50_000
 _SEARCH_ROUNDS, _RUNS_A_ROUND, _FIRST_SEARCH_RUN = 8, 32, 10**9
 """The search for a target. Its runs are numbered far above all others, so that their noise is their own."""
@@ -35,7 +35,7 @@ def _searched(problem: CalibrationProblem, points: Floats, outputs: Floats, row:
     scores = problem.priors.scores(points)
     for number in range(_SEARCH_ROUNDS):
         shortfall = np.nan_to_num(side * (problem.value[row] - outputs[:, row]), nan=np.inf)
-        if shortfall.min() < _REACH * problem.se[row]:
+        if shortfall.min() < 0 or np.nanmin(np.abs(problem.likelihood.residuals(outputs)[:, row])) < _REACH:
             break
         # New runs scatter around a point a little beyond the six nearest so far, short of the priors' far tails.
         best = scores[np.argsort(shortfall)[:6]].mean(axis=0)
@@ -53,14 +53,16 @@ def coverage(problem: CalibrationProblem, points: Floats, executor: Executor) ->
     advice = problem.first_error or " Check its ages."
     problem.targets.refuse(np.isnan(outputs).all(axis=0), f"this has no value under any draw of the priors.{advice}")
     low, high = np.nanmin(outputs, axis=0), np.nanmax(outputs, axis=0)
-    reach = _REACH * problem.se
-    for row in np.flatnonzero((problem.value < low - reach) | (problem.value > high + reach)).tolist():
+
+    def within_reach() -> Flags:
+        return np.abs(problem.likelihood.residuals(np.clip(problem.value, low, high))) <= _REACH
+
+    for row in np.flatnonzero(~within_reach()).tolist():
         more = _searched(problem, points, outputs, row, executor)
         low[row], high[row] = np.nanmin(more), np.nanmax(more)
     lower, upper = central_interval(outputs)
-    reachable = (low - reach <= problem.value) & (problem.value <= high + reach)
-    table = problem.targets.keys.assign(target=problem.value, target_se=problem.se)
-    return table.assign(prior_lower=lower, prior_upper=upper, lowest=low, highest=high, reachable=reachable)
+    table = problem.targets.keys.join(problem.likelihood.columns())
+    return table.assign(prior_lower=lower, prior_upper=upper, lowest=low, highest=high, reachable=within_reach())
 
 
 def require_reachable(problem: CalibrationProblem, table: pd.DataFrame) -> None:
@@ -106,4 +108,6 @@ def cohort_size(
         `target_se`, and the number of `people` at which Monte Carlo error equals that.
     """
     check_whole("seed", seed, 0)
-    return sizes_needed(Evaluator(as_model(model), targets, scenario), seed)
+    evaluator = Evaluator(as_model(model), targets, scenario)
+    announced(evaluator.targets.warnings)
+    return sizes_needed(evaluator, seed)

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from msmcanprog.base.arrays import Floats, Points, in_numpy
+from msmcanprog.base.arrays import Floats, in_numpy
 from msmcanprog.base.errors import InputError, listing
 from msmcanprog.base.executor import Executor
 from msmcanprog.base.jobs import Fallible
@@ -18,10 +18,12 @@ from msmcanprog.model.design import Design
 from msmcanprog.model.model import Model
 from msmcanprog.model.parameters import flattened
 from msmcanprog.optimize.compiling import compiled
-from msmcanprog.panel.panel import load_panel
+from msmcanprog.panel.data import DataSource, load_data
 from msmcanprog.simulation.scenario.schema import ScenarioSource
 from msmcanprog.simulation.targets.evaluate import Evaluator
-from msmcanprog.simulation.targets.table import Targets, read_targets
+from msmcanprog.simulation.targets.likelihood import TargetLikelihood
+from msmcanprog.simulation.targets.rows import Targets
+from msmcanprog.simulation.targets.table import read_targets
 from msmcanprog.tables.read import TableSource
 
 Simulator: TypeAlias = Callable[[dict[str, float], int], ArrayLike | Mapping[str, float]]
@@ -36,7 +38,8 @@ class CalibrationProblem(Fallible[tuple[int, Floats]]):
 
     def __init__(self, targets: Targets, priors: Priors, seed: int) -> None:
         self.targets, self.priors, self.seed = targets, priors, seed
-        self.value, self.se = targets.observed()
+        self.likelihood = TargetLikelihood(targets)
+        self.value, self.se = self.likelihood.value, self.likelihood.se
         self.first_error = ""
         """A sentence to add to a message, with a space before it, once any run has raised an error."""
         if not priors.names:
@@ -76,16 +79,12 @@ class CalibrationProblem(Fallible[tuple[int, Floats]]):
             return []
         return [f"Some runs failed, and were left out.{self.first_error}"]
 
-    def loglik(self, outputs: Points) -> Points:
-        """Of (..., target) outputs, taking the targets as independent and normal."""
-        return -(((outputs - self.value) / self.se) ** 2 / 2 + np.log(self.se * np.sqrt(2 * np.pi))).sum(axis=-1)
-
 
 class BlackBox(CalibrationProblem):
     """The calibration of a user's function."""
 
     def __init__(self, function: Simulator, targets: TableSource, priors: Priors, seed: int) -> None:
-        super().__init__(read_targets(targets), priors, seed)
+        super().__init__(read_targets(targets, per_year=None), priors, seed)
         self.function = function
         # This first run is made directly, so that an error in it is shown as it is.
         self((0, priors._medians))
@@ -120,11 +119,11 @@ class ModelProblem(CalibrationProblem):
         targets: TableSource,
         priors: Priors,
         scenario: ScenarioSource | None,
-        visits: TableSource | None,
+        visits: DataSource | None,
         seed: int,
     ) -> None:
         self.scenario = scenario
-        self.panel = None if visits is None else load_panel(model, visits)
+        self.panel = None if visits is None else load_data(model, visits)
         self.design = _design_for(model, targets, priors, scenario) if self.panel is None else self.panel.design
         taken = set_by(priors, self.design)
         # Values that have no prior stay as they are, and so do the caveats of the fit that gave them.

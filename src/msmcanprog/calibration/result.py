@@ -22,7 +22,9 @@ class Calibration(BaseResult):
         and the method's own figures.
     targets : pandas.DataFrame
         A row for each `target` with its `target_se`: the priors' central 95%, from `prior_lower` to `prior_upper`; the
-        posterior's `estimate`, `se`, `lower` and `upper`; and `z`, the miss in the target's standard errors.
+        posterior's `estimate`, `se`, `lower` and `upper`; and `z`, the miss in the target's standard errors, or for a
+        count its deviance residual. If there are counts, each row also has its `likelihood`, and its own 95% interval
+        from `target_lower` to `target_upper`.
     warnings : tuple of str
         Every caveat that bears on the result.
     """

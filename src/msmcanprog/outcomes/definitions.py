@@ -55,7 +55,7 @@ class Simulated(Outcome):
     _: KW_ONLY
     needs: tuple[Need, ...] = ("preclinical",)
     by: Literal["age", "whole life", "follow-up"] = "age"
-    """Outcomes by age are given for the whole of life too. Those by follow-up are only in `excess_incidence`."""
+    """Outcomes by age are given for the whole of life too. Those by follow-up are in `excess_incidence`."""
     each: Literal["", "test", "stage"] = ""
     """Whether there is one for each test or stage, whose name then follows this one, and the numerator, after a dot."""
     inverted: bool = False
@@ -64,7 +64,7 @@ class Simulated(Outcome):
 
 @dataclass(frozen=True)
 class Target(Outcome):
-    """An outcome of an unscreened birth cohort. simulation/targets/ratios.py computes each."""
+    """An outcome that is offered only as a target. simulation/targets/ratios.py computes those without a strategy."""
 
     ages: Literal["at an age", "from an age", "over a range"]
     """One that is had at an age can also be had over a range."""
@@ -194,6 +194,21 @@ TARGETS = {row.name: row for row in (
     Target("dwell_time", "The mean time from the first lesion to the cancer's onset, by the age at which it ends.",
         "time", POSITIVE, "over a range", needs=("lesions",)),
 )}
+
+_ROUTES = "`screen_detected`, `clinical` or `interval`; by default all"
+UNDER_STRATEGY = {row.name: row for row in (
+    Target("incidence", "Diagnoses, by screening or by symptoms, over the time lived by everyone alive.",
+        "per 100,000 years", POSITIVE, "over a range", needs=("clinical",), group=_ROUTES),
+    Target("cumulative_incidence", "The chance of a diagnosis in the period, if alive and undiagnosed at its start.",
+        "share", SHARE, "from an age", needs=("clinical",), group=_ROUTES),
+    Target("mortality", "Deaths, over the time lived by everyone alive.",
+        "per 100,000 years", POSITIVE, "over a range", needs=("deaths",), group="Causes; by default all"),
+    Target("cumulative_mortality", "The chance of death in the period, for someone alive at its start.",
+        "share", SHARE, "from an age", needs=("deaths",), group="Causes; by default all"),
+    Target("age_at_death", "The share of the deaths up to the horizon that fall in the range of ages.",
+        "share", SHARE, "over a range", needs=("deaths",), group="Causes; by default all"),
+)}
+"""What a trial reports of each arm, as targets that name a strategy. simulation/targets/arms.py computes each."""
 
 PREDICTED = {row.name: row for row in (
     Outcome("hazards", "The rate of each transition.", "rate", POSITIVE),

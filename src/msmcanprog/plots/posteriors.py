@@ -1,6 +1,7 @@
 """Plots of a posterior against its priors and its targets."""
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 
 from msmcanprog.base.errors import InputError, suggest
@@ -45,6 +46,19 @@ def posterior(fit: Fit | Calibration, parameter: str, *, ax: Axes | None = None)
     return ax
 
 
+def _labels(targets: pd.DataFrame) -> list[str]:
+    """The columns before "target" say which target it is. Only those that vary go into its label."""
+    keys = targets.loc[:, "age_from":"target"].iloc[:, :-1]
+    for name, prefix, start in (("entry_age", "entry ", ""), ("follow_up", "follow-up ", "0"), ("age", "", "")):
+        pair = [f"{name}_from", f"{name}_to"]
+        ends = keys.reindex(columns=pair).astype(float).map(lambda end: "" if np.isnan(end) else f"{end:g}").to_numpy()
+        spans = [f"{prefix}{since or start}\N{EN DASH}{until}" if since or until else "" for since, until in ends]
+        keys = keys.drop(columns=pair, errors="ignore").assign(**{pair[0]: spans})
+    if "round" in keys:
+        keys["round"] = [number and f"round {number}" for number in keys["round"]]
+    return [text(" ".join(filter(None, row))) for row in keys.loc[:, keys.nunique() > 1].to_numpy(str)]
+
+
 def targets(fit: Fit | Calibration, outcome: str | None = None, *, ax: Axes | None = None) -> Axes:
     """Plot the targets of one outcome beside what the posterior and the priors give for them.
 
@@ -68,21 +82,23 @@ def targets(fit: Fit | Calibration, outcome: str | None = None, *, ax: Axes | No
         raise InputError("This plot needs the result of `calibrate`.")
     outcome = outcome or table["outcome"].iloc[0]
     own = chosen(table, "outcome", outcome)
-    # The columns before "target" say which target it is. Only those that vary go into its label.
-    keys = own.loc[:, "age_from":"target"].iloc[:, :-1]
-    ages = [f"{a:g}\N{EN DASH}{b:g}".replace("nan", "") for a, b in keys[["age_from", "age_to"]].to_numpy(float)]
-    keys = keys.drop(columns=["age_from", "age_to"]).assign(ages=ages)
-    labels = [text(" ".join(row)) for row in keys.loc[:, keys.nunique() > 1].to_numpy(str)]
+    labels = _labels(own)
     ax, place = axes(ax), np.arange(len(own))
     prior = ax.bar(place, own["prior_upper"] - own["prior_lower"], 0.7, own["prior_lower"], color=FAINT, alpha=0.25)
     blue, reach = colour(0), Z_95 * own["target_se"]
+    # A count has an exact interval, which is not symmetric.
+    below, above = own.get("target_lower", own["target"] - reach), own.get("target_upper", own["target"] + reach)
+    whiskers = np.array([own["target"] - below, above - own["target"]])
     fitted = ax.bar(place, own["upper"] - own["lower"], 0.7, own["lower"], color=blue, edgecolor=blue, alpha=0.6)
-    target = ax.errorbar(place, own["target"], reach, fmt="o", color=colour(1), markersize=3.5, capsize=2)
-    ends = np.concatenate([own["lower"], own["upper"], own["target"] - reach, own["target"] + reach])
+    target = ax.errorbar(place, own["target"], whiskers, fmt="o", color=colour(1), markersize=3.5, capsize=2)
+    ends = np.concatenate([own["lower"], own["upper"], below, above])
     low, high = np.nanmin(ends), np.nanmax(ends)
     margin = 0.3 * (high - low)
     ax.set_ylim(max(low - margin, min(0, low)), high + 1.5 * margin)
-    ax.set_xticks(place, labels, rotation=35 if sum(map(len, labels)) > 24 else 0)
+    ax.set_xticks(place, labels)
+    if sum(map(len, labels)) > 24:
+        size = "xx-small" if len(labels) > 10 else "small"
+        ax.set_xticks(place, labels, rotation=35, ha="right", rotation_mode="anchor", fontsize=size)
     ax.set_title(text(outcome), fontsize="medium")
     ax.grid(axis="x", visible=False)
     legend(ax, [target, fitted, prior], ["target", "posterior", "prior"])

@@ -5,6 +5,7 @@ those of follow-up, or a single one. The functions serve NumPy and JAX alike: `x
 """
 
 from collections.abc import Callable, Iterable, Mapping
+from typing import Literal
 
 import numpy as np
 
@@ -17,6 +18,13 @@ from msmcanprog.simulation.scenario.study import Study
 
 Measure = Callable[[Mapping[str, dict[str, Floats]]], Mapping[str, Floats]]
 """A function from every strategy's sums to some outcomes. It keeps their first axis, of batches or of draws."""
+
+TargetAxis = Literal["age", "follow-up"]
+"""What the sums by age are grouped by when they are for targets. By follow-up, the edges are 0 and the scenario's.
+
+Targets also get three sums that a simulation has no use for: the `alive_years` and the `undiagnosed_years` lived, in
+the model's unit of time, and the `undiagnosed_exits`, by diagnosis or death.
+"""
 
 _NATURAL_SUMS = (
     *("onsets", "onset_ages", "clinical", "clinical_ages", "sojourns"),
@@ -76,11 +84,11 @@ def _tests_offered(scenario: Scenario, strategy: Strategy) -> list[str | None]:
     return [*(schedule.test for schedule in strategy.schedules), *watched]
 
 
-def available(study: Study, strategy: Strategy, exact: bool = False) -> list[str]:
-    """The outcomes whose needs the model and the strategy meet, but for those by follow-up."""
+def needs_met(study: Study, strategy: Strategy, exact: bool = False) -> dict[Need, bool]:
+    """Which of the outcomes' needs the model and the strategy meet."""
     roles, scenario = study.roles, study.scenario
     follows_to_death = roles.follows_symptoms and (roles.follows_detection or not strategy.screens_anyone)
-    is_met: dict[Need, bool] = {
+    return {
         "preclinical": bool(roles.preclinical.any()),
         "clinical": bool(roles.clinical.any()),
         "onsets": study.knows_onsets,
@@ -93,6 +101,11 @@ def available(study: Study, strategy: Strategy, exact: bool = False) -> list[str
         "prices": scenario.is_valued,
         "costs": scenario.is_valued and (follows_to_death or not _has_costs_by_state(scenario)),
     }
+
+
+def available(study: Study, strategy: Strategy, exact: bool = False) -> list[str]:
+    """The outcomes whose needs the model and the strategy meet, but for those by follow-up."""
+    scenario, is_met = study.scenario, needs_met(study, strategy, exact)
     endings = {"": [""], "test": [f".{name}" for name in scenario.tests], "stage": [f".{s}" for s in stages(study)]}
     rows = [row for row in SIMULATED.values() if row.by != "follow-up" and all(is_met[need] for need in row.needs)]
     return [row.name + ending for row in rows for ending in endings[row.each]]

@@ -35,6 +35,8 @@ class Structure(NamedTuple):
     """The names of the preclinical states, if there are several."""
     steady_state: SteadyState | None
     per_year: float
+    for_targets: bool = False
+    """Whether to keep the sums of the people at risk too."""
 
 
 class Profiles(NamedTuple):

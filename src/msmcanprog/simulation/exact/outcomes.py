@@ -27,7 +27,9 @@ _sums, _quick_sums = jax.jit(sums_by_strategy, static_argnums=0), quick_jit(sums
 class ExactStudy:
     """A study as the arrays that the forward equations need. The grid suits the model's values, and any `extremes`."""
 
-    def __init__(self, study: Study, extremes: Sequence[Mapping[str, float]] = ()) -> None:
+    def __init__(
+        self, study: Study, extremes: Sequence[Mapping[str, float]] = (), axis: measures.TargetAxis | None = None
+    ) -> None:
         refuse_what_needs_simulation(study)
         self.study, roles, alive = study, study.roles, ~study.roles.dead
         self._structure = Structure(
@@ -44,11 +46,16 @@ class ExactStudy:
             stages=tuple(measures.stages(study)),
             steady_state=study.steady_state,
             per_year=study.per_year,
+            for_targets=axis is not None,
         )
         ages, age_weights = entry_ages(study)
         # This leaves room for four times the usual number of cells.
         covariates, profiles = profiles_of(study, most=MOST_WORK // (len(ages) * 4 * CELLS))
-        self._arrays = profiles, timelines_of(study, covariates, profiles, ages, extremes), age_weights
+        timelines = timelines_of(study, covariates, profiles, ages, extremes)
+        if axis == "follow-up":
+            self._structure = self._structure._replace(n_ages=self._structure.n_follow_ups + 1)
+            timelines = timelines._replace(age_group=timelines.follow_up_group + 1)
+        self._arrays = profiles, timelines, age_weights
 
     def sums(self, parameters: Mapping[str, Scalar] | None = None) -> dict[str, dict[str, Array]]:
         """The sums per person, by strategy and name. JAX can trace this."""

@@ -67,6 +67,17 @@ def _screen_sums(
     return sums | _stage_sums(structure, detected), detected, counts[-len(VALUES) :]
 
 
+def _at_risk_sums(structure: Structure, course: Course) -> dict[str, Array]:
+    """(cell, profile): the time lived, alive and undiagnosed, and how many stop being undiagnosed."""
+    undiagnosed = jnp.array(structure.undiagnosed)[:, None]
+    at_edges = (jnp.concatenate([course.chances, course.at_horizon[None]]) * undiagnosed).sum(axis=1)
+    return {
+        "alive_years": _over_points(course.flows["years"]),
+        "undiagnosed_years": _over_points(course.flows["years"] * undiagnosed),
+        "undiagnosed_exits": -jnp.diff(at_edges, axis=0),
+    }
+
+
 def _stage_sums(structure: Structure, diagnoses: Array) -> dict[str, Array]:
     states = [index for index, preclinical in enumerate(structure.preclinical) if preclinical]
     return {f"stage.{name}": diagnoses[:, state] for name, state in zip(structure.stages, states, strict=False)}
@@ -99,7 +110,7 @@ def _sums_for_one_entry_age(
         if given := profiles.prices:
             prices = given._replace(of_time=given.of_time[:, alive], of_detection=given.of_detection[:, alive])
             sums |= _value_sums(prices, timeline, course, detected, of_tests)
-        return sums
+        return sums | _at_risk_sums(structure, course) if structure.for_targets else sums
 
     episodes = episode_chances(structure, theta, timeline)
     courses = (clocked if structure.layout.clocked else markov).courses(

@@ -25,13 +25,17 @@ class TimeGroups:
     A cell is one group in one batch, as a position in the flattened (group, batch) array.
     """
 
-    def __init__(self, block: CohortBlock, edges: Sequence[float]) -> None:
+    def __init__(self, block: CohortBlock, edges: Sequence[float], origin: Floats | None = None) -> None:
+        """With an `origin` for each person, the edges count from that, while events are still given by their ages."""
+        self._origin = origin
         self.edges, self.size, self._first = np.array(edges), len(edges) + 1, block.first
         widths = np.diff(self.edges)
         self._width = widths[0] if len(widths) and (widths == widths[0]).all() and widths[0] % 1 == 0 else None
 
     def cells(self, person: Integers, time: Floats) -> Integers:
         """The cell of each event."""
+        if self._origin is not None:
+            time = time - self._origin[person]
         # A screen that is meant to fall on an edge must not be rounded to just below it.
         edges = self.edges - ROUNDING
         if self._width is None:
@@ -53,6 +57,13 @@ class TimeGroups:
             total = np.bincount(cells, values, BATCHES * self.size).reshape(self.size, BATCHES).T
             for each in [name] if isinstance(name, str) else name:
                 sums[each] = sums[each] + total if sign > 0 else sums[each] - total
+
+    def add_time(self, sums: Sums, name: str, person: Integers, start: Floats, end: Floats) -> None:
+        """Add the time from each person's `start` to their `end`, in the groups in which it is spent."""
+        edges, origin = np.array([-np.inf, *self.edges, np.inf]), 0.0 if self._origin is None else self._origin[person]
+        since, until = (np.clip((each - origin)[:, None], edges[:-1], edges[1:]) for each in (start, end))
+        cells = _batches(self._first, person)[:, None] + BATCHES * np.arange(self.size)
+        self.add(sums, name, cells.ravel(), (until - since).ravel())
 
 
 def _batches(first: int, person: Integers) -> Integers:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from msmcanprog.base.arrays import Flags, Floats, Integers
-from msmcanprog.simulation.measures import sums_by_age
+from msmcanprog.simulation.measures import TargetAxis, sums_by_age
 from msmcanprog.simulation.micro.after_detection import after_detection
 from msmcanprog.simulation.micro.batches import BATCHES, Sums, TimeGroups, by_batch
 from msmcanprog.simulation.micro.cohort import CohortBlock
@@ -19,12 +19,14 @@ class Tally:
     Each `_add` method adds to the sums that it is given, or with a `sign` of -1 takes away from them.
     """
 
-    def __init__(self, block: CohortBlock) -> None:
+    def __init__(self, block: CohortBlock, axis: TargetAxis | None = None) -> None:
         self.block, self.study, self.roles = block, block.study, block.study.roles
         scenario, self.horizon = self.study.scenario, self.study.cohort.horizon
         self.ages, self.follow_up = TimeGroups(block, scenario.age_edges), TimeGroups(block, scenario.follow_up)
         self.entry, self.ends = np.broadcast_to(block.entry, len(block)), np.minimum(block.death, self.horizon)
-        self.prices = prices_of(self.study)
+        self.prices, self.for_targets = prices_of(self.study), axis is not None
+        if axis == "follow-up":
+            self.ages = TimeGroups(block, (0, *scenario.follow_up), self.entry)
 
         self.natural: Sums = dict.fromkeys(sums_by_age(self.study), np.zeros((self.ages.size, BATCHES)).T)
         self.natural |= dict.fromkeys(("excess_since", "detected_since"), np.zeros((self.follow_up.size, BATCHES)).T)
@@ -35,6 +37,19 @@ class Tally:
         self.natural["years"] = by_batch(block, np.arange(len(block)), self.ends - block.entry)
         self.natural["at_horizon"] = by_batch(block, np.concatenate([np.zeros(0, np.intp), *still_followed]))
         self._add_history(self.natural, block.natural)
+        if self.for_targets:
+            self.natural["alive_years"] = np.zeros_like(self.natural["onsets"])
+            self.ages.add_time(self.natural, "alive_years", np.arange(len(block)), self.entry, self.ends)
+            self.natural |= self._of_the_undiagnosed(block, np.inf)
+
+    def _of_the_undiagnosed(self, block: CohortBlock, detection: Floats | float) -> Sums:
+        """The time that people live undiagnosed, and how many stop doing so, given their ages at screen `detection`."""
+        sums = dict.fromkeys(("undiagnosed_years", "undiagnosed_exits"), np.zeros_like(self.natural["onsets"]))
+        until = np.minimum(block.first_move(self.roles.undiagnosed, ~self.roles.undiagnosed), detection)
+        leaving = np.flatnonzero(np.isfinite(until))
+        self.ages.add(sums, "undiagnosed_exits", self.ages.cells(leaving, until[leaving]))
+        self.ages.add_time(sums, "undiagnosed_years", np.arange(len(block)), self.entry, until.clip(max=self.horizon))
+        return sums
 
     def _add_history(self, sums: Sums, history: EventHistory, after: Floats | None = None, sign: int = 1) -> None:
         """Add all of it, or only what comes `after` each person's time."""
@@ -104,6 +119,9 @@ class Tally:
         person = screening.interval_cancers()
         self.ages.add(sums, "interval", self.ages.cells(person, screening.block.symptoms[person]))
         self._add_detections(sums, screening)
+        if self.for_targets:
+            sums["alive_years"] = sums["alive_years"] + sums["years_gained"] * self.study.per_year
+            sums |= self._of_the_undiagnosed(screening.block, screening.detection)
         sums["deaths_averted"] = self.natural["cancer_deaths"] - sums["cancer_deaths"]
         return sums | {f"{name}_gained": sums[name] - self.natural[name] for name in VALUES if self.prices}
 
@@ -177,10 +195,8 @@ class Tally:
 
     def _add_years(self, sums: Sums, ends: Floats) -> None:
         """Add the years gained by lives with these `ends`, in the age groups in which they are lived."""
-        person, edges = np.flatnonzero(ends != self.ends), np.array([-np.inf, *self.ages.edges, np.inf])
-        before, after = (np.clip(each[person, None], edges[:-1], edges[1:]) for each in (self.ends, ends))
-        cells = self.ages.cells(person, np.full(len(person), -np.inf))[:, None] + BATCHES * np.arange(self.ages.size)
-        self.ages.add(sums, "years_gained", cells.ravel(), (after - before).ravel())
+        person = np.flatnonzero(ends != self.ends)
+        self.ages.add_time(sums, "years_gained", person, self.ends[person], ends[person])
         sums["years"] = sums["years"] + sums["years_gained"].sum(axis=1, keepdims=True)
         sums["years_gained"] = sums["years_gained"] / self.study.per_year
 

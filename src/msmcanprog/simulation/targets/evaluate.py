@@ -1,5 +1,6 @@
 """A model's value for each row of a table of targets."""
 
+import re
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import asdict
 
@@ -20,20 +21,38 @@ from msmcanprog.optimize.derivatives import from_jax
 from msmcanprog.outcomes.definitions import TARGETS, is_inverted
 from msmcanprog.simulation.exact.limits import NeedsSimulationError
 from msmcanprog.simulation.micro.batches import jackknife
-from msmcanprog.simulation.scenario.schema import LIFESPAN, ScenarioSource, scenario_content, with_inputs
+from msmcanprog.simulation.scenario.schema import LIFESPAN, Scenario, ScenarioSource, scenario_content, with_inputs
 from msmcanprog.simulation.scenario.study import Study
 from msmcanprog.simulation.targets.natural_history import NaturalHistory
 from msmcanprog.simulation.targets.ratios import Ratios
-from msmcanprog.simulation.targets.table import Targets, definition_of, read_targets
-from msmcanprog.simulation.targets.under_strategies import UnderStrategies
+from msmcanprog.simulation.targets.rows import Targets, definition_of
+from msmcanprog.simulation.targets.table import read_targets
+from msmcanprog.simulation.targets.under_strategies import UnderStrategies, periods_of, scenario_for
 from msmcanprog.tables.read import TableSource
 
 _POSTERIOR_DRAWS = 1000
 _USUAL_SIZE = 1_000_000
 
 
+def _spellings(model: Model, scenario: Scenario | None) -> dict[str, list[str]]:
+    """Each covariate that can restrict a row, with the levels that the model or the scenario spell out for it."""
+    population = [*model.spec.population.items(), *(scenario.population.items() if scenario else ())]
+    levels: dict[str, list[object]] = {name: [] for name in [*covariate_names(model), *dict(population)]}
+    for name, distribution in population:
+        levels[name] += [*(distribution.categories or ()), distribution.constant]
+    for block in blocks(model.spec):
+        learnt = model.encodings.get(block.formula or "")
+        for name in levels.keys() & set(block.variables):
+            levels[name] += re.findall(r"""['"]([^'"]*)['"]""", block.formula or "")
+            levels[name] += re.findall(rf"{re.escape(name)}\)?\[(?:T\.)?([^\]]*)\]", " ".join(model.parameters))
+            for factor, own in learnt.levels.items() if learnt else ():
+                levels[name] += own if name in factor else []
+    levels.pop(model.spec.columns.time, None)
+    return {name: [level for level in own if isinstance(level, str)] for name, own in levels.items()}
+
+
 class Evaluator:
-    """Computes a table of targets, in `parts`: one for each subpopulation, with and without a strategy."""
+    """Computes a table of targets, in `parts`: for each subpopulation, without a strategy, by age and by follow-up."""
 
     def __init__(
         self, model: Model, targets: "TableSource | Targets", scenario: ScenarioSource | None, fineness: int = 1
@@ -42,8 +61,7 @@ class Evaluator:
         self._content, self._path = ({}, None) if scenario is None else scenario_content(scenario)
         with naming_file(self._path):
             self.scenario = None if scenario is None else with_inputs(self._content, {}, model.spec.columns.per_year)[0]
-        known = [*covariate_names(model), *model.spec.population, *(self.scenario.population if self.scenario else ())]
-        self.targets: Targets = read_targets(targets, [n for n in dict.fromkeys(known) if n != model.spec.columns.time])
+        self.targets: Targets = read_targets(targets, _spellings(model, self.scenario), model.spec.columns.per_year)
         self.model = self._knowing_all_levels()
         self.parts = list(self._parts())
         self._order = np.argsort(np.concatenate([positions for positions, _ in self.parts]))
@@ -71,10 +89,12 @@ class Evaluator:
             if name and name not in (strategies := self.scenario.strategies if self.scenario else {}):
                 mend = suggest(name, strategies) if self.scenario else "Give the scenario that defines it."
                 raise self.targets.error(position, f"unknown strategy '{name}'. {mend}")
-        keys = [(bool(row["strategy"]), *(row[name] for name in names)) for _, row in rows.iterrows()]
+        entry = (self.targets.optional(name).fillna(-np.inf) for name in ("entry_age_from", "entry_age_to"))
+        cohorts = zip(periods_of(self.targets)[0], *entry, strict=True)
+        keys = list(zip(rows["strategy"] != "", cohorts, *(rows[name] for name in names), strict=True))
         for key in dict.fromkeys(keys):
             positions = [position for position, own in enumerate(keys) if own == key]
-            has_strategy, *levels = key
+            has_strategy, _, *levels = key
             given = {name: value for name, value in zip(names, levels, strict=True) if value}
             population = self._content.get("population", {}) | given
             if has_strategy:
@@ -103,14 +123,9 @@ class Evaluator:
         return Study(self.model, {"cohort": {"age": first, "horizon": float(horizon)}, "population": population})
 
     def _screened(self, positions: list[int], population: Mapping[str, object]) -> Study:
-        """The scenario's cohort, with only the strategies of these rows, and age groups cut at their ages."""
+        """The scenario's cohort, or the part of it that these rows are about, under their strategies."""
         assert self.scenario is not None
-        rows, cohort = self.targets.rows.iloc[positions], self.scenario.cohort
-        ages = [cohort.age[0], cohort.horizon, *rows["age_from"].dropna(), *rows["age_to"].dropna()]
-        outputs = {"age_groups": np.unique(ages).tolist(), "follow_up": [cohort.horizon]}
-        strategies = {name: self._content.get("strategies", {}).get(name, {}) for name in rows["strategy"]}
-        content = {key: value for key, value in self._content.items() if key != "trial"}
-        content |= {"strategies": strategies, "population": population, "outputs": outputs}
+        content = scenario_for(self._content, self.scenario, self.targets, positions) | {"population": population}
         with naming_file(self._path):
             return Study(self.model, content)
 
@@ -193,7 +208,8 @@ def target_outcomes(
         A model with values, or a fit, or the file of either.
     targets : pandas.DataFrame or path
         A row for each target, with its `outcome` and any of `age_from`, `age_to`, `group`, `strategy`, `value`, `se`
-        and the covariates that restrict it. Rows without a strategy describe an unscreened birth cohort.
+        and the covariates that restrict it. Rows without a strategy describe an unscreened birth cohort. Those with one
+        may also have a `round`, a `follow_up_from` and `follow_up_to`, an `age_at_entry`, and whom they are `among`.
     scenario : dict or path, optional
         Defines any strategies that the rows name, and their cohort.
     size : int, optional
@@ -206,9 +222,9 @@ def target_outcomes(
     -------
     pandas.DataFrame
         `outcome`, `age_from`, `age_to`, `group`, `strategy` and the covariates; then the `estimate`, its `se` and a 95%
-        interval from `lower` to `upper`; then the table's own value and error, as `target` and `target_se`. Only the
-        exact values of a fit have an interval. Otherwise `se` is Monte Carlo error. Any caveats are in
-        `attrs["warnings"]`.
+        interval from `lower` to `upper`; then the table's own value and error, or those of its count, as `target` and
+        `target_se`. Only the exact values of a fit have an interval. Otherwise `se` is Monte Carlo error. Any caveats
+        are in `attrs["warnings"]`.
 
     Examples
     --------
@@ -257,7 +273,8 @@ def target_outcomes(
     if (undefined := ~np.isfinite(columns["estimate"]) & ~(inverted & (columns["estimate"] > 0))).any():
         where = f"first in row {rows.index[undefined.argmax()]}"
         warnings.append(f"{undefined.sum()} of the targets have no value, {where}: nobody is there to count.")
-    table = evaluator.targets.keys.assign(**columns, target=rows["value"].to_numpy(), target_se=rows["se"].to_numpy())
+    target, target_se = evaluator.targets.as_given()
+    table = evaluator.targets.keys.assign(**columns, target=target, target_se=target_se)
     table.attrs["warnings"] = announced(warnings)
     table.attrs["intervals"] = uncertainty.intervals if uncertainty and size is None else None
     return table

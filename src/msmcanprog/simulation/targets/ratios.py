@@ -13,12 +13,13 @@ from msmcanprog.base.errors import InputError, listing, suggest
 from msmcanprog.model.units import require_years
 from msmcanprog.outcomes.definitions import SCALES, TARGETS, Target
 from msmcanprog.simulation.scenario.study import Study
-from msmcanprog.simulation.targets.table import Targets
+from msmcanprog.simulation.targets.rows import Targets
 from msmcanprog.tables.cells import code_key
 
 MOST_COUNTED = 20
 FROM_ONSET, AT_DIAGNOSIS = "from_onset", "at_diagnosis"
 """The groups that choose between the two meanings of `sojourn_time`."""
+_OF_THE_UNDIAGNOSED = ("incidence", "cumulative_incidence", "preclinical_prevalence", "lesion_prevalence")
 
 
 @dataclass(frozen=True)
@@ -82,12 +83,17 @@ class Ratios:
         self.features = Features(self.space.size, tuple(dict.fromkeys(self.space.edges)), min(most, MOST_COUNTED))
         pairs = []
         for position, name, group, since, until in zip(positions, rows.outcome, rows.group, low, high, strict=True):
+            among = targets.optional("among").iloc[position]
             try:
                 if since < first:
                     raise InputError(f"'age_from' is before the model begins, at {first:g}. Raise it.")
                 require_years(study.model.spec, until)
                 target = self._checked(name, group, since, until)
-                pairs.append(self._ratio(target, group, since, max(until, since + self.instant)))
+                if among == "screened":
+                    raise InputError("nobody is screened without a 'strategy'. Name one, or empty 'among'.")
+                if among == "undiagnosed" and name not in _OF_THE_UNDIAGNOSED:
+                    raise InputError(f"'{name}' cannot be had among the undiagnosed. Empty 'among'.")
+                pairs.append(self._ratio(target, group, among, since, max(until, since + self.instant)))
             except InputError as error:
                 raise targets.error(position, str(error)) from None
         self.top, self.bottom = (np.array(each) for each in zip(*pairs, strict=True))
@@ -108,7 +114,7 @@ class Ratios:
                 raise InputError(f"'group' must name a state, or several joined by '+', not '{name}'. {hint}")
         return among & np.isin(list(map(code_key, self.space.names)), list(map(code_key, names)))
 
-    def _ratio(self, target: Target, group: str, since: float, until: float) -> tuple[Floats, Floats]:
+    def _ratio(self, target: Target, group: str, among: str, since: float, until: float) -> tuple[Floats, Floats]:
         """The (segment, feature) weights of the numerator, and those of the denominator."""
         f, roles, outcome = self.features, self.roles, target.name
         everywhere = np.ones(self.space.size, bool)
@@ -143,6 +149,9 @@ class Ratios:
         if outcome in ("incidence", "cumulative_incidence"):
             states = self._states(group, everywhere, roles.clinical)
             sources = roles.undiagnosed & ~states if (states <= roles.clinical).all() else ~states
+            if outcome == "incidence" and among == "undiagnosed":
+                moves = f.moves(sources & roles.undiagnosed, states)
+                return within(per_100_000_years * moves, f.time_in(roles.undiagnosed))
             if outcome == "incidence":
                 if not roles.follows_symptoms and roles.clinical.any():
                     message = "The model ends at diagnosis, so incidence is per person-year among the undiagnosed."
