@@ -79,7 +79,10 @@ def _uncertainty(page: Page, result: Simulation, draws: Draws, summary: pd.DataF
         caption += " Correlated ones follow, so an intercept and its slope offset each other."
         section.draw(caption, partial(plots.tornado, result.tornado(strategy, outcome)), size=(5.2, 3.6))
         caption = "The share of its variance that each part explains by itself. Correlated parts overlap."
-        section.draw(caption, partial(plots.importance, result.importance(strategy, outcome)), size=(5.2, 3.6))
+        shares = result.importance(strategy, outcome)
+        if untold := listing(shares["input"][shares["share"].isna()]):
+            caption += f" There are too few draws to tell for {untold}."
+        section.draw(caption, partial(plots.importance, shares), size=(5.2, 3.6))
     if len(strategies) > 1:
         differences = result.differences()
         section.folded["Differences between strategies"] = titled(differences[differences["outcome"].isin(_LEADING)])
@@ -109,9 +112,9 @@ def simulation_page(result: Simulation) -> Page:
 
     if "overdiagnosis_indolent" in present:
         text = (
-            f"A cancer that is found in {listing(study.model.space.named(study.roles.indolent))} is indolent: it could "
-            "never have given symptoms. A progressive one could have, had death or regression not come first. Both "
-            "parts are shares of all the screen-detected cancers."
+            "An indolent cancer could never have given symptoms. A progressive one could have, had death or regression "
+            "not come first. Both parts are shares of all the screen-detected cancers. The model's indolent states "
+            f"are: {listing(study.model.space.named(study.roles.indolent))}."
         )
         screened = summary[summary["outcome"].isin(("overdiagnosis", *_PARTS))].dropna(subset="estimate")
         section = page.section("The two parts of overdiagnosis", text)
