@@ -87,6 +87,23 @@ def test_its_plot_and_report(compared, tmp_path):
     assert "indolent share" in (tmp_path / "report.html").read_text()
 
 
+@pytest.mark.slow
+def test_the_scenarios_uncertainty_may_name_a_file_beside_it_and_other_strategies(tmp_path):
+    (tmp_path / "targets.csv").write_text("outcome,age_from,age_to,group,value\nprevalence,60,70,preclinical,0.02\n")
+    (tmp_path / "scenario.toml").write_text(
+        """
+        cohort.age = 50
+        strategies.early = { ages = [55], uptake = { beta = [8, 2] } }
+        strategies.once = { ages = [60], uptake = { beta = [8, 2] } }
+        [uncertainty]
+        correlations = [["strategies.early.uptake", "strategies.once.uptake", 0.5]]
+        recalibrate = { targets = "targets.csv", parameters = ["onset.intercept"] }
+        """
+    )
+    found = mcp.compare_structures({"one": FOUR, "the same": FOUR}, VISITS, tmp_path / "scenario.toml", draws=8)
+    assert found.summary().query("outcome == 'overdiagnosis'")["estimate"].between(0, 1).tolist() == [True, True]
+
+
 def test_a_model_that_cannot_be_fitted_is_left_out_by_name():
     models = {"good": FOUR, "bad": FOUR.updated(columns={"time": "years"})}
     with pytest.warns(mcp.FitWarning, match="bad: Left out.*years"):

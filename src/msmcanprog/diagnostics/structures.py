@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -124,13 +125,22 @@ def _caveats_of(name: str, caveats: dict[str, list[str]]) -> Iterator[None]:
             caveats.setdefault(message, []).append(name)
 
 
+def _narrowed(scenario: ScenarioSource, strategy: str, unscreened: str) -> dict[str, object]:
+    """The scenario with this strategy, and one that screens nobody. Others stay if [uncertainty] may name them."""
+    content, path = scenario_content(scenario)
+    given, strategies = dict(content.get("uncertainty", {})), content["strategies"]
+    if path and isinstance(targets := given.get("recalibrate", {}).get("targets"), str):
+        given["recalibrate"] = {**given["recalibrate"], "targets": str(Path(path).parent / targets)}
+    kept = strategies if given.keys() & {"correlations", "recalibrate"} else {strategy: strategies[strategy]}
+    return content | {"strategies": {unscreened: {}, **kept}, "trial": {}, "uncertainty": given}
+
+
 def _outcomes(own: Fit, scenario: ScenarioSource, strategy: str, draws: int, seed: int, progress: bool) -> pd.DataFrame:
     """Those that the model can speak to. A fit that did not converge gets one empty row."""
     if not own.converged:
         return pd.DataFrame({"outcome": OUTCOMES[:1]}).reindex(columns=["outcome", *INTERVAL])
-    content = scenario_content(scenario)[0]
     unscreened = f"not {strategy}"
-    content |= {"strategies": {unscreened: {}, strategy: content["strategies"][strategy]}, "trial": {}}
+    content = _narrowed(scenario, strategy, unscreened)
     table = simulate(own, content, draws=draws, seed=seed, progress=progress).summary()
     # Screening takes the slow cancers out, which would shorten the sojourn of those that are left.
     wanted = np.where(table["outcome"] == "sojourn_time", unscreened, strategy)
