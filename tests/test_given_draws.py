@@ -141,6 +141,7 @@ def test_bad_tables_are_refused_by_row_and_column(model, columns, message):
         mcp.predict(model, draws=pd.DataFrame(columns))
 
 
+@pytest.mark.slow
 def test_a_scenario_runs_each_row_once_in_order_beside_its_own_distributions():
     scenario = {"cohort": {"age": 0, "horizon": 400}, "strategies": {"none": {}}}
     scenario["uncertainty"] = {"parameters": {"onset.rate": {"uniform": [0.1, 0.2]}}}

@@ -77,6 +77,7 @@ def test_a_cancer_that_can_only_regress_is_indolent_and_one_that_can_wake_is_not
     assert found[PARTS].tolist() == [0, found["overdiagnosis"]]
 
 
+@pytest.mark.slow
 def test_the_parts_have_intervals_from_draws():
     uncertain = {"parameters": {"onset.quiet.probability": {"uniform": [0.2, 0.4]}}}
     result = mcp.simulate(model(), ONCE | {"uncertainty": uncertain}, draws=200)
@@ -85,6 +86,7 @@ def test_the_parts_have_intervals_from_draws():
     np.testing.assert_allclose(found[["lower", "upper"]].T, ends, atol=2e-3)
 
 
+@pytest.mark.slow
 def test_the_parts_serve_as_targets():
     targets = pd.DataFrame({"outcome": PARTS, "strategy": "once"})
     np.testing.assert_allclose(mcp.target_outcomes(model(), targets, ONCE)["estimate"], closed_form(), atol=2e-5)
