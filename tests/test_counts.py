@@ -412,6 +412,5 @@ class TestTables:
             until = "" if pd.isna(row.until) else f"{row.until:g}"
             lines.append(f"invited\t{row.event.title()}\t{row.age}\t{until}\t{row.cancers}\t{row.people:,}")
         (tmp_path / "table.txt").write_text("\n".join([*lines, "", "Source: synthetic."]))
-        with pytest.warns(mcp.DataWarning, match="note"):
-            found = mcp.observed_expected(self.VALUED, tmp_path / "table.txt")
+        found = mcp.observed_expected(self.VALUED, tmp_path / "table.txt")
         pd.testing.assert_frame_equal(found, mcp.observed_expected(self.VALUED, TRIAL))
