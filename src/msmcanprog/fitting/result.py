@@ -48,7 +48,8 @@ class Fit(BaseResult):
     status : str
         'converged', 'boundary', 'not_identified' or 'not_converged'. `warnings` name the parameters at fault.
     n_subjects : int
-        The number of distinct subjects that were used. It is 0 for a calibration to targets alone.
+        The number of distinct subjects that were used. It is 0 for a calibration to targets alone. A cohort of printed
+        counts has as many as its largest cell.
     n_people : float
         Their weights, added up.
     n_rows : int
@@ -63,7 +64,8 @@ class Fit(BaseResult):
     warnings : tuple of str
         Every caveat about the data or the estimates.
     diagnostics : dict
-        Of a sampler: `ess_min`, `rhat_max` and more. It is empty for maximum likelihood.
+        Of a sampler: `ess_min`, `rhat_max` and more. For maximum likelihood it is empty, unless there are printed
+        counts: then it has their `deviance`, `deviance_df` and `deviance_p_value`.
     targets : pandas.DataFrame or None
         Of a calibration: each target beside what the priors and the posterior give.
     """
