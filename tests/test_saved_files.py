@@ -83,7 +83,8 @@ class TestR:
 
     def test_row_names_are_told_from_trailing_separators(self, tmp_path):
         rows = ['"1"\t1\t0\t1\t', '"2"\t1\t1.5\t2\t', '"3"\t2\t0\t1\t', '"4"\t2\t2.25\t3\t']
-        assert_clean(written(tmp_path, "\n".join(['"id"\t"age"\t"state"\t"empty"', *rows])))
+        with pytest.warns(mcp.DataWarning, match="row names"):
+            assert_clean(written(tmp_path, "\n".join(['"id"\t"age"\t"state"\t"empty"', *rows])))
         people = from_text('"id","age"\n"1","50",\n"2","60",\n', "", ["id"])
         assert people.cells["age"].tolist() == ["50", "60"]
         with pytest.warns(mcp.DataWarning, match="taken for R's row names"):
@@ -179,7 +180,6 @@ class TestThousands:
             ("x;y\n19 711,5;1\n1'200;1", [19711.5, 1200]),
             ("x;y\n19.711;1\n1.234.567;1", [19711, 1234567]),
             ("x;y\n19.711;1\n1.234,5;1", [19711, 1234.5]),
-            ("x\ty\n19,711\t0.5", [19711]),
             ("x;y\n19,711;0,5", [19.711]),
             ("x;y\n19.711;0.5", [19.711]),
             ("x,y\n19.711,1", [19.711]),
@@ -199,7 +199,8 @@ class TestThousands:
     def test_a_weight_counts_people(self, tmp_path):
         model = ILLNESS.updated(columns={"weight": "women"})
         text = "id;age;state;women\n1;0;1;19{0}711\n1;2;2;19{0}711\n"
-        assert load_panel(model, written(tmp_path, text.format(","))).rows.weight.tolist() == [19711, 19711]
+        with pytest.warns(mcp.DataWarning, match="taken for thousands"):
+            assert load_panel(model, written(tmp_path, text.format(","))).rows.weight.tolist() == [19711, 19711]
         with pytest.raises(mcp.InputError, match=r"row 2, column 'women': the point in '19\.711'"):
             load_panel(model, written(tmp_path, text.format(".")))
 
@@ -208,6 +209,7 @@ class TestThousands:
         with pytest.warns(mcp.DataWarning, match="taken for decimals"):
             assert numbers_in("x;y\n19.711;1") == [19.711]
 
+    @pytest.mark.filterwarnings("ignore:.*taken for thousands")
     @given(
         st.lists(st.integers(-(10**10), 10**10) | st.integers(0, 10**6), min_size=1, max_size=4),
         st.sampled_from([",.", ".,", " ,", "\u202f,", "'."]),

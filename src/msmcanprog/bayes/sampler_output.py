@@ -6,6 +6,8 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 
+import numpy as np
+
 from msmcanprog.base.errors import InputError, counted
 from msmcanprog.tables.cells import required_numbers
 from msmcanprog.tables.delimited import from_text
@@ -17,6 +19,9 @@ _BOOKKEEPING = re.compile(
     re.IGNORECASE,
 )
 _WEIGHTS = re.compile(r"\.?(log_?)?weights?", re.IGNORECASE)
+_SUMMARY = re.compile(r"mean|average|median|sd|std|se|min|max|lower|upper|[\d.]+ ?%", re.IGNORECASE)
+_COMMENT = re.compile(r"#(?!N/A|(?:DIV/0|NUM|REF|VALUE)!|NAME\?)")
+"""A spreadsheet's error, such as #N/A, begins a row of draws and not a comment."""
 _IN_A_GROUP = re.compile(r"\('(\w+)', '([^']+)'\)")
 """How ArviZ names a column when it writes several groups together."""
 _END_OF_WARMUP = "# Adaptation terminated"
@@ -33,7 +38,18 @@ def read_draws(source: TableSource, expected: Sequence[str]) -> tuple[Table, lis
         if name == "divergent__" and (count := int(required_numbers(table, table.column_at(place)).sum())):
             caveats.append(f"{table.name}: {counted(count, 'draw')} diverged, so the posterior may be biased.")
     kept = [not (_BOOKKEEPING.fullmatch(name) or _WEIGHTS.fullmatch(name)) for name in names]
+    _refuse_summaries(
+        table, [place for place, is_kept in enumerate(kept) if not is_kept or names[place] not in expected]
+    )
     return replace(table, cells=table.cells.set_axis(names, axis=1).loc[:, kept]), caveats
+
+
+def _refuse_summaries(table: Table, places: Sequence[int]) -> None:
+    """Refuse a row that its label, or a column in one of these `places`, calls a mean or another summary."""
+    for labels in (table.cells.index, *(table.cells.iloc[:, place] for place in places)):
+        if labels.dtype.kind == "O":
+            is_summary = np.array([bool(_SUMMARY.fullmatch(str(label).strip())) for label in labels], bool)
+            table.refuse(is_summary, "it is labelled as a summary of the draws. Give only the draws themselves.")
 
 
 def _own_name(column: object) -> str:
@@ -52,8 +68,8 @@ def _without_comments(source: TableSource, expected: Sequence[str]) -> tuple[Tab
     if isinstance(source, str | os.PathLike):
         with suppress(InputError):  # What is not text is left to the reader of other formats, with its own messages.
             lines = read_text(source).split("\n")
-    rows = [place for place, line in enumerate(lines) if line.strip() and not line.startswith("#")]
-    if not rows or not any(line.startswith("#") for line in lines):
+    rows = [place for place, line in enumerate(lines) if line.strip() and not _COMMENT.match(line)]
+    if not rows or not any(map(_COMMENT.match, lines)):
         return None
 
     def names_in(line: str) -> int:
@@ -70,11 +86,15 @@ def _without_comments(source: TableSource, expected: Sequence[str]) -> tuple[Tab
         elif lines[place].startswith(_END_OF_WARMUP):
             warmup += len(chains[-1])
             chains[-1].clear()
-        elif lines[place].strip() and not lines[place].startswith("#"):
+        elif lines[place].strip() and not _COMMENT.match(lines[place]):
             chains[-1].append(place)
     kept = [first, *(place for chain in chains for place in chain)]
     text = "\n".join([header, *(lines[place] for place in kept[1:])])
     table = from_text(text, f"{source} without its comments", expected)
     cells = table.cells.set_axis([kept[line - 1] + 1 for line in table.cells.index])
     caveats = [f"{source}: the sampler's warm-up, of {counted(warmup, 'row')}, was left out."] if warmup else []
+    comments = (re.split(r"[\s,;|]+", line.strip("# ")) for line in lines[first + 1 :] if _COMMENT.match(line))
+    width = cells.shape[1]
+    if hidden := sum(len(row) == width and all(re.fullmatch(r"[-+.e\d]+", cell) for cell in row) for row in comments):
+        caveats.append(f"{source}: left out {counted(hidden, 'row')} of numbers behind a #.")
     return replace(table, cells=cells, name=str(source)), caveats

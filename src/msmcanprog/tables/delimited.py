@@ -141,13 +141,23 @@ def _have_row_names(rows: list[Row], header: list[str], separator: str, quoted_l
         return False
     # Rows that merely end in a separator are one cell too wide as well. R quotes the row's name, but not its numbers.
     ends_filled = any(str(row[-1]).strip() for _, row in rows)
-    if quoted_line:
-        return ends_filled or bool(re.search(r"\d", re.sub(_QUOTED, "", quoted_line)))
-    if ends_filled and separator != "," and all(re.fullmatch(r"[1-9]\d*", each) for each in names):
-        fault = "every row has one cell more than the header, so the first is taken for R's row names"
-        warn_caller(f"{name}: {fault}. If the header lacks a name, add it.", DataWarning)
+    are_numbers = all(re.fullmatch(r"[1-9]\d*", each) for each in names)
+    if ends_filled and quoted_line and are_numbers:
         return True
-    return False
+    fault = f"{name}: every row has one cell more than the header, so the"
+    if ends_filled:
+        found = bool(quoted_line) or (are_numbers and separator != ",")
+    elif are_numbers and re.search(r"\d", re.sub(_QUOTED, "", quoted_line)):
+        found = names == {str(number + 1) for number in range(len(rows))}
+        if not found:
+            mend = "If the first is R's row name, write the file with row.names = FALSE."
+            warn_caller(f"{fault} last, which is empty, is left out. {mend}", DataWarning)
+    else:
+        found = False
+    if found:
+        mend = "If it is not, give the header a name for every cell."
+        warn_caller(f"{fault} first is taken for R's row names. {mend}", DataWarning)
+    return found
 
 
 def _to_width(row: Sequence[object], header: list[str], where: str) -> Sequence[object]:

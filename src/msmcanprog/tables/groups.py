@@ -30,7 +30,11 @@ def selected(table: Table, where: object) -> Table:
     if not isinstance(where, Mapping):
         raise InputError(f"'where' must be a table such as {{ year = 2017 }}, not {where!r}.")
     for name, wanted in where.items():
-        keys = _keys(table.column(name, "which 'where' names"))
+        if not table.has(name):
+            # The columns that the reader of life tables adds have names in brackets, and are not for choosing by.
+            own = [each for each in table.cells if not str(each).startswith("(")]
+            raise InputError(f"{table.name}: no column '{name}', which 'where' names. {suggest(name, own)}")
+        keys = _keys(table.column(name, ""))
         if not (chosen := (keys == group_key(name, wanted)).to_numpy()).any():
             raise InputError(f"{table.name}: no row has a '{name}' of {wanted}. {suggest(wanted, keys.unique())}")
         table = replace(table, cells=table.cells[chosen], codes={})

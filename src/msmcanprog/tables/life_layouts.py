@@ -40,6 +40,8 @@ _AGES = re.compile(r"(exact )?age(?! ?(to|end|int|width|span)\b).*|x")
 LIKELY_NAMES = (
     *("age", "age (years)", "age group", "agegroup (display)", "exact age", "x", "year", "sex", "male", "female"),
     *("qx", "q(x)", "nqx", "mx", "m(x)", "nmx", "lx", "l(x)", "ex", "e(x)", "rate", "indicator", *_VALUES),
+    # Each row of the WHO's download holds the words Year, Sex and Age Group, so its header must have more to show.
+    *("indicatorcode", "valuetype", "period type", "dim1 type", "dim1", "dim2 type", "dim2"),
 )
 """The names by which the sheet and the header are found."""
 
@@ -112,8 +114,10 @@ def _with_plain_names(table: Table) -> Table:
     names = {name: re.sub(r" \(display\)$", "", folded(name)) for name in table.cells}
     plain = {name: new for name, new in names.items() if new != folded(name)}
     for name, new in names.items():
-        if re.fullmatch(r"dim\d", new) and table.has(f"{new} type") and not table.cells.empty:
-            plain[name] = folded(table.column(f"{new} type", "").iloc[0])
+        if re.fullmatch(r"dim\d", new) and table.has(f"{new} type"):
+            _, kinds = cells.labels(table.column(f"{new} type", ""))
+            if kinds:
+                plain[name] = folded(kinds[0])
     if not plain:
         return table
     plain |= {name: "year" for name, new in names.items() if new == "period"}

@@ -21,6 +21,7 @@ _VERY_OLD = 100
 _OLDEST_EXTRAPOLATED = 110
 _WIDEST_BAND = 25
 _FOR_A_BAND = re.compile(r"[n5]q|x ?\+ ?n", re.I)
+_SCALED = re.compile(r"%|per ?cent|per (?:1[0,. ]*0|thousand|mille)", re.I)
 
 
 def by_single_years(published: Table, where: object) -> Table:
@@ -30,6 +31,8 @@ def by_single_years(published: Table, where: object) -> Table:
     own = replace(table, cells=table.cells[table.cells[MEASURE] == measure])
     if own.cells.empty:
         raise InputError(f"{table.name}: the rows that 'where' picks have no qx or mx.")
+    if scaled := next(filter(_SCALED.search, own.cells[HEADING].unique()), None):
+        raise InputError(f"{table.name}: '{scaled}' is not per person. Divide it to be so, and name it {measure}.")
     rows = _ages(own)
     labels = own.cells.drop(columns=list(OWN_COLUMNS)).map(cells.text_of)
     grouping = grouping_columns(labels, rows["age"])
@@ -73,7 +76,7 @@ def _beside(published: Table, rows: pd.DataFrame, grouping: list[str], keys: lis
     found: dict[tuple[str, ...], float] = {}
     with suppress(InputError):
         if not rows.empty:
-            values, _ = cells.numbers(replace(published, codes={}), _figures(rows))
+            values, _ = cells.numbers(replace(published, codes={}), _figures(rows), rows[MEASURE].iloc[0] == "lx")
             found = dict(zip(_keys(rows, grouping), values, strict=True))
     return np.array([found.get(key, np.nan) for key in keys])
 
@@ -88,6 +91,11 @@ def _ages(table: Table) -> pd.DataFrame:
     unreadable = np.array([*(band is None for band in bands), True])[indices]
     table.refuse(unreadable, f"not an age or a band of ages, such as 50-54, 85+ or <1. {mend}", column)
     return pd.DataFrame([bands[index] for index in indices], table.cells.index, ["age", "last", "settled"])
+
+
+def _least_hazard(age: float) -> float:
+    """A death rate in old age that is somewhat below that of the longest-lived women."""
+    return float(0.005 * np.exp(0.11 * (age - 70)))
 
 
 class _Group:
@@ -123,7 +131,8 @@ class _Group:
             self._check_span(widths)
             chances = np.where(widths == 1, self.value, 1 - (1 - self.value) ** (1 / widths))
         chances, rows = np.repeat(chances, widths), np.repeat(np.arange(len(widths)), widths)
-        if is_open and self.measure == "qx" and self.value[-1] == 1:
+        # After bands of several years, an open band's qx is for no known span, even if it is below 1.
+        if is_open and self.measure == "qx" and (self.value[-1] == 1 or (widths[-2:] > 1).any()):
             end = self._open_end(chances[:-1])
             chances, rows = np.append(chances[:-1], end), np.append(rows[:-1], np.full(len(end), rows[-1]))
         return pd.DataFrame({"age": self.age[0] + np.arange(len(rows)), "qx": chances}, self.rows.index[rows])
@@ -204,6 +213,15 @@ class _Group:
                 f"{self._place(row + 1)}: age {self.age[row + 1]:g} follows {self.age[row]:g}. If qx is the chance of "
                 f"dying within {span}, name the column nqx, or write the ages as bands, such as 50-54. If it is a "
                 "one-year chance, give a row for every year of age."
+            )
+        oldest = np.flatnonzero(wide)[-1]
+        middle, hazard = self.age[oldest] + widths[oldest] / 2, -np.log1p(-self.value[oldest]) / widths[oldest]
+        is_unconfirmed = not (len(ratios) or self.rows["is_nqx"].any())
+        if is_unconfirmed and 60 <= middle <= 90 and hazard < _least_hazard(middle):
+            self.doubts["span"] = (
+                f"{self._place(oldest)}: qx is taken as the chance of dying within all {widths[oldest]} years from age "
+                f"{self.age[oldest]:g}, which is less than in any country. If it is a yearly rate, name the column mx. "
+                "If it is right, name it nqx."
             )
 
     def _open_end(self, earlier: Floats) -> Floats:

@@ -32,11 +32,25 @@ def _is_prose(text: str) -> bool:
     return bool(_WORD.search(text)) and (" " in text or ":" in text)
 
 
+def _has_figures(row: Sequence[object], width: int) -> bool:
+    """Whether a row has the table's shape and a number after its first cell, as '85 and over,0.15' has."""
+    return len(row) >= width and not _filled(row[width:]) and _n_numbers(_filled(row[1:])) > 0
+
+
+def _could_be_data(row: Sequence[object], width: int) -> bool:
+    """Whether a row that is taken for a note might have been meant as one of the table's."""
+    texts = _filled(row) or [""]
+    if _ANNOUNCED.match(texts[0]):
+        return _has_figures(row, width)
+    is_shaped = len(row) == width and not _is_prose(texts[-1])
+    return is_shaped or _n_numbers(texts[1:]) > 0
+
+
 def _count_notes(first: Sequence[Row], last: Sequence[Row], width: int, name: str) -> int:
     """Count the `last` rows of a table that are notes, judging by its `first` rows. Blank rows are in neither.
 
     A note is prose with few of the numbers that the table's rows have. Notes that say what they are, as 'Source:' does,
-    are passed over as titles are. Any others are counted in a warning, in case they were meant as data.
+    are passed over as titles are, unless any of them could be data. All others are counted in a warning.
     """
     if len(first) < 2:
         return 0
@@ -47,6 +61,8 @@ def _count_notes(first: Sequence[Row], last: Sequence[Row], width: int, name: st
     for place in range(len(last) - 1, 0, -1):
         line, row = last[place]
         texts, set_apart = _filled(row) or [""], line > last[place - 1][0] + 1
+        if _has_figures(row, width) and ":" not in texts[0]:
+            break
         # Where rows begin with a name, a last row with a new name and some empty cells is still a row.
         is_misshapen = len(row) != width or set_apart
         too_few = usual_numbers if begin_with_numbers else usual_numbers / 2 if is_misshapen else 0
@@ -64,7 +80,12 @@ def _count_notes(first: Sequence[Row], last: Sequence[Row], width: int, name: st
         elif not (is_alone or is_numbered):  # These two are notes only if they come under another note.
             break
     notes = last[start:]
-    if notes and not _ANNOUNCED.match(opening := (_filled(notes[0][1]) or [""])[0]):
+    if not notes:
+        return 0
+    opening = (_filled(notes[0][1]) or [""])[0]
+    # A bare 'Source' heads the notes under it. With none under it, it may be a label of the table's own.
+    is_announced = _ANNOUNCED.match(opening) and (len(notes) > 1 or _is_prose(opening))
+    if not is_announced or any(_could_be_data(row, width) for _, row in notes):
         taken = f"took {counted(len(notes), 'row')} under the table for notes"
         warn_caller(f"{name}: {taken}, from row {notes[0][0]} ('{opening[:40]}').", DataWarning)
     return len(notes)

@@ -22,8 +22,10 @@ _GROUPED = {
     ",": re.compile(r"[+-]?[1-9]\d{0,2}(?:(?:,\d{3})*|(?:,\d\d)+),\d{3}(?:\.\d+)?"),
     ".": re.compile(r"[+-]?[1-9]\d{0,2}(?:\.\d{3})+(?:,\d+)?"),
 }
-_COUNTS = frozenset({"cancers", "count", "diagnoses", "people", "person years", "population", "total"})
-"""The columns of our tables that count people or their years. Nobody gives these to three decimals."""
+_WHOLE_COUNTS = frozenset({"cancers", "count", "diagnoses", "people", "population", "total"})
+_COUNTS = _WHOLE_COUNTS | {"person years"}
+"""The columns of our tables that count people or their years. These are seldom given to three decimals."""
+_NOT_A_DECIMAL_COMMA = re.compile(r"[^\d,\n-]|,(?!\d+(?:\n|$))")
 _ROWS_TO_JUDGE_BY = 2000
 
 
@@ -40,6 +42,11 @@ def is_unaffected(table: Table, texts: Iterable[str]) -> bool:
 
 def with_plain_marks(table: Table, column: pd.Series, texts: list[str], counts: bool = False) -> list[str]:
     """Rewrite a column's distinct `texts` with decimal points and no thousands marks. Other text stays as it is."""
+    # A large column with nothing but decimal commas is rewritten in one go.
+    if table.decimal_comma and _decimal_marks(texts[:_ROWS_TO_JUDGE_BY]) == {","}:
+        joined = "\n".join(texts)
+        if not _NOT_A_DECIMAL_COMMA.search(joined) and joined.count("\n") == len(texts) - 1:
+            return joined.replace(",", ".").split("\n")
     texts = [text.replace("\N{MINUS SIGN}", "-") for text in texts]
     texts = [re.sub(r"[^\d.,+-]", "", text) if _SPACED.fullmatch(text) else text for text in texts]
     thousands = _thousands_mark(table, column, texts, counts or folded(column.name) in _COUNTS)
@@ -103,10 +110,18 @@ def _thousands_mark(table: Table, column: pd.Series, texts: list[str], counts: b
 def _comma_is_for_thousands(table: Table, column: pd.Series, text: str, among_points: bool, counts: bool) -> bool:
     """Judge a column whose every comma is as in 19,711. `among_points` says that it has decimal points too."""
     shown = _decimal_marks_of(table)
-    if counts and not (table.decimal_comma and "," in shown):
-        return True
+    is_count = counts and not (table.decimal_comma and "," in shown)
     # Among decimal points, a lone 1,250 may well have been typed by someone who is used to decimal commas.
-    if "," not in shown and (not table.decimal_comma or (shown and not among_points)):
+    if is_count or ("," not in shown and (not table.decimal_comma or (shown and not among_points))):
+        # Weights, years and covariates may all have been written to three decimals, with a comma.
+        # Another column's point proves little where commas may be decimals: it could be in a code, such as 174.9.
+        if counts:
+            is_guess = table.decimal_comma and not shown and folded(column.name) not in _WHOLE_COUNTS
+        else:
+            is_guess = table.decimal_comma or (not shown and all("," in str(cell) for cell in column))
+        if is_guess:
+            taken = f"the comma in '{text}' is taken for thousands"
+            warn_caller(f"{_place(table, column, text)}: {taken}. If it marks decimals, use a point.", DataWarning)
         return True
     if table.decimal_comma and shown == {","} and not counts:
         return False
@@ -118,7 +133,7 @@ def _point_is_for_thousands(table: Table, column: pd.Series, text: str, among_co
     if not table.decimal_comma or not any(isinstance(cell, str) and text in cell for cell in column):
         return False
     shown = _decimal_marks_of(table)
-    if among_commas or shown == {","} or counts:
+    if among_commas or shown == {","} or (counts and (shown != {"."} or folded(column.name) in _WHOLE_COUNTS)):
         _refuse(table, column, text, ".")
     if shown != {"."}:
         mend = "If it marks thousands, save the column with no thousands separator."

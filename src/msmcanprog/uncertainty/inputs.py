@@ -19,6 +19,7 @@ from msmcanprog.bayes.priors import named_tables
 from msmcanprog.fitting.result import GivenDraws, fit_behind
 from msmcanprog.fitting.uncertainty import Uncertainty
 from msmcanprog.model.model import ModelSource, as_model
+from msmcanprog.tables.frames import as_pandas
 from msmcanprog.uncertainty.stated import QuantileFunction, quantile_function
 
 
@@ -89,6 +90,7 @@ class _Estimated:
 
 def _estimated(source: Any) -> tuple[_Estimated, tuple[str, ...]]:
     """The inputs that a table, a calibration, a fit or a plain model gives, and their caveats."""
+    source = as_pandas(source)
     if isinstance(source, pd.DataFrame) or (hasattr(source, "draws") and not hasattr(source, "model")):
         table = source if isinstance(source, pd.DataFrame) else source.draws
         values = table.apply(pd.to_numeric, errors="coerce").to_numpy(float)

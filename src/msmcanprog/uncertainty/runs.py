@@ -12,6 +12,7 @@ from msmcanprog.base.arrays import Flags, Floats
 from msmcanprog.base.errors import FitWarning, InputError, check_whole, counted, listing, warn_caller
 from msmcanprog.base.executor import Executor
 from msmcanprog.base.jobs import Fallible
+from msmcanprog.tables.frames import as_pandas
 
 Outcomes: TypeAlias = ArrayLike | Mapping[str, ArrayLike]
 """What a user's function may give. A Series or a DataFrame counts as an array whose labels name the outcomes."""
@@ -19,6 +20,7 @@ Recalibrate: TypeAlias = Callable[[dict[str, float]], Mapping[str, float]]
 
 
 def _as_series(result: Outcomes) -> pd.Series:
+    result = as_pandas(result)
     if isinstance(result, pd.DataFrame):
         return result.stack().astype(float)
     if isinstance(result, Mapping | pd.Series):
