@@ -221,7 +221,7 @@ class TestFits:
         assert found["se"].max() < 0.15
 
     def test_visits_and_counts_together_are_like_two_tables_of_either(self, fit):
-        for data in ([as_visits(TRIAL), TRIAL], [TRIAL, TRIAL]):
+        for data in ([as_visits(TRIAL), TRIAL], [TRIAL, TRIAL.assign(cohort="others")]):
             joint = mcp.fit(THREE, data)
             assert joint.loglik == pytest.approx(2 * fit.loglik, abs=1e-5)
             assert joint.n_people == 200_000
@@ -354,6 +354,16 @@ class TestTables:
             (changed(0, people=None, person_years=9e4), "row 0: a screen takes no time"),
             (changed(0, age=39), "row 0: the screen at 39 is before the origin, 40"),
             (changed(0, age=40), r"row 0: the screen at 40 has cancers that \[entry\] rules out"),
+            (changed(4, cohort="Total"), "row 4: 'cohort' is 'Total'. That looks like a total"),
+            (TRIAL.assign(sex=["Men"] * 4 + ["Both"]), "row 4: 'sex' is 'Both'. That looks like a total"),
+            (TRIAL.assign(Round=1), "row 3: by 'Round' the screen at 57 is a first one"),
+            (TRIAL.assign(**{"Person-years": 9e4}).drop(columns="person_years"), "row 1: it has both"),
+            ([TRIAL, TRIAL], "tables 1 and 2 of the counts are the same"),
+            ([TRIAL.iloc[[0, 3]], TRIAL.iloc[[1, 2, 4]]], "both have a cohort 'invited', but only one has its screens"),
+            (
+                pd.concat([TRIAL.assign(male=[0.5, 0, 0, 0.5, 0]), TRIAL.iloc[[1, 2, 4]].assign(male=1)]),
+                "the interval from 55 to 56 overlaps",
+            ),
             (TRIAL.rename(columns={"cancers": "cancer"}), "no column 'cancers'"),
         ],
     )
@@ -388,6 +398,42 @@ class TestTables:
         assert found["cohort"].nunique() == 4
         wanted = np.concatenate([mcp.observed_expected(model, part)["expected"] for part in parts])
         np.testing.assert_allclose(np.sort(found["expected"]), np.sort(wanted))
+
+    def test_strata_are_the_fewest_that_will_do_whether_or_not_the_model_uses_them(self):
+        cells = pd.concat([TRIAL.assign(sex=sex, bmi=bmi + TRIAL["age"] / 10) for sex, bmi in (("F", 20), ("M", 21))])
+        model = self.VALUED.updated(transitions={"onset": {"covariates": "bmi"}}, parameters={"onset.bmi": 0.0})
+        with pytest.warns(mcp.DataWarning, match="took 'bmi' to change"):
+            found = mcp.observed_expected(model, cells)
+        np.testing.assert_allclose(found["expected"], np.tile(mcp.observed_expected(self.VALUED, TRIAL)["expected"], 2))
+
+    def test_letter_case_parts_no_cohort(self):
+        found = mcp.observed_expected(self.VALUED, changed(4, cohort="Invited"))
+        pd.testing.assert_frame_equal(found, mcp.observed_expected(self.VALUED, TRIAL))
+
+    @pytest.mark.parametrize(
+        ("cells", "message"),
+        [
+            (TRIAL.assign(age_group=["young"] * 3 + ["old"] * 2), r"took 'age_group' to change .* 1 row \(3\)"),
+            (TRIAL.assign(round=[1, 1, 1, 3, 3]), r"the people of 1 row \(3\) had more earlier screens"),
+            (
+                table(TRIAL.iloc[0], ("invited", "interval", 55, 59, 9, 900), ("invited", "screen", 60, None, 9, 800)),
+                "runs up to 60",
+            ),
+        ],
+    )
+    def test_signs_that_rows_are_misread_get_a_warning(self, cells, message):
+        with pytest.warns(mcp.DataWarning, match=message):
+            mcp.observed_expected(self.VALUED, cells)
+
+    def test_a_factor_must_be_coded_alike_in_every_table(self):
+        model = THREE.updated(transitions={"onset": {"covariates": "sex"}})
+        visits = pd.concat(
+            [as_visits(TRIAL).assign(sex=sex, id=lambda t: t["id"] + t["sex"]) for sex in ("Men", "Women")]
+        )
+        with pytest.raises(mcp.InputError, match=r"'sex' is men.* in one table.* Spell its levels alike"):
+            mcp.fit(model, [visits, TRIAL.assign(sex="men")])
+        with pytest.warns(mcp.DataWarning, match="code them alike"):
+            mcp.log_likelihood(model, [visits, pd.concat([TRIAL.assign(sex="M"), TRIAL.assign(sex="F")])])
 
     def test_a_screen_whose_count_was_not_printed_still_removes_cancers(self):
         with pytest.warns(mcp.DataWarning, match=r"used 1 row \(0\) with no 'cancers' only to say"):

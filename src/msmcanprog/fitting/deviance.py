@@ -21,8 +21,8 @@ _MISFIT = 0.01
 
 def expected_cancers(panel: PanelWithCounts, logliks: Floats) -> Floats:
     """By cell, from each person's log-likelihood. That of a cell's cancer is the log of its risk."""
-    says_anything = panel.weights[panel.n_followed :].reshape(-1, 2).any(axis=1)
-    return np.where(says_anything, panel.at_risk * np.exp(logliks[panel.n_followed :: 2]), 0.0)
+    says_anything = panel.by_cell(panel.weights).any(axis=1)
+    return np.where(says_anything, panel.at_risk * np.exp(panel.by_cell(logliks)[:, 0]), 0.0)
 
 
 def cell_table(panel: PanelWithCounts, logliks: Floats) -> pd.DataFrame:

@@ -1,23 +1,24 @@
-"""Puts the cells of a printed table in cohorts, and checks that each cohort could be one group of people."""
+"""Puts the cells of a printed table in cohorts, whose rows do not overlap."""
 
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import combinations
 
 import numpy as np
 import pandas as pd
 
-from msmcanprog.base.arrays import Integers
 from msmcanprog.base.errors import listing
 from msmcanprog.model.model import Model
 from msmcanprog.model.parameters import NATURAL_HISTORY
 from msmcanprog.model.people import covariate_names
-from msmcanprog.panel.count_table import Cells
+from msmcanprog.panel.count_cells import Cells, is_grouping
+from msmcanprog.panel.count_doubts import OWN_COHORT, check_cohorts
 from msmcanprog.panel.problems import Problems
 from msmcanprog.tables.bands import looks_like_completed_years
 from msmcanprog.tables.cells import text_of
 
 _SAME_AGE = 1e-9
-_OWN_COHORT = "If they are different people, give each group a cohort of its own."
+_MOST_STRATIFIERS = 4
 
 
 def _in_order(cells: Cells) -> Cells:
@@ -36,34 +37,51 @@ def _overlaps(cells: Cells) -> Iterator[tuple[int, int]]:
             latest = row
 
 
-def _differing(cells: Cells, names: list[str], rows: Integers, others: Integers) -> pd.DataFrame:
-    """(pair, covariate): whether both rows have a value, and not the same."""
-    one, other = (cells.covariates[names].iloc[each].reset_index(drop=True) for each in (rows, others))
-    return one.notna() & other.notna() & one.ne(other)
+def _parted(cells: Cells, strata: pd.DataFrame) -> Cells | None:
+    """One cohort as a cohort for each stratum, or None if that does not give groups that can stand by themselves."""
+    if strata.isna().any(axis=None):
+        return None
+    name = cells.name.copy()
+    for stratum, values in strata.items():
+        name += [f", {stratum} {text_of(value)}" for value in values]
+    parted = _in_order(replace(cells, cohort=pd.factorize(name)[0], name=name))
+    # Interval cancers that lost their screens would be taken for control incidence.
+    keeps_screens = not cells.is_screen.any() or np.isin(parted.cohort, parted.cohort[parted.is_screen]).all()
+    return parted if keeps_screens and not any(_overlaps(parted)) else None
 
 
 def _by_stratum(model: Model, cells: Cells, problems: Problems) -> Cells:
-    """Part a cohort by the covariates that tell its overlapping rows apart, as with men and women of the same ages."""
-    if not (pairs := list(_overlaps(cells))):
+    """Part one cohort by the columns that tell its overlapping rows apart, as with men and women of the same ages.
+
+    The fewest groups are made, since a covariate that changes from round to round would cut rows off from their past.
+    """
+    if not any(_overlaps(cells)):
         return cells
-    rows, others = np.transpose(pairs)
-    names = [name for name in cells.covariates if name != model.spec.columns.time]
-    name, of_people = cells.name.copy(), covariate_names(model, NATURAL_HISTORY)
-    for cohort, differ in _differing(cells, names, rows, others).groupby(cells.cohort[rows]):
-        own, strata = cells.cohort == cohort, list(differ.columns[differ.any()])
-        # One person's screens may differ in what affects only their reading, so that is the last resort.
-        lasting = [stratum for stratum in strata if stratum in of_people]
-        if differ[lasting].any(axis=1).all():
-            strata = lasting
-        if cells.covariates.loc[own, strata].isna().any(axis=None):
-            continue
-        for stratum in strata:
-            name[own] += [f", {stratum} {text_of(value)}" for value in cells.covariates.loc[own, stratum]]
-        if strata != lasting:
-            problems.warn(
-                f"took the cohort '{cells.name[own][0]}' as a group of people for each {listing(strata)}, who were "
-                "screened only at their own group's rows. If that is not so, name each group's cohort."
-            )
+    covariates = cells.covariates.drop(columns=model.spec.columns.time, errors="ignore")
+    used = {name.casefold() for name in covariates}
+    columns = covariates.join(cells.further[[n for n in cells.further if is_grouping(n) and n.casefold() not in used]])
+    varying = list(columns.columns[columns.nunique() > 1])
+    choices = (list(names) for size in range(1, _MOST_STRATIFIERS + 1) for names in combinations(varying, size))
+    found = [(names, parted) for names in choices if (parted := _parted(cells, columns[names])) is not None]
+    if not found:
+        return cells
+    strata, parted = min(found, key=lambda choice: choice[1].cohort.max())
+    # One person's screens may differ in what affects only their reading.
+    if set(strata) & (set(covariates) - set(covariate_names(model, NATURAL_HISTORY))):
+        problems.warn(
+            f"took the cohort '{cells.name[0]}' as a group of people for each {listing(strata)}, who were screened "
+            "only at their own group's rows. If that is not so, name each group's cohort."
+        )
+    return parted
+
+
+def _in_strata(model: Model, cells: Cells, problems: Problems) -> Cells:
+    name, order = cells.name.copy(), np.arange(len(cells))
+    for cohort in np.unique(cells.cohort):
+        own = cells.cohort == cohort
+        # The labels carry each row's place through the reordering.
+        parted = _by_stratum(model, replace(cells, label=order).take(own), problems)
+        name[parted.label.astype(np.intp)] = parted.name
     return _in_order(replace(cells, cohort=pd.factorize(name)[0], name=name))
 
 
@@ -89,35 +107,16 @@ def _report_overlaps(cells: Cells, problems: Problems) -> None:
         if cells.is_screen[row] and not cells.is_screen[earlier]:
             mend = "End the interval at the screen."
         fault = f"the {cells.describe(row)} overlaps the {cells.describe(earlier)} in row {cells.label[earlier]}"
-        problems.error(None, cells.label[row], f"{fault}, in the cohort '{cells.name[row]}'. {mend} {_OWN_COHORT}")
-
-
-def _warn_of_other_people(model: Model, cells: Cells, problems: Problems) -> None:
-    """Warn of signs that a cohort's rows are not one group of people, since each is given all its earlier screens."""
-    negative = pd.Series(np.where(cells.is_screen, cells.people - cells.cancers, np.nan))
-    fewest = negative.fillna(np.inf).groupby(cells.cohort).cummin().groupby(cells.cohort).shift().to_numpy()
-    # Papers often leave the cancers that were found in the divisor. That does little harm, and tells of no strangers.
-    found = pd.Series(np.nan_to_num(cells.cancers) * cells.is_screen).groupby(cells.cohort).cumsum().to_numpy()
-    if (larger := cells.at_risk(model.spec.columns.per_year) > fewest + found).any():
-        problems.warn(
-            f"there are more people in {cells.count(larger)} than at an earlier screen of the same cohort, yet all are "
-            f"taken as negative at every earlier screen. Many who missed one would bias the fit. {_OWN_COHORT}"
-        )
-    names = [name for name in covariate_names(model, NATURAL_HISTORY) if name != model.spec.columns.time]
-    later = np.flatnonzero(~cells.first)
-    for name, changes in _differing(cells, names, later, later - 1).items():
-        if changes.any():
-            rows = cells.count(np.isin(np.arange(len(cells)), later[changes.to_numpy()]))
-            problems.warn(f"took '{name}' to change in the lives of the same people, at {rows}. {_OWN_COHORT}")
+        problems.error(None, cells.label[row], f"{fault}, in the cohort '{cells.name[row]}'. {mend} {OWN_COHORT}")
 
 
 def in_cohorts(model: Model, cells: Cells, problems: Problems) -> Cells:
     """The cells in order by cohort and age."""
-    cells = _with_completed_years(model, _by_stratum(model, _in_order(cells), problems), problems)
+    cells = _with_completed_years(model, _in_strata(model, _in_order(cells), problems), problems)
     errors = len(problems.messages("error"))
     _report_overlaps(cells, problems)
     if len(problems.messages("error")) == errors:
-        _warn_of_other_people(model, cells, problems)
+        check_cohorts(model, cells, problems)
     if (unprinted := np.isnan(cells.cancers)).any():
         problems.warn(f"used {cells.count(unprinted)} with no 'cancers' only to say that a screen was done.")
     return cells

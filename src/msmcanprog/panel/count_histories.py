@@ -18,8 +18,8 @@ from msmcanprog.model.observations import Detection, Misclassification, Readings
 from msmcanprog.model.phases import with_phases
 from msmcanprog.model.predictor import Covariates, Theta
 from msmcanprog.model.roles import roles_of
+from msmcanprog.panel.count_cells import Cells
 from msmcanprog.panel.count_rows import followed_from, weights_of
-from msmcanprog.panel.count_table import Cells
 
 NO_SCREEN, NOTHING_FOUND, FOUND = -1, 0, 1
 _NODES = 4

@@ -12,11 +12,14 @@ from msmcanprog.model.model import Model
 from msmcanprog.model.parameters import blocks
 from msmcanprog.model.roles import roles_of
 from msmcanprog.model.validate import earliest_times
-from msmcanprog.panel.count_table import Cells
+from msmcanprog.panel.count_cells import Cells
 from msmcanprog.panel.covariates import needed
 from msmcanprog.panel.histories import PossiblePaths
 from msmcanprog.panel.problems import Problems
 from msmcanprog.panel.rows import UNREAD, Rows
+
+WITH_CANCER = slice(0, None, 2)
+"""Picks, from the people of the cells, the first of each two."""
 
 
 def require_model_for_counts(model: Model) -> None:
@@ -77,12 +80,17 @@ def check_cells(model: Model, cells: Cells, problems: Problems) -> None:
     mend = "Set entry.at to an earlier age, and list the preclinical states in any entry.given."
     impossible = ~early & (cells.cancers > 0) & ~can_have_cancers(model, cells)
     report(impossible, f"has cancers that [entry] rules out. {mend}")
+    if model.spec.entry.at is None and roles.preclinical.any() and not (model.space.starting & roles.preclinical).any():
+        problems.warn(
+            "with no entry.at, each cohort begins with no hidden cancers at its first age, so too few are expected "
+            "soon after. Set entry.at to the age from which cancers can begin."
+        )
 
     rows, paths = as_rows(model, cells)
     lacking: dict[str, tuple[Flags, str]] = {}
     for block in (block for block in blocks(model.spec) if not block.marker):
         for name in block.variables:
-            absent = (needed(model, block, rows, paths) & rows.covariates[name].isna().to_numpy())[::2]
+            absent = needed(model, block, rows, paths)[WITH_CANCER] & cells.covariates[name].isna().to_numpy()
             if absent.any():
                 lacking.setdefault(name, (absent, block.reason_for(name)))
     for name, (absent, reason) in lacking.items():
@@ -120,4 +128,6 @@ def as_rows(model: Model, cells: Cells) -> tuple[Rows, PossiblePaths]:
     )
     states = np.tile(roles_of(model.space).undiagnosed, (count, 1))
     since = np.repeat(np.where(cells.first, followed_from(model, cells), cells.age), 2)
-    return rows, PossiblePaths(since, never, ~twice.is_screen, np.zeros_like(states), *[states] * 6)
+    undiagnosed = dict.fromkeys(("before", "after", "during", "at", "foreseen_during", "foreseen_at"), states)
+    paths = PossiblePaths(since, event=never, as_read=~twice.is_screen, unrecorded=np.zeros_like(states), **undiagnosed)
+    return rows, paths

@@ -1,92 +1,30 @@
 """Reads a printed table of cancers by round, and finds what is wrong with its cells."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, fields, replace
-from functools import cached_property
+import re
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
 from msmcanprog.base.arrays import Flags, Floats, Integers
-from msmcanprog.base.errors import InputError, counted, listing
+from msmcanprog.base.errors import InputError, listing
 from msmcanprog.model.model import Model
 from msmcanprog.model.people import covariate_names, parse_covariate
 from msmcanprog.model.roles import roles_of
+from msmcanprog.panel.count_cells import Cells, is_grouping
 from msmcanprog.panel.problems import Problems
-from msmcanprog.panel.stacking import stacked_covariates
 from msmcanprog.tables import cells
 from msmcanprog.tables.bands import parse_band, read_bands
 from msmcanprog.tables.read import Table
 
 COLUMNS = ("cohort", "event", "age", "until", "cancers", "people", "person_years")
 _PURPOSE = f"which printed counts need (their columns are {', '.join(COLUMNS)})"
+_PERSON_YEARS = re.compile(r"(person|wom[ae]n|m[ae]n)\W*years?( at risk)?|pyrs?", re.IGNORECASE)
+_TOTALS = re.compile(r"(grand |sub-?)?totals?|overall|combined|persons|(all|both)( \w+)?", re.IGNORECASE)
 _OLDEST = 110.0
 """Where an open band of ages ends, in years."""
-
-
-@dataclass(frozen=True)
-class Cells:
-    """The rows of a printed table. Once they are in cohorts, they are in order by cohort and age, screens first."""
-
-    cohort: Integers
-    name: NDArray[np.object_]
-    """What the row's cohort is called."""
-    is_screen: Flags
-    age: Floats
-    until: Floats
-    """For a screen, it is its age."""
-    cancers: Floats
-    """NaN for a screen whose count was not printed."""
-    people: Floats
-    person_years: Floats
-    """Each row has either this or `people`, and NaN for the other."""
-    cluster: Integers
-    label: NDArray[np.generic]
-    """How messages name the row."""
-    covariates: pd.DataFrame
-
-    def __len__(self) -> int:
-        return len(self.age)
-
-    def take(self, which: Flags | Integers) -> "Cells":
-        arrays = {field.name: getattr(self, field.name)[which] for field in fields(self) if field.name != "covariates"}
-        return Cells(**arrays, covariates=self.covariates.iloc[which].reset_index(drop=True))
-
-    @cached_property
-    def first(self) -> Flags:
-        """Whether the row is its cohort's first."""
-        return np.diff(self.cohort, prepend=-1) != 0
-
-    @property
-    def is_poisson(self) -> Flags:
-        return ~np.isnan(self.person_years)
-
-    def at_risk(self, per_year: float) -> Floats:
-        """The people in each cell. Person-years stand for as many as would fill them, if all stayed throughout."""
-        length = np.where(self.is_screen, 1.0, self.until - self.age)
-        return np.nan_to_num(np.where(self.is_poisson, self.person_years * per_year / length, self.people))
-
-    def describe(self, row: int) -> str:
-        if self.is_screen[row]:
-            return f"screen at {self.age[row]:g}"
-        return f"interval from {self.age[row]:g} to {self.until[row]:g}"
-
-    def count(self, flags: Flags) -> str:
-        """The flagged rows as messages show them, such as "3 rows (2, 4, 6)"."""
-        return f"{counted(int(flags.sum()), 'row')} ({listing(self.label[flags], most=5)})"
-
-
-def one_after_another(tables: Sequence[Cells]) -> Cells:
-    """The cells of several tables. No cohort and no cluster runs from one table into another."""
-    arrays = {name: [getattr(each, name) for each in tables] for name in (field.name for field in fields(Cells))}
-    for key in ("cohort", "cluster"):
-        offsets = np.cumsum([0, *(each.max() + 1 for each in arrays[key])])
-        arrays[key] = [each + offset for each, offset in zip(arrays[key], offsets, strict=False)]
-    if len(tables) > 1:
-        arrays["name"] = [names + f" (table {number})" for number, names in enumerate(arrays["name"], 1)]
-    covariates = stacked_covariates(arrays.pop("covariates"))
-    return Cells(**{name: np.concatenate(parts) for name, parts in arrays.items()}, covariates=covariates)
 
 
 def looks_like_counts(model: Model, table: Table) -> bool:
@@ -123,7 +61,8 @@ class _Reader:
             return np.full(len(self.label), np.nan)
         column = self.table.column(name, _PURPOSE)
         values, bad = cells.numbers(self.table, column)
-        self.refuse_cells(column, bad | (values < 0), "It must be a number, 0 or more.")
+        mend = " If a screen's count was not printed, leave it empty." if name == "cancers" else ""
+        self.refuse_cells(column, bad | (values < 0), f"It must be a number, 0 or more.{mend}")
         if whole:
             self.refuse_cells(column, values % 1 > 0, "It must be a whole number: a count, not a rate or a share.")
         return values
@@ -132,7 +71,18 @@ class _Reader:
         column = self.table.column(name, purpose)
         indices, texts = cells.labels(column)
         self.refuse_cells(column, indices < 0, why)
-        return indices, texts
+        # Letter case makes no difference, and the first spelling is kept.
+        spelling = {text.casefold(): text for text in reversed(texts)}
+        same, distinct = pd.factorize(np.array([spelling[text.casefold()] for text in texts], object))
+        return np.append(same, -1)[indices], list(distinct)
+
+    def refuse_totals(self, column: pd.Series) -> None:
+        """A row that adds up others would count their people twice."""
+        indices, texts = cells.labels(column)
+        is_total = np.array([bool(_TOTALS.fullmatch(text)) for text in texts] + [False])
+        if not is_total[:-1].all():
+            why = "That looks like a total of other rows. Remove it or, if these are other people, rename it."
+            self.refuse_cells(column, is_total[indices], why)
 
 
 def _screens(reader: _Reader) -> Flags:
@@ -151,6 +101,9 @@ def _ages(model: Model, reader: _Reader, is_screen: Flags) -> tuple[Floats, Floa
     is_band = is_text & np.array([parse_band(cell) is not None for cell in column], bool)
     reader.refuse_cells(column, np.isnan(age) & ~is_band, "It must be a number or, for an interval, a band like 50-54.")
     reader.refuse_cells(column, is_band & ~np.isnan(until), "Give either a band or 'until', and not both.")
+    if model.spec.columns.per_year != 1:
+        why = f"The model's unit is {model.spec.columns.unit}, so give 'age' and 'until' as numbers in that."
+        reader.refuse_cells(column, is_band, why)
     if is_band.any():
         age, until, bands = age.copy(), until.copy(), read_bands(table, column[is_band])
         age[is_band], until[is_band] = bands.start, np.where(bands.end > bands.start, bands.end, np.nan)
@@ -158,7 +111,7 @@ def _ages(model: Model, reader: _Reader, is_screen: Flags) -> tuple[Floats, Floa
             rows = listing(reader.label[is_band][bands.doubtful], most=5)
             reader.problems.warn(f"took the band in row {rows} to end on its last birthday. Else give 'until'.")
     mend = "If its people differed in age, give their mean age, and a cohort to each age group."
-    reader.refuse(is_screen & (np.abs(until - age) > 0), f"a screen has one 'age', and no 'until'. {mend}")
+    reader.refuse(is_screen & (np.abs(until - age) > 0), f"a screen has one 'age', not a band or an 'until'. {mend}")
     if roles_of(model.space).dead.any():
         until = np.where(np.isinf(until), _OLDEST * model.spec.columns.per_year, until)
     why = "The model has no deaths, to say how long people stay in an open band. Give its first age, and 'until'."
@@ -208,17 +161,33 @@ def _covariates(model: Model, reader: _Reader, age: Floats) -> pd.DataFrame:
     return pd.DataFrame(found, index=pd.RangeIndex(len(age)))
 
 
+def _further_columns(table: Table) -> pd.DataFrame:
+    """The columns beyond `COLUMNS`, as text that is missing where the cell is."""
+    found = {}
+    for place, name in enumerate(table.cells.columns):
+        # A column that cannot be read, as a matrix from R cannot, must not block a table that does not use it.
+        with suppress(InputError, TypeError):
+            if "_".join(str(name).casefold().split()) not in COLUMNS:
+                indices, texts = cells.labels(table.cells.iloc[:, place])
+                found[str(name)] = np.array([*texts, None], object)[indices]
+    return pd.DataFrame(found, index=pd.RangeIndex(len(table.cells)))
+
+
 def read_cells(model: Model, table: Table, problems: Problems, cluster: str | None) -> Cells:
     """The rows as the table has them, without those that have an error."""
-    table = replace(table, cells=table.cells[table.cells.notna().any(axis=1)])
-    reader = _Reader(table, problems)
+    renamed = table.cells.rename(columns=lambda name: "person_years" if _PERSON_YEARS.fullmatch(str(name)) else name)
+    table = replace(table, cells=renamed[renamed.notna().any(axis=1)])
+    reader, further = _Reader(table, problems), _further_columns(table)
+    groupings = [name for name in further if is_grouping(name) or name in covariate_names(model)]
+    for column in (table.column("cohort", _PURPOSE), *(further[name] for name in groupings)):
+        reader.refuse_totals(column)
     cohort, names = reader.texts("cohort", _PURPOSE, "Name the cohort on every row.")
     is_screen = _screens(reader)
     age, until = _ages(model, reader, is_screen)
     counts = _counts(reader, is_screen)
     clusters = reader.texts(cluster, "which was named as the cluster", "Fill it in.")[0] if cluster else cohort
     covariates, name = _covariates(model, reader, age), np.array([*names, ""], object)[cohort]
-    found = Cells(cohort, name, is_screen, age, until, *counts, clusters, reader.label, covariates)
+    found = Cells(cohort, name, is_screen, age, until, *counts, clusters, reader.label, covariates, further)
     # Two trials may well both have a cohort called 'invited'.
     for column in (table.column(key, "") for key in ("trial", "study") if table.has(key)):
         indices, studies = reader.texts(str(column.name), "", "Fill it in, since it tells the cohorts apart.")

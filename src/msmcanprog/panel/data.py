@@ -10,14 +10,16 @@ import pandas as pd
 from msmcanprog.base.errors import InputError
 from msmcanprog.model.model import Model
 from msmcanprog.model.units import require_years
+from msmcanprog.panel.count_cells import Cells, one_after_another
 from msmcanprog.panel.count_cohorts import in_cohorts
+from msmcanprog.panel.count_doubts import check_tables_apart
 from msmcanprog.panel.count_rows import as_rows, check_cells, require_model_for_counts, weights_of
-from msmcanprog.panel.count_table import COLUMNS, Cells, looks_like_counts, one_after_another, read_cells
+from msmcanprog.panel.count_table import COLUMNS, looks_like_counts, read_cells
 from msmcanprog.panel.covariates import encode_rows
 from msmcanprog.panel.panel import Panel, checked_rows, examine
 from msmcanprog.panel.problems import Problem, Problems
 from msmcanprog.panel.rows import Rows
-from msmcanprog.panel.stacking import stacked_paths, stacked_rows
+from msmcanprog.panel.stacking import check_levels, stacked_paths, stacked_rows
 from msmcanprog.panel.with_counts import PanelWithCounts
 from msmcanprog.tables.read import Table, TableSource, read_table
 
@@ -96,11 +98,14 @@ def _with_counts(
     tables = [_checked_cells(model, table, problems, cluster) for table in counts]
     if problems.messages("error"):
         return None
+    problems.source = " and ".join(dict.fromkeys(table.name for table in filter(None, [visits, *counts])))
+    check_tables_apart(tables, problems)
+    of_visits = [] if followed is None else [followed[0].covariates]
+    check_levels([*(each.covariates for each in tables), *of_visits], problems)
     cells = one_after_another(tables)
     rows, paths = as_rows(model, cells)
     if followed is not None:
         rows, paths = stacked_rows(followed[0], rows), stacked_paths(followed[1], paths)
-    problems.source = " and ".join(dict.fromkeys(table.name for table in filter(None, [visits, *counts])))
     design, covariates = encode_rows(model, rows, paths, problems)
     warnings, own, panel = tuple(problems.messages("warning")), len(rows) - 2 * len(cells), None
     if visits is not None and followed is not None:

@@ -2,12 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import fields
+from itertools import combinations
 
 import numpy as np
 import pandas as pd
 
-from msmcanprog.base.errors import InputError
+from msmcanprog.base.errors import InputError, listing
 from msmcanprog.panel.histories import PossiblePaths
+from msmcanprog.panel.problems import Problems
 from msmcanprog.panel.rows import Rows
 
 
@@ -28,6 +30,18 @@ def stacked_covariates(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:
         levels = sorted(levels) if all(order == sorted(order) for order in orders) else levels
         stacked[name] = pd.Categorical(np.concatenate([part.astype(object) for part in parts]), levels)
     return pd.DataFrame(stacked, index=pd.RangeIndex(sum(map(len, frames))))
+
+
+def check_levels(frames: Sequence[pd.DataFrame], problems: Problems) -> None:
+    """A group that two tables spell differently would get two parameters."""
+    for one, other in combinations(frames, 2):
+        for name in one.select_dtypes("category").columns.intersection(other.select_dtypes("category").columns):
+            first, second = (set(frame[name].dropna()) for frame in (one, other))
+            spellings = f"'{name}' is {listing(sorted(first))} in one table, and {listing(sorted(second))} in another"
+            if {level.casefold() for level in first - second} & {level.casefold() for level in second - first}:
+                raise InputError(f"{problems.source}: {spellings}. Spell its levels alike.")
+            if not first & second and min(len(first), len(second)) > 1:
+                problems.warn(f"{spellings}. If those are the same groups, code them alike.")
 
 
 def stacked_rows(first: Rows, second: Rows) -> Rows:

@@ -15,9 +15,9 @@ from msmcanprog.likelihood.terms import Scheme, Term, term_of_cells
 from msmcanprog.model.design import Design
 from msmcanprog.model.layout import Layout
 from msmcanprog.model.roles import roles_of
+from msmcanprog.panel.count_cells import Cells
 from msmcanprog.panel.count_histories import histories_of, layout_for_counts
-from msmcanprog.panel.count_rows import as_rows
-from msmcanprog.panel.count_table import Cells
+from msmcanprog.panel.count_rows import WITH_CANCER, as_rows
 from msmcanprog.panel.panel import FOLLOWS_PEOPLE, Panel, Sizes
 from msmcanprog.panel.stacking import stacked_paths, stacked_rows
 
@@ -45,8 +45,17 @@ class PanelWithCounts(Panel):
 
     def with_other(self, visits: Panel | None, cancers: Floats) -> "PanelWithCounts":
         """The same table with other numbers of cancers, beside other visits of the same design."""
-        own = self.covariates[:, -2 * len(self.cells) :]
-        return self.of(self.design, visits, replace(self.cells, cancers=cancers), own, self.warnings)
+        cells = replace(self.cells, cancers=cancers)
+        return self.of(self.design, visits, cells, self._covariates_of_cells, self.warnings)
+
+    @property
+    def _covariates_of_cells(self) -> Floats:
+        """(column, row): the cells' rows come after all those of the visits."""
+        return self.covariates[:, 0 if self.visits is None else len(self.visits.rows) :]
+
+    def by_cell(self, values: Floats) -> Floats:
+        """(cell, 2): of values by person, those of each cell's cancers and of its remainder."""
+        return values[self.n_followed :].reshape(-1, 2)
 
     @property
     def n_followed(self) -> int:
@@ -63,7 +72,7 @@ class PanelWithCounts(Panel):
 
     @cached_property
     def _histories(self) -> CellHistories:
-        covariates = self.covariates[:, -2 * len(self.cells) :: 2]
+        covariates = self._covariates_of_cells[:, WITH_CANCER]
         return histories_of(self.design, self.cells, covariates, self._reduced[1], self.n_followed)
 
     @cached_property
@@ -112,7 +121,7 @@ class PanelWithCounts(Panel):
     @cached_property
     def independent_copies(self) -> Floats:
         """Person-years are given, and so add nothing to the variance."""
-        cells = self.weights[self.n_followed :].reshape(-1, 2).copy()
+        cells = self.by_cell(self.weights).copy()
         cells[self.cells.is_poisson, 1] = 0.0
         return np.append([] if self.visits is None else self.visits.independent_copies, cells)
 
