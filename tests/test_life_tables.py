@@ -271,3 +271,31 @@ class TestPlainTables:
     def test_bad_ones(self, table, message):
         with pytest.raises(mcp.InputError, match=message):
             LifeTable(table)
+
+
+def test_a_column_called_hazard_may_name_groups():
+    table = {"age": [60, 61, 60, 61], "qx": [0.01, 0.02, 0.03, 0.04], "hazard": ["low", "low", "high", "high"]}
+    np.testing.assert_allclose(LifeTable(table).rates, -np.log1p(-np.reshape(table["qx"], (2, 2))))
+
+
+def test_groups_that_share_no_age_are_not_joined_in_silence():
+    with pytest.warns(mcp.DataWarning, match="different values of 'region' as one group"):
+        LifeTable({"age": [60, 61, 62, 63], "qx": [0.01, 0.02, 0.03, 0.04], "region": ["N", "N", "S", "S"]})
+
+
+def test_an_actuarys_commutation_columns_are_no_rates(tmp_path):
+    """The layout is that of US Social Security, and the figures are synthetic."""
+    lines = [
+        "Synthetic life table functions and actuarial functions",
+        "at 2.3 percent interest",
+        "Males",
+        ",,,,,,,o,,,,,..,",
+    ]
+    lines.append("Year,x,q(x),l(x),d(x),L(x),T(x),e(x),D(x),M(x),A(x),N(x),a(x),12a(x)")
+    for year in (2016, 2017):
+        for age in range(4):
+            rest = f"{99000 - age},9,98000,7000000,{75 - age},{90000 - age},{19000 - year - age},0.2,3e6,35.1,400"
+            lines.append(f"{year},{age},{(year - 2015 + age) / 1000},{rest}")
+    (tmp_path / "table.csv").write_text("\n".join(lines))
+    found = LifeTable(str(tmp_path / "table.csv"), where={"year": 2017})
+    np.testing.assert_allclose(found.rates, [-np.log1p(-np.arange(2, 6) / 1000)])

@@ -1,6 +1,5 @@
 """The cells of a printed table of cancers by round, as arrays."""
 
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from functools import cached_property
@@ -13,10 +12,6 @@ from msmcanprog.base.arrays import Flags, Floats, Integers
 from msmcanprog.base.errors import counted, listing
 from msmcanprog.panel.stacking import stacked_covariates
 
-_GROUPINGS = frozenset(
-    {"sex", "gender", "male", "female", "men", "women", "group", "agegroup", "band", "stratum", "subgroup", "arm"}
-    | {"trial", "study", "centre", "center", "site", "region", "country", "race", "ethnicity", "born", "birth"}
-)
 _FRAMES = ("covariates", "further")
 
 
@@ -86,8 +81,3 @@ def one_after_another(tables: Sequence[Cells]) -> Cells:
     further = pd.concat(arrays.pop("further"), ignore_index=True)
     joined = {name: np.concatenate(parts) for name, parts in arrays.items()}
     return Cells(**joined, covariates=covariates, further=further)
-
-
-def is_grouping(column: str) -> bool:
-    """Whether a column's name says that it tells groups of people apart."""
-    return bool(_GROUPINGS.intersection(re.findall("[a-z]+", column.casefold())))

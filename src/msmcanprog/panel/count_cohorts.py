@@ -11,11 +11,12 @@ from msmcanprog.base.errors import listing
 from msmcanprog.model.model import Model
 from msmcanprog.model.parameters import NATURAL_HISTORY
 from msmcanprog.model.people import covariate_names
-from msmcanprog.panel.count_cells import Cells, is_grouping
+from msmcanprog.panel.count_cells import Cells
 from msmcanprog.panel.count_doubts import OWN_COHORT, check_cohorts
 from msmcanprog.panel.problems import Problems
 from msmcanprog.tables.bands import looks_like_completed_years
 from msmcanprog.tables.cells import text_of
+from msmcanprog.tables.groups import is_grouping
 
 _SAME_AGE = 1e-9
 _MOST_STRATIFIERS = 4

@@ -12,8 +12,9 @@ from msmcanprog.base.errors import InputError
 from msmcanprog.model.model import Model
 from msmcanprog.model.parameters import NATURAL_HISTORY
 from msmcanprog.model.people import covariate_names
-from msmcanprog.panel.count_cells import Cells, is_grouping
+from msmcanprog.panel.count_cells import Cells
 from msmcanprog.panel.problems import Problems
+from msmcanprog.tables.groups import is_grouping
 
 _ROUND = re.compile(r"(screen(ing)?[\W_]*)?round([\W_]*(no|number))?\.?|screen([\W_]*(no|number))?\.?", re.IGNORECASE)
 _FIRST_ROUND = ("first", "1st", "prevalent", "prevalence", "initial", "baseline")

@@ -13,10 +13,11 @@ from msmcanprog.base.errors import InputError, listing
 from msmcanprog.model.model import Model
 from msmcanprog.model.people import covariate_names, parse_covariate
 from msmcanprog.model.roles import roles_of
-from msmcanprog.panel.count_cells import Cells, is_grouping
+from msmcanprog.panel.count_cells import Cells
 from msmcanprog.panel.problems import Problems
 from msmcanprog.tables import cells
 from msmcanprog.tables.bands import parse_band, read_bands
+from msmcanprog.tables.groups import is_grouping
 from msmcanprog.tables.read import Table
 
 COLUMNS = ("cohort", "event", "age", "until", "cancers", "people", "person_years")

@@ -1,5 +1,6 @@
-"""The groups of people in a table of hazards: choosing among them, and finding the columns that define them."""
+"""The groups of people in a published table: choosing among them, and finding the columns that define them."""
 
+import re
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import replace
@@ -17,6 +18,15 @@ SEXES = {
 }
 """The words that publishers and trials use for each sex."""
 USUAL_GROUPS = ("sex", "gender", "year", "period", "location", "country")
+_GROUPINGS = frozenset(
+    {"sex", "gender", "male", "female", "men", "women", "group", "agegroup", "band", "stratum", "subgroup", "arm"}
+    | {"trial", "study", "centre", "center", "site", "region", "country", "race", "ethnicity", "born", "birth"}
+)
+
+
+def is_grouping(column: str) -> bool:
+    """Whether a column's name says that it tells groups of people apart."""
+    return bool(_GROUPINGS.intersection(re.findall("[a-z]+", column.casefold())))
 
 
 def group_key(column: object, label: object) -> str:
@@ -69,6 +79,17 @@ def grouping_columns(labels: pd.DataFrame, ages: pd.Series) -> list[str]:
         if folded(name) not in ("sex", "gender") and n_repeats(others) == repeats:
             kept = others
     return kept
+
+
+def _of_age(column: str) -> bool:
+    return bool(re.search(r"\bage|band", folded(column)))
+
+
+def joined_columns(labels: pd.DataFrame, grouping: list[str]) -> list[str]:
+    """The columns outside `grouping` that differ within a group, though their names are those of groups of people."""
+    group = labels.groupby(grouping, sort=False).ngroup().to_numpy() if grouping else [0] * len(labels)
+    named = [name for name in labels if name not in grouping and is_grouping(name) and not _of_age(name)]
+    return [name for name in named if labels[name].groupby(group).nunique().max() > 1]
 
 
 def refuse_strays(name: str, labels: pd.DataFrame, ages: pd.Series) -> None:

@@ -165,6 +165,12 @@ def _figure_columns(table: Table, headings: list[list[str]], ages: list[int], by
         # A measure's own symbol goes before a looser name for it, such as 'rate'.
         exact = {each.measure for each in found if folded(named[each.place][0]) == each.measure}
         found = [each for each in found if each.measure not in exact or folded(named[each.place][0]) == each.measure]
+        if "qx" in exact:
+            # Beside a qx, a column that is merely called 'hazard' or 'rate' may well name groups.
+            found = [each for each in found if folded(named[each.place][0]) not in ("hazard", "rate")]
+        if {"D(x)", "N(x)"} <= set(own.values()):
+            # In an actuary's table, such as that of US Social Security, M(x) is a discounted sum and no death rate.
+            found = [each for each in found if own[each.place] != "M(x)"]
         if not any(each.measure in ("qx", "mx") for each in found):
             found = [each._replace(measure=_measure_above(table, each.place)) for each in by_group]
             found = [each for each in found if each.measure]

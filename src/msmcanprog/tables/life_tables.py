@@ -12,7 +12,7 @@ from msmcanprog.base.arrays import Floats, Integers
 from msmcanprog.base.errors import DataWarning, InputError, counted, warn_caller
 from msmcanprog.tables import cells
 from msmcanprog.tables.bands import parse_band
-from msmcanprog.tables.groups import group_key, grouping_columns, refuse_strays, selected
+from msmcanprog.tables.groups import group_key, grouping_columns, joined_columns, refuse_strays, selected
 from msmcanprog.tables.life_layouts import AGE, FIGURE, HEADING, MEASURE, OWN_COLUMNS, figures
 from msmcanprog.tables.table import Table
 
@@ -55,6 +55,11 @@ def by_single_years(published: Table, where: object) -> Table:
         described = labels.iloc[places[0]][labels.columns.isin([*grouping, *constants])]
         parts.append(group.years().assign(**described))
         doubts = group.doubts | doubts
+    for name in joined_columns(labels, grouping):
+        doubts[f"joined {name}"] = (
+            f"{table.name}: took rows with different values of '{name}' as one group, since they share no age. If they "
+            "are different people, give each a row for every age. If not, drop the column."
+        )
     for doubt in doubts.values():
         warn_caller(doubt, DataWarning)
     return Table(pd.concat(parts), table.name)
