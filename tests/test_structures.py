@@ -89,7 +89,9 @@ def test_its_plot_and_report(compared, tmp_path):
 
 @pytest.mark.slow
 def test_the_scenarios_uncertainty_may_name_a_file_beside_it_and_other_strategies(tmp_path):
-    (tmp_path / "targets.csv").write_text("outcome,age_from,age_to,group,value,se\nprevalence,60,70,preclinical,0.02,0.001\n")
+    (tmp_path / "targets.csv").write_text(
+        "outcome,age_from,age_to,group,value,se\nprevalence,60,70,preclinical,0.02,0.001\n"
+    )
     (tmp_path / "scenario.toml").write_text(
         """
         cohort.age = 50
