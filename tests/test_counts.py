@@ -414,6 +414,7 @@ class TestTables:
         ("cells", "message"),
         [
             (TRIAL.assign(age_group=["young"] * 3 + ["old"] * 2), r"took 'age_group' to change .* 1 row \(3\)"),
+            (changed(0, cohort="invted"), "took row 0 as a cohort by itself, 'invted'. If it belongs to 'invited'"),
             (TRIAL.assign(round=[1, 1, 1, 3, 3]), r"the people of 1 row \(3\) had more earlier screens"),
             (
                 table(TRIAL.iloc[0], ("invited", "interval", 55, 59, 9, 900), ("invited", "screen", 60, None, 9, 800)),

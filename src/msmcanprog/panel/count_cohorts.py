@@ -107,6 +107,9 @@ def _report_overlaps(cells: Cells, problems: Problems) -> None:
         mend = "Mend the ages, or remove one."
         if cells.is_screen[row] and not cells.is_screen[earlier]:
             mend = "End the interval at the screen."
+        empty = cells.covariates.iloc[[earlier, row]].isna()
+        if cells.is_screen[row] == cells.is_screen[earlier] and len(lacking := empty.columns[empty.sum() == 1]):
+            mend = f"One of the two has no {listing(lacking)}, so fill that in."
         fault = f"the {cells.describe(row)} overlaps the {cells.describe(earlier)} in row {cells.label[earlier]}"
         problems.error(None, cells.label[row], f"{fault}, in the cohort '{cells.name[row]}'. {mend} {OWN_COHORT}")
 

@@ -1,8 +1,10 @@
 """Signs that the rows of a printed table do not mean what they would be taken to mean."""
 
 import re
+import unicodedata
 from collections.abc import Sequence
-from itertools import combinations
+from difflib import SequenceMatcher
+from itertools import combinations, product
 
 import numpy as np
 import pandas as pd
@@ -16,6 +18,7 @@ from msmcanprog.panel.count_cells import Cells
 from msmcanprog.panel.problems import Problems
 from msmcanprog.tables.groups import is_grouping
 
+_LIKENESS = 0.75
 _ROUND = re.compile(r"(screen(ing)?[\W_]*)?round([\W_]*(no|number))?\.?|screen([\W_]*(no|number))?\.?", re.IGNORECASE)
 _FIRST_ROUND = ("first", "1st", "prevalent", "prevalence", "initial", "baseline")
 OWN_COHORT = "If they are different people, give each group a cohort of its own."
@@ -72,6 +75,29 @@ def _check_rounds(cells: Cells, problems: Problems) -> None:
             )
 
 
+def _warn_of_stray_rows(cells: Cells, problems: Problems) -> None:
+    """A mistyped name makes a cohort of one row, and leaves a hole just its size in the cohort that was meant."""
+    cohorts = np.split(np.arange(len(cells)), np.flatnonzero(cells.first)[1:])
+    names = [unicodedata.normalize("NFKC", name).casefold() for name in cells.name]
+    for (row,), rows in product((own for own in cohorts if len(own) == 1), (own for own in cohorts if len(own) > 1)):
+        age, until = cells.age[rows], cells.until[rows]
+        overlaps = (age < cells.until[row]) & (until > cells.age[row])
+        overlaps |= (age == cells.age[row]) & (cells.is_screen[rows] == cells.is_screen[row])
+        adjoins = (age == cells.until[row]) | (until == cells.age[row])
+        if adjoins.any() and not overlaps.any() and _alike(names[row], names[rows[0]]):
+            problems.warn(
+                f"took row {cells.label[row]} as a cohort by itself, '{cells.name[row]}'. If it belongs to "
+                f"'{cells.name[rows[0]]}', whose rows it would complete, mend its name."
+            )
+
+
+def _alike(stray: str, other: str) -> bool:
+    """Whether one cohort's name could be a slip for another's. Names that differ in their numbers are meant to."""
+    name = other.partition(", ")[0]
+    same_numbers = re.findall(r"\d+", stray) == re.findall(r"\d+", name)
+    return name in stray or (same_numbers and SequenceMatcher(None, stray, name).ratio() >= _LIKENESS)
+
+
 def _warn_of_lost_time(cells: Cells, problems: Problems) -> None:
     """Months 0 to 11 and then 12 to 23 are completed months, which as exact times would lose one in twelve."""
     is_long = (cells.until - cells.age >= 4) & ~np.append(cells.first[1:], True)
@@ -107,4 +133,5 @@ def check_cohorts(model: Model, cells: Cells, problems: Problems) -> None:
     """Of cells in order, with no overlaps."""
     _check_rounds(cells, problems)
     _warn_of_other_people(model, cells, problems)
+    _warn_of_stray_rows(cells, problems)
     _warn_of_lost_time(cells, problems)
