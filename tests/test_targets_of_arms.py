@@ -235,7 +235,7 @@ def test_the_table_can_say_whom_a_count_is_among():
     ("row", "message"),
     [
         ({"outcome": "incidence", "round": 1}, "belongs to no one round"),
-        ({"outcome": "screen_detected", "round": "first"}, "'round' must be a number"),
+        ({"outcome": "screen_detected", "round": "last"}, "'round' must be a number"),
         ({"outcome": "screen_detected", "round": 1, "strategy": "control"}, "screens nobody"),
         ({"outcome": "interval_cancers", "round": 1, "strategy": "long"}, "reaches into the next round"),
         ({"outcome": "interval_cancers", "among": "screened", "age_to": 60}, "counted when they are diagnosed"),

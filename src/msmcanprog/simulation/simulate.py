@@ -134,7 +134,7 @@ def _with_draws(
     flat = Executor(executor.scheduler, executor.workers, executor.progress, kept).run(job, enumerate(rows, 1), "draws")
 
     warnings = announced([*study.warnings, *inputs._caveats, *caveats(study, sums)])
-    warnings += (*inputs._warnings, *getattr(job.recalibrate, "warnings", ()))
+    warnings += (*inputs._warnings, *job.warnings)
     flat[~np.isfinite(flat).all(axis=(1, 2))] = np.nan
     if (failed := np.isnan(flat[:count]).any(axis=(1, 2))).any():
         warnings += (failures(table, failed, lambda draw: job.errors.get(draw, "a hazard overflows")),)

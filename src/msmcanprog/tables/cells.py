@@ -143,9 +143,3 @@ def typed(table: Table, column: pd.Series) -> np.ndarray | pd.api.extensions.Ext
         return column.array
     values, not_numbers = numbers(table, column)
     return column.to_numpy() if not_numbers.any() else values
-
-
-def refuse_thousands_points(table: Table, *names: str) -> None:
-    """Refuse counts such as 45.300 in a table with decimal commas, where the point may well mark thousands."""
-    for name in filter(table.has, names):
-        numbers(table, table.column(name, ""), counts=True)

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from msmcanprog.base.arrays import Floats
-from msmcanprog.base.errors import InputError, listing, naming_file, require_one_of
+from msmcanprog.base.errors import InputError, announced, listing, naming_file, require_one_of
 from msmcanprog.base.executor import Executor
 from msmcanprog.base.jobs import Fallible, Portable
 from msmcanprog.bayes.priors import model_values, named_tables
@@ -23,6 +23,7 @@ from msmcanprog.simulation.micro.batches import Sums
 from msmcanprog.simulation.scenario.study import Study
 from msmcanprog.simulation.sums import simulated_sums
 from msmcanprog.simulation.targets.evaluate import Evaluator
+from msmcanprog.simulation.targets.likelihood import TargetLikelihood
 from msmcanprog.tables.read import TableSource
 from msmcanprog.uncertainty.inputs import Inputs
 from msmcanprog.uncertainty.recalibration import matching
@@ -49,7 +50,7 @@ def inputs_of(source: ModelSource, study: Study) -> Inputs:
 
 
 class _RecalibrationTargets(Portable):
-    """A function from the model's values to the exact value of each target that every draw is made to meet."""
+    """A function from the model's values to each target's miss: in standard errors, or as a deviance residual."""
 
     def __init__(self, study: Study, targets: TableSource) -> None:
         source = Path(study.path).parent / targets if study.path and isinstance(targets, str) else targets
@@ -62,13 +63,17 @@ class _RecalibrationTargets(Portable):
             )
         if why := self.evaluator.why_not_exact():
             raise InputError(f"uncertainty.recalibrate: the targets must be exact, but {why}.")
+        self.likelihood = TargetLikelihood(self.evaluator.targets)
+        told = {*study.model.caveats, *study.warnings}
+        self.warnings = [each for each in (*self.evaluator.warnings, *self.likelihood.warnings) if each not in told]
 
     @cached_property
     def _compiled(self) -> Callable[[Floats], Floats]:
         return self.evaluator.exact_function(list(self.evaluator.model.parameters))
 
     def __call__(self, values: Mapping[str, float]) -> Floats:
-        return self._compiled(np.array([values[name] for name in self.evaluator.model.parameters]))
+        outputs = self._compiled(np.array([values[name] for name in self.evaluator.model.parameters]))
+        return self.likelihood.residuals(outputs)
 
 
 class DrawJob(Fallible[tuple[int, dict[str, float]]]):
@@ -85,13 +90,15 @@ class DrawJob(Fallible[tuple[int, dict[str, float]]]):
         given, known = study.scenario.uncertainty, study.model.parameters
         self.size = given.size or min(study.cohort.size, _USUAL_SIZE)
         self.recalibrate = None
+        self._of_targets: tuple[str, ...] = ()
         if given.recalibrate:
             free = [canonical(study.model.spec, name) for name in given.recalibrate.parameters]
             for name in free:
                 require_one_of(name, known, "uncertainty.recalibrate: unknown parameter")
             targets = _RecalibrationTargets(study, given.recalibrate.targets)
-            value, se = targets.evaluator.targets.observed()
-            self.recalibrate = matching(targets, value, {name: known[name] for name in free}, se=se)
+            no_miss = np.zeros(len(targets.likelihood.value))
+            self.recalibrate = matching(targets, no_miss, {name: known[name] for name in free}, se=1.0)
+            self._of_targets = announced(targets.warnings)
         # The grid must suit the fastest rates among the draws. An impossible draw is reported when it is run.
         rows = table.iloc[sorted({*table.reset_index(drop=True).idxmax(), *table.reset_index(drop=True).idxmin()})]
         self.extremes: list[dict[str, float]] = []
@@ -105,6 +112,11 @@ class DrawJob(Fallible[tuple[int, dict[str, float]]]):
             if must_be_exact:
                 raise
             self.exact = False
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """What has been announced of the targets of any recalibration, and of how well they are met."""
+        return (*self._of_targets, *getattr(self.recalibrate, "warnings", ()))
 
     @cached_property
     def _exact(self) -> ExactStudy:

@@ -18,6 +18,8 @@ _IN_YEARS = re.compile(r"year|yr|\d\s*y\b", re.I)
 _OLDEST = 130
 _YOUNGEST_SUSPECT = 15
 """Below this, a lone range such as 0 to 4 is more likely a time in a study than a registry's band."""
+_MIDDLE_AGE = 40
+"""A range that reaches this is of ages wherever it starts, as in a registry's cumulative risk from 0 to 74."""
 
 
 def column_of_bands(table: Table, unused: Iterable[str]) -> str | None:
@@ -62,8 +64,23 @@ def labelled_ages(
     labels = [cells.text_of(label) for label in column]
     # '<50' begins wherever the model does, which may be later than birth.
     from_the_start = (start == 0) & np.array([not re.search(r"(?<![\d.])0+(?![\d.])", label) for label in labels])
-    unit = per_year if any(map(_IN_YEARS.search, [str(column.name), *labels])) else 1.0
+    unit = per_year if _says_years(column) else 1.0
     return np.where(from_the_start, np.nan, start) * unit, np.where(np.isinf(end), np.nan, end) * unit, warnings
+
+
+def _says_years(column: pd.Series) -> bool:
+    return any(map(_IN_YEARS.search, [str(column.name), *map(cells.text_of, column)]))
+
+
+def unit_caveats(table: Table, column: pd.Series, per_year: float) -> list[str]:
+    """Warn if a model's time is not in years, and the bands name no unit but could be years of age."""
+    starts = [band.first for band in map(parse_band, column) if band]
+    if per_year == 1 or _says_years(column) or not _YOUNGEST_SUSPECT <= max(starts, default=0) < _OLDEST:
+        return []
+    return [
+        f"{table.name}: the bands under '{column.name}' are taken in the model's unit of time, which is not years. If "
+        "they are years, write them as '50-54 years', or name the column 'age (years)'."
+    ]
 
 
 def closed_gaps(
@@ -83,7 +100,7 @@ def closed_gaps(
     # 60 to 61 and then 62 to 63 may just as well be single years of age, one in every two.
     single_years = includes & (last - first == 1)
     includes &= ~single_years
-    doubtful = single_years | (untold & usual & ~includes & (first >= _YOUNGEST_SUSPECT))
+    doubtful = single_years | (untold & usual & ~includes & ((first >= _YOUNGEST_SUSPECT) | (last >= _MIDDLE_AGE)))
 
     def first_of(rows: Flags) -> tuple[str, float]:
         row = int(rows.argmax())

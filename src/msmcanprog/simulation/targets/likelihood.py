@@ -13,6 +13,7 @@ from scipy.special import betaincinv, gammaincinv, gammaln, xlogy
 
 from msmcanprog.base.arrays import Floats, Points, library_of
 from msmcanprog.base.intervals import POSITIVE, SHARE, Z_95
+from msmcanprog.simulation.targets.doubts import of_margins
 from msmcanprog.simulation.targets.rows import Targets, definition_of
 from msmcanprog.simulation.targets.shared_totals import SharedTotal, shared_totals
 
@@ -40,6 +41,7 @@ class TargetLikelihood:
         self.kinds = np.where(self.counted, np.where(self._of_events, "poisson", "binomial"), "normal").astype(object)
 
         tables, self.warnings = shared_totals(targets, self.counted)
+        self.warnings += of_margins(targets, has_count)
         self.warnings += targets.warning(
             has_count & has_error & (stated == "") & ~no_count & (self.count < _FEW_EVENTS),
             "with so few events, an error that comes from the count biases the result downwards. Leave 'se', 'lower' "
@@ -122,7 +124,10 @@ class TargetLikelihood:
 
 
 def _deviance(count: Floats, expected: Floats) -> Floats:
-    return 2 * (xlogy(count, count / expected) - count + expected)
+    """Near a match the usual formula is lost in rounding, which would mislead a search for that match."""
+    near = np.abs(expected - count) < count / 2
+    excess = np.where(near, expected - count, 0) / np.where(near, count, 1)
+    return 2 * np.where(near, count * (excess - np.log1p(excess)), xlogy(count, count / expected) - count + expected)
 
 
 def _can_be_counted(outcome: str, strategy: str) -> bool:

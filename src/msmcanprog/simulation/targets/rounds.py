@@ -21,6 +21,8 @@ _SUMS_OF_A_ROUND = frozenset(
     | {"lead_times", "brought_forward", "caught", "caught_sojourns", "removed", "all_tests"}
 )
 
+_IN_WORDS = dict.fromkeys(("prevalent", "first", "initial"), "1") | dict.fromkeys(("incident", "subsequent"), "2+")
+
 
 class Rounds(NamedTuple):
     """Some successive rounds of a strategy. `last` is None for all that follow the first."""
@@ -31,7 +33,7 @@ class Rounds(NamedTuple):
 
     @classmethod
     def read(cls, strategy: str, text: str) -> "Rounds":
-        match = re.fullmatch(r"([1-9]\d*)(?:\.0)?\s*(?:(\+)|[-\N{EN DASH}]\s*(\d+))?", text)
+        match = re.fullmatch(r"([1-9]\d*)(?:\.0)?\s*(?:(\+)|[-\N{EN DASH}]\s*(\d+))?", _IN_WORDS.get(text, text))
         if not match or int(match[3] or match[1]) < int(match[1]):
             raise InputError(f"'round' must be a number from 1 on, or several such as 2-4 or 2+, not '{text}'.")
         return cls(strategy, int(match[1]), None if match[2] else int(match[3] or match[1]))
@@ -59,7 +61,9 @@ class Rounds(NamedTuple):
         if self.first == 1:
             return upto
         before = by_strategy[self._stopped_after(self.first - 1)]
-        return {name: value if name == "people" else value - before[name] for name, value in upto.items()}
+        sums = {name: value if name == "people" else value - before[name] for name, value in upto.items()}
+        # The difference in 'screened' would be those who come for the first time. In one round, a screen is a person.
+        return sums | {"screened": sums["screens"]}
 
     def check(self, scenario: Scenario, outcome: str) -> None:
         """Refuse an outcome, or a strategy, for which rounds cannot be told apart."""
@@ -68,6 +72,8 @@ class Rounds(NamedTuple):
             raise InputError(f"'{self.strategy}' screens nobody. Empty 'round'.")
         if scenario.surveillance and any(each.test and each.surveillance for each in strategy.schedules):
             raise InputError(f"'{self.strategy}' has surveillance, which belongs to no round. Give ages instead.")
+        if outcome == "screened" and self.first not in (1, self.last):
+            raise InputError("'screened' counts each person once. For several later rounds, use 'screens'.")
         if outcome == "interval_cancers" and any(map(_window_outlasts_a_round, strategy.schedules)):
             raise InputError(f"the 'interval_window' of '{self.strategy}' reaches into the next round. Shorten it.")
 

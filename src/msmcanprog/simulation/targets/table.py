@@ -1,6 +1,5 @@
 """Reading a table of targets, and checking what can be checked without a model."""
 
-import re
 from collections.abc import Collection, Mapping
 from dataclasses import replace
 
@@ -8,8 +7,10 @@ import numpy as np
 import pandas as pd
 
 from msmcanprog.base.arrays import Floats
-from msmcanprog.base.errors import InputError, listing, suggest
-from msmcanprog.simulation.targets.ages import closed_gaps, column_of_bands, labelled_ages
+from msmcanprog.base.errors import InputError, suggest
+from msmcanprog.outcomes.definitions import SIMULATED, TARGETS
+from msmcanprog.simulation.targets.ages import closed_gaps, column_of_bands, labelled_ages, unit_caveats
+from msmcanprog.simulation.targets.doubts import of_follow_up, of_unused_columns, series_of
 from msmcanprog.simulation.targets.rows import (
     AT_SCREENS,
     OBSERVED,
@@ -21,12 +22,14 @@ from msmcanprog.simulation.targets.rows import (
 from msmcanprog.tables import cells
 from msmcanprog.tables.bands import parse_band
 from msmcanprog.tables.read import Table, TableSource, read_table
+from msmcanprog.tables.table import folded
 
 _TEXTS = ("outcome", "group", "strategy")
 _NUMBERS = ("age_from", "age_to", *OBSERVED)
 _CHOICES = {"among": ("cohort", "screened", "undiagnosed"), "likelihood": ("binomial", "poisson", "normal")}
 _OTHER_NAMES = {"follow_up_to": "follow_up"}
-_WOULD_CHANGE_THE_MEANING = r"(?<![a-z])(follow|since|rounds?(?![a-z])|entry)"
+_NEED_A_STRATEGY = ("round", "follow_up", "age_at_entry", *OPTIONAL_NUMBERS)
+_TOTALS = ("total", "totals", "subtotal", "grand total", "sum", "overall")
 
 
 def read_targets(
@@ -44,7 +47,6 @@ def read_targets(
         return source
     table, covariates = read_table(source, (*_TEXTS, *_NUMBERS)), covariates or {}
     table.column("outcome", "which names what each target measures")
-    cells.refuse_thousands_points(table, "count", "total")
     if table.cells.empty:
         raise InputError(f"{table.name} has no targets.")
     named = tuple(name for name in covariates if table.has(name) and name not in (*_TEXTS, *_NUMBERS))
@@ -52,24 +54,24 @@ def read_targets(
     for name in named:
         rows[name] = _as_the_model_spells(rows[name], covariates[name])
     targets = Targets(table.name, rows, named)
-    used = [*rows, *_NUMBERS, *_read_optional_columns(table, targets, per_year)]
+    if per_year:
+        _refuse_totals(table, targets, "outcome")
+        rows["outcome"] = rows["outcome"].map(_as_outcomes_are_spelt).astype(object)
+    notes = _notes(table, targets)
+    used = [*rows, *_NUMBERS, *_read_optional_columns(table, targets, per_year, notes)]
     headings = {table.column(name, "").name for name in used if table.has(name)}
     unused = [str(name) for name in table.cells if name not in headings]
     if bands := column_of_bands(table, unused):
         unused.remove(bands)
     if not table.has("se") and (other := next((name for name in unused if name.casefold() == "sd"), None)):
         raise InputError(f"{table.name}: the column '{other}' would be ignored, and there is no 'se'. Rename it.")
-    warnings = [*_read_ages(table, targets, bands, per_year)]
+    warnings = [f"{table.name}: the column '{name}' is taken as a note, since {why}." for name, why in notes.items()]
+    warnings += _read_ages(table, targets, bands, per_year)
     for name in OBSERVED:
         rows[name] = _numbers(table, targets, name)
     warnings += _settle_among(targets)
-    for name in unused if any(rows["strategy"]) else ():
-        if re.search(_WOULD_CHANGE_THE_MEANING, name, re.I):
-            known = listing(["round", "follow_up_from", "follow_up_to", "age_at_entry"])
-            warnings.append(f"{table.name}: the column '{name}' is ignored. Those that restrict a row are {known}.")
-    if unused and (alike := targets.keys.duplicated().to_numpy()).any():
-        message = f"this measures the same as an earlier row. The model has no covariate {listing(unused)}."
-        warnings.append(str(targets.error(int(alike.argmax()), message)))
+    warnings += of_unused_columns(table, targets, [name for name in unused if name not in notes])
+    warnings += of_follow_up(targets)
     return replace(targets, warnings=tuple(warnings))
 
 
@@ -94,20 +96,60 @@ def _as_the_model_spells(levels: pd.Series, known: Collection[str]) -> pd.Series
     return levels.map(lambda level: level if level in known else spelling.get(level.casefold(), level)).astype(object)
 
 
-def _read_optional_columns(table: Table, targets: Targets, per_year: float | None) -> list[str]:
+def _as_outcomes_are_spelt(text: str) -> str:
+    """'Screen detected' is 'screen_detected'. What follows a point is the user's own name for a test or a stage."""
+    head, point, own = text.partition(".")
+    name = folded(head).replace("-", " ").replace(" ", "_")
+    return name + point + own if name in TARGETS or name in SIMULATED else text
+
+
+def _refuse_totals(table: Table, targets: Targets, name: str) -> None:
+    is_total = np.array([text.casefold().rstrip(":") in _TOTALS for text in _texts(table, name)])
+    targets.refuse(is_total, "this is a total of other rows, which would count their events twice. Remove the row.")
+
+
+def _notes(table: Table, targets: Targets) -> dict[str, str]:
+    """The columns that have the name of an optional one but only describe a source, each with how that shows."""
+    has_strategy, why = (targets.rows["strategy"] != "").to_numpy(), {}
+    for name in (*_NEED_A_STRATEGY, *_CHOICES):
+        if not table.has(name) or name in targets.covariates:
+            continue
+        texts = np.array([text.casefold() for text in _texts(table, name)])
+        given, heading = texts != "", str(table.column(name, "").name)
+        if not given.any():
+            continue
+        if name in _CHOICES:
+            matters = table.has("count") if name == "likelihood" else has_strategy[given].any()
+            if not matters and not np.isin(texts, _CHOICES[name]).any():
+                why[heading] = f"it holds none of {', '.join(_CHOICES[name])}"
+        elif table.has("age_from") and table.has("age_to") and not has_strategy[given].any():
+            why[heading] = "its rows have no 'strategy'. They describe an unscreened birth cohort at their ages"
+    return why
+
+
+def _read_optional_columns(table: Table, targets: Targets, per_year: float | None, notes: Collection[str]) -> list[str]:
     """Add those that the table has to the rows, and give their headings."""
     rows, found = targets.rows, []
+
+    def has(name: str) -> bool:
+        return table.has(name) and name not in targets.covariates and table.column(name, "").name not in notes
+
     for name in (*OPTIONAL_TEXTS, "likelihood", *OPTIONAL_NUMBERS):
-        heading = next((each for each in (name, _OTHER_NAMES.get(name, name)) if table.has(each)), None)
-        if heading is None or heading in targets.covariates or (per_year is None and name != "likelihood"):
+        heading = next((each for each in (name, _OTHER_NAMES.get(name, name)) if has(each)), None)
+        if heading is None or name in targets.covariates or (per_year is None and name != "likelihood"):
             continue
         found.append(heading)
         is_number = name in OPTIONAL_NUMBERS
+        if heading == "follow_up":
+            periods = np.array(
+                [bool(band and band.first < band.last) for band in map(parse_band, _texts(table, heading))]
+            )
+            targets.refuse(periods, "give the two ends of this period as 'follow_up_from' and 'follow_up_to'.")
         rows[name] = _numbers(table, targets, heading) if is_number else [t.casefold() for t in _texts(table, heading)]
         for position, text in enumerate(rows[name] if name in _CHOICES else ()):
             if text and text not in _CHOICES[name]:
                 raise targets.error(position, f"'{name}' cannot be '{text}'. {suggest(text, _CHOICES[name])}")
-    if per_year and table.has("age_at_entry") and "age_at_entry" not in targets.covariates:
+    if per_year and has("age_at_entry"):
         if "entry_age_from" in found or "entry_age_to" in found:
             raise InputError(f"{table.name}: give 'age_at_entry', or 'entry_age_from' and 'entry_age_to', not both.")
         found.append("age_at_entry")
@@ -119,14 +161,16 @@ def _read_optional_columns(table: Table, targets: Targets, per_year: float | Non
     without_strategy = (rows["strategy"] == "").to_numpy()
     for name in ("round", *OPTIONAL_NUMBERS):
         given = (targets.optional(name).notna() & (targets.optional(name) != "")).to_numpy()
+        heading = name if table.has(name) else _OTHER_NAMES.get(name, "age_at_entry")
         mend = "Name one, which for a control arm may have no screens."
-        targets.refuse(given & without_strategy, f"'{name}' is for a row with a 'strategy'. {mend}")
+        targets.refuse(given & without_strategy, f"'{heading}' is for a row with a 'strategy'. {mend}")
     return found
 
 
 def _read_ages(table: Table, targets: Targets, bands: str | None, per_year: float | None) -> list[str]:
     """Add 'age_from' and 'age_to' to the rows, and give any warnings about how they were read."""
     rows, warnings = targets.rows, list[str]()
+    _refuse_totals(table, targets, bands or "age_from")
     labelled = np.full(len(rows), bands is not None)
     first, last = np.full(len(rows), np.nan), _numbers(table, targets, "age_to")
     if table.has("age_from"):
@@ -141,11 +185,11 @@ def _read_ages(table: Table, targets: Targets, bands: str | None, per_year: floa
         lasts_a_year = over_a_range | (rows["strategy"] != "").to_numpy()
         labels = table.column(bands, "").where(labelled)
         start, end, warnings = labelled_ages(table, labels, lasts_a_year, per_year or 1)
+        warnings += unit_caveats(table, labels, per_year or 1)
         first, last = np.where(labelled, start, first), np.where(labelled, end, last)
     targets.refuse(first > last, "'age_to' is before 'age_from'. Swap them.")
     if per_year == 1:
-        series = rows.astype(str).fillna("").groupby(list(rows)).ngroup().to_numpy()
-        ends, of_gaps = closed_gaps(table, first, np.where(labelled, np.nan, last), series)
+        ends, of_gaps = closed_gaps(table, first, np.where(labelled, np.nan, last), series_of(rows))
         last, warnings = np.where(labelled, last, ends), warnings + of_gaps
         if "entry_age_from" in rows and "entry_age_to" in rows and not table.has("age_at_entry"):
             entry = rows["entry_age_from"].to_numpy(), rows["entry_age_to"].to_numpy()
@@ -170,7 +214,11 @@ def _settle_among(targets: Targets) -> list[str]:
     in_a_period = np.any([period.notna() for period in periods], axis=0)
     # Interval cancers come later than their screens, so they share no band of age with them.
     inferred = unsaid & at_screens & counted & in_a_period & ~by_round & (rows["outcome"] != "interval_cancers").values
-    if (screened := inferred | (unsaid & at_screens & by_round)).any():
+    screened = inferred | (unsaid & at_screens & by_round)
+    if "among" in targets.covariates:
+        mend = "For those screened, give the covariate 'among' another name."
+        return targets.warning(screened, f"this is taken as among the whole cohort, screened or not. {mend}")
+    if screened.any():
         rows["among"] = np.where(screened, "screened", among)
     of_cohort = unsaid & ~screened & np.where(at_screens, counted | (valued & in_a_period), counted & in_a_period)
     mend = "To confirm or change that, add a column 'among', with 'screened' or 'cohort'."

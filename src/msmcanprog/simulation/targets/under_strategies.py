@@ -100,6 +100,15 @@ class UnderStrategies:
             self.warnings.update(study.onset_caveats())
         if of_deaths or study.scenario.yearly_keys:
             self.warnings.update(study.unit_caveats())
+        of_screens = any(
+            study.scenario.strategies[by].screens_anyone for by in targets.rows["strategy"].iloc[positions]
+        )
+        nobody_ill = study.origin is None and study.knows_onsets and study.steady_state is None
+        if of_screens and nobody_ill and study.cohort.age[0] > 0 and study.lesion_hazard is None:
+            self.warnings.add(
+                "The model has no entry.at, so under a strategy nobody has a cancer on joining the cohort, and a "
+                "screen then finds none. Set entry.at to an age at which everyone is free of it."
+            )
 
     def _groups(self, outcome: str, since: float, until: float) -> slice:
         """The groups of the sums that a period spans."""
