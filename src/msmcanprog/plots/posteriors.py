@@ -42,6 +42,7 @@ def posterior(fit: Fit | Calibration, parameter: str, *, ax: Axes | None = None)
     histogram = ax.patches[-1]
     line = ax.stairs(np.diff(prior.share_below(edges)) / np.diff(edges), edges, color=INK, linewidth=1.1)
     ax.set_yticks([])
+    ax.locator_params(axis="x", nbins=4)
     legend(ax, [histogram, line], ["posterior", "prior"])
     return ax
 
