@@ -13,7 +13,7 @@ import pytest
 from helpers import SYNTHETIC, run
 
 import msmcanprog as mcp
-from msmcanprog.report.page import toml_text
+from msmcanprog.report.page import card, toml_text
 
 BOLD, SUM, DOLLARS = "<b>x</b>", "=1+1", "_$a^^$"
 
@@ -83,3 +83,9 @@ def test_plots_draw_on_the_axes_that_they_are_given(folder):
     with pytest.raises(mcp.InputError, match="the table that `sensitivity` gives"):
         mcp.plots.sensitivity(table)
     plt.close("all")
+
+
+def test_a_quantity_that_no_draw_moves_has_no_interval():
+    row = {"estimate": 4.95, "se": 9e-16, "lower": 4.95, "upper": 4.95}
+    assert "interval" not in " ".join(card("Sojourn", row, "")[:3])
+    assert "interval 4.95 to 4.96" in " ".join(card("Sojourn", row | {"se": 0.003, "upper": 4.96}, "")[:3])

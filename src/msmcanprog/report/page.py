@@ -119,7 +119,9 @@ def card(label: str, row: Mapping[str, float], meaning: str, percent: bool = Fal
     interval = "No interval: see the warnings, and try a profile"
     if np.isfinite(row.get("lower", np.nan)):
         interval = f"95% interval {figure_text(row['lower'], percent)} to {figure_text(row['upper'], percent)}"
-    return Card(label, figure_text(row["estimate"], percent), "" if row["se"] == 0 else interval, meaning)
+    # Draws in which a quantity never moves leave it a spread of rounding alone, which is no interval.
+    is_given = row["se"] <= 1e-12 * abs(row["estimate"])
+    return Card(label, figure_text(row["estimate"], percent), "" if is_given else interval, meaning)
 
 
 def _writable(value: object) -> object:
