@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -9,6 +10,15 @@ from hypothesis import settings
 if jax.__version__.startswith("0.10."):
     os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
+# Tracing makes millions of small objects, and Python would search all that it holds for cycles again and again.
+gc.set_threshold(200_000, 50, 50)
+
+LONG_COMPUTATIONS = {
+    *("calibrate", "checkpoints", "clock_fits", "dask", "docs", "fit", "inference", "intervals", "nuts", "optima"),
+    *("reference", "report", "series", "simulate", "structures", "trial", "uncertainty", "workers"),
+}
+"""The test files whose compiled code runs for long enough to be worth optimising."""
+
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
 
@@ -19,13 +29,19 @@ def _cache_outside_home(tmp_path_factory):
     os.environ["XDG_CACHE_HOME"] = str(tmp_path_factory.mktemp("cache"))
 
 
+@pytest.fixture(autouse=True)
+def _compile_small_problems_quickly(request):
+    """On a small problem, optimising the compiled code would take longer than running it."""
+    is_long = request.path.stem.removeprefix("test_") in LONG_COMPUTATIONS or request.node.get_closest_marker("slow")
+    jax.config.update("jax_disable_most_optimizations", "x64" in request.fixturenames or not is_long)
+    yield
+    jax.config.update("jax_disable_most_optimizations", False)
+
+
 @pytest.fixture
 def x64():
-    """For small problems, on which optimising the compiled code would take longer than running it."""
-    jax.config.update("jax_disable_most_optimizations", True)
     with jax.enable_x64(True):
         yield
-    jax.config.update("jax_disable_most_optimizations", False)
 
 
 @pytest.fixture(scope="session")

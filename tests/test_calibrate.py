@@ -170,6 +170,7 @@ def test_a_missing_file_is_named(tmp_path):
     assert ".toml" in result.stderr
 
 
+@pytest.mark.slow
 def test_a_black_box_may_name_its_outputs_and_fail_now_and_then():
     def named(values, seed):
         if values["a"] > 1.8 or seed % 20 == 0:

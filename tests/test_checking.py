@@ -93,6 +93,7 @@ def test_expected_deaths_are_the_rate_times_the_exposure():
     np.testing.assert_allclose(curve[["observed", "se"]][:-1], theirs[["estimate", "se"]], atol=1e-9)
 
 
+@pytest.mark.slow
 def test_counts_of_a_simulated_trial_scatter_as_their_variance_says():
     model, table = trial("trial_six", 5000)
     counts = mcp.observed_expected(model, table).query("expected > 5")
@@ -102,6 +103,7 @@ def test_counts_of_a_simulated_trial_scatter_as_their_variance_says():
     assert totals.filter(like="cancers").sum() == table.query("state == 3")["id"].nunique()
 
 
+@pytest.mark.slow
 def test_a_study_simulated_again_is_like_the_real_one():
     _, table = trial("trial_six", 3000)
     simulator = Resimulator(ForwardFilter(load_panel(SIX, table), cells=24), seed=0)

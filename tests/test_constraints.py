@@ -55,6 +55,7 @@ def test_equal_probabilities_are_pooled(tmp_path):
     np.testing.assert_allclose(of_b, 1 / (1 + np.exp(-draws["a_as_b.intercept"])))
 
 
+@pytest.mark.slow
 def test_the_public_likelihood_and_the_exact_hessian_keep_to_it(x64, monkeypatch):
     monkeypatch.setattr("msmcanprog.fitting.objective._CLEARLY_CURVED", np.inf)
     table = TABLE.assign(n=TABLE["n"].replace({10: 35}))

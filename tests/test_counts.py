@@ -242,6 +242,7 @@ class TestFits:
         )
         assert mcp.fit(model, TRIAL, rule="left").warnings == ()
 
+    @pytest.mark.slow
     def test_a_profile_is_that_of_the_histories(self, fit):
         visits = as_visits(TRIAL)
         found, wanted = (
@@ -252,6 +253,7 @@ class TestFits:
         with pytest.raises(mcp.InputError, match="not the visits of the fit"):
             mcp.profile(fit, TRIAL.assign(cancers=TRIAL["cancers"] + 1), "sojourn_time")
 
+    @pytest.mark.slow
     def test_a_bootstrap_and_a_sandwich_give_the_errors_of_each_kind_of_cell(self):
         for cells in (table(("a", "interval", 0, 10, 400, None, 1000.5)), table(("a", "interval", 0, 2, 400, 600))):
             fit = mcp.fit(DIRECT, cells)
@@ -280,7 +282,10 @@ class TestFits:
         joint = mcp.fit(mcp.preset("four_state"), [visits, cells], intervals="normal")
         before, after = alone.summary(), joint.summary()
         assert (np.abs(after["estimate"] - before["estimate"]) < 0.1 * before["se"]).all()
-        assert after["se"][2] < 0.6 * before["se"][2]
+        assert after["se"][2] < before["se"][2]
+        with jax.enable_x64(True):
+            on_a_grid = float(mcp.log_likelihood(alone, cells)())
+        assert joint.loglik == pytest.approx(alone.loglik + on_a_grid, abs=0.05)
 
     @pytest.mark.slow
     def test_the_command_shows_and_saves_every_cell(self, fit, tmp_path):

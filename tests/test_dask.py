@@ -61,6 +61,7 @@ def test_the_command_gives_the_local_results(client, tmp_path):
     assert run_json(*command, "--scheduler", client.scheduler.address) == run_json(*command)
 
 
+@pytest.mark.slow
 def test_replicated_trials_give_the_local_results(client):
     design = {"cohort": {"size": 2000, "age": 50}, "strategies": {"none": {}, "once": {"ages": [60]}}}
     found = [mcp.trial_power(SYNTHETIC / "trial_six.toml", design, replicates=6, scheduler=s) for s in (client, None)]
@@ -113,7 +114,8 @@ def test_workers_without_this_version_are_named(tmp_path):
         ua.propagate(lambda values: values["a"], NORMAL, draws=8, scheduler=own)
 
 
-@pytest.mark.parametrize("how", ["SIGKILL", pytest.param("SIGSTOP", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("how", ["SIGKILL", "SIGSTOP"])
+@pytest.mark.slow
 def test_a_lost_scheduler_ends_the_command_and_keeps_its_checkpoint(tmp_path, monkeypatch, how):
     (tmp_path / "s.toml").write_text("[cohort]\nsize = 2000\nage = 50\n[strategies]\nnone = {}\nonce = { ages = [60] }")
     command = "trial", SYNTHETIC / "trial_six.toml", tmp_path / "s.toml", "--replicates", 5000, "--out", tmp_path

@@ -185,6 +185,7 @@ class TestOnATrial:
         events = self.VISITS["state"].isin([3, 4]).sum()
         assert days.loglik == pytest.approx(fit.loglik - events * np.log(365.25), abs=1e-6)
 
+    @pytest.mark.slow
     def test_a_coarse_step_is_refined_or_else_reported(self, fit):
         refined = mcp.fit(self.MODEL, self.VISITS, step=30)
         assert refined.step < 8
@@ -192,6 +193,7 @@ class TestOnATrial:
         with pytest.warns(mcp.FitWarning, match="step of 30 is too coarse"):
             assert mcp.fit(self.MODEL, self.VISITS, step=30, refine=False).step == 30
 
+    @pytest.mark.slow
     def test_the_left_rule_keeps_its_step_and_warns(self):
         with pytest.warns(mcp.FitWarning, match="Use the default rule"):
             left = mcp.fit(self.MODEL, self.VISITS, rule="left")
@@ -305,7 +307,8 @@ class TestSavedFits:
             mcp.Fit.load(tmp_path / "fit.json")
 
 
-@pytest.mark.parametrize("step", [None, pytest.param(1.0, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("step", [None, 1.0])
+@pytest.mark.slow
 def test_the_way_of_large_trials_gives_the_usual_fit(monkeypatch, step):
     model, table = trial("trial_four", 4000)
     usual = mcp.fit(model, table, step=step)

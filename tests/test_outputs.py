@@ -107,6 +107,7 @@ with running():
 """
 
 
+@pytest.mark.slow
 def test_a_cut_short_entry_is_replaced(folder, monkeypatch):
     monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", str(folder))
     subprocess.run([sys.executable, "-c", COMPILING], check=True)

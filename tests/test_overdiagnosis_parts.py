@@ -89,4 +89,6 @@ def test_the_parts_have_intervals_from_draws():
 @pytest.mark.slow
 def test_the_parts_serve_as_targets():
     targets = pd.DataFrame({"outcome": PARTS, "strategy": "once"})
-    np.testing.assert_allclose(mcp.target_outcomes(model(), targets, ONCE)["estimate"], closed_form(), atol=2e-5)
+    with pytest.warns(mcp.FitWarning, match="no entry.at"):  # The closed form has everyone healthy at 50.
+        found = mcp.target_outcomes(model(), targets, ONCE)
+    np.testing.assert_allclose(found["estimate"], closed_form(), atol=2e-5)

@@ -66,6 +66,7 @@ def test_strategies_that_read_a_marker(reference):
 
 
 @pytest.mark.parametrize("exact", [["dead"], pytest.param([], marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_only_some_deaths_timed(reference, exact):
     model, table = mcp.Model.from_file(reference / "cav.toml"), pd.read_csv(reference / "cav.csv")
     table["timed"] = (table["state"] == 4) & (table["PTNUM"] % 2 == 0)

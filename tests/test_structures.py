@@ -106,6 +106,7 @@ def test_the_scenarios_uncertainty_may_name_a_file_beside_it_and_other_strategie
     assert found.summary().query("outcome == 'overdiagnosis'")["estimate"].between(0, 1).tolist() == [True, True]
 
 
+@pytest.mark.slow
 def test_a_model_that_cannot_be_fitted_is_left_out_by_name():
     models = {"good": FOUR, "bad": FOUR.updated(columns={"time": "years"})}
     with pytest.warns(mcp.FitWarning, match="bad: Left out.*years"):
