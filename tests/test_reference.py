@@ -65,7 +65,7 @@ def test_strategies_that_read_a_marker(reference):
             assert ours[strategy][name]["estimate"] == pytest.approx(expected["estimate"], abs=4 * error)
 
 
-@pytest.mark.parametrize("exact", [["dead"], pytest.param([], marks=pytest.mark.slow)])
+@pytest.mark.parametrize("exact", [["dead"], []])
 @pytest.mark.slow
 def test_only_some_deaths_timed(reference, exact):
     model, table = mcp.Model.from_file(reference / "cav.toml"), pd.read_csv(reference / "cav.csv")
