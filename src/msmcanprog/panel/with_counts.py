@@ -17,7 +17,7 @@ from msmcanprog.model.layout import Layout
 from msmcanprog.model.roles import roles_of
 from msmcanprog.panel.count_cells import Cells
 from msmcanprog.panel.count_histories import histories_of, layout_for_counts
-from msmcanprog.panel.count_rows import WITH_CANCER, as_rows
+from msmcanprog.panel.count_rows import WITH_CANCER, as_rows, weights_of
 from msmcanprog.panel.panel import FOLLOWS_PEOPLE, Panel, Sizes
 from msmcanprog.panel.stacking import stacked_paths, stacked_rows
 
@@ -135,7 +135,8 @@ class PanelWithCounts(Panel):
     def resampled_weights(self, random: np.random.Generator) -> Floats:
         """Each cell is resampled by itself, so its number of people stays as printed."""
         of_visits = np.zeros(0) if self.visits is None else self.visits.resampled_weights(random)
-        return np.append(of_visits, self.with_other(None, self.drawn_cancers(self.cells.cancers, random)).weights)
+        cells = replace(self.cells, cancers=self.drawn_cancers(self.cells.cancers, random))
+        return np.append(of_visits, weights_of(self.design.model, cells))
 
     @cached_property
     def idle(self) -> Flags:
