@@ -1,6 +1,7 @@
 """Tests the fit of a model, with a p-value from a parametric bootstrap."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -92,6 +93,13 @@ class _SimulatedStudy:
     edges: Floats
     seed: int
 
+    @cached_property
+    def _expected(self) -> Floats:
+        """By cell of the printed counts. It is the same in every replicate."""
+        refit = self.refit
+        assert isinstance(refit.panel, PanelWithCounts)
+        return expected_cancers(refit.panel, refit.likelihood.scores(refit.theta)[0])
+
     def __call__(self, number: int) -> float:
         refit, real, visits = self.refit, self.refit.panel, None
         if self.simulator is not None:
@@ -100,8 +108,8 @@ class _SimulatedStudy:
                 return np.nan
         panel = visits
         if isinstance(real, PanelWithCounts):
-            expected = expected_cancers(real, refit.likelihood.scores(refit.theta)[0])
-            panel = real.with_other(visits, real.drawn_cancers(expected, np.random.default_rng([self.seed, number])))
+            cancers = real.drawn_cancers(self._expected, np.random.default_rng([self.seed, number]))
+            panel = real.with_other(visits, cancers)
         assert panel is not None
         likelihood = likelihood_of(panel, refit.scheme, refit.likelihood)
         if (x := refit.search(likelihood)) is None:
