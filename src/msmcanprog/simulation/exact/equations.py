@@ -47,6 +47,8 @@ class Profiles(NamedTuple):
     row_weights: Numbers
     node_weights: Numbers
     prices: Prices | None
+    members: Numbers | None = None
+    """(risk group, profile): 1 where the profile is in the group. With these, each group's sums are kept apart."""
 
 
 class ScreeningPlan(NamedTuple):

@@ -14,7 +14,7 @@ from msmcanprog.simulation import measures
 from msmcanprog.simulation.exact.equations import Structure
 from msmcanprog.simulation.exact.limits import refuse_what_needs_simulation
 from msmcanprog.simulation.exact.tally import sums_by_strategy
-from msmcanprog.simulation.exact.timelines import CELLS, MOST_WORK, entry_ages, profiles_of, timelines_of
+from msmcanprog.simulation.exact.timelines import CELLS, MOST_WORK, base_times, entry_ages, profiles_of, timelines_of
 from msmcanprog.simulation.scenario.schema import ScenarioSource
 from msmcanprog.simulation.scenario.study import Study
 
@@ -24,6 +24,26 @@ _ROUNDING = 1e-12
 _sums, _quick_sums = jax.jit(sums_by_strategy, static_argnums=0), quick_jit(sums_by_strategy)
 
 
+def structure_of(study: Study, for_targets: bool = False) -> Structure:
+    roles, alive = study.roles, ~study.roles.dead
+    return Structure(
+        study.design.layout,
+        alive=positions(alive),
+        undiagnosed=tuple(roles.undiagnosed[alive].tolist()),
+        preclinical=tuple(roles.preclinical[alive].tolist()),
+        clinical=tuple(roles.clinical[alive].tolist()),
+        cancer_deaths=frozenset(positions(roles.cancer_death)),
+        positive_codes=frozenset(positions(roles.positive_codes)),
+        n_ages=len(study.scenario.age_edges) + 1,
+        n_follow_ups=len(study.scenario.follow_up) + 1,
+        tests=tuple(study.scenario.tests),
+        stages=tuple(measures.stages(study)),
+        steady_state=study.steady_state,
+        per_year=study.per_year,
+        for_targets=for_targets,
+    )
+
+
 class ExactStudy:
     """A study as the arrays that the forward equations need. The grid suits the model's values, and any `extremes`."""
 
@@ -31,27 +51,11 @@ class ExactStudy:
         self, study: Study, extremes: Sequence[Mapping[str, float]] = (), axis: measures.TargetAxis | None = None
     ) -> None:
         refuse_what_needs_simulation(study)
-        self.study, roles, alive = study, study.roles, ~study.roles.dead
-        self._structure = Structure(
-            study.design.layout,
-            alive=positions(alive),
-            undiagnosed=tuple(roles.undiagnosed[alive].tolist()),
-            preclinical=tuple(roles.preclinical[alive].tolist()),
-            clinical=tuple(roles.clinical[alive].tolist()),
-            cancer_deaths=frozenset(positions(roles.cancer_death)),
-            positive_codes=frozenset(positions(roles.positive_codes)),
-            n_ages=len(study.scenario.age_edges) + 1,
-            n_follow_ups=len(study.scenario.follow_up) + 1,
-            tests=tuple(study.scenario.tests),
-            stages=tuple(measures.stages(study)),
-            steady_state=study.steady_state,
-            per_year=study.per_year,
-            for_targets=axis is not None,
-        )
+        self.study, self._structure = study, structure_of(study, for_targets=axis is not None)
         ages, age_weights = entry_ages(study)
         # This leaves room for four times the usual number of cells.
         covariates, profiles = profiles_of(study, most=MOST_WORK // (len(ages) * 4 * CELLS))
-        timelines = timelines_of(study, covariates, profiles, ages, extremes)
+        timelines = timelines_of(study, covariates, base_times(study, profiles, extremes), ages)
         if axis == "follow-up":
             self._structure = self._structure._replace(n_ages=self._structure.n_follow_ups + 1)
             timelines = timelines._replace(age_group=timelines.follow_up_group + 1)

@@ -100,7 +100,7 @@ def _value_sums(
 def _sums_for_one_entry_age(
     structure: Structure, theta: Array, profiles: Profiles, timeline: Timeline
 ) -> dict[str, Array]:
-    """Each is (strategy, group), per person."""
+    """Each is (strategy, group), per person of the cohort. Any risk groups come before those axes."""
     alive = np.array(structure.alive)
 
     def one_strategy(course: Course, episode: EpisodeChances, plan: ScreeningPlan) -> dict[str, Array]:
@@ -117,10 +117,20 @@ def _sums_for_one_entry_age(
         structure, theta, profiles, timeline, episodes.found
     )
     sums = jax.vmap(one_strategy)(courses, episodes, timeline.plan)
-    entered, at_horizon = courses.chances[:, timeline.entry_cell].sum(axis=1), courses.at_horizon
+    entered = courses.chances[_UNSCREENED, timeline.entry_cell].sum(axis=0)
     # Each row of the table keeps its weight, while its nodes are weighted by their chance of reaching entry.
-    reached = entered[_UNSCREENED].reshape(len(profiles.row_weights), -1) @ profiles.node_weights
+    reached = entered.reshape(len(profiles.row_weights), -1) @ profiles.node_weights
     weights = jnp.outer(jnp.divide(profiles.row_weights, reached), jnp.asarray(profiles.node_weights)).ravel()
+    totals = partial(_totals, structure, timeline, sums, courses.at_horizon[_UNSCREENED])
+    if profiles.members is None:
+        return totals(weights, jnp.ones(()))
+    return jax.vmap(totals)(profiles.members * weights, profiles.members * weights @ entered)
+
+
+def _totals(
+    structure: Structure, timeline: Timeline, sums: dict[str, Array], at_horizon: Array, weights: Array, people: Array
+) -> dict[str, Array]:
+    """From (strategy, cell, profile) to (strategy, group), for the share `people` of the cohort that `weights` pick."""
     after_entry = jnp.arange(len(timeline.start)) >= timeline.entry_cell
 
     def gain(value: Array) -> Array:
@@ -139,17 +149,24 @@ def _sums_for_one_entry_age(
     grouped |= {name: sums[name].sum(axis=1, keepdims=True) for name in ("years", *VALUES) if name in sums}
     grouped |= {f"{name}_gained": gain(grouped[name]) for name in VALUES if name in sums}
     can_leave = [any(state in hazard.sources for hazard in structure.layout.hazards) for state in structure.alive]
-    grouped["people"] = jnp.ones((len(entered), 1))
-    grouped["at_horizon"] = grouped["people"] * (jnp.array(can_leave) @ at_horizon[_UNSCREENED] @ weights)
+    grouped["people"] = jnp.full((len(willing), 1), people)
+    grouped["at_horizon"] = jnp.full((len(willing), 1), jnp.array(can_leave) @ at_horizon @ weights)
     return grouped
+
+
+def stacked_sums(
+    structure: Structure, theta: Array, profiles: Profiles, timelines: Timeline, weights: Numbers
+) -> dict[str, Array]:
+    """The sums of every strategy, with no screening first, averaged over the ages at entry with `weights`."""
+    one_age = partial(_sums_for_one_entry_age, structure, theta, profiles)
+    by_age = lax.map(jax.checkpoint(one_age) if len(weights) > 1 else one_age, timelines)
+    return {name: jnp.tensordot(weights, value, 1) for name, value in by_age.items()}
 
 
 def sums_by_strategy(
     structure: Structure, theta: Array, profiles: Profiles, timelines: Timeline, weights: Numbers
 ) -> list[dict[str, Array]]:
-    """For each of the scenario's strategies: its sums per person, averaged over the ages at entry with `weights`."""
-    one_age = partial(_sums_for_one_entry_age, structure, theta, profiles)
-    by_age = lax.map(jax.checkpoint(one_age) if len(weights) > 1 else one_age, timelines)
-    sums = {name: jnp.tensordot(weights, value, 1) for name, value in by_age.items()}
+    """For each of the scenario's strategies: its sums per person."""
+    sums = stacked_sums(structure, theta, profiles, timelines, weights)
     strategies = range(_UNSCREENED + 1, len(sums["people"]))
     return [{name: value[index] for name, value in sums.items()} for index in strategies]

@@ -106,7 +106,7 @@ def outflows_of(study: Study, columns: Floats, times: Floats, values: Mapping[st
     return outflows[study.model.space.transient]
 
 
-def _base_times(study: Study, profiles: Profiles, extremes: Sequence[Mapping[str, float]]) -> Floats:
+def base_times(study: Study, profiles: Profiles, extremes: Sequence[Mapping[str, float]]) -> Floats:
     """The edges of cells that are short enough for the rates at the model's values, wherever anyone may be left."""
     times = time_grid(study.design.layout, study.first_time, study.cohort.horizon, CELLS)
     weights = np.outer(profiles.row_weights, profiles.node_weights).ravel()
@@ -185,14 +185,11 @@ def _timeline(study: Study, covariates: pd.DataFrame, times: Floats, entry: floa
     return Timeline(start, length, np.array(_cell_at(times, entry)), age_group, follow_up_group, columns, plan)
 
 
-def timelines_of(
-    study: Study, covariates: pd.DataFrame, profiles: Profiles, ages: Floats, extremes: Sequence[Mapping[str, float]]
-) -> Timeline:
-    """The timelines for these ages at entry, stacked. `covariates` has a row for each of the `profiles`."""
-    base = _base_times(study, profiles, extremes)
+def timelines_of(study: Study, covariates: pd.DataFrame, base: Floats, ages: Floats, least_cells: int = 0) -> Timeline:
+    """The timelines for these ages at entry, stacked. `covariates` has a row for each profile."""
     times = [_times(study, base, age) for age in ages]
     # The number of cells is rounded up with empty ones, so that compiled code is used again.
-    n_cells = 16 * math.ceil(max(map(len, times)) / 16)
+    n_cells = max(least_cells, 16 * math.ceil(max(map(len, times)) / 16))
     pairs = n_cells**2 * len(covariates) if study.design.layout.clocked else 0
     if n_cells * len(ages) * len(covariates) > MOST_WORK or pairs > MOST_PAIRS:
         raise NeedsSimulationError("there are too many combinations of entry age, covariates and screens")

@@ -28,7 +28,7 @@ class TimeGroups:
     def __init__(self, block: CohortBlock, edges: Sequence[float], origin: Floats | None = None) -> None:
         """With an `origin` for each person, the edges count from that, while events are still given by their ages."""
         self._origin = origin
-        self.edges, self.size, self._first = np.array(edges), len(edges) + 1, block.first
+        self.edges, self.size, self._block = np.array(edges), len(edges) + 1, block
         widths = np.diff(self.edges)
         self._width = widths[0] if len(widths) and (widths == widths[0]).all() and widths[0] % 1 == 0 else None
 
@@ -46,7 +46,7 @@ class TimeGroups:
             scaled *= 1 / self._width
             group = scaled.clip(0, self.size - 1, out=scaled).astype(np.intp)
         group *= BATCHES
-        group += _batches(self._first, person)
+        group += _batches(self._block, person)
         return group
 
     def add(
@@ -62,17 +62,19 @@ class TimeGroups:
         """Add the time from each person's `start` to their `end`, in the groups in which it is spent."""
         edges, origin = np.array([-np.inf, *self.edges, np.inf]), 0.0 if self._origin is None else self._origin[person]
         since, until = (np.clip((each - origin)[:, None], edges[:-1], edges[1:]) for each in (start, end))
-        cells = _batches(self._first, person)[:, None] + BATCHES * np.arange(self.size)
+        cells = _batches(self._block, person)[:, None] + BATCHES * np.arange(self.size)
         self.add(sums, name, cells.ravel(), (until - since).ravel())
 
 
-def _batches(first: int, person: Integers) -> Integers:
-    return (person + first if first % BATCHES else person) & (BATCHES - 1)
+def _batches(block: CohortBlock, person: Integers) -> Integers:
+    if block.batch is not None:
+        return block.batch[person]
+    return (person + block.first if block.first % BATCHES else person) & (BATCHES - 1)
 
 
 def by_batch(block: CohortBlock, person: Integers, values: Floats | None = None) -> Floats:
     """(batch, 1): the sum of these people's values, or else their number."""
-    return np.bincount(_batches(block.first, person), values, BATCHES).astype(float)[:, None]
+    return np.bincount(_batches(block, person), values, BATCHES).astype(float)[:, None]
 
 
 def with_each_left_out(batches: Floats) -> Floats:

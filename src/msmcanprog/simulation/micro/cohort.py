@@ -41,6 +41,8 @@ class CohortBlock:
     lives: Lives
     relived: tuple[Flags, EventHistory] | None = None
     """Whose lives were changed by removing lesions, and their part of `natural`."""
+    batch: Integers | None = None
+    """The batch that each person's sums go to, where risk groups are kept apart. Otherwise people take turns."""
 
     def __len__(self) -> int:
         return len(self.people.keys)

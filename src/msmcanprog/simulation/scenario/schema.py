@@ -11,9 +11,11 @@ from pydantic import Field, PrivateAttr, model_validator
 from msmcanprog.base.errors import InputError, require_one_of, suggest
 from msmcanprog.base.files import FilePath
 from msmcanprog.model.distributions import Continuous, continuous, is_distribution
-from msmcanprog.model.schema import Number, Population, Positive, Probability, Section, SomeNames, add_up_to_one, parse
+from msmcanprog.model.schema import Number, Population, Section, SomeNames, parse
 from msmcanprog.simulation.scenario.fields import Count, Increasing, LooseCount, NonNegative, Span
 from msmcanprog.simulation.scenario.interventions import Schedule, ScreeningTest, Strategy, Surveillance
+from msmcanprog.simulation.scenario.search_keys import SearchKeys
+from msmcanprog.simulation.scenario.trial_design import Trial
 from msmcanprog.tables.read import read_document
 
 MOST_PEOPLE = 10**10
@@ -83,27 +85,6 @@ class Outputs(Section):
     follow_up: Annotated[Increasing, Field(max_length=200)] | None = None
 
 
-class Trial(Section):
-    """The table [trial]: the design of a randomised trial whose arms are strategies."""
-
-    arms: Annotated[dict[str, Positive], Field(min_length=1)] | None = None
-    control: str | None = None
-    recruitment: NonNegative = 0.0
-    duration: Positive | None = None
-    loss_rate: NonNegative = 0.0
-    contamination: dict[str, dict[str, Probability]] = Field(default_factory=dict)
-
-    @model_validator(mode="after")
-    def _consistent(self) -> Self:
-        add_up_to_one("arms", self.arms)
-        if self.recruitment >= (self.duration or math.inf):
-            raise ValueError("'duration' must be longer than 'recruitment': both count from the start of the trial.")
-        for arm, shares in self.contamination.items():
-            if sum(shares.values()) > 1:
-                raise ValueError(f"the shares in 'contamination.{arm}' add up to more than 1.")
-        return self
-
-
 class Scenario(Section):
     """A whole scenario, with one value for each number."""
 
@@ -118,6 +99,7 @@ class Scenario(Section):
     uncertainty: Uncertain = Field(default_factory=Uncertain)
     outputs: Outputs = Field(default_factory=Outputs)
     trial: Trial = Field(default_factory=Trial)
+    search: SearchKeys | None = None
     _per_year: float = PrivateAttr(1.0)
 
     @model_validator(mode="after")
