@@ -31,6 +31,8 @@ from .prediction.personal import personal_overdiagnosis as personal_overdiagnosi
 from .prediction.predict import Predictions as Predictions, predict as predict
 from .prediction.transition_probabilities import transition_probabilities as transition_probabilities
 from .report.write import write_report as write_report
+from .searching.result import Search as Search
+from .searching.search import search as search
 from .simulation.exact.outcomes import exact_outcomes as exact_outcomes
 from .simulation.micro.histories import LifeHistories as LifeHistories, life_histories as life_histories
 from .simulation.result import Simulation as Simulation

@@ -1,0 +1,1 @@
+"""The best screening strategy within limits."""
