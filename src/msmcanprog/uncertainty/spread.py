@@ -7,6 +7,7 @@ import pandas as pd
 
 from msmcanprog.base.arrays import Flags, Floats
 from msmcanprog.base.intervals import central_interval, inverse, reaching
+from msmcanprog.uncertainty.regression import principal_axes
 
 
 class Spread(NamedTuple):
@@ -67,11 +68,7 @@ def variance_explained(inputs: pd.DataFrame, outcome: Floats, groups: dict[str, 
     y = outcome[known] - (outcome[known].mean() if known.any() else 0.0)
     rows = []
     for label, names in groups.items():
-        x = inputs[names].to_numpy()[known]
-        standardised = (x - x.mean(axis=0)) / np.maximum(x.std(axis=0), 1e-300)
-        # Principal axes stand in for the inputs, since some of those may be tied to each other.
-        left, strengths, _ = np.linalg.svd(standardised, full_matrices=False)
-        axes = left[:, strengths > 1e-8 * strengths[0]]
+        axes = principal_axes(inputs[names].to_numpy()[known])
         design, share = np.column_stack([np.ones(len(y)), axes, axes**2]), np.nan
         if len(y) > 2 * design.shape[1] and y.any():
             rest = y - design @ np.linalg.lstsq(design, y)[0]

@@ -109,12 +109,17 @@ class Draws:
         )
         return ratio_interval(*extra)
 
-    def importance(self, strategy: str, outcome: str) -> pd.DataFrame:
+    @property
+    def groups(self) -> dict[str, list[str]]:
+        """The uncertain inputs: those of each transition or other part of the model together, and the rest singly."""
         groups: dict[str, list[str]] = {}
         for name in self.inputs._uncertain:
             groups.setdefault(name if name in self.job.study.inputs else name.partition(".")[0], []).append(name)
+        return groups
+
+    def importance(self, strategy: str, outcome: str) -> pd.DataFrame:
         spread = self.spreads(lambda sums: {"": _benefit(sums, strategy, outcome)})[""]
-        return variance_explained(self.table, spread.draws[:, 0], groups)
+        return variance_explained(self.table, spread.draws[:, 0], self.groups)
 
     @cached_property
     def _at_extremes(self) -> tuple[list[str], pd.DataFrame, dict[str, Sums]]:
