@@ -1,5 +1,6 @@
 """The covariates of a cohort: drawn for simulation, or as quadrature nodes for the exact outcomes."""
 
+import copy
 from collections.abc import Mapping, Sequence
 from itertools import pairwise
 from typing import TypeAlias
@@ -21,6 +22,7 @@ from msmcanprog.tables.read import Table, read_table
 
 _NODES = 16
 """For each stretch of a continuous covariate."""
+_FEWEST_NODES = 4
 _WIDEST_SCORE = 8.0
 """The normal score beyond which the tail of a distribution is ignored."""
 
@@ -35,7 +37,7 @@ class _DiscreteCovariate:
     def quantile(self, draws: Floats) -> CovariateColumn:
         return self.values[category(draws, self.chances)]
 
-    def nodes(self, thresholds: Sequence[float]) -> tuple[CovariateColumn, Floats]:
+    def nodes(self, thresholds: Sequence[float], rough: bool = False) -> tuple[CovariateColumn, Floats]:
         return self.values[self.chances > 0], self.chances[self.chances > 0]
 
 
@@ -46,22 +48,26 @@ class _ContinuousCovariate(Continuous):
             return _WIDEST_SCORE
         return round(float(np.clip(special.ndtri(self.share_below(value)), -_WIDEST_SCORE, _WIDEST_SCORE)), 12)
 
-    def nodes(self, thresholds: Sequence[float]) -> tuple[Floats, Floats]:
-        """Values and weights: a Gauss rule in the normal score, on each stretch between the thresholds."""
+    def nodes(self, thresholds: Sequence[float], rough: bool = False) -> tuple[Floats, Floats]:
+        """Values and weights: a Gauss rule in the normal score, on each stretch between the thresholds.
+
+        A `rough` rule shares the usual number of nodes among the stretches, which are the narrower for being many.
+        """
         edges = np.unique([-_WIDEST_SCORE, *map(self._score, thresholds), _WIDEST_SCORE])
-        rules = [_gauss_rule(low, high) for low, high in pairwise(edges)]
+        count = max(_FEWEST_NODES, _NODES // (len(edges) - 1)) if rough else _NODES
+        rules = [_gauss_rule(low, high, count) for low, high in pairwise(edges)]
         scores, weights = (np.concatenate(parts) for parts in zip(*rules, strict=True))
         return self.quantile(special.ndtr(scores)), weights / weights.sum()
 
 
-def _gauss_rule(low: float, high: float) -> tuple[Floats, Floats]:
+def _gauss_rule(low: float, high: float, count: int) -> tuple[Floats, Floats]:
     """Nodes and weights for the normal density between two scores, by Stieltjes' recurrence on a fine rule."""
     points, weights = np.polynomial.legendre.leggauss(96)
     scores = low + (high - low) * (points + 1) / 2
     weights = weights * (high - low) * np.exp(-(scores**2) / 2)
     earlier, current = np.zeros_like(scores), np.sqrt(weights / weights.sum())
     diagonal, beside = [], [0.0]
-    for _ in range(_NODES):
+    for _ in range(count):
         diagonal.append(current**2 @ scores)
         following = (scores - diagonal[-1]) * current - beside[-1] * earlier
         beside.append(float(np.linalg.norm(following)))
@@ -127,6 +133,13 @@ class CohortCovariates:
         """A number that changes with the table of people or their weights, for a checkpoint."""
         return int(pd.util.hash_pandas_object(self.table.assign(**{" ": self._weights})).to_numpy().sum())
 
+    def only(self, row: int) -> "CohortCovariates":
+        """The same distributions, with everyone taken from this row of the table."""
+        other = copy.copy(self)
+        other.table = self.table.iloc[[row]].reset_index(drop=True)
+        other._weights = other._cumulative_shares = np.ones(1)
+        return other
+
     def is_continuous(self, name: str) -> bool:
         return isinstance(self.variables.get(name), _ContinuousCovariate)
 
@@ -147,7 +160,7 @@ class CohortCovariates:
         return pd.DataFrame(cycled, index=pd.RangeIndex(length))
 
     def profiles(
-        self, thresholds: Mapping[str, Sequence[float]], most: int
+        self, thresholds: Mapping[str, Sequence[float]], most: int, rough: bool = False
     ) -> tuple[pd.DataFrame, Floats, Floats] | None:
         """Every combination of the covariates in `thresholds`, or None if there are over `most`.
 
@@ -163,7 +176,7 @@ class CohortCovariates:
         node_weights = np.ones(1)
         for name, variable in self.variables.items():
             if name in thresholds:
-                values, weights = variable.nodes(thresholds[name])
+                values, weights = variable.nodes(thresholds[name], rough)
                 if len(frame) * len(values) > most:
                     return None
                 frame = frame.merge(pd.DataFrame({name: values}), how="cross")
