@@ -85,7 +85,7 @@ def test_every_simulated_outcome_lies_in_its_range():
     scenario["cohort"]["size"] = 5000
     confirmed = next(name for name, test in scenario["tests"].items() if "confirm_with" in test)
     scenario["strategies"]["unwatched"] = {"every": 5, "test": confirmed, "surveillance": False}
-    result = mcp.simulate(mcp.preset("lesions"), scenario)
+    result = mcp.simulate(mcp.preset("lesions").updated(roles={"late": ["stage3", "stage4"]}), scenario)
     table = pd.concat([result.summary(), result.by_age(), result.excess_incidence()]).dropna(subset="estimate")
     assert {simulated_row(outcome).name for outcome in table["outcome"]} == set(SIMULATED)
     low, high = np.transpose([simulated_row(outcome).bounds for outcome in table["outcome"]])

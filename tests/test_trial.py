@@ -11,7 +11,7 @@ from scipy import stats
 import msmcanprog as mcp
 from msmcanprog.fitting.schemes import first_scheme, likelihood_of
 from msmcanprog.panel.panel import load_panel
-from msmcanprog.simulation.trials.power import log_rank
+from msmcanprog.simulation.trials.significance import log_rank
 
 SIX, FOUR = trial("trial_six", 0)[0], trial("trial_four", 0)[0]
 DESIGN = {

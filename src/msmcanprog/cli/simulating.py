@@ -1,14 +1,19 @@
 """The commands that run a model forwards."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated, cast
 
 import typer
 
 import msmcanprog as mcp
-from msmcanprog.base.errors import counted
+from msmcanprog.base.errors import counted, require_one_of
 from msmcanprog.cli import display, options
 from msmcanprog.cli.runtime import checkpoint_in, printable, report_of, running
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from msmcanprog.simulation.trials.endpoints import EndpointName
 
 
 def simulate(
@@ -50,23 +55,48 @@ def trial(
     scenario: options.ScenarioPath,
     seed: options.Seed = 0,
     replicates: Annotated[int | None, typer.Option(help="Also run this many trials, for the power.")] = None,
-    alpha: Annotated[float, typer.Option(help="The two-sided level of the test of cancer mortality.")] = 0.05,
+    alpha: Annotated[float, typer.Option(help="The two-sided level of the test.")] = 0.05,
+    power: Annotated[float | None, typer.Option(help="Also find how many people give this power, such as 0.8.")] = None,
+    endpoint: Annotated[str, typer.Option(help="What is tested: cancer_mortality or late_stage.")] = "cancer_mortality",
+    lives: Annotated[int, typer.Option(help="How many people to simulate for --power.")] = 2_000_000,
     scheduler: options.Scheduler = None,
     as_json: options.AsJson = False,
     out: options.Out = None,
 ) -> None:
-    """Simulate a trial, and save its visits for `fit`."""
+    """Simulate a trial: its visits for `fit`, its power, or the size that it needs."""
+    from msmcanprog.simulation.trials.endpoints import ENDPOINTS
+    from msmcanprog.simulation.trials.size import trial_size
+
     with running(out, as_json) as output, checkpoint_in(out) as kept:
-        if out is None and replicates is None:
-            raise mcp.InputError("Give --out DIR to save the visits, or --replicates N for the power.")
-        tables = {}
-        content: dict[str, object] = {"format_version": 1, "seed": seed}
-        if replicates is not None:
-            power = tables["power"] = mcp.trial_power(
-                model, scenario, replicates=replicates, alpha=alpha, seed=seed, checkpoint=kept, scheduler=scheduler
+        if out is None and replicates is None and power is None:
+            raise mcp.InputError(
+                "Give --out DIR to save the visits, --replicates N for the power, or --power P for the size."
             )
-            by_arm = power.rename(columns={"power": "estimate"}).set_index("arm").to_dict("index")
-            content |= {"replicates": replicates, "alpha": alpha, "power": by_arm}
+        require_one_of(endpoint, ENDPOINTS, "Unknown endpoint")
+        tested, title = cast("EndpointName", endpoint), ENDPOINTS[endpoint].title
+        tables, headings = {}, {}
+        content: dict[str, object] = {"format_version": 1, "seed": seed}
+        if power is not None:
+            size = tables["size"] = trial_size(
+                model, scenario, power=power, alpha=alpha, endpoint=tested, lives=lives, seed=seed, scheduler=scheduler
+            )
+            by_arm = size.rename(columns={"people": "estimate"}).set_index("arm").to_dict("index")
+            content |= {"endpoint": endpoint, "alpha": alpha, "power_wanted": power, "lives": lives, "size": by_arm}
+            headings["size"] = f"People needed in all arms, for a power of {power:g} for {title} at level {alpha:g}"
+        if replicates is not None:
+            tables["power"] = mcp.trial_power(
+                model,
+                scenario,
+                replicates=replicates,
+                alpha=alpha,
+                endpoint=tested,
+                seed=seed,
+                checkpoint=kept,
+                scheduler=scheduler,
+            )
+            by_arm = tables["power"].rename(columns={"power": "estimate"}).set_index("arm").to_dict("index")
+            content |= {"endpoint": endpoint, "replicates": replicates, "alpha": alpha, "power": by_arm}
+            headings["power"] = f"Power for {title} at level {alpha:g}, over {replicates:,} trials"
         if out is not None:
             visits = tables["visits"] = mcp.trial(model, scenario, seed=seed)
             arms = visits.drop_duplicates(visits.columns[0])["arm"].value_counts(sort=False)
@@ -76,11 +106,19 @@ def trial(
             if out is not None:
                 sizes = ", ".join(f"{size:,} in {printable(arm)}" for arm, size in arms.items())
                 print(f"Saved {out / 'visits.csv'}: {counted(len(visits), 'row')} of synthetic visits; {sizes}.")
-            if replicates is not None:
-                print(f"Power for cancer mortality at level {alpha:g}, over {replicates:,} trials:\n")
-                display.print_table(list(power), power.itertuples(index=False))
+            for name, heading in headings.items():
+                print(f"{heading}:\n")
+                display.print_table(list(tables[name]), _with_whole_numbers(tables[name]).itertuples(index=False))
+            if headings and endpoint == "late_stage":
+                print("Fewer late-stage diagnoses need not mean fewer deaths.")
 
         output.deliver("trial", content, tables, show)
+
+
+def _with_whole_numbers(table: "pd.DataFrame") -> "pd.DataFrame":
+    """Write the numbers of people and of clusters out in full, where other numbers are rounded."""
+    counts = table.filter(["people", "lower", "upper", "clusters", "cluster_size"] if "people" in table else [])
+    return table.assign(**{name: counts[name].map("{:,.0f}".format).replace("inf", "no size") for name in counts})
 
 
 def outcomes(

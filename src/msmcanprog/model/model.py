@@ -13,6 +13,7 @@ from msmcanprog.base.files import FilePath, json_text, plain, write_text
 from msmcanprog.model import parameters
 from msmcanprog.model.formulas import Encoding
 from msmcanprog.model.hazards import option_names, options_of
+from msmcanprog.model.late_stage import late_stage_caveats
 from msmcanprog.model.lead_time import with_lead_time
 from msmcanprog.model.schema import Spec, parse, refuse_newer
 from msmcanprog.model.states import StateSpace
@@ -72,6 +73,7 @@ class Model:
         self.spec = spec.model_copy(update={"parameters": values})
         """The tables to compute with: they have the phases of `[lead_time]`, and life tables in the model's unit."""
         self.space = StateSpace(spec)
+        self._of_late_stage = tuple(late_stage_caveats(self.space))
         self.fitted_to_visits = False
         """Whether any of the values were estimated from visits."""
 
@@ -184,7 +186,7 @@ class Model:
     @property
     def caveats(self) -> tuple[str, ...]:
         """Not public: what any result that is computed from the model's values should warn of."""
-        return (*(self.written.caveats or ()), *parameters.unmet_probabilities(self.spec))
+        return (*(self.written.caveats or ()), *parameters.unmet_probabilities(self.spec), *self._of_late_stage)
 
     def with_caveats(self, caveats: Sequence[str]) -> "Model":
         """Not public: a copy that carries the warnings of a fit.

@@ -343,6 +343,7 @@ class RoleKeys(Section):
     clinical: Names | None = None
     cancer_death: Names | None = None
     other_death: Names | None = None
+    late: Names | None = None
 
 
 class Spec(Section):

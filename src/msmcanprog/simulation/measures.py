@@ -94,6 +94,7 @@ def needs_met(study: Study, strategy: Strategy, exact: bool = False) -> dict[Nee
         "onsets": study.knows_onsets,
         "deaths": follows_to_death,
         "cancer_death": bool(roles.cancer_death.any()),
+        "late": bool(study.model.spec.roles.late),
         "lesions": study.lesion_hazard is not None and not exact,
         "windows": all(counts_interval_cancers(schedule) for schedule in strategy.schedules),
         "tests": bool(scenario.tests),

@@ -6,7 +6,7 @@ from typing import Annotated, Self
 from pydantic import Field, model_validator
 
 from msmcanprog.model.schema import Positive, Probability, Section, add_up_to_one
-from msmcanprog.simulation.scenario.fields import NonNegative
+from msmcanprog.simulation.scenario.fields import Count, NonNegative
 
 
 class Trial(Section):
@@ -18,6 +18,10 @@ class Trial(Section):
     duration: Positive | None = None
     loss_rate: NonNegative = 0.0
     contamination: dict[str, dict[str, Probability]] = Field(default_factory=dict)
+    clusters: Count | None = None
+    cluster_size: Count | None = None
+    cluster_size_cv: Annotated[NonNegative, Field(le=3)] = 0.0
+    cluster_cv: Annotated[NonNegative, Field(le=1)] = 0.0
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -27,4 +31,14 @@ class Trial(Section):
         for arm, shares in self.contamination.items():
             if sum(shares.values()) > 1:
                 raise ValueError(f"the shares in 'contamination.{arm}' add up to more than 1.")
+        if self.clusters and self.cluster_size:
+            raise ValueError("give 'clusters' or 'cluster_size', not both: with cohort.size, each implies the other.")
+        if not (self.clusters or self.cluster_size):
+            if self.cluster_cv or self.cluster_size_cv:
+                raise ValueError("a variation between clusters needs clusters. Add 'clusters' or 'cluster_size'.")
+        elif "cluster_cv" not in self.model_fields_set:
+            raise ValueError(
+                "add 'cluster_cv', the coefficient of variation of the cancer's risk between clusters, such as 0.2. "
+                "The power depends on it, so it has no default."
+            )
         return self

@@ -1,14 +1,14 @@
-"""The power of a trial to show a difference in cancer mortality."""
+"""The power of a trial to show a difference in its endpoint, from simulating it many times."""
 
 from functools import partial
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
+from scipy.special import ndtri, stdtrit
 
-from msmcanprog.base.arrays import Flags, Floats, Integers
+from msmcanprog.base.arrays import Floats
 from msmcanprog.base.checkpoint import Checkpoint
-from msmcanprog.base.errors import InputError, announced, check_whole
+from msmcanprog.base.errors import announced, check_whole
 from msmcanprog.base.executor import Executor, Scheduler
 from msmcanprog.base.files import FilePath
 from msmcanprog.model.model import ModelSource
@@ -16,19 +16,15 @@ from msmcanprog.outcomes.intervals import proportion
 from msmcanprog.simulation.micro.cohort import blocks_of, lives_of
 from msmcanprog.simulation.micro.histories import require_table_size
 from msmcanprog.simulation.micro.lives import Lives
-from msmcanprog.simulation.micro.trajectories import trajectories_of
 from msmcanprog.simulation.scenario.schema import ScenarioSource
 from msmcanprog.simulation.scenario.study import Study
-from msmcanprog.simulation.trials.trial import Participants, arms_of, randomise
+from msmcanprog.simulation.trials.clusters import cluster_sizes, clusters_by_arm, draw_clusters
+from msmcanprog.simulation.trials.endpoints import Comparison, EndpointName
+from msmcanprog.simulation.trials.significance import cluster_t, log_rank, variation_beyond_chance
+from msmcanprog.simulation.trials.trial import arms_of, randomise
 
-
-def log_rank(time: Floats, event: Flags, treated: Flags) -> float:
-    """The z statistic of the log-rank test. It is negative if the treated have fewer events than expected."""
-    times, which = np.unique(time[event], return_inverse=True)
-    at_risk, treated_at_risk = (len(each) - np.searchsorted(np.sort(each), times) for each in (time, time[treated]))
-    events, share = np.bincount(which, minlength=len(times)), treated_at_risk / at_risk
-    variance = np.sum(events * share * (1 - share) * (at_risk - events) / np.maximum(at_risk - 1, 1))
-    return float((np.sum(event & treated) - events @ share) / np.sqrt(variance)) if variance > 0 else 0.0
+_CLEAR_HARM = 4.0
+"""In standard errors of the mean statistic over the trials."""
 
 
 def trial_power(
@@ -37,21 +33,22 @@ def trial_power(
     *,
     replicates: int = 1000,
     alpha: float = 0.05,
+    endpoint: EndpointName = "cancer_mortality",
     seed: int = 0,
     checkpoint: FilePath | None = None,
     scheduler: Scheduler = None,
     workers: int | None = None,
     progress: bool = True,
 ) -> pd.DataFrame:
-    """Estimate the power of a trial: how often, when it is simulated, an arm's cancer mortality differs from control.
+    """Estimate the power of a trial: how often, when it is simulated, an arm's endpoint differs from the control arm's.
 
-    The test is a two-sided log-rank test at level `alpha`, by intention to screen, on time since entry.
+    The test is two-sided at level `alpha`, by intention to screen. It is a log-rank test on time since entry or, in a
+    cluster trial, a weighted t test of the clusters' rates.
 
     Parameters
     ----------
     model : Model, Fit, str or path
-        A model with values for its parameters, a fit, or the file of either. It needs a state for death from the
-        cancer, and survival after both symptoms and screen detection.
+        A model with values for its parameters, a fit, or the file of either.
     scenario : dict, str or path
         The trial's design, with at least two arms, or its file. The control arm is `trial.control`, or else the first
         that screens nobody, or else the first of all.
@@ -59,6 +56,10 @@ def trial_power(
         How many trials to simulate. The default is 1,000.
     alpha : float
         The level of the test. The default is 0.05.
+    endpoint : {"cancer_mortality", "late_stage"}
+        The first, which is the default, needs a state for death from the cancer, and survival after both symptoms and
+        screen detection. The second is diagnosis at a late stage, and needs `roles.late`. Fewer late-stage diagnoses
+        need not mean fewer deaths.
     seed : int
         The same seed gives the same result. The default is 0.
     checkpoint : str or path, optional
@@ -74,8 +75,9 @@ def trial_power(
     -------
     pandas.DataFrame
         A row for each `arm` but the `control`: the `power`, with its Monte Carlo `se` and 95% interval from `lower` to
-        `upper`; the `rate_ratio` of cancer mortality over all the trials; and the mean cancer `deaths` and
-        `control_deaths` in one trial.
+        `upper`; the `rate_ratio` of the endpoint over all the trials; and the mean cancer `deaths` and
+        `control_deaths` in one trial, or its late-stage `diagnoses` and `control_diagnoses`. A cluster trial also has
+        `endpoint_cv`: the coefficient of variation of the endpoint's true rate between the control arm's clusters.
 
     Examples
     --------
@@ -87,44 +89,57 @@ def trial_power(
     """
     check_whole("seed", seed, 0)
     check_whole("replicates", replicates, 1)
-    if not 0 < alpha < 1:
-        raise InputError(f"'alpha' must be between 0 and 1, not {alpha}.")
     study = Study(model, scenario)
     require_table_size(study)
-    lives, arms, strategies = lives_of(study), list(arms_of(study)), study.scenario.strategies
-    if not (study.roles.cancer_death.any() and study.roles.follows_symptoms and study.roles.follows_detection):
-        raise InputError("Power needs a model with a cancer_death state, and with survival after screen detection.")
-    if len(arms) < 2:
-        raise InputError("trial.arms: power needs at least two arms. Add a strategy.")
-    control = arms.index(study.scenario.trial.control or min(arms, key=lambda arm: strategies[arm].screens_anyone))
-    announced([*study.warnings, *study.lead_time_caveats(strategies).values()])
+    comparison, sizes = Comparison(study, endpoint, alpha), cluster_sizes(study, arms_of(study))
+    arms, control, name = comparison.arms, comparison.control, comparison.endpoint.events
+    announced(comparison.warnings)
 
-    executor = Executor(scheduler, workers, progress, Checkpoint(checkpoint, "power", study.identity, seed))
-    z, deaths, years = executor.run(partial(_one_trial, study, lives, control, seed), range(replicates), "trials").T
-    significant = np.sum(np.abs(z) > ndtri(1 - alpha / 2), axis=1).tolist()
+    # The default endpoint is left out of the identity, as it is in the checkpoints of release 0.1.0.
+    identity = [study.identity, seed, *([] if endpoint == "cancer_mortality" else [endpoint])]
+    executor = Executor(scheduler, workers, progress, Checkpoint(checkpoint, "power", *identity))
+    trials = executor.run(partial(_one_trial, comparison, lives_of(study), seed), range(replicates), "trials")
+    statistic, events, years, *variation = trials.T
+    critical = np.full(len(arms), ndtri(1 - alpha / 2))
+    if sizes is not None:
+        in_arms = clusters_by_arm(len(sizes), arms_of(study))
+        critical = stdtrit(in_arms + in_arms[control] - 2, 1 - alpha / 2)
+    significant = np.sum(np.abs(statistic) > critical[:, None], axis=1).tolist()
     table = pd.DataFrame([proportion(count, replicates) for count in significant]).rename(columns={"estimate": "power"})
     with np.errstate(divide="ignore", invalid="ignore"):
-        rates = deaths.sum(axis=1) / years.sum(axis=1)
+        rates = events.sum(axis=1) / years.sum(axis=1)
         table["rate_ratio"] = rates / rates[control]
-    table["deaths"], table["control_deaths"] = deaths.mean(axis=1), deaths[control].mean()
+        table[name], table[f"control_{name}"] = events.mean(axis=1), events[control].mean()
+        if variation:
+            table["endpoint_cv"] = np.sqrt(max(variation[0][control].sum() / variation[1][control].sum(), 0))
+    if endpoint == "late_stage":
+        harmful = statistic.mean(axis=1) * np.sqrt(replicates) > _CLEAR_HARM * np.maximum(statistic.std(axis=1), 1)
+        announced(comparison.harm(arm) for arm in np.flatnonzero(harmful).tolist())
     return pd.DataFrame({"arm": arms, "control": arms[control]}).join(table).drop(index=control).reset_index(drop=True)
 
 
-def _one_trial(study: Study, lives: Lives, control: int, seed: int, replicate: int) -> Floats:
-    """(arm, quantity): z against the control, cancer deaths, and years of follow-up."""
-    blocks = [_endpoints(randomise(study, lives, (seed, replicate), span)) for span in blocks_of(study.cohort.size)]
-    arm, time, event = (np.concatenate(arrays) for arrays in zip(*blocks, strict=True))
-    n_arms = len(arms_of(study))
-    pairs = [(arm == index) | (arm == control) for index in range(n_arms)]
-    z = [log_rank(time[pair], event[pair], arm[pair] == index) for index, pair in enumerate(pairs)]
-    return np.column_stack([z, np.bincount(arm, event, n_arms), np.bincount(arm, time, n_arms)])
+def _one_trial(comparison: Comparison, lives: Lives, seed: int, replicate: int) -> Floats:
+    """(arm, quantity): the statistic against control, the events and the time at risk.
 
+    A cluster trial adds the two sums of `variation_beyond_chance`.
+    """
+    study, control, n_arms, stream = comparison.study, comparison.control, len(comparison.arms), (seed, replicate)
+    clusters = draw_clusters(study, arms_of(study), stream)
+    blocks = []
+    for span in blocks_of(study.cohort.size):
+        people = randomise(study, lives, stream, clusters, span)
+        blocks.append((people.arm if people.cluster is None else people.cluster, *comparison.endpoint.follow(people)))
+    group, time, event = (np.concatenate(arrays) for arrays in zip(*blocks, strict=True))
+    if clusters is None:
+        pairs = [(group == index) | (group == control) for index in range(n_arms)]
+        z = [log_rank(time[pair], event[pair], group[pair] == index) for index, pair in enumerate(pairs)]
+        return np.column_stack([z, np.bincount(group, event, n_arms), np.bincount(group, time, n_arms)])
 
-def _endpoints(people: Participants) -> tuple[Integers, Floats, Flags]:
-    """Each person's arm, their time in the trial, and whether it ended in death from the cancer."""
-    for screening in people.screenings:
-        screening.finish()
-    paths, roles = trajectories_of(people.block, people.screenings), people.block.study.roles
-    state, time = paths.state[paths.last], paths.time[paths.last]
-    died = roles.dead[state] & (time <= people.exit)
-    return people.arm, np.where(died, time, people.exit) - people.block.entry, died & roles.cancer_death[state]
+    events, years, rows = np.bincount(group, event), np.bincount(group, time), []
+    for index in range(n_arms):
+        own, t = clusters.arm == index, 0.0
+        if index != control:
+            pair = own | (clusters.arm == control)
+            t = cluster_t(events[pair], years[pair], own[pair], study.scenario.trial.cluster_cv)
+        rows.append([t, events[own].sum(), years[own].sum(), *variation_beyond_chance(events[own], years[own])])
+    return np.array(rows)

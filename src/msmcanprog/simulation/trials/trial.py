@@ -21,6 +21,7 @@ from msmcanprog.simulation.micro.trajectories import Trajectories, trajectories_
 from msmcanprog.simulation.scenario.invitations import invitations
 from msmcanprog.simulation.scenario.schema import ScenarioSource
 from msmcanprog.simulation.scenario.study import Study
+from msmcanprog.simulation.trials.clusters import Clusters, cluster_of_each, draw_clusters, variation_caveats
 
 
 class _Visits(NamedTuple):
@@ -44,6 +45,7 @@ class Participants:
     """The age at which the study ends for them, or loses them."""
     screenings: list[Screening]
     """One for each strategy, over those who follow it. With contamination, they need not be in its arm."""
+    cluster: Integers | None
 
 
 def arms_of(study: Study) -> dict[str, float]:
@@ -52,26 +54,47 @@ def arms_of(study: Study) -> dict[str, float]:
     return study.scenario.trial.arms or dict.fromkeys(strategies, 1 / len(strategies))
 
 
-def randomise(study: Study, lives: Lives, stream: tuple[int, ...], span: tuple[int, int]) -> Participants:
-    """Recruit a block of people, whose `span` is its first person and its size, and give each an arm."""
-    block, plan, arms = draw_block(study, lives, stream, *span), study.scenario.trial, arms_of(study)
-    keys, names = block.people.keys, list(study.scenario.strategies)
-    delay = plan.recruitment * uniform(keys, "recruited")
+def recruit(study: Study, lives: Lives, stream: tuple[int, ...], span: tuple[int, int]) -> tuple[CohortBlock, Floats]:
+    """A block of people, whose `span` is its first person and its size, and the ages at which they leave the trial."""
+    block, plan = draw_block(study, lives, stream, *span), study.scenario.trial
+    delay = plan.recruitment * uniform(block.people.keys, "recruited")
     if study.cohort.year is not None:
         block = replace(block, birth=study.cohort.year - block.entry + delay)
     follow_up = (plan.duration or np.inf) - delay
     if plan.loss_rate:
-        follow_up = np.minimum(follow_up, -np.log(uniform(keys, "lost")) / plan.loss_rate)
-    exits = np.minimum(block.entry + follow_up, study.cohort.horizon)
+        follow_up = np.minimum(follow_up, -np.log(uniform(block.people.keys, "lost")) / plan.loss_rate)
+    return block, np.minimum(block.entry + follow_up, study.cohort.horizon)
 
-    arm, followed = category(uniform(keys, "arm"), arms.values()), np.empty(len(block), np.intp)
-    for index, name in enumerate(arms):
-        strays, members = plan.contamination.get(name, {}), np.flatnonzero(arm == index)
+
+def allocated(block: CohortBlock, exits: Floats, arm: Integers, cluster: Integers | None = None) -> Participants:
+    """Put people in these arms. Each follows their arm's strategy or, with contamination, another."""
+    scenario, keys = block.study.scenario, block.people.keys
+    names, followed = list(scenario.strategies), np.empty(len(block), np.intp)
+    for index, name in enumerate(arms_of(block.study)):
+        strays, members = scenario.trial.contamination.get(name, {}), np.flatnonzero(arm == index)
         choice = category(uniform(keys[members], "contaminated"), [*strays.values(), 1.0])
         followed[members] = np.array([names.index(each) for each in (*strays, name)])[choice]
-    strategies = enumerate(study.scenario.strategies.values())
+    strategies = enumerate(scenario.strategies.values())
     screenings = [Screening(block, strategy, followed == index, exits) for index, strategy in strategies]
-    return Participants(block, arm, exits, screenings)
+    return Participants(block, arm, exits, screenings, cluster)
+
+
+def randomise(
+    study: Study, lives: Lives, stream: tuple[int, ...], clusters: Clusters | None, span: tuple[int, int]
+) -> Participants:
+    """Recruit a block of people, and give each an arm: by a draw of their own, or that of their cluster."""
+    block, exits = recruit(study, lives, stream, span)
+    if clusters is None:
+        return allocated(block, exits, category(uniform(block.people.keys, "arm"), arms_of(study).values()))
+    cluster = cluster_of_each(clusters, block, exits)
+    return allocated(block, exits, clusters.arm[cluster], cluster)
+
+
+def cluster_caveats(study: Study) -> list[str]:
+    """A warning if the stated variation between clusters is out of reach. A few thousand people show whether it is."""
+    if not study.scenario.trial.cluster_cv:
+        return []
+    return list(variation_caveats(*recruit(study, lives_of(study), (0,), (0, 4000))))
 
 
 def trial(model: ModelSource, scenario: ScenarioSource, *, seed: int = 0) -> pd.DataFrame:
@@ -92,8 +115,8 @@ def trial(model: ModelSource, scenario: ScenarioSource, *, seed: int = 0) -> pd.
     -------
     pandas.DataFrame
         A row for each entry, screen, recorded event and end of follow-up, in order by person and time. It has the
-        model's columns for the subject, the time and the state; `arm`; any columns that the model names for weights,
-        known states, timed rows and markers; and the covariates.
+        model's columns for the subject, the time and the state; `arm`; in a cluster trial, `cluster`; any columns that
+        the model names for weights, known states, timed rows and markers; and the covariates.
 
     Examples
     --------
@@ -107,9 +130,10 @@ def trial(model: ModelSource, scenario: ScenarioSource, *, seed: int = 0) -> pd.
     check_whole("seed", seed, 0)
     study = Study(model, scenario, visits=True)
     require_table_size(study)
-    lives = lives_of(study)
-    announced([*study.warnings, *_caveats(study)])
-    tables = in_order(lambda span: _table(randomise(study, lives, (seed,), span)), blocks_of(study.cohort.size))
+    lives, clusters = lives_of(study), draw_clusters(study, arms_of(study), (seed,))
+    announced([*study.warnings, *_caveats(study), *cluster_caveats(study)])
+    spans = blocks_of(study.cohort.size)
+    tables = in_order(lambda span: _table(randomise(study, lives, (seed,), clusters, span)), spans)
     return pd.concat(tables, ignore_index=True)
 
 
@@ -199,6 +223,10 @@ def _table(people: Participants) -> pd.DataFrame:
         columns.state: labels.astype(int)[code] if all(c.isdecimal() for c in space.codes) else labels[code],
         "arm": pd.Categorical.from_codes(people.arm[person], list(arms_of(study))),
     }
+    if people.cluster is not None:
+        if "cluster" in (*table, columns.weight, columns.known, columns.timed, *(each.column for each in markers)):
+            raise InputError("The model has a column named 'cluster', which a cluster trial needs. Rename it.")
+        table["cluster"] = people.cluster[person] + 1
     if columns.weight:
         table[columns.weight] = np.ones(len(person), int)
     if columns.known:
