@@ -2,12 +2,16 @@
 
 from collections.abc import Hashable
 
+import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.ticker import FuncFormatter, LogLocator
 
-from msmcanprog.plots.style import INK, axes, bands, chosen, colour, legend, name_the_bars, require
+from msmcanprog.plots.style import FAINT, INK, axes, bands, chosen, colour, legend, name_the_bars, require
 
 _MOST_BARS = 15
+_IN_FULL = "{:,.10g}".format
+"""Sums of money are read more easily with their thousands marked than as powers of ten."""
 
 
 def tornado(table: pd.DataFrame, outcome: Hashable = None, *, ax: Axes | None = None) -> Axes:
@@ -69,6 +73,74 @@ def importance(table: pd.DataFrame, outcome: Hashable = None, *, ax: Axes | None
     ]
     if len(bars) > 1:
         legend(ax, bars, ["total", "first order"])
+    return name_the_bars(ax, own["input"])
+
+
+def acceptability(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
+    """Plot each strategy's chance of being the best against the price, with dots on the one that is best on average.
+
+    Prices that are unevenly spaced over a wide range get a logarithmic axis, which leaves out a price of 0.
+
+    Parameters
+    ----------
+    table : pandas.DataFrame
+        What an `acceptability` function or method gives.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default, on the axes of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+    """
+    require(table, ("price", "strategy", "chance", "best_on_average"), "acceptability")
+    ax = axes(ax, table.attrs.get("price_label", "Price for a unit of effect"), "Chance of being the best")
+    prices = np.unique(table["price"][table["price"] > 0])
+    if len(prices) > 2 and prices[-1] > 10 * prices[0] and np.diff(prices)[-1] > 5 * np.diff(prices)[0]:
+        table = table[table["price"] > 0]
+        ax.set_xscale("log")
+        ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if prices[-1] < 300 * prices[0] else (1,)))
+        ax.tick_params(axis="x", which="minor", labelbottom=False)
+    ax.xaxis.set_major_formatter(FuncFormatter(lambda price, _: _IN_FULL(price)))
+    lines, names = [], []
+    for index, (name, rows) in enumerate(table.groupby("strategy", sort=False)):
+        own = rows.sort_values("price")
+        lines += ax.plot(own["price"], own["chance"], color=colour(index), marker="o" if len(own) == 1 else None)
+        names.append(name)
+    # The dots stand at the prices themselves, since the choice changes somewhere between two of them.
+    best = table[table["best_on_average"]]
+    lines += ax.plot(best["price"], best["chance"], "o", color=FAINT, alpha=0.55, markersize=8, mew=0, zorder=1.8)
+    ax.set_ylim(-0.03, 1.03)
+    legend(ax, lines, [*names, "best on average"], beside=True)
+    return ax
+
+
+def value_of_information(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
+    """Plot the value of knowing all the inputs and of the 14 most valuable groups, each with its standard error.
+
+    Parameters
+    ----------
+    table : pandas.DataFrame
+        What a `value_of_information` function or method gives.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default, on the axes of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+    """
+    require(table, ("input", "value", "se"), "value_of_information")
+    unit, own = table.attrs.get("value_label"), table[:_MOST_BARS]
+    ax = axes(ax, f"Value of information\n{unit}" if unit else "Value of information")
+    colours = [FAINT if name == "all" else colour(0) for name in own["input"]]
+    ax.barh(range(len(own)), own["value"], 0.65, color=colours, alpha=0.85)
+    ax.errorbar(own["value"], range(len(own)), xerr=own["se"], fmt="none", ecolor=INK, linewidth=1)
+    for place in np.flatnonzero(own["value"].isna()):
+        ax.text(0, float(place), " too few draws", va="center", color=INK, fontsize="small")
+    ax.set_xlim(0, None if own["value"].max() > 0 else 1)
+    ax.locator_params(axis="x", nbins=4)
+    ax.xaxis.set_major_formatter(FuncFormatter(lambda value, _: _IN_FULL(value)))
     return name_the_bars(ax, own["input"])
 
 

@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 
 from msmcanprog import plots
-from msmcanprog.base.errors import listing
+from msmcanprog.base.errors import InputError, listing
 from msmcanprog.base.html import titled
 from msmcanprog.fitting.uncertainty import intervals_from
 from msmcanprog.outcomes.definitions import SIMULATED, is_share, label_of
+from msmcanprog.report.choice import choice_section
 from msmcanprog.report.fitted import draw_model
 from msmcanprog.report.page import Card, Page, card, figure_text, toml_text
 from msmcanprog.simulation.draws.analysis import Draws
@@ -88,6 +89,25 @@ def _uncertainty(page: Page, result: Simulation, draws: Draws, summary: pd.DataF
         section.folded["Differences between strategies"] = titled(differences[differences["outcome"].isin(_LEADING)])
 
 
+def _choice(page: Page, result: Simulation) -> None:
+    """Add the section on the choice of strategy, if there are two options and an effect to choose by."""
+    curves, price, search = None, None, result._study.scenario.search
+    try:
+        choice, (cost, effect) = result._choice(), result._axes()
+        basis = f"The choice is by one outcome alone, whatever it takes: {label_of(effect)}."
+        if cost == "extra_costs":
+            curves = choice.acceptability(cost, effect, None)
+            price, why = search.price_per_qaly if search else None, "as under [search]"
+            if price is None:
+                best = curves[curves["best_on_average"] & (curves["price"] > 0)]
+                price, why = float(best.groupby("price")["chance"].sum().idxmin()), "where it is in most doubt"
+            basis = f"The choice is by net benefit at a price of {price:,.10g}, {why}."
+        information = choice.value_of_information(effect, price)
+    except InputError:
+        return
+    choice_section(page, curves, information, basis)
+
+
 def simulation_page(result: Simulation) -> Page:
     study, summary = result._study, result.summary()
     summary["caveat"] = list(map(result._caveat, summary["strategy"], summary["outcome"]))
@@ -135,6 +155,7 @@ def simulation_page(result: Simulation) -> Page:
 
     if result._draws:
         _uncertainty(page, result, result._draws, summary)
+        _choice(page, result)
 
     section = page.section("By age", "Each event counts in the age group in which it happens.")
     for outcome in ("clinical_cancers", "cancer_deaths", "overdiagnosis", "episode_sensitivity"):

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from msmcanprog.base.arrays import Floats
-from msmcanprog.base.errors import InputError, require_one_of
+from msmcanprog.base.errors import InputError, announced, require_one_of
 from msmcanprog.base.intervals import reaching
 from msmcanprog.base.result import BaseResult
 from msmcanprog.outcomes.definitions import is_inverted
@@ -19,6 +19,7 @@ from msmcanprog.simulation.scenario.study import Study
 
 if TYPE_CHECKING:
     from msmcanprog.simulation.draws.analysis import Draws
+    from msmcanprog.simulation.draws.choice import Choice
     from msmcanprog.uncertainty.spread import Spread
 
 _WITH_DRAWS = ["lower", "upper", "parameter_se", "monte_carlo_se"]
@@ -283,6 +284,68 @@ class Simulation(BaseResult):
                 table.loc[row, ["ratio_lower", "ratio_upper"]] = reaching(ends, table["ratio"][row])
         return self._with_warnings(table)
 
+    def _choice(self, strategies: Sequence[str] | None = None) -> "Choice":
+        # It takes a while to import, and a run without draws has no need of it.
+        from msmcanprog.simulation.draws.choice import Choice
+
+        return Choice(self._required_draws(), self._names, strategies)
+
+    def _announced(self, table: pd.DataFrame) -> pd.DataFrame:
+        """Issue the table's own warnings, and put the simulation's before them."""
+        table.attrs["warnings"] = (*self.warnings, *announced(table.attrs["warnings"]))
+        return table
+
+    def acceptability(
+        self,
+        cost: str | None = None,
+        effect: str | None = None,
+        *,
+        prices: Sequence[float] | None = None,
+        strategies: Sequence[str] | None = None,
+    ) -> pd.DataFrame:
+        """Give each strategy's chance of having the most net benefit, at each price. Monte Carlo error is taken out.
+
+        Parameters
+        ----------
+        cost : str, optional
+            The outcome to keep low. By default, as for `frontier`.
+        effect : str, optional
+            The outcome that is priced. By default, as for `frontier`. For a harm, the price is for each one averted.
+        prices : sequence of float, optional
+            The most to pay for a unit of effect, such as a QALY. By default, a range around the ratios on the frontier.
+        strategies : sequence of str, optional
+            The ones to choose from. By default, all: with 'no screening' added, if all of them screen someone.
+
+        Returns
+        -------
+        pandas.DataFrame
+            As from `uncertainty.acceptability`: `price`, `strategy`, `chance`, `best_on_average`, and the
+            `value_of_information` in the unit of the cost, per 1,000 people.
+        """
+        return self._announced(self._choice(strategies).acceptability(*self._axes(cost, effect), prices))
+
+    def value_of_information(
+        self, *, price: float | None = None, outcome: str | None = None, strategies: Sequence[str] | None = None
+    ) -> pd.DataFrame:
+        """Give the gain to expect from learning the inputs before choosing a strategy. Monte Carlo error is taken out.
+
+        Parameters
+        ----------
+        price : float, optional
+            What a QALY is worth, or a unit of the `outcome`. The choice is then by net benefit, after `extra_costs`.
+        outcome : str, optional
+            The benefit to raise, or the harm to keep low. By default, the effect of `frontier`.
+        strategies : sequence of str, optional
+            The ones to choose from. By default, all: with 'no screening' added, if all of them screen someone.
+
+        Returns
+        -------
+        pandas.DataFrame
+            As from `uncertainty.value_of_information`: `input`, `value` and `se`, for 'all' and then for the inputs as
+            `importance` groups them. With a price it is money per 1,000 people, and otherwise in the outcome's unit.
+        """
+        return self._announced(self._choice(strategies).value_of_information(outcome or self._axes()[1], price))
+
     def importance(self, strategy: str, outcome: str) -> pd.DataFrame:
         """Give the share of an outcome's variance between draws that each transition, or other input, explains alone.
 
@@ -368,6 +431,16 @@ class Simulation(BaseResult):
         except InputError:
             return None
 
+    def _acceptability_content(self) -> dict[str, object] | None:
+        if not self._study.scenario.is_valued:
+            return None
+        try:
+            cost, effect = self._axes("extra_costs")
+            table = self._choice().acceptability(cost, effect, None)
+        except InputError:
+            return None
+        return {"cost": cost, "effect": effect, "curves": table.to_dict("records"), "warnings": table.attrs["warnings"]}
+
     def _content(self) -> dict[str, object]:
         strategies: dict[str, dict[str, dict[str, object]]] = {name: {} for name in self._sums}
         for strategy, outcome, *values in self.summary().itertuples(index=False):
@@ -389,6 +462,7 @@ class Simulation(BaseResult):
             "strategies": strategies,
             **{name: self._with_caveats(table()).to_dict("records") for name, table in tables.items()},
             "frontier": self._frontier_content(),
+            "acceptability": self._acceptability_content(),
         }
 
     @property

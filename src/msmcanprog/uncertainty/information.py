@@ -55,9 +55,14 @@ def _gains(benefits: Floats) -> Floats:
     return benefits - benefits[:, [benefits.mean(axis=0).argmax()]]
 
 
+def _chosen(gains: Floats, by: Floats) -> Floats:
+    """The gain in each draw from the option that the other (draw, option) table puts first."""
+    return gains[np.arange(len(gains)), by.argmax(axis=1)]
+
+
 def _standard_error(gains: Floats, expected: Floats, inputs: Floats) -> float:
     """That of a value of information. To first order, it is that of the mean gain from choosing by what is expected."""
-    realised = gains[np.arange(len(gains)), expected.argmax(axis=1)]
+    realised = _chosen(gains, by=expected)
     totals = np.bincount(repeats(inputs), realised - realised.mean())
     return float(np.sqrt(totals @ totals * len(totals) / (len(totals) - 1)) / len(gains))
 
@@ -80,8 +85,10 @@ def information_table(
             rows.append((label, np.nan, np.nan))
             untold.append(label)
         else:
-            # Knowing a part can be worth no more than knowing all, though a regression may overshoot.
-            value = min(float(expected.corrected.max(axis=1).mean()), in_all)
+            # The residuals of the chosen options make up for a regression whose shape is not quite right.
+            gained = _chosen(expected.corrected + gains - expected.fitted, by=expected.corrected).mean()
+            # Knowing a part can do no harm, and can be worth no more than knowing all.
+            value = float(np.clip(gained, 0, in_all)) if expected.corrected.max() > 0 else 0.0
             rows.append((label, value, _standard_error(gains, expected.fitted, inputs)))
     rows.sort(key=lambda row: np.nan_to_num(-row[1], nan=np.inf))
     first = ("all", in_all, _standard_error(gains, true_gains, gains))

@@ -55,7 +55,7 @@ def _designs(inputs: Floats, most: int) -> Iterator[Floats]:
         extras.append(pairs)
     if pairs and width * (width + 1) * (width + 2) / 6 <= most:
         extras.append(pairs + _products(axes, 3))
-    for count in (2, 4, 8):
+    for count in (2, 4, 8, 16):
         splines = [term for column in standardised.T for term in _bends(column, count)]
         extras += [splines, splines + pairs] if width > 1 and pairs else [splines]
     for terms in extras:

@@ -84,6 +84,10 @@ class Draws:
         # The sums of a failed draw are missing, and so is each of its outcomes.
         return found.melt(var_name="outcome", value_name="estimate", ignore_index=False).reset_index()
 
+    def runs(self, strategy: str, outcome: str) -> Floats:
+        """(run, draw) values of an outcome: from all the people and then, if they were simulated, from each half."""
+        return np.array([_outcome(sums, strategy, outcome) for sums in (self._whole, *self._halves)])
+
     def content(self) -> dict[str, object]:
         return {
             "count": len(self.table),
