@@ -13,7 +13,8 @@ import pytest
 from helpers import SYNTHETIC, run
 
 import msmcanprog as mcp
-from msmcanprog.report.page import card, toml_text
+from msmcanprog.base.toml import toml_text
+from msmcanprog.report.page import card
 
 BOLD, SUM, DOLLARS = "<b>x</b>", "=1+1", "_$a^^$"
 

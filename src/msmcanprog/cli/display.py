@@ -118,6 +118,17 @@ def _marked(outcome: _Outcome) -> str:
     return _with_error(outcome) + (" *" if "caveat" in outcome else "")
 
 
+def show_outcomes(content: Mapping[str, Any], names: Sequence[str], outcomes: Iterable[str] | None = None) -> None:
+    """Print some outcomes, or else all, from a result's `strategies`. Each of those that are named has a column."""
+    strategies = {name: dict(_flat(content["strategies"][name])) for name in names}
+    if outcomes is None:
+        outcomes = dict.fromkeys(name for own in sorted(strategies.values(), key=len, reverse=True) for name in own)
+    rows = [[name, *(_marked(own.get(name, {})) for own in strategies.values())] for name in outcomes]
+    print_table(["outcome", *strategies], rows)
+    if any(cell.endswith(" *") for row in rows for cell in row[1:]):
+        print("\n* This takes some of the lead time for benefit. The preset 'lead_time' does not: see the warning.")
+
+
 def show_simulation(content: dict[str, Any]) -> None:
     """Print what `Simulation.to_dict` gives, with a column for each strategy."""
     how = "Exact" if content["exact"] else f"{content['size']:,} people, seed {content['seed']}"
@@ -128,12 +139,8 @@ def show_simulation(content: dict[str, Any]) -> None:
     else:
         errors += "\nThe parameters are taken as known: --draws N adds their uncertainty."
     print(f"{how}; followed to {content['horizon']:g} at most. Counts and life years gained are per 1,000.{errors}\n")
-    strategies = {name: dict(_flat(own)) for name, own in content["strategies"].items()}
-    outcomes = dict.fromkeys(name for own in sorted(strategies.values(), key=len, reverse=True) for name in own)
-    rows = [[name, *(_marked(own.get(name, {})) for own in strategies.values())] for name in outcomes]
-    print_table(["outcome", *strategies], rows)
-    if any("caveat" in outcome for own in strategies.values() for outcome in own.values()):
-        print("\n* This takes some of the lead time for benefit. The preset 'lead_time' does not: see the warning.")
+    strategies = content["strategies"]
+    show_outcomes(content, list(strategies))
     if (frontier := content["frontier"]) and len(strategies) > 2:
         print(f"\nEfficiency: {frontier['effect']} against {frontier['cost']}.\n")
         steps = [

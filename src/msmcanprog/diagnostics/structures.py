@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -31,6 +30,7 @@ from msmcanprog.model.registry import family_named
 from msmcanprog.model.variants import variants
 from msmcanprog.outcomes.definitions import is_share
 from msmcanprog.panel.data import DataSource
+from msmcanprog.simulation.scenario.saving import with_whole_paths
 from msmcanprog.simulation.scenario.schema import ScenarioSource, scenario_content, with_inputs
 from msmcanprog.simulation.simulate import simulate
 
@@ -127,12 +127,10 @@ def _caveats_of(name: str, caveats: dict[str, list[str]]) -> Iterator[None]:
 
 def _narrowed(scenario: ScenarioSource, strategy: str, unscreened: str) -> dict[str, object]:
     """The scenario with this strategy, and one that screens nobody. Others stay if [uncertainty] may name them."""
-    content, path = scenario_content(scenario)
-    given, strategies = dict(content.get("uncertainty", {})), content["strategies"]
-    if path and isinstance(targets := given.get("recalibrate", {}).get("targets"), str):
-        given["recalibrate"] = {**given["recalibrate"], "targets": str(Path(path).parent / targets)}
+    content = with_whole_paths(*scenario_content(scenario))
+    given, strategies = content.get("uncertainty", {}), content["strategies"]
     kept = strategies if given.keys() & {"correlations", "recalibrate"} else {strategy: strategies[strategy]}
-    return content | {"strategies": {unscreened: {}, **kept}, "trial": {}, "uncertainty": given}
+    return content | {"strategies": {unscreened: {}, **kept}, "trial": {}}
 
 
 def _outcomes(own: Fit, scenario: ScenarioSource, strategy: str, draws: int, seed: int, progress: bool) -> pd.DataFrame:

@@ -25,6 +25,7 @@ Need: TypeAlias = Literal[
     "tests",
     "biopsies",
     "prices",
+    "price",
     "costs",
 ]
 """What a model or a scenario must have to give an outcome. docs/outcomes.md explains each."""
@@ -162,6 +163,8 @@ SIMULATED = {row.name: row for row in (
         "per 1,000", UNBOUNDED, "qalys", "people", needs=("deaths", "prices"), by="whole life", title="QALYs"),
     Simulated("qalys_gained", "Discounted QALYs gained, against the same people unscreened.", "per 1,000", UNBOUNDED,
         "qalys_gained", "people", needs=("deaths", "prices"), by="whole life", title="QALYs gained"),
+    Simulated("net_benefit", "The QALYs gained, at their price, less the extra costs.",
+        "per 1,000", UNBOUNDED, "net_benefit", "people", needs=("deaths", "price"), by="whole life"),
     Simulated("discounted_life_years_gained", "Discounted years of life gained, against the same people unscreened.",
         "per 1,000", UNBOUNDED, "discounted_years_gained", "people", needs=("deaths", "prices"), by="whole life"),
     Simulated("tests", "Uses of this named test.", "per 1,000", POSITIVE, "tests", "people", needs=(), each="test"),

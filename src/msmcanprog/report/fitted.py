@@ -10,6 +10,7 @@ import pandas as pd
 from msmcanprog import plots
 from msmcanprog.base.errors import DataWarning, FitWarning, InputError, counted
 from msmcanprog.base.html import titled
+from msmcanprog.base.toml import toml_text
 from msmcanprog.diagnostics.arms import STAND_INS, USUAL_ARM, deaths_by_arm
 from msmcanprog.diagnostics.curves import curve_times, curves_of
 from msmcanprog.diagnostics.expected import age_edges, cell_counts, margin
@@ -29,7 +30,7 @@ from msmcanprog.prediction.filtering import ForwardFilter
 from msmcanprog.prediction.predict import Predictions, predict
 from msmcanprog.report.counts import add_printed_counts
 from msmcanprog.report.markers import add_markers
-from msmcanprog.report.page import WIDEST, Card, Page, PageSection, Plot, card, toml_text
+from msmcanprog.report.page import WIDEST, Card, Page, PageSection, Plot, card
 from msmcanprog.report.posteriors import add_posterior
 from msmcanprog.tables.read import TableSource
 

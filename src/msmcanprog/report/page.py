@@ -13,10 +13,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-import tomli_w
 
 from msmcanprog.base.errors import InputError
 from msmcanprog.base.html import number_text, table_html
+from msmcanprog.base.toml import toml_text
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -122,22 +122,3 @@ def card(label: str, row: Mapping[str, float], meaning: str, percent: bool = Fal
     # Draws in which a quantity never moves leave it a spread of rounding alone, which is no interval.
     is_given = row["se"] <= 1e-12 * abs(row["estimate"])
     return Card(label, figure_text(row["estimate"], percent), "" if is_given else interval, meaning)
-
-
-def _writable(value: object) -> object:
-    """Only what TOML can hold. It has no null, so keys without a value are left out."""
-    if isinstance(value, np.ndarray | np.generic):
-        value = value.tolist()
-    if isinstance(value, Mapping):
-        return {str(key): _writable(item) for key, item in value.items() if item is not None}
-    if isinstance(value, list | tuple):
-        return list(map(_writable, value))
-    return value if isinstance(value, int | float) else str(value)
-
-
-def toml_text(content: Mapping[str, object]) -> str:
-    """Text that can be saved as a model, scenario or priors file."""
-    tables = {key: _writable(value) for key, value in content.items() if value is not None}
-    text = tomli_w.dumps({key: value for key, value in tables.items() if value != {}}, indent=0)
-    # tomli-w gives each item of a list a line. Line breaks in strings are escaped, so those here are only in lists.
-    return text.replace("[\n", "[").replace(",\n]", "]").replace(",\n", ", ").strip()

@@ -4,9 +4,10 @@ from functools import partial
 
 from msmcanprog import plots
 from msmcanprog.base.html import number_text, titled
+from msmcanprog.base.toml import toml_text
 from msmcanprog.calibration.result import Calibration
 from msmcanprog.fitting.result import VERDICTS, Fit
-from msmcanprog.report.page import WIDEST, Page, toml_text
+from msmcanprog.report.page import WIDEST, Page
 
 _MOST_PANELS = 32
 

@@ -9,11 +9,12 @@ import pandas as pd
 from msmcanprog import plots
 from msmcanprog.base.errors import InputError, listing
 from msmcanprog.base.html import titled
+from msmcanprog.base.toml import toml_text
 from msmcanprog.fitting.uncertainty import intervals_from
 from msmcanprog.outcomes.definitions import SIMULATED, is_share, label_of
 from msmcanprog.report.choice import choice_section
 from msmcanprog.report.fitted import draw_model
-from msmcanprog.report.page import Card, Page, card, figure_text, toml_text
+from msmcanprog.report.page import Card, Page, card, figure_text
 from msmcanprog.simulation.draws.analysis import Draws
 from msmcanprog.simulation.result import Simulation
 
@@ -38,7 +39,7 @@ def _cell(row: pd.Series) -> str:
     return text + _MARK if row["caveat"] else text
 
 
-def _wide(summary: pd.DataFrame, outcomes: Iterable[str], strategies_down: bool) -> pd.DataFrame:
+def outcomes_table(summary: pd.DataFrame, outcomes: Iterable[str], strategies_down: bool) -> pd.DataFrame:
     """A table of outcomes against strategies."""
     cells = summary.assign(cell=summary.apply(_cell, axis=1)).pivot(index="outcome", columns="strategy", values="cell")
     cells = cells.loc[[name for name in outcomes if name in cells.index], summary["strategy"].unique()]
@@ -91,13 +92,13 @@ def _uncertainty(page: Page, result: Simulation, draws: Draws, summary: pd.DataF
 
 def _choice(page: Page, result: Simulation) -> None:
     """Add the section on the choice of strategy, if there are two options and an effect to choose by."""
-    curves, price, search = None, None, result._study.scenario.search
+    curves, price = None, None
     try:
         choice, (cost, effect) = result._choice(), result._axes()
         basis = f"The choice is by one outcome alone, whatever it takes: {label_of(effect)}."
         if cost == "extra_costs":
             curves = choice.acceptability(cost, effect, None)
-            price, why = search.price_per_qaly if search else None, "as under [search]"
+            price, why = result._study.scenario.price_per_qaly, "as under [economics]"
             if price is None:
                 best = curves[curves["best_on_average"] & (curves["price"] > 0)]
                 price, why = float(best.groupby("price")["chance"].sum().idxmin()), "where it is in most doubt"
@@ -108,21 +109,40 @@ def _choice(page: Page, result: Simulation) -> None:
     choice_section(page, curves, information, basis)
 
 
-def simulation_page(result: Simulation) -> Page:
-    study, summary = result._study, result.summary()
+def marked_summary(result: Simulation) -> tuple[pd.DataFrame, list[str]]:
+    """The summary with each row's caveat, and a footnote for each of those."""
+    summary = result.summary()
     summary["caveat"] = list(map(result._caveat, summary["strategy"], summary["outcome"]))
-    footnotes = [f"{_MARK.strip()} {message}" for message in summary["caveat"].unique() if message]
+    return summary, [f"{_MARK.strip()} {message}" for message in summary["caveat"].unique() if message]
+
+
+def about_errors(result: Simulation) -> str:
+    if result._draws:
+        return "Brackets give 95% intervals from the uncertainty of the parameters, without Monte Carlo error."
+    errors = "" if result.exact else " \N{PLUS-MINUS SIGN} gives the Monte Carlo standard error."
+    return f"The parameters are taken as known: draws would add their uncertainty.{errors}"
+
+
+def listings_of(result: Simulation, **more: object) -> dict[str, str]:
+    """What is needed to run it again. `more` are further tables of the scenario."""
+    study = result._study
+    scenario = study.content | {"cohort": dict(study.content["cohort"])} | more
+    if (people := study.cohort.covariates) is not None:
+        scenario["cohort"]["covariates"] = f"a table of {len(people):,} rows" if hasattr(people, "shape") else people
+    settings = {"exact": result.exact, "seed": result.seed, "draws": result._draws and result._draws.content()}
+    listed = {"Model": study.model.to_dict(), "Scenario": scenario, "Settings": settings}
+    return {label: toml_text(content) for label, content in listed.items()}
+
+
+def simulation_page(result: Simulation) -> Page:
+    study, (summary, footnotes) = result._study, marked_summary(result)
     cohort, ages = study.cohort, " to ".join(f"{age:g}" for age in dict.fromkeys(study.cohort.age))
     how = "Exact outcomes" if result.exact else f"{cohort.size:,} simulated people, seed {result.seed}"
     subtitle = f"{how}. The cohort is alive and undiagnosed at {ages}, and followed to {cohort.horizon:g} at most."
     page = Page("Screening strategies", subtitle, list(result.warnings), _cards(result, summary))
 
-    errors = "" if result.exact else " \N{PLUS-MINUS SIGN} gives the Monte Carlo standard error."
-    errors = f"The parameters are taken as known: draws would add their uncertainty.{errors}"
-    if result._draws:
-        errors = "Brackets give 95% intervals from the uncertainty of the parameters, without Monte Carlo error."
-    section = page.section("Strategies compared", errors, *footnotes)
-    section.tables.append(_wide(summary, _LEADING, strategies_down=True))
+    section = page.section("Strategies compared", about_errors(result), *footnotes)
+    section.tables.append(outcomes_table(summary, _LEADING, strategies_down=True))
     present = summary[summary["estimate"].fillna(0) != 0]["outcome"].unique()
     height = max(2.2, 0.9 + 0.28 * summary["strategy"].nunique())
     for outcome in ("life_years_gained", "cancer_deaths_averted", "overdiagnosed", "interval_cancers"):
@@ -138,7 +158,7 @@ def simulation_page(result: Simulation) -> Page:
         )
         screened = summary[summary["outcome"].isin(("overdiagnosis", *_PARTS))].dropna(subset="estimate")
         section = page.section("The two parts of overdiagnosis", text)
-        section.tables.append(_wide(screened, ("overdiagnosis", *_PARTS), strategies_down=True))
+        section.tables.append(outcomes_table(screened, ("overdiagnosis", *_PARTS), strategies_down=True))
         for outcome in _PARTS:
             section.draw(f"{label_of(outcome)}, by age group.", partial(plots.by_age, result, outcome))
 
@@ -162,13 +182,7 @@ def simulation_page(result: Simulation) -> Page:
         if outcome in present:
             section.draw(f"{label_of(outcome)}, by age group.", partial(plots.by_age, result, outcome))
     section = page.section("All outcomes", *footnotes)
-    section.tables.append(_wide(summary, summary["outcome"].unique(), strategies_down=False))
+    section.tables.append(outcomes_table(summary, summary["outcome"].unique(), strategies_down=False))
     draw_model(page.section("The model"), study.model)
-
-    scenario = study.content | {"cohort": dict(study.content["cohort"])}
-    if (people := cohort.covariates) is not None:
-        scenario["cohort"]["covariates"] = f"a table of {len(people):,} rows" if hasattr(people, "shape") else people
-    settings = {"exact": result.exact, "seed": result.seed, "draws": result._draws and result._draws.content()}
-    listed = {"Model": study.model.to_dict(), "Scenario": scenario, "Settings": settings}
-    page.listings = {label: toml_text(content) for label, content in listed.items()}
+    page.listings = listings_of(result)
     return page

@@ -3,10 +3,11 @@
 from functools import partial
 
 from msmcanprog import plots
+from msmcanprog.base.toml import toml_text
 from msmcanprog.diagnostics.structures import PLAUSIBLE, Structures
 from msmcanprog.fitting.uncertainty import INTERVALS_FROM
 from msmcanprog.outcomes.definitions import SIMULATED, is_share, label_of
-from msmcanprog.report.page import Card, Page, figure_text, toml_text
+from msmcanprog.report.page import Card, Page, figure_text
 
 
 def structures_page(result: Structures) -> Page:

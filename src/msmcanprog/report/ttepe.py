@@ -8,8 +8,9 @@ import pandas as pd
 
 from msmcanprog import plots
 from msmcanprog.base.html import titled
+from msmcanprog.base.toml import toml_text
 from msmcanprog.fitting.result import VERDICTS
-from msmcanprog.report.page import Card, Page, card, toml_text
+from msmcanprog.report.page import Card, Page, card
 from msmcanprog.ttepe.result import Result
 
 _ASSUMPTIONS = (

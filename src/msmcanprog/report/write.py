@@ -9,9 +9,13 @@ from msmcanprog.panel.data import DataSource
 from msmcanprog.report.fitted import Person, fit_page
 from msmcanprog.report.page import Page
 from msmcanprog.report.posteriors import calibration_page
+from msmcanprog.report.projected import projection_page
+from msmcanprog.report.searched import search_page
 from msmcanprog.report.simulated import simulation_page
 from msmcanprog.report.structures import structures_page
 from msmcanprog.report.ttepe import ttepe_page
+from msmcanprog.searching.result import Search
+from msmcanprog.simulation.projection.result import Projection
 from msmcanprog.simulation.result import Simulation
 from msmcanprog.ttepe.result import Result
 
@@ -21,6 +25,10 @@ def page_of(result: object, visits: "DataSource | None" = None, covariates: Pers
         return fit_page(result, visits, covariates)
     if isinstance(result, Simulation):
         return simulation_page(result)
+    if isinstance(result, Projection):
+        return projection_page(result)
+    if isinstance(result, Search):
+        return search_page(result)
     if isinstance(result, Calibration):
         return calibration_page(result)
     if isinstance(result, Structures):
@@ -31,7 +39,7 @@ def page_of(result: object, visits: "DataSource | None" = None, covariates: Pers
 
 
 def write_report(
-    result: Fit | Simulation | Calibration | Structures | Result,
+    result: Fit | Simulation | Search | Projection | Calibration | Structures | Result,
     path: FilePath,
     *,
     visits: "DataSource | None" = None,
@@ -41,7 +49,7 @@ def write_report(
 
     Parameters
     ----------
-    result : Fit, Simulation, Calibration, Structures or ttepe.Result
+    result : Fit, Simulation, Search, Projection, Calibration, Structures or ttepe.Result
         What to report.
     path : str or path
         The file to write.

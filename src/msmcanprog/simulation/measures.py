@@ -57,14 +57,17 @@ def sums_by_age(study: Study) -> list[str]:
 
 
 def with_indolent(study: Study, sums: Mapping[str, Points]) -> dict[str, Points]:
-    """Add the sum `indolent`: the cancers that screens found in indolent states.
+    """Add the sum `indolent`, of the cancers that screens found in indolent states, and any `net_benefit`.
 
     Only a screen can diagnose those, so the sums by stage already hold them. It is derived from these, and not tallied,
     so that the draws in a checkpoint of an earlier release give it too.
     """
     indolent = study.model.space.named(study.roles.indolent)
     parts = [sums[f"stage.{name}" if stages(study) else "detected"] for name in indolent]
-    return {**sums, "indolent": sum(parts, 0 * sums["detected"])}
+    added = {**sums, "indolent": sum(parts, 0 * sums["detected"])}
+    if (price := study.scenario.price_per_qaly) is not None and "qalys_gained" in sums:
+        added.setdefault("net_benefit", price * sums["qalys_gained"] - sums["costs_gained"])
+    return added
 
 
 def _has_costs_by_state(scenario: Scenario) -> bool:
@@ -100,6 +103,7 @@ def needs_met(study: Study, strategy: Strategy, exact: bool = False) -> dict[Nee
         "tests": bool(scenario.tests),
         "biopsies": all(test is None or scenario.confirmation_of(test) for test in _tests_offered(scenario, strategy)),
         "prices": scenario.is_valued,
+        "price": scenario.price_per_qaly is not None,
         "costs": scenario.is_valued and (follows_to_death or not _has_costs_by_state(scenario)),
     }
 

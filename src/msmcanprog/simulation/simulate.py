@@ -4,7 +4,6 @@ import time
 from itertools import compress
 
 import numpy as np
-import pandas as pd
 
 from msmcanprog.base.checkpoint import Checkpoint, began_in_version_1
 from msmcanprog.base.errors import InputError, announced, check_whole, listing
@@ -104,15 +103,11 @@ def _with_draws(
     """Run the scenario at the centre of its inputs and at `count` draws of them, with a checkpoint at `path`."""
     # These take a while to import, and a run without draws needs none of them.
     from msmcanprog.simulation.draws.analysis import Draws
-    from msmcanprog.simulation.draws.job import DrawJob, inputs_of
+    from msmcanprog.simulation.draws.job import DrawJob, inputs_of, table_of_draws
     from msmcanprog.uncertainty.runs import failures
 
     inputs = inputs_of(model, study)
-    table, source = inputs.sample(count, seed), None
-    if isinstance(model, GivenDraws):
-        # Each row is run once and in its own place, so that a result can be traced back to its row.
-        given = pd.DataFrame(model.uncertainty.draws, columns=list(model.model.parameters))
-        table, source = table.assign(**given.loc[:, given.nunique() > 1]), model.source
+    table, source = table_of_draws(model, inputs, count, seed), model.source if isinstance(model, GivenDraws) else None
     job = DrawJob(study, inputs, table, seed, exact)
     if study.model.spec.has_state_clocks and not exact and began_in_version_1(path):
         job.exact = False

@@ -14,6 +14,7 @@ from msmcanprog.base.errors import InputError, announced, listing, naming_file, 
 from msmcanprog.base.executor import Executor
 from msmcanprog.base.jobs import Fallible, Portable
 from msmcanprog.bayes.priors import model_values, named_tables
+from msmcanprog.fitting.result import GivenDraws
 from msmcanprog.model.model import ModelSource
 from msmcanprog.model.parameters import canonical
 from msmcanprog.simulation.exact.limits import NeedsSimulationError
@@ -47,6 +48,16 @@ def inputs_of(source: ModelSource, study: Study) -> Inputs:
                 mend = "Keep one, or fix it in the fit."
                 raise InputError(f"uncertainty.parameters.{name}: it is already uncertain. {mend}")
     return inputs
+
+
+def table_of_draws(source: ModelSource, inputs: Inputs, count: int, seed: int) -> pd.DataFrame:
+    """The values of the inputs, with a row for each draw."""
+    table = inputs.sample(count, seed)
+    if isinstance(source, GivenDraws):
+        # Each row is run once and in its own place, so that a result can be traced back to its row.
+        given = pd.DataFrame(source.uncertainty.draws, columns=list(source.model.parameters))
+        return table.assign(**given.loc[:, given.nunique() > 1])
+    return table
 
 
 class _RecalibrationTargets(Portable):

@@ -6,10 +6,7 @@ from typing import Annotated, Self
 from pydantic import BeforeValidator, Field, StrictBool, model_validator
 
 from msmcanprog.model.schema import Number, Positive, Probability, Section, SomeNames
-from msmcanprog.simulation.scenario.fields import Count, Increasing, NonNegative, Span
-
-NET_BENEFIT = "net_benefit"
-"""The QALYs gained, at `price_per_qaly`, less the extra costs. A search takes it as one more outcome."""
+from msmcanprog.simulation.scenario.fields import Count, Increasing, Span
 
 
 def _with_dotted_names(given: object) -> object:
@@ -29,7 +26,6 @@ class SearchKeys(Section):
     """The table [search]. Ages and intervals are in the model's unit of time."""
 
     maximize: str
-    price_per_qaly: NonNegative | None = None
     at_most: Limits = Field(default_factory=dict)
     at_least: Limits = Field(default_factory=dict)
     ages: Span
@@ -49,8 +45,6 @@ class SearchKeys(Section):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        if NET_BENEFIT in (self.maximize, *self.at_most, *self.at_least) and self.price_per_qaly is None:
-            raise ValueError(f"'{NET_BENEFIT}' needs a 'price_per_qaly', such as 30000. Add it.")
         if self.intervals is not None and self.intervals[0] <= 0:
             raise ValueError("'intervals' must be above 0: give the shortest and the longest, such as [1, 5].")
         for name in self.at_most.keys() & self.at_least.keys():

@@ -1,0 +1,44 @@
+"""What a search comes to, in a few sentences."""
+
+import math
+from collections.abc import Iterator, Mapping
+
+from msmcanprog.base.html import number_text
+from msmcanprog.outcomes.definitions import label_of
+from msmcanprog.searching.checking import Checked
+from msmcanprog.searching.question import BEST, SIMPLE, SIMPLE_BY_GROUP
+
+_SIMPLE = {SIMPLE: "One simple schedule for everyone", SIMPLE_BY_GROUP: "A simple schedule for each risk group"}
+
+
+def given_up(checked: Checked) -> dict[str, float]:
+    """For each simple strategy, the share that it gives up of what the best gains on no screening."""
+    best, unscreened = checked.value(BEST), checked.value(checked.question.unscreened)
+    gain = best - (unscreened if math.isfinite(unscreened) else 0.0)
+    return {name: (best - checked.value(name)) / gain if gain > 0 else 0.0 for name in checked.choices if name != BEST}
+
+
+def _change(row: Mapping[str, float]) -> str:
+    text = f"{'+' if row['estimate'] > 0 else ''}{number_text(float(row['estimate']), 3)}"
+    if row.get("parameter_se", 0) > 0:
+        return f"{text} (95% interval {number_text(float(row['lower']), 3)} to {number_text(float(row['upper']), 3)})"
+    return f"{text} (standard error {number_text(float(row['se']), 2)})" if row["se"] > 0 else text
+
+
+def conclusions(checked: Checked) -> Iterator[str]:
+    question, schedules = checked.question, checked.question.schedules
+    gains = checked.simulation.difference(BEST, question.current).set_index("outcome").dropna(subset="estimate")
+    # A gain is never given without the harm that it brings.
+    shown = [
+        name for name in dict.fromkeys([question.goal.maximize, "screens", "overdiagnosed"]) if name in gains.index
+    ]
+    changes = "; ".join(f"{label_of(name).lower()}, {_change(gains.loc[name])}" for name in shown)
+    yield f"The best strategy against '{question.current}': {changes}."
+    for name, share in given_up(checked).items():
+        yield f"{_SIMPLE[name]} gives up {'nothing' if share <= 0 else f'{share:.1%} of its gain on no screening'}."
+    ages = [age for candidate in checked.choices[BEST] for age in candidate.ages]
+    ends = [schedules.latest] if ages and max(ages) >= schedules.latest else []
+    if ages and question.study.cohort.age[0] < schedules.earliest >= min(ages):
+        ends.insert(0, schedules.earliest)
+    if ends:
+        yield f"It screens at {' and '.join(f'{end:g}' for end in ends)}, where search.ages ends. Wider ages may give more."
