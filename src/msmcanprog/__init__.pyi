@@ -35,6 +35,8 @@ from .searching.result import Search as Search
 from .searching.search import search as search
 from .simulation.exact.outcomes import exact_outcomes as exact_outcomes
 from .simulation.micro.histories import LifeHistories as LifeHistories, life_histories as life_histories
+from .simulation.projection.project import project as project
+from .simulation.projection.result import Projection as Projection
 from .simulation.result import Simulation as Simulation
 from .simulation.simulate import simulate as simulate
 from .simulation.targets.evaluate import target_function as target_function, target_outcomes as target_outcomes

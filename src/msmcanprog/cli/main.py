@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 import msmcanprog as mcp
-from msmcanprog.cli import comparing, demo, fitting, life_table, predicting, searching, simulating, ttepe
+from msmcanprog.cli import comparing, demo, fitting, life_table, predicting, projecting, searching, simulating, ttepe
 from msmcanprog.cli.interrupting import heeding_ctrl_c
 from msmcanprog.cli.runtime import report_interruption, running
 
@@ -19,6 +19,7 @@ app.command()(life_table.add_life_table)
 app.command()(predicting.predict)
 app.command()(simulating.simulate)
 app.command()(searching.search)
+app.command()(projecting.project)
 app.command()(comparing.structures)
 app.command()(simulating.trial)
 app.command()(simulating.outcomes)

@@ -22,7 +22,7 @@ from msmcanprog.cli.interrupting import INTERRUPTED
 if TYPE_CHECKING:
     import pandas as pd
 
-    from msmcanprog import Calibration, Fit, Simulation, Structures
+    from msmcanprog import Calibration, Fit, Projection, Search, Simulation, Structures
     from msmcanprog.base.checkpoint import WatchedPath
     from msmcanprog.panel.data import DataSource
     from msmcanprog.report.page import Page
@@ -196,7 +196,9 @@ class Output:
         write_report()
 
 
-def report_of(result: "Fit | Calibration | Simulation | Structures", visits: "DataSource | None" = None) -> "Page":
+def report_of(
+    result: "Fit | Calibration | Search | Simulation | Projection | Structures", visits: "DataSource | None" = None
+) -> "Page":
     """Make a result's report. Its code is imported only here, because Matplotlib is slow to load."""
     from msmcanprog.report.write import page_of
 

@@ -1,10 +1,12 @@
 """Plots of results. Each takes Matplotlib axes as `ax`, or makes them, and returns them."""
 
+from msmcanprog.plots.calendar import by_year
 from msmcanprog.plots.checks import incidence_curves, observed_expected, profile
 from msmcanprog.plots.diagram import state_diagram
 from msmcanprog.plots.markers import marker, marker_residuals, person
 from msmcanprog.plots.posteriors import posterior, targets
 from msmcanprog.plots.predictions import hazards, sensitivity, state_probabilities
+from msmcanprog.plots.searches import benefit_curve, schedules
 from msmcanprog.plots.strategies import by_age, frontier, strategies
 from msmcanprog.plots.structures import structures
 from msmcanprog.plots.ttepe import ttepe_curve, ttepe_fit, ttepe_scan
@@ -12,7 +14,9 @@ from msmcanprog.plots.uncertainty import band, importance, tornado
 
 __all__ = [
     "band",
+    "benefit_curve",
     "by_age",
+    "by_year",
     "frontier",
     "hazards",
     "importance",
@@ -23,6 +27,7 @@ __all__ = [
     "person",
     "posterior",
     "profile",
+    "schedules",
     "sensitivity",
     "state_diagram",
     "state_probabilities",

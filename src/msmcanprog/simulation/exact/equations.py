@@ -37,6 +37,8 @@ class Structure(NamedTuple):
     per_year: float
     for_targets: bool = False
     """Whether to keep the sums of the people at risk too."""
+    for_calendar: bool = False
+    """Whether to keep costs and QALYs by age group too, and the number who stop being alive."""
 
 
 class Profiles(NamedTuple):

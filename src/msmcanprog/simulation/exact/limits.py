@@ -41,5 +41,12 @@ def refuse_what_needs_simulation(study: Study) -> None:
                 raise NeedsSimulationError(f"under strategies.{name}, a result sets the time of the next test")
         if strategy.no_death_in_lead_time and not study.model.spec.lead_time:
             raise NeedsSimulationError(f"strategies.{name}.no_death_in_lead_time ties a life to its unscreened course")
-        if births_differ and any(schedule.years for schedule in strategy.schedules):
-            raise NeedsSimulationError(f"strategies.{name}.years meets people at different ages")
+        for schedule in strategy.schedules:
+            if schedule.phase_in:
+                raise NeedsSimulationError(f"strategies.{name}.phase_in reaches people in different years")
+            if births_differ and schedule.calendar_keys:
+                raise NeedsSimulationError(
+                    f"strategies.{name}.{schedule.calendar_keys[0]} meets people at different ages"
+                )
+            if schedule.catch_up and cohort.age[0] < cohort.age[1]:
+                raise NeedsSimulationError(f"strategies.{name}.catch_up meets people at different ages")

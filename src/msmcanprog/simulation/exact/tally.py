@@ -70,12 +70,14 @@ def _screen_sums(
 def _at_risk_sums(structure: Structure, course: Course) -> dict[str, Array]:
     """(cell, profile): the time lived, alive and undiagnosed, and how many stop being undiagnosed."""
     undiagnosed = jnp.array(structure.undiagnosed)[:, None]
-    at_edges = (jnp.concatenate([course.chances, course.at_horizon[None]]) * undiagnosed).sum(axis=1)
-    return {
+    at_edges = jnp.concatenate([course.chances, course.at_horizon[None]])
+    sums = {
         "alive_years": _over_points(course.flows["years"]),
         "undiagnosed_years": _over_points(course.flows["years"] * undiagnosed),
-        "undiagnosed_exits": -jnp.diff(at_edges, axis=0),
+        "undiagnosed_exits": -jnp.diff((at_edges * undiagnosed).sum(axis=1), axis=0),
     }
+    # The deaths carry the error of Simpson's rule, which would swamp the few who are left at a great age.
+    return sums | {"alive_exits": -jnp.diff(at_edges.sum(axis=1), axis=0)} if structure.for_calendar else sums
 
 
 def _stage_sums(structure: Structure, diagnoses: Array) -> dict[str, Array]:
@@ -146,7 +148,8 @@ def _totals(
     grouped = {name: value @ ages for name, value in sums.items()}
     grouped["detected_since"] = sums["detected"] @ follow_ups
     grouped["excess_since"] = (sums["detected"] + sums["clinical"] - sums["clinical"][_UNSCREENED]) @ follow_ups
-    grouped |= {name: sums[name].sum(axis=1, keepdims=True) for name in ("years", *VALUES) if name in sums}
+    for_life = ("years",) if structure.for_calendar else ("years", *VALUES)
+    grouped |= {name: sums[name].sum(axis=1, keepdims=True) for name in for_life if name in sums}
     grouped |= {f"{name}_gained": gain(grouped[name]) for name in VALUES if name in sums}
     can_leave = [any(state in hazard.sources for hazard in structure.layout.hazards) for state in structure.alive]
     grouped["people"] = jnp.full((len(willing), 1), people)

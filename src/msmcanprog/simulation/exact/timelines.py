@@ -44,7 +44,8 @@ def _turning_ages(study: Study, schedule: Schedule) -> list[float]:
     limits = [age for age in (schedule.start, schedule.stop) if age is not None]
     if schedule.ages is None and (schedule.start is None or schedule.every is None):
         rounds = min(schedule.rounds or np.inf, (horizon - youngest) / (schedule.every or np.inf))
-        marks, offsets = [*study.scenario.age_edges, *limits], np.arange(rounds) * (schedule.every or 0)
+        changes = [age for age, _ in schedule.uptake_by_age or ()]
+        marks, offsets = [*study.scenario.age_edges, *limits, *changes], np.arange(rounds) * (schedule.every or 0)
     else:
         unlimited = schedule.model_copy(update={"rounds": None})
         marks = [float(age) for age in invitations(unlimited, youngest, None, horizon)]
@@ -65,12 +66,12 @@ def entry_ages(study: Study) -> tuple[Floats, Floats]:
     return ages.ravel(), np.outer(np.diff(cuts) / (high - low), weights / 2).ravel()
 
 
-def profiles_of(study: Study, most: int) -> tuple[pd.DataFrame, Profiles]:
+def profiles_of(study: Study, most: int, rough: bool = False) -> tuple[pd.DataFrame, Profiles]:
     """The cohort's covariates as at most so many profiles: as a table with a row for each, and as arrays."""
     thresholds: dict[str, list[float]] = {name: [] for name in covariate_names(study.model, study.kinds)}
     for _, name, wanted in study.conditions():
         thresholds.setdefault(name, []).extend(wanted if isinstance(wanted, tuple) else ())
-    if (found := study.population.profiles(thresholds, most)) is None:
+    if (found := study.population.profiles(thresholds, most, rough)) is None:
         raise NeedsSimulationError(f"the covariates come in over {most:,} combinations")
     covariates, row_weights, node_weights = found
     return covariates, Profiles(study.columns(covariates, len(covariates)), row_weights, node_weights, prices_of(study))
@@ -124,10 +125,13 @@ def base_times(study: Study, profiles: Profiles, extremes: Sequence[Mapping[str,
     return np.union1d(subdivided(times, parts), times[0] + np.diff(times[:2]) / [4, 16] if rush else [])
 
 
+def _birth(study: Study, entry: float) -> float | None:
+    return None if study.cohort.year is None else study.cohort.year - entry
+
+
 def _rounds(study: Study, schedule: Schedule, entry: float) -> Floats:
     """(round, 2): the age at each invitation, and at the end of the time in which interval cancers count."""
-    birth = None if study.cohort.year is None else study.cohort.year - entry
-    ages = np.array([*invitations(schedule, entry, birth, study.cohort.horizon), np.inf])
+    ages = np.array([*invitations(schedule, entry, _birth(study, entry), study.cohort.horizon), np.inf])
     return np.column_stack([ages[:-1], np.minimum(ages[:-1] + interval_window(schedule, ages[:-1]), ages[1:])])
 
 
@@ -140,6 +144,11 @@ def _times(study: Study, base: Floats, entry: float) -> Floats:
     return times[np.diff(times, prepend=-np.inf) > 1e-9 * (base[-1] - first)]
 
 
+def cells_needed(study: Study, base: Floats, entry: float) -> int:
+    """The `least_cells` with which timelines of several studies get one shape, if the largest is given to all."""
+    return 16 * math.ceil(len(_times(study, base, entry)) / 16)
+
+
 def _cell_at(times: Floats, time: float) -> int:
     return int(np.abs(times - time).argmin())
 
@@ -148,9 +157,11 @@ def _plan(study: Study, schedule: Schedule, times: Floats, entry: float) -> Scre
     """For one schedule, so with no axes for strategies or profiles."""
     scenario, test, alive = study.scenario, schedule.test, np.flatnonzero(~study.roles.dead).tolist()
     uptake, in_interval = np.zeros((2, len(times) - 1))
-    for age, end in _rounds(study, schedule, entry):
-        uptake[_cell_at(times, age)] = schedule.uptake
-        in_interval[_cell_at(times, age) : _cell_at(times, end)] = 1
+    rounds = _rounds(study, schedule, entry)
+    chances = np.broadcast_to(schedule.uptake_at(rounds[:, 0], _birth(study, entry)), len(rounds))
+    for (age, end), chance in zip(rounds, chances, strict=True):
+        uptake[_cell_at(times, age)] = chance
+        in_interval[_cell_at(times, age) : _cell_at(times, end)] = chance > 0
     episode, confirmation = study.episode(schedule, test), scenario.confirmation_of(test)
     steps = episode.screen, episode.biopsy
     of_screen = [0, *(name == test for name in scenario.tests)]

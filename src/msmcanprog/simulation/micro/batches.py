@@ -58,12 +58,53 @@ class TimeGroups:
             for each in [name] if isinstance(name, str) else name:
                 sums[each] = sums[each] + total if sign > 0 else sums[each] - total
 
-    def add_time(self, sums: Sums, name: str, person: Integers, start: Floats, end: Floats) -> None:
-        """Add the time from each person's `start` to their `end`, in the groups in which it is spent."""
+    def add_time(self, sums: Sums, name: str, person: Integers, start: Floats, end: Floats, rate: float = 1.0) -> None:
+        """Add the time from each person's `start` to their `end`, times a `rate`, in the groups where it is spent."""
         edges, origin = np.array([-np.inf, *self.edges, np.inf]), 0.0 if self._origin is None else self._origin[person]
         since, until = (np.clip((each - origin)[:, None], edges[:-1], edges[1:]) for each in (start, end))
         cells = _batches(self._block, person)[:, None] + BATCHES * np.arange(self.size)
-        self.add(sums, name, cells.ravel(), (until - since).ravel())
+        self.add(sums, name, cells.ravel(), rate * (until - since).ravel())
+
+
+class CalendarGroups(TimeGroups):
+    """For people born in one year: each calendar year up to their birthday, and then the rest of it.
+
+    These are the triangles of a Lexis diagram. Each lies within one calendar year and one year of age.
+    """
+
+    def __init__(self, block: CohortBlock, start: float, age: float, n_years: int) -> None:
+        """The first year begins at the calendar time `start`, when everyone's last birthday was at this `age`."""
+        assert block.birth is not None
+        self._block, self.size, self._year = block, 2 * n_years + 2, block.study.per_year
+        self._age_at_start = np.broadcast_to(start - block.birth, len(block))
+        self._to_birthday = age + self._year - self._age_at_start
+
+    def _place(self, person: Integers, time: Floats) -> tuple[Integers, Floats]:
+        """The group of each event, and the time since that group began. The first group counts back from its end."""
+        since, to_birthday = time - self._age_at_start[person], self._to_birthday[person]
+        year = np.floor((since + ROUNDING) / self._year).clip(-1, self.size // 2 - 1)
+        since -= year.clip(0) * self._year
+        is_past = (since + ROUNDING >= to_birthday) & (year >= 0) & (year < self.size // 2 - 1)
+        return (2 * year + 1 + is_past).clip(0).astype(np.intp), since - is_past * to_birthday
+
+    def cells(self, person: Integers, time: Floats) -> Integers:
+        return self._place(person, time)[0] * BATCHES + _batches(self._block, person)
+
+    def add_time(self, sums: Sums, name: str, person: Integers, start: Floats, end: Floats, rate: float = 1.0) -> None:
+        """The time lived up to `end`, less that up to `start`. It needs no array of every person in every group."""
+        batches, before = _batches(self._block, person), self._to_birthday[person]
+        is_before = (np.arange(self.size) % 2 == 1)[:, None]
+        for time, sign in ((end, rate), (start, -rate)):
+            group, within = self._place(person, time)
+            part, first, second = (
+                np.bincount(group * BATCHES + batches, each, BATCHES * self.size).reshape(self.size, BATCHES)
+                for each in (within, before, self._year - before)
+            )
+            # Someone lives the whole of each group that comes before their own.
+            first, second = (each.sum(axis=0) - each.cumsum(axis=0) for each in (first, second))
+            whole = np.where(is_before, first, second)
+            whole[0] = 0
+            sums[name] = sums[name] + sign * (part + whole).T
 
 
 def _batches(block: CohortBlock, person: Integers) -> Integers:

@@ -11,7 +11,8 @@ from msmcanprog.base.arrays import Flags, Floats, Integers
 from msmcanprog.base.errors import InputError, naming_file
 from msmcanprog.base.randomness import Keys, branched, person_keys, uniform
 from msmcanprog.simulation.micro.lesions import Lesions
-from msmcanprog.simulation.micro.lives import EVERYONE, EventHistory, Lives, People, Selection, Stay, joined
+from msmcanprog.simulation.micro.lives import EVERYONE, EventHistory, Lives, People, Selection, Stay, joined, times_of
+from msmcanprog.simulation.scenario.interventions import Schedule
 from msmcanprog.simulation.scenario.invitations import Times
 from msmcanprog.simulation.scenario.population import CovariateColumn
 from msmcanprog.simulation.scenario.study import Study
@@ -58,6 +59,10 @@ class CohortBlock:
     def visit_keys(self, person: Integers, age: Floats) -> Keys:
         """Keys that depend on the age, so that strategies which screen someone at one age get the same result."""
         return branched(self.people.keys[person], np.rint(age * 1e6).astype(np.int64))
+
+    def uptake(self, schedule: Schedule, person: Integers, age: Floats) -> Floats | float:
+        """The chance that each of these people attends an invitation at this age."""
+        return schedule.uptake_at(age, None if self.birth is None else times_of(self.birth, person))
 
     def reading_columns(self, state: int, person: Integers, age: Floats) -> Floats:
         """(column, person), for examining these people in this state. Nothing is drawn if it cannot be misread."""

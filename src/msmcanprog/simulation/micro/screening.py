@@ -69,12 +69,16 @@ class Screening:
     def schedules(self) -> Iterator[tuple[Schedule, Flags]]:
         """Each schedule that screens, with the people who follow it and ever attend."""
         followed = schedule_of(self.strategy, self.block.covariates) if self.strategy.groups else np.zeros((), int)
-        for index, schedule in enumerate(self.strategy.schedules):
-            willing = (followed == index) & (True if self.members is None else self.members)
-            if schedule.never_attend:
-                willing = willing & (uniform(self.block.people.keys, "never attends") >= schedule.never_attend)
-            if schedule.screens:
-                yield schedule, willing
+        waves, keys = self.strategy.waves, self.block.people.keys
+        rank = uniform(keys, "phase in") if len(waves) > 1 else np.zeros(())
+        for lowest, highest, strategy in waves:
+            reached = (lowest <= rank) & (rank < highest) & (True if self.members is None else self.members)
+            for index, schedule in enumerate(strategy.schedules):
+                willing = (followed == index) & reached
+                if schedule.never_attend:
+                    willing = willing & (uniform(keys, "never attends") >= schedule.never_attend)
+                if schedule.screens:
+                    yield schedule, willing
 
     def rounds(self) -> Iterator[Screens]:
         """Every test, with each person's in order of age."""
@@ -123,7 +127,8 @@ class Screening:
         schedule = appointments.schedule
         offer = appointments.surveillance if under_surveillance and appointments.surveillance else schedule
         appointments.book_next(invited.person, invited.age, under_surveillance)
-        people = invited.take(uniform(invited.keys, "attends") < offer.uptake) if offer.uptake < 1 else invited
+        uptake = self.block.uptake(schedule, invited.person, invited.age) if offer is schedule else offer.uptake
+        people = invited.take(uniform(invited.keys, "attends") < uptake) if np.any(uptake < 1) else invited
         screens = self._test(schedule, offer.test, people, under_surveillance, removals)
         person, age = people.person, people.age
         if schedule.marker and schedule.wait_if_below:

@@ -19,7 +19,8 @@ class Tally:
     Each `_add` method adds to the sums that it is given, or with a `sign` of -1 takes away from them.
     """
 
-    def __init__(self, block: CohortBlock, axis: TargetAxis | None = None) -> None:
+    def __init__(self, block: CohortBlock, axis: TargetAxis | None = None, calendar: TimeGroups | None = None) -> None:
+        """The groups of a `calendar` replace those of age. Costs and QALYs are then kept by group, undiscounted."""
         self.block, self.study, self.roles = block, block.study, block.study.roles
         scenario, self.horizon = self.study.scenario, self.study.cohort.horizon
         self.ages, self.follow_up = TimeGroups(block, scenario.age_edges), TimeGroups(block, scenario.follow_up)
@@ -27,6 +28,7 @@ class Tally:
         self.prices, self.for_targets = prices_of(self.study), axis is not None
         if axis == "follow-up":
             self.ages = TimeGroups(block, (0, *scenario.follow_up), self.entry)
+        self.ages, self.for_calendar = calendar or self.ages, calendar is not None
 
         self.natural: Sums = dict.fromkeys(sums_by_age(self.study), np.zeros((self.ages.size, BATCHES)).T)
         self.natural |= dict.fromkeys(("excess_since", "detected_since"), np.zeros((self.follow_up.size, BATCHES)).T)
@@ -69,7 +71,12 @@ class Tally:
         """Add `amounts` of each of `VALUES`, discounted to entry. They fall at a time, or flow until an `end`."""
         assert self.prices is not None
         for name, amount, decay in zip(VALUES, amounts, self.prices.decay, strict=True):
-            if amount and len(person):
+            if amount and len(person) and self.for_calendar:
+                if end is None:
+                    self.ages.add(sums, name, self.ages.cells(person, time), np.full(len(person), amount))
+                else:
+                    self.ages.add_time(sums, name, person, time, end, amount)
+            elif amount and len(person):
                 worth = amount * np.exp(-decay * (time - self.entry[person])) if decay else np.full(len(person), amount)
                 if end is not None:
                     worth *= -np.expm1(-decay * (end - time)) / decay if decay else end - time

@@ -1,5 +1,7 @@
 """The keys of a scenario that say what is done to people: screening strategies, named tests and surveillance."""
 
+from collections.abc import Callable, Mapping
+from functools import partial
 from itertools import pairwise
 from typing import Annotated, Literal, Self, TypeAlias
 
@@ -9,6 +11,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator, Str
 from msmcanprog.base.arrays import Floats
 from msmcanprog.model.schema import Number, Positive, Probability, Section, SomeNames
 from msmcanprog.simulation.scenario.fields import Count, Increasing, LooseCount, NonNegative, Span
+from msmcanprog.simulation.scenario.uptake import ByAge, ByYear, PhaseIn, from_birth, rising, step_at, value_at
 
 Condition: TypeAlias = str | float | tuple[float, float]
 """What a risk group asks of a covariate: one value, or a range that includes its lower end but not its upper."""
@@ -16,17 +19,9 @@ Wait = Annotated[Positive, Field(ge=0.05)]
 """The time until another test. Its lower limit keeps a simulation from testing someone without end."""
 MISCLASSIFICATION = "misclassification"
 """What a named test's `from_model` says to take the accuracy of the model's codes, which are a biopsy's as a rule."""
-
-
-def _by_age(given: object) -> object:
-    """A single threshold holds at every age."""
-    return [(0, given)] if isinstance(given, int | float) else given
-
-
-def _rising(pairs: tuple[tuple[float, float], ...]) -> tuple[tuple[float, float], ...]:
-    if not pairs or any(later[0] <= earlier[0] for earlier, later in pairwise(pairs)):
-        raise ValueError("give one or more pairs, in rising order of their first numbers.")
-    return pairs
+NEVER = 1e9
+"""The last calendar time of a programme that does not close."""
+CALENDAR_KEYS = ("years", "phase_in", "uptake_by_year")
 
 
 def _condition(given: object) -> Condition:
@@ -52,17 +47,24 @@ class Schedule(Section):
     every: Positive | None = None
     rounds: Count | None = None
     years: Span | None = None
+    phase_in: PhaseIn | None = None
+    """Pairs of a calendar year, and the share of people whom the programme has reached from then on."""
+    catch_up: Positive | None = None
+    """The time within which everyone who is already past the first age has a first invitation."""
     uptake: Probability = 1.0
+    uptake_by_age: ByAge | None = None
+    uptake_by_year: ByYear | None = None
+    """Pairs of a calendar year, and the chances by age from then on. All three keys of uptake multiply."""
     never_attend: Probability = 0.0
     sensitivity: Probability | None = None
     specificity: Probability | None = None
     biopsy_uptake: Probability | None = None
     marker: SomeNames | None = None
     threshold: (
-        Annotated[tuple[tuple[Number, Number], ...], BeforeValidator(_by_age), AfterValidator(_rising)] | None
+        Annotated[tuple[tuple[Number, Number], ...], BeforeValidator(from_birth), AfterValidator(rising)] | None
     ) = None
     """Pairs of an age, and the threshold from then on. The first holds before its age too."""
-    wait_if_below: Annotated[tuple[tuple[Number, Wait], ...], AfterValidator(_rising)] | None = None
+    wait_if_below: Annotated[tuple[tuple[Number, Wait], ...], AfterValidator(rising)] | None = None
     interval_window: Positive | None = None
     test: str | None = None
     after_clear_confirmation: Wait | None = None
@@ -75,8 +77,31 @@ class Schedule(Section):
 
     def threshold_at(self, age: Floats) -> Floats:
         assert self.threshold is not None
-        ages, thresholds = np.array(self.threshold).T
-        return thresholds[np.searchsorted(ages[1:], age + 1e-9)]
+        return value_at(self.threshold, age)
+
+    @property
+    def calendar_keys(self) -> list[str]:
+        """The keys in use that need to know when people were born."""
+        return [key for key in CALENDAR_KEYS if getattr(self, key)]
+
+    def uptake_at(self, age: Floats, birth: Floats | float | None) -> Floats | float:
+        """The chance of attending an invitation at each age. `birth` is None if there is no calendar."""
+        chance = self.uptake * value_at(self.uptake_by_age, age) if self.uptake_by_age else self.uptake
+        if self.uptake_by_year:
+            assert birth is not None
+            in_each_period = np.array([value_at(by_age, age) for _, by_age in self.uptake_by_year])
+            chance = chance * in_each_period[step_at(self.uptake_by_year, birth + age), np.arange(len(age))]
+        return chance
+
+    def changes_for_wave(self, rank: float) -> dict[str, object]:
+        """The keys that replace `phase_in` for someone who is reached after this share of people."""
+        if self.phase_in is None:
+            return {}
+        year = next((year for year, share in self.phase_in if rank < share), None)
+        first, last = self.years or (self.phase_in[0][0], NEVER)
+        if year is None or year >= last + 1:
+            return {"phase_in": None, "years": (first, last), "never_attend": 1.0}
+        return {"phase_in": None, "years": (max(first, year), max(last, year))}
 
     def check(self) -> None:
         """Refuse keys that contradict each other. A group is checked only once it has inherited the rest."""
@@ -96,6 +121,8 @@ class Schedule(Section):
             raise ValueError("the marker and its 'threshold' set the sensitivity and specificity. Remove them here.")
         if self.test is None and self.after_clear_confirmation:
             raise ValueError("'after_clear_confirmation' needs a named 'test'. Add one under [tests].")
+        if self.catch_up and self.start is None and self.ages is None:
+            raise ValueError("'catch_up' is for people who are past the first age. Give 'start' or 'ages'.")
         unspaced = self.ages is None and self.every is None and self.rounds != 1
         if unspaced and (self.start, self.stop, self.rounds) != (None, None, None):
             raise ValueError("'every' is missing. Give it, or for a single screen give rounds = 1.")
@@ -105,6 +132,13 @@ class RiskGroup(Schedule):
     """The people who meet the conditions `when`. They take from their strategy whatever keys they do not set."""
 
     when: Annotated[dict[str, Annotated[Condition, PlainValidator(_condition)]], Field(min_length=1)]
+
+
+def _kept_apart(
+    strategy: Schedule, group: Schedule, changes: Callable[[Schedule], Mapping[str, object]]
+) -> dict[str, object]:
+    """A group's own changes, and its present values of the keys that it would otherwise inherit changed."""
+    return {**{key: getattr(group, key) for key in changes(strategy)}, **changes(group)}
 
 
 class Strategy(Schedule):
@@ -144,6 +178,23 @@ class Strategy(Schedule):
             schedules.append(Schedule.model_validate(inherited | own))
         timing_left_to_groups = self.groups and not self.screens
         return [*schedules, Schedule() if timing_left_to_groups else Schedule(**shared)]
+
+    def with_changes(self, changes: Callable[[Schedule], Mapping[str, object]]) -> Self:
+        """A copy in which each schedule has the keys that `changes` gives for it, once it has inherited the rest."""
+        groups = zip(self.groups, self.schedules, strict=False)
+        changed = [group.model_copy(update=_kept_apart(self, schedule, changes)) for group, schedule in groups]
+        return self.model_copy(update={**changes(self), "groups": tuple(changed)})
+
+    @property
+    def waves(self) -> list[tuple[float, float, Self]]:
+        """The people whom `phase_in` reaches together: their lowest and highest rank, and their own strategy."""
+        if not any(schedule.phase_in for schedule in self.schedules):
+            return [(0.0, 1.0, self)]
+        ranks = sorted({0.0, 1.0, *(share for each in self.schedules for _, share in each.phase_in or ())})
+        return [
+            (low, high, self.with_changes(partial(Schedule.changes_for_wave, rank=low)))
+            for low, high in pairwise(ranks)
+        ]
 
     @property
     def screens_anyone(self) -> bool:

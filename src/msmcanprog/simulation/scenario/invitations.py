@@ -24,6 +24,11 @@ def open_between(schedule: Schedule, entry: Times, birth: Times | None, horizon:
     return np.maximum(entry, schedule.years[0] - birth), np.minimum(closes, schedule.years[1] + 1 - ROUNDING - birth)
 
 
+def _missed(opens: Times, start: float, step: float) -> Floats:
+    """How many of the ages `start`, `start + step` and so on come before the first at which someone can be invited."""
+    return np.maximum(np.ceil((opens - start) / step - ROUNDING), 0)
+
+
 def invitations(schedule: Schedule, entry: Times, birth: Times | None, horizon: float) -> Iterator[Floats]:
     """Round by round, each person's age at the invitation, or infinity. No result of a test is taken into account."""
     if not schedule.screens:
@@ -34,10 +39,17 @@ def invitations(schedule: Schedule, entry: Times, birth: Times | None, horizon: 
     ages: Iterator[Times]
     if schedule.ages is not None:
         listed = np.array([*schedule.ages, np.inf])
-        missed = np.searchsorted(listed, opens - ROUNDING)
-        ages = (listed[np.minimum(missed + number, len(listed) - 1)] for number in numbers)
+        first: Times = listed[np.searchsorted(listed, opens - ROUNDING)]
+        if schedule.catch_up:
+            first = np.minimum(first, listed[0] + _missed(opens, listed[0], schedule.catch_up) * schedule.catch_up)
+            closes = np.minimum(closes, schedule.ages[-1] + ROUNDING)
+        passed = np.searchsorted(listed, first + ROUNDING) - 1
+        ages = (listed[np.minimum(passed + number, len(listed) - 1)] if number else first for number in numbers)
+    elif start is not None and schedule.catch_up:
+        first = start + _missed(opens, start, schedule.catch_up) * schedule.catch_up
+        ages = (first + number * (every or 0) for number in numbers)
     elif start is not None and every is not None:
-        missed = np.maximum(np.ceil((opens - start) / every - ROUNDING), 0)
+        missed = _missed(opens, start, every)
         ages = (start + (missed + number) * every for number in numbers)
     else:
         first = opens if start is None else np.maximum(opens, start)

@@ -14,6 +14,7 @@ from msmcanprog.model.distributions import Continuous, continuous, is_distributi
 from msmcanprog.model.schema import Number, Population, Section, SomeNames, parse
 from msmcanprog.simulation.scenario.fields import Count, Increasing, LooseCount, NonNegative, Span
 from msmcanprog.simulation.scenario.interventions import Schedule, ScreeningTest, Strategy, Surveillance
+from msmcanprog.simulation.scenario.projection_keys import ProjectionKeys
 from msmcanprog.simulation.scenario.search_keys import SearchKeys
 from msmcanprog.simulation.scenario.trial_design import Trial
 from msmcanprog.tables.read import read_document
@@ -59,6 +60,7 @@ class Economics(Section):
     entry_costs: dict[str, NonNegative] = Field(default_factory=dict)
     yearly_costs: dict[str, NonNegative] = Field(default_factory=dict)
     utilities: dict[str, Annotated[Number, Field(le=1)]] = Field(default_factory=dict)
+    price_per_qaly: NonNegative | None = None
 
 
 class Recalibration(Section):
@@ -100,6 +102,7 @@ class Scenario(Section):
     outputs: Outputs = Field(default_factory=Outputs)
     trial: Trial = Field(default_factory=Trial)
     search: SearchKeys | None = None
+    projection: ProjectionKeys | None = None
     _per_year: float = PrivateAttr(1.0)
 
     @model_validator(mode="after")
@@ -120,8 +123,8 @@ class Scenario(Section):
     def _schedules_suit_the_cohort(self) -> Self:
         cohort = self.cohort
         for name, schedule in self.named_schedules:
-            if schedule.years and cohort.year is None and cohort.birth_years is None:
-                raise ValueError(f"strategies.{name}.years: add cohort.year or cohort.birth_years, for a calendar.")
+            for key in schedule.calendar_keys if cohort.year is None and cohort.birth_years is None else ():
+                raise ValueError(f"strategies.{name}.{key}: add cohort.year or cohort.birth_years, for a calendar.")
             if schedule.every and (cohort.age[0] - (schedule.start or 0)) / schedule.every > 1e9:
                 raise ValueError(f"strategies.{name}: 'start' is too many intervals before the cohort's age.")
             last = cohort.horizon if schedule.stop is None else min(schedule.stop, cohort.horizon)
@@ -161,6 +164,10 @@ class Scenario(Section):
     def is_valued(self) -> bool:
         """Whether there are costs and QALYs to report."""
         return self.economics is not None or any(test.cost or test.disutility for test in self.tests.values())
+
+    @property
+    def price_per_qaly(self) -> float | None:
+        return self.economics.price_per_qaly if self.economics else None
 
     @property
     def age_edges(self) -> tuple[float, ...]:
@@ -208,14 +215,15 @@ class Scenario(Section):
             # A span includes its last year, and so in any unit ends one unit after its upper end.
             return None if years is None else (years[0] * per_year, (years[1] + 1) * per_year - 1)
 
-        def scheduled(strategy: Strategy) -> Strategy:
-            groups = [g.model_copy(update={"years": span(g.years)}) if g.years else g for g in strategy.groups]
-            return strategy.model_copy(update={"years": span(strategy.years), "groups": tuple(groups)})
+        def dated(schedule: Schedule) -> dict[str, object]:
+            steps = [key for key in schedule.calendar_keys if key != "years"]
+            dates = {key: tuple((year * per_year, value) for year, value in getattr(schedule, key)) for key in steps}
+            return {**dates, "years": span(schedule.years)}
 
         year = None if self.cohort.year is None else self.cohort.year * per_year
         changes: dict[str, object] = {
             "cohort": self.cohort.model_copy(update={"year": year, "birth_years": span(self.cohort.birth_years)}),
-            "strategies": {name: scheduled(strategy) for name, strategy in self.strategies.items()},
+            "strategies": {name: strategy.with_changes(dated) for name, strategy in self.strategies.items()},
         }
         if plan := self.surveillance:
             waits = {count: years * per_year for count, years in plan.years_after_removing.items()}

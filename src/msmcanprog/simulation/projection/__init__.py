@@ -1,0 +1,1 @@
+"""Outcomes by calendar year for a real population, as the sum of its birth cohorts."""
