@@ -43,7 +43,7 @@ def _paired(name: str, table: pd.DataFrame, other_name: str, other: pd.DataFrame
 
 def usable_draws(*tables: Floats) -> tuple[Flags, list[str]]:
     """Which draws have a number in every cell of these (draw, column) tables, and a warning of any others."""
-    known = np.isfinite(np.hstack(tables)).all(axis=1)
+    known = np.asarray(np.isfinite(np.hstack(tables)).all(axis=1))
     if known.sum() < 2:
         raise InputError(f"This needs two or more draws without a missing number, but there are {known.sum()}.")
     message = f"{counted(int((~known).sum()), 'draw')} of {len(known):,} failed, or had a missing number."
