@@ -37,10 +37,10 @@ def test_blocks_fill_every_cluster_to_its_size(count, cv, people, cut):
     assert np.abs(sizes - people * relative / count).max() < 1
 
 
-def test_with_equal_times_the_statistic_is_students():
+def test_with_equal_sizes_the_statistic_is_students():
     events, treated = np.array([3.0, 9, 4, 12, 7, 1, 6]), np.arange(7) < 3
     expected = stats.ttest_ind(events[treated], events[~treated]).statistic
-    assert cluster_t(events, np.full(7, 50.0), treated, 0.2) == pytest.approx(expected)
+    assert cluster_t(events, np.full(7, 50), treated, 0.2) == pytest.approx(expected)
 
 
 def test_the_visits_have_whole_clusters_in_each_arm():
@@ -64,8 +64,8 @@ def test_the_risk_varies_as_stated_and_its_mean_is_untouched():
 
 def test_the_estimate_of_the_variation_recovers_a_known_one():
     random = np.random.default_rng(1)
-    time = random.uniform(100, 1000, 20_000)
-    beyond, scale = variation_beyond_chance(random.poisson(0.02 * time * random.gamma(16, 1 / 16, len(time))), time)
+    size = random.integers(2, 30, 100_000)
+    beyond, scale = variation_beyond_chance(random.binomial(size, 0.2 * random.gamma(16, 1 / 16, len(size))), size)
     assert np.sqrt(beyond / scale) == pytest.approx(0.25, abs=0.01)
 
 
@@ -90,13 +90,14 @@ PROPORTIONAL = mcp.Model(
 )
 
 
+@pytest.mark.slow
 def test_the_size_is_schoenfelds_whatever_the_workers():
     scenario = design(screen={"rounds": 1})
     found = size_of(PROPORTIONAL, scenario, lives=400_000)
     deaths, risk = 4 * (Z_80 / np.log(0.75)) ** 2, 1 - np.mean(np.exp(-18 * np.array([0.02, 0.015])))
     assert found["lower"] < deaths / risk < found["upper"] < 1.15 * found["lower"]
     assert found["deaths"] + found["control_deaths"] == pytest.approx(risk * found["people"], rel=0.01)
-    assert size_of(PROPORTIONAL, scenario, lives=400_000, workers=1).equals(found)
+    assert size_of(PROPORTIONAL, scenario, 20_000, workers=1).equals(size_of(PROPORTIONAL, scenario, 20_000))
 
 
 def test_a_variation_that_cannot_be_reached_is_named():

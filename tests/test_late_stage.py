@@ -157,11 +157,17 @@ def test_finding_harmless_cancers_gives_no_power_for_late_stage():
     assert found["lower"] < 0.05
 
 
+def test_clusters_of_one_person_may_have_an_event_at_entry():
+    scenario = trial_of(30, 400)
+    scenario["trial"] |= {"cluster_size": 1, "cluster_cv": 0}
+    assert mcp.trial_power(STAGED, scenario, endpoint="late_stage", replicates=3)["diagnoses"][0] > 0
+
+
 def test_a_short_trial_has_more_late_diagnoses_with_screening_and_says_so():
     with pytest.warns(mcp.FitWarning, match="showing an increase"):
         assert mcp.trial_power(STAGED, trial_of(0.2), endpoint="late_stage", replicates=10)["rate_ratio"][0] > 2
     with pytest.warns(mcp.FitWarning, match="showing an increase"):
-        trial_size(STAGED, trial_of(1), endpoint="late_stage", lives=20_000)
+        trial_size(STAGED, trial_of(0.2), endpoint="late_stage", power=0.99, lives=20_000)
 
 
 def test_the_command_takes_the_endpoint_and_a_checkpoint_is_of_one_endpoint(tmp_path):

@@ -65,7 +65,6 @@ def trial(
 ) -> None:
     """Simulate a trial: its visits for `fit`, its power, or the size that it needs."""
     from msmcanprog.simulation.trials.endpoints import ENDPOINTS
-    from msmcanprog.simulation.trials.size import trial_size
 
     with running(out, as_json) as output, checkpoint_in(out) as kept:
         if out is None and replicates is None and power is None:
@@ -77,7 +76,7 @@ def trial(
         tables, headings = {}, {}
         content: dict[str, object] = {"format_version": 1, "seed": seed}
         if power is not None:
-            size = tables["size"] = trial_size(
+            size = tables["size"] = mcp.trial_size(
                 model, scenario, power=power, alpha=alpha, endpoint=tested, lives=lives, seed=seed, scheduler=scheduler
             )
             by_arm = size.rename(columns={"people": "estimate"}).set_index("arm").to_dict("index")

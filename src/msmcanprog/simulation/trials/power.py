@@ -43,7 +43,7 @@ def trial_power(
     """Estimate the power of a trial: how often, when it is simulated, an arm's endpoint differs from the control arm's.
 
     The test is two-sided at level `alpha`, by intention to screen. It is a log-rank test on time since entry or, in a
-    cluster trial, a weighted t test of the clusters' rates.
+    cluster trial, a weighted t test of the clusters' risks.
 
     Parameters
     ----------
@@ -77,7 +77,7 @@ def trial_power(
         A row for each `arm` but the `control`: the `power`, with its Monte Carlo `se` and 95% interval from `lower` to
         `upper`; the `rate_ratio` of the endpoint over all the trials; and the mean cancer `deaths` and
         `control_deaths` in one trial, or its late-stage `diagnoses` and `control_diagnoses`. A cluster trial also has
-        `endpoint_cv`: the coefficient of variation of the endpoint's true rate between the control arm's clusters.
+        `endpoint_cv`: the coefficient of variation of the endpoint's true risk between the control arm's clusters.
 
     Examples
     --------
@@ -111,7 +111,8 @@ def trial_power(
         table["rate_ratio"] = rates / rates[control]
         table[name], table[f"control_{name}"] = events.mean(axis=1), events[control].mean()
         if variation:
-            table["endpoint_cv"] = np.sqrt(max(variation[0][control].sum() / variation[1][control].sum(), 0))
+            beyond, scale = (each[control].sum() for each in variation)
+            table["endpoint_cv"] = np.sqrt(max(beyond / scale, 0)) if scale > 0 else np.nan
     if endpoint == "late_stage":
         harmful = statistic.mean(axis=1) * np.sqrt(replicates) > _CLEAR_HARM * np.maximum(statistic.std(axis=1), 1)
         announced(comparison.harm(arm) for arm in np.flatnonzero(harmful).tolist())
@@ -140,6 +141,7 @@ def _one_trial(comparison: Comparison, lives: Lives, seed: int, replicate: int) 
         own, t = clusters.arm == index, 0.0
         if index != control:
             pair = own | (clusters.arm == control)
-            t = cluster_t(events[pair], years[pair], own[pair], study.scenario.trial.cluster_cv)
-        rows.append([t, events[own].sum(), years[own].sum(), *variation_beyond_chance(events[own], years[own])])
+            t = cluster_t(events[pair], clusters.size[pair], own[pair], study.scenario.trial.cluster_cv)
+        variation = variation_beyond_chance(events[own], clusters.size[own])
+        rows.append([t, events[own].sum(), years[own].sum(), *variation])
     return np.array(rows)

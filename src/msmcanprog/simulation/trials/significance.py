@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from msmcanprog.base.arrays import Flags, Floats
+from msmcanprog.base.arrays import Flags, Floats, Integers
 
 
 def log_rank(time: Floats, event: Flags, treated: Flags) -> float:
@@ -14,25 +14,29 @@ def log_rank(time: Floats, event: Flags, treated: Flags) -> float:
     return float((np.sum(event & treated) - events @ share) / np.sqrt(variance)) if variance > 0 else 0.0
 
 
-def cluster_weights(time: Floats, rate: float, cv: float) -> Floats:
-    """In proportion to the precision of each cluster's rate. The more clusters vary, the less their sizes matter."""
-    return time / (1 + cv**2 * rate * time)
+def variance_of_risk(size: Floats | Integers, risk: Floats | float, cv: float) -> Floats:
+    """The variance of the share of a cluster who have the event: binomial, and from the variation between clusters."""
+    return risk * (1 - risk) / size + (cv * risk) ** 2 * (1 - 1 / size)
 
 
-def cluster_t(events: Floats, time: Floats, treated: Flags, cv: float) -> float:
-    """The statistic of a weighted t test of the clusters' rates, with two degrees of freedom fewer than clusters.
+def cluster_t(events: Floats, size: Integers, treated: Flags, cv: float) -> float:
+    """The statistic of a weighted t test of the clusters' risks, with two degrees of freedom fewer than clusters.
 
-    The stated `cv` sets only the weights. The standard error comes from the spread of the rates within the arms.
+    The stated `cv` sets only the weights. The standard error comes from the spread of the risks within the arms.
+    Rates would not do: an early event leaves a small cluster with almost no time at risk, and so with any rate at all.
     """
-    rates, weights = events / time, cluster_weights(time, events.sum() / time.sum(), cv)
+    if not 0 < (overall := events.sum() / size.sum()) < 1:
+        return 0.0
+    risks, weights = events / size, 1 / variance_of_risk(size, overall, cv)
     totals = np.bincount(treated, weights)
-    means = np.bincount(treated, weights * rates) / totals
-    variance = weights @ (rates - means[treated.astype(int)]) ** 2 / (len(rates) - 2) * np.sum(1 / totals)
+    means = np.bincount(treated, weights * risks) / totals
+    variance = weights @ (risks - means[treated.astype(int)]) ** 2 / (len(risks) - 2) * np.sum(1 / totals)
     return float((means[1] - means[0]) / np.sqrt(variance)) if variance > 0 else 0.0
 
 
-def variation_beyond_chance(events: Floats, time: Floats) -> tuple[float, float]:
-    """Two sums whose ratio estimates the squared coefficient of variation of the clusters' true rates."""
-    rate = events.sum() / time.sum()
-    beyond_poisson = np.sum((events - rate * time) ** 2 / time) - (len(time) - 1) * rate
-    return beyond_poisson, rate**2 * (time.sum() - time @ time / time.sum())
+def variation_beyond_chance(events: Floats, size: Integers) -> tuple[float, float]:
+    """Two sums whose ratio estimates the squared coefficient of variation of the clusters' true risks."""
+    people, df = size.sum(), len(size) - 1
+    risk = events.sum() / people
+    beyond_binomial = np.sum((events - risk * size) ** 2 / size) - df * risk * (1 - risk) * people / (people - 1)
+    return beyond_binomial, risk**2 * (people - size @ size / people - df)

@@ -25,7 +25,7 @@ from msmcanprog.simulation.scenario.schema import ScenarioSource
 from msmcanprog.simulation.scenario.study import Study
 from msmcanprog.simulation.trials.clusters import FEWEST_IN_AN_ARM, check_clusters, clusters_by_arm, relative_sizes
 from msmcanprog.simulation.trials.endpoints import Comparison, EndpointName
-from msmcanprog.simulation.trials.significance import cluster_weights
+from msmcanprog.simulation.trials.significance import variance_of_risk
 from msmcanprog.simulation.trials.trial import allocated, arms_of, recruit
 
 _FEWEST_BATCHES = 50
@@ -147,7 +147,7 @@ def _row(comparison: Comparison, arm: int, batches: Floats, power: float, lives:
 
     def effect(sums: _Pair) -> float:
         """What the test's statistic is in proportion to, at a given size."""
-        return _log_rank_moments(_Pair(*np.sum(sums, axis=2, keepdims=True)) if clustered else sums, shares)[0]
+        return float(np.sum(sums.events[0] - sums.events[1])) if clustered else _log_rank_moments(sums, shares)[0]
 
     left_out = [effect(_Pair(*each)) for each in (batches.sum(axis=0) - batches) / (len(batches) - 1)]
     found, se = effect(pair), float(np.std(left_out) * np.sqrt(len(batches) - 1))
@@ -211,12 +211,11 @@ def _log_rank_moments(pair: _Pair, shares: Floats) -> tuple[float, float]:
 
 
 class _ClusterPower:
-    """The power of the test of clusters' rates, from the noncentral t distribution."""
+    """The power of the test of clusters' risks, from the noncentral t distribution."""
 
     def __init__(self, comparison: Comparison, both: list[int], pair: _Pair) -> None:
         self.plan, self.arms, self.alpha = comparison.study.scenario.trial, arms_of(comparison.study), comparison.alpha
-        self.both, self.time = both, pair.time.sum(axis=1, keepdims=True)
-        self.rates = pair.events.sum(axis=1, keepdims=True) / self.time
+        self.both, self.risks = both, pair.events.sum(axis=1)
 
     def power(self, count: int, size: float, scale: float = 1.0) -> float:
         """With `count` clusters in all, of this mean size, and the effect multiplied by `scale`."""
@@ -224,14 +223,14 @@ class _ClusterPower:
         if in_arms.min() < FEWEST_IN_AN_ARM or self.plan.cluster_size_cv**2 >= count:
             return 0.0
         clusters = in_arms[self.both]
-        time = self.time * size * relative_sizes(min(count, _MOST_SIZES), self.plan.cluster_size_cv)
-        weight = cluster_weights(time, np.average(self.rates[:, 0], weights=clusters), cv)
-        variance, total = self.rates / time + (cv * self.rates) ** 2, clusters * weight.mean(axis=1)
+        sizes = np.maximum(size * relative_sizes(min(count, _MOST_SIZES), self.plan.cluster_size_cv), 1)
+        weight = 1 / variance_of_risk(sizes, np.average(self.risks, weights=clusters), cv)
+        variance, total = variance_of_risk(sizes, self.risks[:, None], cv), clusters * weight.mean()
         true_se = np.sqrt(np.sum(clusters * np.mean(weight**2 * variance, axis=1) / total**2))
         # The test pools the spread of the two arms, which misjudges that error a little if the arms are unequal.
         df = clusters.sum() - 2
         pooled_se = np.sqrt((clusters - 1) @ np.mean(weight * variance, axis=1) / df * np.sum(1 / total))
-        shift = scale * abs(self.rates[0, 0] - self.rates[1, 0]) / true_se
+        shift = scale * abs(self.risks[0] - self.risks[1]) / true_se
         return float(stats.nct.sf(stats.t.isf(self.alpha / 2, df) * pooled_se / true_se, df, min(shift, 1e3)))
 
     def clusters_needed(self, power: float, size: float, scale: float = 1.0) -> float:
