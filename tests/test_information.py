@@ -224,7 +224,7 @@ MODEL = mcp.Model(
 )
 SCENARIO = {
     "cohort": {"age": 50, "horizon": 100, "size": 1000},
-    "economics": {"discount": 0.03, "screen_cost": 1000},
+    "economics": {"discount": 0.03, "screen_cost": 1000, "price_per_qaly": 7000},
     "strategies": {"once": {"ages": [60]}, "thrice": {"ages": [55, 60, 65]}},
     "uncertainty": {
         "parameters": {"early.rate": {"lognormal": [-3.2, 0.3]}, "symptoms.rate": {"lognormal": [-1.4, 0.3]}},
@@ -245,6 +245,7 @@ def exact():
     return simulated(60)
 
 
+@pytest.mark.slow
 class TestOfASimulation:
     def test_net_benefit_is_per_1000_people_and_not_screening_is_an_option(self, exact):
         net = (7000 * by_draw(exact, "qalys_gained") - by_draw(exact, "extra_costs")).assign(**{"no screening": 0.0})
@@ -255,6 +256,7 @@ class TestOfASimulation:
         wins = net.idxmax(axis=1).value_counts(normalize=True).to_dict()
         assert curves.set_index("strategy")["chance"].to_dict() == pytest.approx(wins)
         assert table.attrs["warnings"] == curves.attrs["warnings"] == exact.warnings
+        pd.testing.assert_frame_equal(exact.value_of_information(), table, rtol=1e-6)
 
         two = net[["once", "thrice"]]
         among = exact.value_of_information(price=7000, strategies=list(two))
@@ -289,6 +291,7 @@ class TestOfASimulation:
             ({"outcome": "clinical_cancers", "strategies": ["once", "no screening"]}, "Not screening is no option"),
             ({"strategies": ["once", "twice"]}, "Unknown strategy 'twice'"),
             ({"strategies": ["once"]}, "two or more strategies"),
+            ({"price": 1, "outcome": "net_benefit"}, "already has the scenario's price"),
             ({"price": float("nan")}, "finite number"),
         ],
     )
@@ -304,14 +307,12 @@ class TestOfASimulation:
         bars = plots.value_of_information(table, ax=Figure().add_subplot()).patches
         assert [bar.get_width() for bar in bars] == table["value"].tolist()
 
-    @pytest.mark.slow
     def test_the_report_has_both(self, exact):
         (section,) = (each for each in simulation_page(exact).sections if each.heading == "How sure is the choice?")
         assert section.tables[0]["best on average"].tolist() == ["no screening", "once", "thrice"]
         assert section.tables[1]["input"].tolist() == ["all", "early", "symptoms"]
         assert len(section.figures) == 2
 
-    @pytest.mark.slow
     def test_an_uncertain_cost_has_the_closed_form(self):
         strategies = {"none": {}, "once": {"ages": [60]}}
         result = simulated(
@@ -324,7 +325,6 @@ class TestOfASimulation:
         chances = result.acceptability(prices=[price]).set_index("strategy")["chance"].to_dict()
         assert chances == pytest.approx({"none": stats.norm.sf(0.3), "once": stats.norm.cdf(0.3)}, abs=0.011)
 
-    @pytest.mark.slow
     @pytest.mark.filterwarnings("ignore:In each draw, Monte Carlo error swamps")
     def test_simulated_draws_agree_with_exact_ones(self):
         # A strategy whose results set the time of the next test makes every draw a simulation. It is left out below.

@@ -126,9 +126,10 @@ def about_errors(result: Simulation) -> str:
 def listings_of(result: Simulation, **more: object) -> dict[str, str]:
     """What is needed to run it again. `more` are further tables of the scenario."""
     study = result._study
-    scenario = study.content | {"cohort": dict(study.content["cohort"])} | more
+    cohort = dict(study.content["cohort"])
     if (people := study.cohort.covariates) is not None:
-        scenario["cohort"]["covariates"] = f"a table of {len(people):,} rows" if hasattr(people, "shape") else people
+        cohort["covariates"] = f"a table of {len(people):,} rows" if hasattr(people, "shape") else people
+    scenario = study.content | {"cohort": cohort} | more
     settings = {"exact": result.exact, "seed": result.seed, "draws": result._draws and result._draws.content()}
     listed = {"Model": study.model.to_dict(), "Scenario": scenario, "Settings": settings}
     return {label: toml_text(content) for label, content in listed.items()}

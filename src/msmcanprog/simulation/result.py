@@ -334,7 +334,8 @@ class Simulation(BaseResult):
         price : float, optional
             What a QALY is worth, or a unit of the `outcome`. The choice is then by net benefit, after `extra_costs`.
         outcome : str, optional
-            The benefit to raise, or the harm to keep low. By default, the effect of `frontier`.
+            The benefit to raise, or the harm to keep low. By default it is the effect of `frontier`, or `net_benefit`
+            if the scenario has a price per QALY and no other is given.
         strategies : sequence of str, optional
             The ones to choose from. By default, all: with 'no screening' added, if all of them screen someone.
 
@@ -344,7 +345,9 @@ class Simulation(BaseResult):
             As from `uncertainty.value_of_information`: `input`, `value` and `se`, for 'all' and then for the inputs as
             `importance` groups them. With a price it is money per 1,000 people, and otherwise in the outcome's unit.
         """
-        return self._announced(self._choice(strategies).value_of_information(outcome or self._axes()[1], price))
+        has_own_price = price is None and self._study.scenario.price_per_qaly is not None
+        outcome = outcome or ("net_benefit" if has_own_price else self._axes()[1])
+        return self._announced(self._choice(strategies).value_of_information(outcome, price))
 
     def importance(self, strategy: str, outcome: str) -> pd.DataFrame:
         """Give the share of an outcome's variance between draws that each transition, or other input, explains alone.

@@ -18,7 +18,7 @@ NO_SCREENING = "no screening"
 """The option that is added to a scenario whose strategies all screen someone."""
 
 _GAINS = (
-    *("life_years_gained", "discounted_life_years_gained", "qalys_gained", "cancer_deaths_averted"),
+    *("life_years_gained", "discounted_life_years_gained", "qalys_gained", "net_benefit", "cancer_deaths_averted"),
     *("cancers_prevented", "late_stage_diagnoses_averted", "screen_detected", "lesions_removed"),
 )
 _BURDENS = (
@@ -155,6 +155,8 @@ class Choice:
             compared, weights, unit = self._compared(outcome), [_sign(outcome)], label_of(outcome)
         elif not self._draws.job.study.scenario.is_valued:
             raise InputError("A price needs costs. Add [economics] to the scenario, or give only an 'outcome'.")
+        elif outcome == "net_benefit":
+            raise InputError("'net_benefit' already has the scenario's price. For another, give only the 'price'.")
         else:
             compared, unit = self._compared(outcome, "extra_costs"), "Net benefit per 1,000"
             weights = [checked_price(price) * _sign(outcome) * _to_thousands(outcome), -1.0]
