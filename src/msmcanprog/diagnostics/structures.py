@@ -127,10 +127,10 @@ def _caveats_of(name: str, caveats: dict[str, list[str]]) -> Iterator[None]:
 
 def _narrowed(scenario: ScenarioSource, strategy: str, unscreened: str) -> dict[str, object]:
     """The scenario with this strategy, and one that screens nobody. Others stay if [uncertainty] may name them."""
-    content = with_whole_paths(*scenario_content(scenario))
+    content, path = scenario_content(scenario)
     given, strategies = content.get("uncertainty", {}), content["strategies"]
     kept = strategies if given.keys() & {"correlations", "recalibrate"} else {strategy: strategies[strategy]}
-    return content | {"strategies": {unscreened: {}, **kept}, "trial": {}}
+    return with_whole_paths(content, path) | {"strategies": {unscreened: {}, **kept}, "trial": {}}
 
 
 def _outcomes(own: Fit, scenario: ScenarioSource, strategy: str, draws: int, seed: int, progress: bool) -> pd.DataFrame:

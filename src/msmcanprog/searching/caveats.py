@@ -67,8 +67,8 @@ def _of_the_ages(source: ModelSource, checked: Checked) -> Iterator[str]:
         year = checked.question.schedules.year
         if min(ages) < times[0] - year or max(ages) > times[-1] + year:
             yield (
-                f"'{BEST}' screens from {min(ages):g} to {max(ages):g}, while the fit's data run from {times[0]:.4g} to "
-                f"{times[-1]:.4g}. Beyond those, its benefits rest on the form of the hazards alone."
+                f"'{BEST}' screens from {min(ages):g} to {max(ages):g}, while the fit's data run from "
+                f"{times[0]:.4g} to {times[-1]:.4g}. Beyond those, it rests on the form of the hazards alone."
             )
 
 

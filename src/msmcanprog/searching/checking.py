@@ -61,7 +61,7 @@ class Checked:
         return float(np.nan_to_num(row.get("mean", row["estimate"]), nan=-np.inf))
 
     def excess(self, strategy: str, limit: Limit) -> float:
-        """By how much the strategy breaks a limit, in the estimate or in the mean over any draws. It is 0 if it does not."""
+        """By how much the strategy breaks a limit, in the estimate or in the mean over any draws, or else 0."""
         row = self.row(strategy, limit.outcome)
         over = np.nanmax([0, *(limit.sign * (row[key] - limit.bound) for key in ("estimate", "mean") if key in row)])
         return float(over) if over > _ROUNDING * max(abs(limit.bound), 1) else 0.0
@@ -71,7 +71,7 @@ class Checked:
 
 
 class Winners:
-    """The best strategy and the best simple ones. Each has its own goal, which is tightened if a check breaks a limit."""
+    """The best strategy and the best simple ones. Each has a goal of its own, which a failed check tightens."""
 
     def __init__(self, finder: Finder) -> None:
         self.finder, question = finder, finder.question

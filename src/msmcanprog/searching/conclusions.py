@@ -37,8 +37,9 @@ def conclusions(checked: Checked) -> Iterator[str]:
     for name, share in given_up(checked).items():
         yield f"{_SIMPLE[name]} gives up {'nothing' if share <= 0 else f'{share:.1%} of its gain on no screening'}."
     ages = [age for candidate in checked.choices[BEST] for age in candidate.ages]
-    ends = [schedules.latest] if ages and max(ages) >= schedules.latest else []
+    ends = [schedules.latest] if ages and max(ages) >= schedules.latest - schedules.year / 20 else []
     if ages and question.study.cohort.age[0] < schedules.earliest >= min(ages):
         ends.insert(0, schedules.earliest)
     if ends:
-        yield f"It screens at {' and '.join(f'{end:g}' for end in ends)}, where search.ages ends. Wider ages may give more."
+        at = " and ".join(f"{end:g}" for end in ends)
+        yield f"The best screens at {at}, where search.ages ends. Wider ages may give more."

@@ -39,7 +39,7 @@ def efficient_choices(pool: Pool, benefit: str, cost: str) -> list[Choice]:
 def curves_of(pool: Pool, benefit: str, against: Sequence[str], strategies: Mapping[str, Keys]) -> pd.DataFrame:
     """The table that `Search.curves` describes. The `strategies` are evaluated just as the pool's candidates were."""
     marked = ratio(pool.mean(pool.evaluate(list(strategies.values()))).sum(axis=1))
-    rows = []
+    rows: list[tuple[object, ...]] = []
     for cost in against:
         for choice in efficient_choices(pool, benefit, cost):
             amounts = pool.value(choice, cost), pool.value(choice, benefit)

@@ -60,7 +60,7 @@ def try_single_changes(pool: Pool, goal: Goal) -> bool:
 
 def try_free_ages(pool: Pool, guide: Pool, goal: Goal) -> None:
     """Move the best choice's screens to their best ages. If other numbers of screens then lead, do so for those too."""
-    tried = set()
+    tried: set[tuple[tuple[int, int], ...]] = set()
     while len(tried) < _MOST_STARTS and (start := _nearest_to_fitting(pool, goal)) is not None:
         if (numbers := tuple((each.offer, len(each.ages)) for each in start)) in tried:
             return

@@ -13,6 +13,7 @@ from scipy.optimize import minimize
 
 from msmcanprog.base.arrays import Floats
 from msmcanprog.searching.goal import Goal, ratio
+from msmcanprog.searching.group_sums import AT_ONCE
 from msmcanprog.searching.pool import Choice, Pool
 from msmcanprog.searching.schedules import Candidate
 
@@ -41,10 +42,12 @@ def _surface(pool: Pool, start: Choice) -> Surface:
     def at(years: tuple[float, ...]) -> tuple[Floats, Floats]:
         moved = [np.array(years) + _MOMENT * (number == each) for each in range(-1, number.max() + 1)]
         # The optimiser may try screens out of order on its way.
-        orderly = [_choice_at(start, year * _in_order(ages, group)) for ages in moved]
-        parts = pool.mean(pool.evaluate([question.strategy(choice) for choice in orderly]))
-        slopes = (parts[number + 1, group] - parts[0, group]) / _MOMENT
-        return parts[0].sum(axis=0), np.moveaxis(slopes, 0, -1)
+        as_is, *others = (question.strategy(_choice_at(start, year * _in_order(ages, group))) for ages in moved)
+        # Each batch has a grid of its own, so each holds the schedule that the others are compared with.
+        batches = [[as_is, *others[first : first + AT_ONCE - 1]] for first in range(0, len(others), AT_ONCE - 1)]
+        found = [pool.mean(each) for each in pool.evaluate_together(batches)]
+        changes = np.concatenate([each[1:] - each[0] for each in found])
+        return found[0][0].sum(axis=0), np.moveaxis(changes[number, group] / _MOMENT, 0, -1)
 
     return lambda years: at(tuple(years.tolist()))
 

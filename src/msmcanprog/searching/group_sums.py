@@ -28,7 +28,7 @@ from msmcanprog.simulation.scenario.study import Study, schedule_of
 
 AT_ONCE = 15
 """How many strategies are computed together. The forward equations always get this many, and so are compiled once."""
-_SPARE_CELLS = 48
+SPARE_CELLS = 80
 """Cells are added for the screens so many at a time, for the same reason."""
 
 GroupSums: TypeAlias = dict[str, Floats]
@@ -60,9 +60,7 @@ def _group_of(question: Question, people: pd.DataFrame) -> Integers:
     """Each person's risk group."""
     if not question.keys.groups:
         return np.zeros(len(people), np.intp)
-    group = schedule_of(question.example, people) if len(question.groups) > 1 else None
-    if group is None:
-        raise InputError("search.groups: one level makes no groups. Give all the levels, or leave the key out.")
+    group = schedule_of(question.example, people)
     if (left_out := group == len(question.groups)).any():
         name = next(name for name, given in question.keys.groups.items() if not _covers(given, people[name]))
         missing = set(people[name][left_out].astype(str)) - set(question.keys.groups[name])
@@ -85,21 +83,23 @@ class ExactSums:
         self._covariates, profiles = profiles_of(study, most=MOST_WORK // (len(self._ages) * 4 * CELLS), rough=True)
         members = _group_of(question, self._covariates) == np.arange(len(question.groups))[:, None]
         self._profiles = profiles._replace(members=members.astype(float))
-        self._base = base_times(study, profiles, extremes)
-        cells = len(timelines_of(study, self._covariates, self._base, self._ages).start[0])
+        # The screens add cells of their own, and the winners are checked on the usual grid.
+        self._base = base_times(study, profiles, extremes, CELLS // 2)
+        self._cells = 16 * math.ceil((len(self._base) + SPARE_CELLS) / 16)
+        cells = self._timelines(study).start.shape[1]
         self.work = len(self._ages) * len(self._covariates) * cells * (cells / 8 if study.design.layout.clocked else 1)
         """Roughly in proportion to the time that one strategy takes."""
 
     def _timelines(self, study: Study) -> Timeline:
-        least = 16 * math.ceil((len(self._base) + _SPARE_CELLS) / 16)
-        timelines = timelines_of(study, self._covariates, self._base, self._ages, least)
-        if more := -(timelines.start.shape[1] - least) % _SPARE_CELLS:
+        timelines = timelines_of(study, self._covariates, self._base, self._ages, self._cells)
+        if more := -(timelines.start.shape[1] - self._cells) % SPARE_CELLS:
             return timelines_of(study, self._covariates, self._base, self._ages, timelines.start.shape[1] + more)
         return timelines
 
     def __call__(self, strategies: Sequence[Keys], settings: Sequence[Setting]) -> list[GroupSums]:
         """For each setting. There are `AT_ONCE` strategies at most."""
-        padded, found = [*strategies, *[{}] * (AT_ONCE - len(strategies))], []
+        padded = [*strategies, *[{}] * (AT_ONCE - len(strategies))]
+        found: list[GroupSums] = []
         for setting in settings:
             if not found or setting.inputs:
                 study = _with_strategies(self.study, padded, setting.inputs)

@@ -1,7 +1,8 @@
 """The candidates that have been evaluated so far, with their outcomes in each risk group."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import chain
 from typing import TypeAlias
 
 import numpy as np
@@ -10,13 +11,28 @@ from msmcanprog.base.arrays import Floats
 from msmcanprog.base.errors import InputError
 from msmcanprog.base.executor import Executor
 from msmcanprog.searching.goal import parts_of, ratio
-from msmcanprog.searching.group_sums import AT_ONCE, ExactSums, Setting, SimulatedSums
+from msmcanprog.searching.group_sums import AT_ONCE, SPARE_CELLS, ExactSums, Setting, SimulatedSums
 from msmcanprog.searching.offers import Keys
 from msmcanprog.searching.question import Question
 from msmcanprog.searching.schedules import NO_SCREENING, Candidate
 
 Choice: TypeAlias = tuple[Candidate, ...]
 """A candidate for each risk group."""
+_BATCHES_BETWEEN_REPORTS = 20
+
+
+def _batches(candidates: Iterable[Candidate]) -> Iterator[list[Candidate]]:
+    """As many together as can be, with no more distinct ages than the compiled equations have cells for."""
+    batch: list[Candidate] = []
+    for candidate in candidates:
+        # Each schedule needs one more cell, where the interval after its last screen ends.
+        ages = {age for each in (*batch, candidate) for age in each.ages}
+        if len(batch) == AT_ONCE or (batch and len(ages) + len(batch) >= SPARE_CELLS):
+            yield batch
+            batch = []
+        batch.append(candidate)
+    if batch:
+        yield batch
 
 
 @dataclass(frozen=True)
@@ -55,25 +71,31 @@ class Pool:
     def mean(self, by_setting: Floats) -> Floats:
         return by_setting[:, self.usable].mean(axis=1)
 
+    def evaluate_together(self, batches: Sequence[Sequence[Keys]]) -> list[Floats]:
+        """For each batch of `AT_ONCE` strategies at most: (strategy, setting, risk group, outcome, 2)."""
+        found = self.executor.run(self.evaluation, batches, "candidates", keep=False)
+        return [own[: len(batch)] for own, batch in zip(found, batches, strict=True)]
+
     def evaluate(self, strategies: Sequence[Keys]) -> Floats:
-        """(strategy, setting, risk group, outcome, 2), for any strategies. They do not join the pool."""
-        together = [strategies[first : first + AT_ONCE] for first in range(0, len(strategies), AT_ONCE)]
-        found = self.executor.run(self.evaluation, together, "candidates", keep=False)
-        return np.concatenate(list(found))[: len(strategies)]
+        """The same for any number of strategies. They do not join the pool."""
+        batches = [strategies[first : first + AT_ONCE] for first in range(0, len(strategies), AT_ONCE)]
+        return np.concatenate(self.evaluate_together(batches))
 
     def add(self, candidates: Iterable[Candidate]) -> bool:
         """Evaluate those that are new, and say whether there were any."""
-        new = [each for each in dict.fromkeys(candidates) if each not in self._position]
-        n_groups, step = len(self.question.groups), 20 * AT_ONCE
-        for first in range(0, len(new), step):
-            some = new[first : first + step]
-            found = self.evaluate([self.question.strategy([each] * n_groups) for each in some])
-            self._position |= {each: len(self.candidates) + index for index, each in enumerate(some)}
-            self.candidates += some
+        batches = list(_batches(each for each in dict.fromkeys(candidates) if each not in self._position))
+        n_groups = len(self.question.groups)
+        for first in range(0, len(batches), _BATCHES_BETWEEN_REPORTS):
+            some = batches[first : first + _BATCHES_BETWEEN_REPORTS]
+            strategies = [[self.question.strategy([each] * n_groups) for each in batch] for batch in some]
+            found = np.concatenate(self.evaluate_together(strategies))
+            for candidate in chain(*some):
+                self._position[candidate] = len(self.candidates)
+                self.candidates.append(candidate)
             self.by_setting = np.concatenate([self.by_setting, found])
             self.parts = np.concatenate([self.parts, self.mean(found)])
             self.executor.report(f"{len(self.candidates):,} schedules tried")
-        return bool(new)
+        return bool(batches)
 
     def of(self, outcome: str) -> Floats:
         """(candidate, risk group, 2)"""

@@ -140,8 +140,8 @@ class Search(BaseResult):
         Returns
         -------
         pandas.DataFrame
-            `strategy`, `group`, its `share` of the cohort, `outcome`, `estimate` and the Monte Carlo `se`. Counts are per
-            1,000 of the group, at the central values of the parameters.
+            `strategy`, `group`, its `share` of the cohort, `outcome`, `estimate` and the Monte Carlo `se`. Counts are
+            per 1,000 of the group, at the central values of the parameters.
         """
         return self._with_warnings(self._by_group)
 

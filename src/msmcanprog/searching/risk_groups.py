@@ -19,6 +19,8 @@ class RiskGroup(NamedTuple):
 def _classes(name: str, given: tuple[float, ...] | tuple[str, ...]) -> list[RiskGroup]:
     """One covariate's levels, or the ranges between its cut points. A cut point belongs to the range above it."""
     if levels := [each for each in dict.fromkeys(given) if isinstance(each, str)]:
+        if len(levels) == 1:
+            raise InputError(f"search.groups.{name}: one level makes no groups. Give all the levels.")
         return [RiskGroup(f"{name} {level}", {name: level}) for level in levels]
     classes = []
     for low, high in pairwise([-math.inf, *map(float, given), math.inf]):

@@ -165,7 +165,7 @@ class Schedules:
         # Each screen stands at the middle of a stretch of ages, and the stretches are shared out again.
         places = (np.arange(len(ages)) + 0.5) / len(ages)
         curve = np.r_[0, places, 1], np.r_[1.5 * ages[0] - ages[1] / 2, ages, 1.5 * ages[-1] - ages[-2] / 2]
-        for rounds, shift in product(len(ages) + np.array([-1, 0, 1]), (-0.8, -0.3, 0, 0.3, 0.8)):
+        for rounds, shift in product(len(ages) + np.array([-1, 0, 1]), (-1.2, -0.5, 0, 0.5, 1.2)):
             moved = self.rounded(np.interp((np.arange(rounds) + 0.5) / rounds, *curve) + shift * self.year)
             found += [Candidate(candidate.offer, tuple(moved.tolist()))] if self.allows(moved.tolist()) else []
         return found
