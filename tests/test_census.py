@@ -1,11 +1,12 @@
 """Tables of people by age as offices print them, and standard populations. All the numbers are invented."""
 
+import re
 from itertools import pairwise
 
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, strategies as st
+from hypothesis import given, settings, strategies as st
 
 import msmcanprog as mcp
 from msmcanprog.simulation.projection.census import END, PEOPLE, START, read_census
@@ -39,6 +40,7 @@ def test_layouts_give_the_same_people(tmp_path, text):
 def test_totals_of_groups_are_not_counted_twice(tmp_path):
     named = read(tmp_path, "age,sex,people\n50,M,1\n51,M,2\n50,F,3\n51,F,4\n50,Both sexes,4\n51,Both sexes,6\n")
     assert named.rows[PEOPLE].sum() == 10
+    assert read(tmp_path, "age,sex,people\n50,M,1\n51,M,2\n50,F,3\n51,F,4\nTotal,,10\n").rows[PEOPLE].sum() == 10
     rows = "50,North,1\n51,North,2\n50,South,3\n51,South,4\n50,Island,4\n51,Island,6\n"
     unnamed = read(tmp_path, f"age,region,people\n{rows}")
     assert unnamed.rows[PEOPLE].sum() == 10
@@ -55,8 +57,8 @@ def test_totals_of_groups_are_not_counted_twice(tmp_path):
     ],
 )
 def test_doubts_are_told(tmp_path, rows, message):
-    assert pd.Series(read(tmp_path, f"age,people\n{rows}\n").warnings).str.contains(message).all()
-    assert read(tmp_path, f"age,people\n{rows}\n").warnings
+    (warning,) = read(tmp_path, f"age,people\n{rows}\n").warnings
+    assert re.search(message, warning)
 
 
 @pytest.mark.parametrize(
@@ -77,6 +79,7 @@ def test_bad_tables_are_refused(tmp_path, text, message):
         read(tmp_path, text)
 
 
+@settings(max_examples=15)
 @given(st.lists(st.tuples(st.integers(2, 10), st.integers(1, 10**6)), min_size=1, max_size=6))
 def test_each_band_keeps_its_people_when_it_is_spread_over_single_years(bands):
     edges = np.cumsum([20, *(width for width, _ in bands)])

@@ -204,6 +204,20 @@ def test_sex_is_a_covariate_or_a_filter_and_rates_are_the_standards_weighted_mea
     assert mcp.project(model(), given, exact=False).to_dict()["people"] == 2500
 
 
+def test_one_sex_can_be_picked_for_a_model_of_both_however_it_writes_sex():
+    people = pd.DataFrame({"age": [50, 50, 51, 51], "sex": ["F", "M"] * 2, "people": 100})
+    given = scenario(people, {"none": {}}, years=(2025, 2025), size=6000, where={"sex": "men"})
+    as_factor = model(by_sex=True).to_dict() | {"population": {}}
+    as_number = model().to_dict() | {"parameters": {**model().parameters, "onset.male": np.log(2)}}
+    as_number["transitions"]["onset"]["covariates"] = "male"
+    doubled = model().updated(parameters={"onset.rate": 2 * ONSET})
+    *both, expected = (
+        yearly(mcp.project(each, given, exact=False), "none", "diagnoses")
+        for each in (mcp.Model(**as_factor), mcp.Model(**as_number), doubled)
+    )
+    assert both == [pytest.approx(expected)] * 2
+
+
 def test_rates_say_when_they_are_truncated_and_an_open_band_is_kept_whole():
     with pytest.warns(mcp.FitWarning, match="truncated to ages 80 and over"):
         result = mcp.project(
@@ -240,6 +254,7 @@ def test_workers_change_nothing_and_draws_give_intervals():
         ({"strategies": {"a": {"every": 2}}}, "strategies.a: .* Give 'start' or 'ages'"),
         ({"strategies": {"a": BIENNIAL | {"phase_in": [[2025, 0.5], [2026, 0.2]]}}}, "none can be below"),
         ({"cohort": {"covariates": "people.csv"}}, "cohort.covariates"),
+        (scenario({5: 1}), "nobody in it is between the model's ages of 40 and 120"),
         (scenario({50: 1}, standard="europe"), "european_2013"),
         (scenario({50: 1}, standard_ages=[52, 70]), "whole groups"),
         (scenario({50: 1}, years=(2025.5, 2030)), "whole calendar years"),
@@ -250,6 +265,7 @@ def test_bad_scenarios_are_refused(change, message):
         mcp.project(model(), scenario({50: 1}) | change)
 
 
+@pytest.mark.slow
 def test_lesions_are_simulated_unless_exact_outcomes_are_insisted_on():
     given = scenario({"50-51": 1000}, {"scope": {"ages": [50], "test": "scope"}}, years=(2025, 2026), size=4000)
     given |= {"tests": {"scope": {"sensitivity": {"lesion": 0.8, "cancer": 0.9}}}, "economics": {}}

@@ -126,7 +126,8 @@ def _sums_for_one_entry_age(
     totals = partial(_totals, structure, timeline, sums, courses.at_horizon[_UNSCREENED])
     if profiles.members is None:
         return totals(weights, jnp.ones(()))
-    return jax.vmap(totals)(profiles.members * weights, profiles.members * weights @ entered)
+    of_groups = jnp.asarray(profiles.members) * weights
+    return jax.vmap(totals)(of_groups, of_groups @ entered)
 
 
 def _totals(

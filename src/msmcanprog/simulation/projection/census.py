@@ -64,18 +64,21 @@ def read_census(
 
     texts = table.column(age, "").map(lambda cell: folded(cells.text_of(cell)))
     is_total, is_unknown = (texts.str.fullmatch(each).to_numpy(bool) for each in (_TOTAL, _UNKNOWN_AGE))
-    by_age = replace(table, cells=table.cells[~is_unknown])
-    start, end, warnings = _ages(by_age, age, is_total[~is_unknown])
+    # A grand total that leaves its other cells empty belongs to no group, so it has nothing to be checked against.
+    is_empty = table.cells.astype(object).map(cells.text_of).map(str.casefold).isin(cells.MISSING).to_numpy()
+    kept = ~is_unknown & ~(is_total & is_empty.any(axis=1))
+    by_age = replace(table, cells=table.cells[kept])
+    start, end, warnings = _ages(by_age, age, is_total[kept])
     year = _first_of(table, _YEARS)
     years = cells.required_numbers(by_age, by_age.column(year, "")) if year else np.nan
     if year:
         by_age.refuse(np.asarray(years) % 1 != 0, "not a calendar year.", by_age.column(year, ""))
-    rows = pd.DataFrame({START: start, END: end, PEOPLE: people[~is_unknown], YEAR: years}, by_age.cells.index)
+    rows = pd.DataFrame({START: start, END: end, PEOPLE: people[kept], YEAR: years}, by_age.cells.index)
 
     others = by_age.cells.drop(columns=[table.column(name, "").name for name in (age, count, year, PEOPLE) if name])
     others = others.loc[:, ~others.columns.duplicated()].astype(object).map(cells.text_of)
     band = rows.groupby([START, END, YEAR], dropna=False).ngroup()
-    wanted = set(map(folded, covariates))
+    wanted = {"sex", "gender", *map(folded, covariates)}
     grouping = grouping_columns(others, band)
     labels = [name for name in others if name in grouping or folded(name) in wanted]
     if grouping:
@@ -114,8 +117,9 @@ def _one_count_a_row(table: Table, count: str | None) -> tuple[Table, str]:
             )
         return table, named
     rest = table.cells.drop(columns=[name for name in table.cells if name in sexes or folded(name) in _COUNTS])
-    stacked = pd.concat([rest.assign(sex=name, people=table.column(name, "").astype(object)) for name in sexes])
-    return replace(table, cells=stacked, codes={}), "people"
+    either = " or ".join(sexes)
+    stacked = pd.concat([rest.assign(sex=name, **{either: table.column(name, "").astype(object)}) for name in sexes])
+    return replace(table, cells=stacked, codes={}), either
 
 
 def _ages(table: Table, name: str, is_total: Flags) -> tuple[Floats, Floats, list[str]]:

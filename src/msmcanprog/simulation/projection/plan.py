@@ -3,20 +3,18 @@
 import copy
 import os
 from collections.abc import Iterator, Mapping
-from dataclasses import replace
 from pathlib import Path
 from typing import cast
 
 import numpy as np
-import pandas as pd
 
 from msmcanprog.base.arrays import Flags
 from msmcanprog.base.errors import InputError, listing, naming_file
 from msmcanprog.model.model import Model, ModelSource, as_model
-from msmcanprog.model.people import covariate_names
 from msmcanprog.model.validate import too_early_for_tables
-from msmcanprog.simulation.projection.census import PEOPLE, YEAR, Census, read_census
-from msmcanprog.simulation.projection.cohorts import GROUP, birth_cohorts, census_year
+from msmcanprog.simulation.projection.census import PEOPLE, YEAR, read_census
+from msmcanprog.simulation.projection.cohorts import birth_cohorts, census_year
+from msmcanprog.simulation.projection.groups import added_together, in_groups, known_levels, with_every_level
 from msmcanprog.simulation.projection.standards import standard_of
 from msmcanprog.simulation.scenario.interventions import NEVER, Schedule, Strategy
 from msmcanprog.simulation.scenario.schema import (
@@ -28,9 +26,7 @@ from msmcanprog.simulation.scenario.schema import (
     with_inputs,
 )
 from msmcanprog.simulation.scenario.study import Study
-from msmcanprog.tables.groups import group_key
 from msmcanprog.tables.read import TableSource
-from msmcanprog.tables.table import folded
 
 _USUAL_HORIZON = 100
 _NO_TABLE = 'Add the table [projection], with population = "people.csv" and years = [2025, 2054].'
@@ -53,9 +49,9 @@ class Plan:
             standard = standard_of(keys.standard, folder)
             standard = standard.between(keys.standard_ages) if keys.standard_ages else standard
         table = folder / keys.population if isinstance(keys.population, str | os.PathLike) else keys.population
-        levels = _known_levels(model, given)
+        levels = known_levels(model, given)
         census = read_census(cast(TableSource, table), keys.count, keys.where, list(levels))
-        census, self.groups = _in_groups(census, levels)
+        census, self.groups = in_groups(census, levels)
         """A row for each group that the model or a strategy tells apart, with a column for each covariate."""
         self.years = range(int(keys.years[0]), int(keys.years[1]) + 1)
         """The calendar years to show."""
@@ -67,7 +63,7 @@ class Plan:
             self.people = float(census.rows[PEOPLE][census.rows[YEAR].fillna(self.first) == self.first].sum())
             born = [self.first - 1 - pick(age for each in self.counted for age in each.ages) for pick in (max, min)]
             cohort = {**{key: value for key, value in cohort.items() if key != "year"}, "birth_years": born}
-            covariates = {"covariates": self.groups} if len(self.groups.columns) else {}
+            covariates = {"covariates": with_every_level(self.groups, levels)} if len(self.groups.columns) else {}
             self.study = study = Study(model, {**self.content, "cohort": cohort | covariates})
         study.path = path
         self.begin = study.cohort.age[0] / self.per_year
@@ -76,10 +72,15 @@ class Plan:
         """The age below which the model says that nobody is ill."""
         self.youngest = youngest if self.spared_below else max(youngest, int(np.ceil(self.begin)))
         """The birthday from which people count."""
+        if not self.followed:
+            raise InputError(
+                f"{census.name}: nobody in it is between the model's ages of {self.begin:g} and "
+                f"{study.cohort.horizon / self.per_year:g} by {self.years[-1]}. Check its ages, and projection.years."
+            )
         screens = any(strategy.screens_anyone for strategy in given.strategies.values())
         self.follows_diagnosed = study.roles.follows_symptoms and (study.roles.follows_detection or not screens)
         self.standard = standard.covered_by(self._ages_always_there(), self.spared_below)
-        warnings += [*census.warnings, *_added_together(census, self.groups), *self._caveats(standard.ages)]
+        warnings += [*census.warnings, *added_together(census, self.groups), *self._caveats(standard.ages)]
         self.warnings = (*study.warnings, *warnings)
 
     def _ages_always_there(self) -> Flags:
@@ -111,20 +112,24 @@ class Plan:
         if (horizon := study.cohort.horizon / self.per_year) < _USUAL_HORIZON:
             yield f"Nobody is followed past the age of {horizon:g}, which is cohort.horizon. Remove it to count them."
         schedules = study.scenario.named_schedules
-        dated = [(name, each.years or each.phase_in[0]) for name, each in schedules if each.years or each.phase_in]
-        if older := {name: None for name, (opens, _) in dated if opens < self.first * self.per_year}:
+        if older := {name: None for name, each in schedules if self._opens(each) < self.first * self.per_year}:
             yield (
                 f"Screening under {listing(older)} began before {self.first}. Every strategy starts from the numbers "
                 "in the table, so its gains are against as many people who were never screened."
             )
 
+    def _opens(self, schedule: Schedule) -> float:
+        """When the first people are invited, in the model's unit of time."""
+        given = [dates[0] for dates in (schedule.years, *(schedule.phase_in or ())[:1]) if dates]
+        return max(given, default=self.years[0] * self.per_year)
+
     def programme(self, strategy: Strategy) -> Strategy:
         """The strategy with its dates. Without any it opens in the first year shown. What comes too late is cut."""
 
         def dates(schedule: Schedule) -> dict[str, object]:
-            usual = schedule.phase_in[0][0] if schedule.phase_in else self.years[0] * self.per_year
-            opens, closes = schedule.years or (usual, NEVER)
-            return {"years": (opens, max(opens, min(closes, self.years.stop * self.per_year)))}
+            opens, closes = self._opens(schedule), schedule.years[1] if schedule.years else NEVER
+            closes = min(closes, self.years.stop * self.per_year)
+            return {"years": (opens, closes)} if opens <= closes else {"years": (opens, opens), "never_attend": 1.0}
 
         return strategy.with_changes(dates)
 
@@ -171,44 +176,4 @@ def _refuse_schedules_from_entry(scenario: Scenario) -> None:
         if schedule.screens and schedule.start is None and schedule.ages is None:
             raise InputError(
                 f"strategies.{name}: a population has no one age of entry to start from. Give 'start' or 'ages'."
-            )
-
-
-def _known_levels(model: Model, scenario: Scenario) -> dict[str, list[object]]:
-    """Each covariate that the model or a strategy uses, with any levels that they name for it."""
-    levels: dict[str, list[object]] = {name: [] for name in covariate_names(model) if name != model.spec.columns.time}
-    for encoding in model.encodings.values():
-        for name in levels.keys() & encoding.levels.keys():
-            levels[name] += encoding.levels[name]
-    for name, distribution in (model.spec.population | scenario.population).items():
-        if name in levels:
-            levels[name] += distribution.categories or ()
-    for strategy in scenario.strategies.values():
-        for name, wanted in (item for group in strategy.groups for item in group.when.items()):
-            levels.setdefault(name, []).append(wanted)
-    return levels
-
-
-def _in_groups(census: Census, levels: Mapping[str, list[object]]) -> tuple[Census, pd.DataFrame]:
-    """The census with the number of each row's `GROUP`, and the covariates of each group as the model spells them."""
-    columns = {folded(column): column for column in census.labels}
-    frame = pd.DataFrame(index=census.rows.index)
-    for name, known in levels.items():
-        if folded(name) in columns:
-            spelt = {group_key(name, level): level for level in reversed(known)}
-            labels = census.rows[columns[folded(name)]]
-            frame[name] = [spelt.get(group_key(name, label), label) for label in labels]
-    if frame.columns.empty:
-        return replace(census, rows=census.rows.assign(**{GROUP: 0})), pd.DataFrame(index=pd.RangeIndex(1))
-    number = frame.groupby(list(frame), sort=False).ngroup()
-    return replace(census, rows=census.rows.assign(**{GROUP: number})), frame.drop_duplicates(ignore_index=True)
-
-
-def _added_together(census: Census, groups: pd.DataFrame) -> Iterator[str]:
-    for column in census.labels:
-        labels = census.rows[column].unique()
-        if column != GROUP and folded(column) not in map(folded, groups) and len(labels) > 1:
-            yield (
-                f"{census.name}: nothing in the model depends on '{column}', so {listing(labels, 4)} are added "
-                f'together. If it is for one only, write where = {{ "{column}" = "{labels[0]}" }} under [projection].'
             )

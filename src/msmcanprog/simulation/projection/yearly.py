@@ -140,7 +140,7 @@ class Adder:
         return with_each_left_out(stacked), with_each_left_out(left), with_each_left_out(people)
 
     def _scaled(self, counted: Counted, sums_of: Callable[[tuple[int, int]], CohortSums]) -> tuple[Floats, float]:
-        """(replicate, strategy, outcome, year, age group) for people counted together, and how many of them are lost."""
+        """(replicate, strategy, outcome, year, age group) for people counted together, and how many are lost."""
         plan, edges = self.plan, self.plan.standard.edges
         total, alive = np.zeros((1, 1, len(self._tallied), plan.n_years, len(edges) - 1)), np.zeros((1, 1))
         for age in counted.ages:
