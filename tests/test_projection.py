@@ -240,7 +240,8 @@ def test_workers_change_nothing_and_draws_give_intervals():
     first, second = (mcp.project(model(), given, exact=False, workers=workers).by_year() for workers in (1, 2))
     pd.testing.assert_frame_equal(first, second)
     given["economics"] = {"screen_cost": {"uniform": [40, 60]}}
-    totals = mcp.project(model(), given, exact=False, draws=12).summary().query("strategy == 'biennial'")
+    with pytest.warns(mcp.FitWarning, match="swamps the uncertainty of most years' .*diagnoses"):
+        totals = mcp.project(model(), given, exact=False, draws=12).summary().query("strategy == 'biennial'")
     costs, count = (totals.set_index("outcome").loc[name] for name in ("costs", "screens"))
     assert costs["estimate"] == pytest.approx(50 * count["estimate"])
     assert costs["parameter_se"] == pytest.approx(20 / 12**0.5 * count["estimate"], rel=0.2)

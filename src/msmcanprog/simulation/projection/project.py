@@ -6,7 +6,7 @@ from itertools import compress
 import numpy as np
 import pandas as pd
 
-from msmcanprog.base.errors import announced, check_whole, naming_file
+from msmcanprog.base.errors import announced, check_whole, listing, naming_file
 from msmcanprog.base.executor import Executor
 from msmcanprog.fitting.result import GivenDraws, with_uncertainty
 from msmcanprog.model.model import ModelSource
@@ -14,7 +14,7 @@ from msmcanprog.simulation.exact.limits import NeedsSimulationError
 from msmcanprog.simulation.projection.engines import ExactCohorts, SimulatedCohorts
 from msmcanprog.simulation.projection.plan import Plan
 from msmcanprog.simulation.projection.result import Drawn, Projection
-from msmcanprog.simulation.projection.yearly import Adder, Yearly
+from msmcanprog.simulation.projection.yearly import LEADING, Adder, Yearly
 from msmcanprog.simulation.scenario.schema import Economics, ScenarioSource
 from msmcanprog.simulation.scenario.study import Study
 from msmcanprog.tables.read import TableSource
@@ -141,7 +141,10 @@ def _with_draws(
     warnings = (*announced([*_warnings(yearly, is_exact), *inputs._caveats]), *inputs._warnings, *draws.warnings)
     if (failed := np.isnan(flat[:count]).all(axis=(1, 2))).any():
         warnings += (failures(table, failed, lambda draw: job.errors.get(draw, "a hazard overflows")),)
-    drawn = Drawn(
-        job.spreads(flat, count), count, int(failed.sum()), uncertainty.intervals if uncertainty else "stated"
-    )
+    spreads = job.spreads(flat, count)
+    swamped = spreads["by_year"].swamped[:, :, 0].mean(axis=-1).max(axis=0) > 0.5
+    if names := [name for name in compress(yearly.outcomes, swamped) if name in LEADING]:
+        message = f"In each draw, Monte Carlo error swamps the uncertainty of most years' {listing(names)}."
+        warnings += announced([f"{message} Raise uncertainty.size in the scenario."])
+    drawn = Drawn(spreads, count, int(failed.sum()), uncertainty.intervals if uncertainty else "stated")
     return Projection(yearly, None if is_exact else seed, warnings, drawn)
