@@ -9,6 +9,7 @@ import pytest
 from helpers import ROOT, SYNTHETIC, run
 
 import msmcanprog as mcp
+from msmcanprog.searching.question import Question
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -32,12 +33,12 @@ def workspace(tmp_path, monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore:.*indolent share. Heading to a boundary")
-@pages_with("python", slow=("counts", "inference", "tutorial", "markers", "clocks", "predictions", "jax"))
+@pages_with("python", slow=("counts", "inference", "tutorial", "markers", "clocks", "predictions", "jax", "search"))
 def test_python_runs(page, workspace):
     exec("\n".join(blocks(page, "python")), {"__name__": "manual"})
 
 
-@pages_with("console", slow=("counts", "fitting", "README"))
+@pages_with("console", slow=("counts", "fitting", "README", "search"))
 def test_commands_run(page, workspace):
     for line in "".join(blocks(page, "console")).splitlines():
         command, _, target = line.partition(" > ")
@@ -75,6 +76,11 @@ def test_the_other_scenarios_run(page, model):
     scenario["cohort"]["size"] = 20_000 if page == "lesions.md" else 1000
     result = mcp.simulate(model, scenario, draws=None if page == "lesions.md" else 5)
     assert set(result.summary()["strategy"]) == set(scenario["strategies"])
+
+
+def test_the_search_in_the_manual_is_valid():
+    scenario = tomllib.loads("".join(blocks(ROOT / "docs" / "search.md", "toml")))
+    assert len(Question(SYNTHETIC / "trial_six.toml", scenario).groups) == 3
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

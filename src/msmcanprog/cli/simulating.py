@@ -45,6 +45,8 @@ def simulate(
             tables["by_draw"] = result._with_caveats(result.by_draw())
         if content["frontier"]:
             tables["frontier"] = result.frontier()
+        if accepted := content["acceptability"]:
+            tables["acceptability"] = result.acceptability(accepted["cost"], accepted["effect"])
         output.deliver(
             "simulation", content, tables, lambda: display.show_simulation(content), lambda: report_of(result)
         )

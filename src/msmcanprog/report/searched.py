@@ -98,6 +98,5 @@ def search_page(result: Search) -> Page:
     section = page.section("How it was found", str(result._method["description"]))
     section.folded["All outcomes"] = outcomes_table(summary, summary["outcome"].unique(), strategies_down=False)
     draw_model(page.section("The model"), question.study.model)
-    search = question.keys.model_dump(exclude_unset=True)
-    page.listings = listings_of(simulation, strategies=question.own, search=search)
+    page.listings = listings_of(simulation, strategies=question.own)
     return page

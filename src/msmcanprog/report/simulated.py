@@ -124,7 +124,7 @@ def about_errors(result: Simulation) -> str:
 
 
 def listings_of(result: Simulation, **more: object) -> dict[str, str]:
-    """What is needed to run it again. `more` are further tables of the scenario."""
+    """What is needed to run it again. `more` are tables that replace the scenario's."""
     study = result._study
     cohort = dict(study.content["cohort"])
     if (people := study.cohort.covariates) is not None:

@@ -19,7 +19,7 @@ def rivals(pool: Pool, goal: Goal, best: Choice) -> list[Choice]:
 
     All meet the limits on average, as the best does. Otherwise breaking a limit would pass for a gain from knowing.
     """
-    by_draw = pool.by_setting[:, pool.usable, :, pool.outcomes.index(goal.maximize), 0]
+    by_draw = pool.by_setting[:, pool.usable][..., pool.outcomes.index(goal.maximize), 0]
     excess, screens, groups = excess_of(pool, goal.limits), pool.of("screens")[..., 0], np.arange(len(best))
     found = [best_rows(by_draw[:, draw], excess, screens) for draw in range(by_draw.shape[1])]
     choices = [pool.positions(best), *(rows.tolist() for rows in found if rows is not None)]
@@ -48,7 +48,7 @@ def value_of_information(finder: Finder, checked: Checked, goal: Goal) -> pd.Dat
     finder.pool.add(finder.question.schedules.coarse())
     options = [question.strategy(choice) for choice in rivals(finder.pool, goal, checked.choices[BEST])]
     everywhere = finder.pool_at(finder.settings.draws)
-    parts = everywhere.evaluate(options)[:, everywhere.usable, :, everywhere.outcomes.index(goal.maximize)]
+    parts = everywhere.evaluate(options)[:, everywhere.usable][..., everywhere.outcomes.index(goal.maximize), :]
     inputs = finder.settings.table[everywhere.usable].reset_index(drop=True)
     table = information.value_of_information(pd.DataFrame(ratio(parts.sum(axis=2)).T), inputs, draws.groups)
     table.attrs["value_label"] = label_of(goal.maximize)

@@ -18,7 +18,7 @@ from msmcanprog.searching.schedules import NO_SCREENING, Candidate
 
 Choice: TypeAlias = tuple[Candidate, ...]
 """A candidate for each risk group."""
-_BATCHES_BETWEEN_REPORTS = 20
+_BATCHES_BETWEEN_REPORTS = 8
 
 
 def _batches(candidates: Iterable[Candidate]) -> Iterator[list[Candidate]]:

@@ -140,12 +140,12 @@ class Question:
 
 
 def _scenario_to_add_to(given: Study) -> tuple[dict[str, object], list[str]]:
-    """The scenario without its search, and with no screening among its strategies.
+    """The scenario, with no screening among its strategies.
 
     A distribution among a strategy's keys is replaced by its mean, and its key is returned. If it were drawn apart for
     each strategy, chance differences in uptake would pass for differences between schedules.
     """
-    content = {key: value for key, value in with_whole_paths(given.content, given.path).items() if key != "search"}
+    content = with_whole_paths(given.content, given.path)
     means = {key: each.mean for key, each in given.inputs.items() if key.startswith("strategies.")}
     strategies = cast(dict[str, Keys], at_their_means(content.get("strategies", {}), "strategies", means))
     if taken := [name for name in strategies if name in FOUND]:

@@ -36,7 +36,7 @@ class Search(BaseResult):
     simulation : Simulation
         That check. It has the scenario's own strategies too, and gives outcomes by age, the frontier and acceptability.
     scenario : dict
-        The scenario with the strategies that were found, and without its search.
+        The scenario with the strategies that were found beside its own.
     current : str
         The strategy that stands for current practice.
     warnings : tuple of str

@@ -190,10 +190,12 @@ class Study:
         if self.time_column in covariate_names(self.model, ("entry",)):
             raise InputError(f"entry.covariates: '{self.time_column}' cannot be simulated. Use another column for it.")
         needed.pop(self.time_column, None)
-        known = [*covariate_names(self.model), *self.model.spec.population, *(name for _, name, _ in self.conditions())]
+        grouping = {name: f"which defines a risk group of '{by}'" for by, name, _ in self.conditions()}
+        grouping |= dict.fromkeys(self.scenario.search.groups if self.scenario.search else (), "named in search.groups")
+        known = [*covariate_names(self.model), *self.model.spec.population, *grouping]
         for name in self.scenario.population.keys() - set(known):
             raise InputError(f"population.{name}: nothing uses this covariate. {suggest(name, dict.fromkeys(known))}")
-        return needed | {name: f"which defines a risk group of '{by}'" for by, name, _ in self.conditions()}
+        return needed | grouping
 
     def conditions(self) -> list[tuple[str, str, Condition]]:
         """Every condition of every risk group: the strategy's name, the covariate, and its value or range."""
