@@ -41,6 +41,7 @@ from .simulation.result import Simulation as Simulation
 from .simulation.simulate import simulate as simulate
 from .simulation.targets.evaluate import target_function as target_function, target_outcomes as target_outcomes
 from .simulation.trials.power import trial_power as trial_power
+from .simulation.trials.size import trial_size as trial_size
 from .simulation.trials.trial import trial as trial
 
 __version__: str

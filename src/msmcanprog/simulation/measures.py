@@ -37,6 +37,8 @@ _SCREENING_SUMS = (
 )
 """`exposed` counts the screens of people with a preclinical cancer, and `caught` those that would give symptoms."""
 _LESION_SUMS = ("dwells", "lesion_onsets", "surveillance", "removed", "prevented")
+_LATE_SUMS = ("late", "late_averted")
+"""Only a model that lists late states has these, so the checkpoints of any other hold the sums that they always did."""
 
 
 def stages(study: Study) -> list[str]:
@@ -53,7 +55,8 @@ def sums_by_age(study: Study) -> list[str]:
     """
     of_lesions = () if study.lesion_hazard is None else _LESION_SUMS
     named = [*(f"tests.{name}" for name in study.scenario.tests), *(f"stage.{name}" for name in stages(study))]
-    return [*_NATURAL_SUMS, *_SCREENING_SUMS, *of_lesions, *named]
+    of_late_stage = _LATE_SUMS if study.model.spec.roles.late else ()
+    return [*_NATURAL_SUMS, *_SCREENING_SUMS, *of_lesions, *of_late_stage, *named]
 
 
 def with_indolent(study: Study, sums: Mapping[str, Points]) -> dict[str, Points]:

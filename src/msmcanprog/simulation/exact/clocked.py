@@ -82,6 +82,8 @@ def _flows(
     sojourns = {move: crossed.flows[move] * cell.node_times - flow for move, flow in dated.flows.items()}
     flows |= {"sojourns": by_source(sojourns, "clinical"), "interval": by_source(attended.flows, "clinical")}
     flows["years"] = jnp.stack([crossed.time[state] for state in structure.alive], axis=1)
+    if late := structure.late:
+        flows["late"] = by_source({move: flow for move, flow in crossed.flows.items() if move in late.by_symptoms})
     if of_move is not None:
         flows["costs"] = by_source({move: flow * of_move[move] for move, flow in crossed.flows.items()})
     return _People(crossed.present, dated.present, attended.present), flows

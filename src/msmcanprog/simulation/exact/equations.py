@@ -13,6 +13,7 @@ from jax import Array
 from msmcanprog.base.arrays import Floats, Integers, Numbers
 from msmcanprog.dynamics.rates import starting_chances
 from msmcanprog.dynamics.steady_state import SteadyState, time_since_onset
+from msmcanprog.model.late_stage import LateStage
 from msmcanprog.model.layout import Layout
 from msmcanprog.simulation.scenario.economics import Prices
 
@@ -37,6 +38,7 @@ class Structure(NamedTuple):
     per_year: float
     for_targets: bool = False
     """Whether to keep the sums of the people at risk too."""
+    late: LateStage | None = None
     for_calendar: bool = False
     """Whether to keep costs and QALYs by age group too, and the number who stop being alive."""
 
@@ -101,7 +103,7 @@ class Course(NamedTuple):
     """(point, cell): the times at which a cell's events are taken to happen."""
     flows: dict[str, Array]
     """(point, cell, state, profile): each of `EVENTS` out of each state; the `sojourns` that end in symptoms, added up;
-    the `interval` cancers; the `years` spent there; and any `costs` of moves."""
+    the `interval` cancers; the `years` spent there; any `late` diagnoses by symptoms; and any `costs` of moves."""
     chances: Array
     unscreened: Array
     """Their part that has never come to a screen."""

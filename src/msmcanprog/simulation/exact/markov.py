@@ -88,6 +88,8 @@ def cell_rates(structure: Structure, theta: Array, profiles: Profiles, timeline:
         )
         for name in EVENTS
     }
+    if structure.late:
+        flows["late"] = flow({pair: rate for pair, rate in rates.items() if pair in structure.late.by_symptoms})
     if profiles.prices is not None:
         of_move = profiles.prices.of_move[VALUES.index("costs")]
         costs = flow({pair: rate * of_move[pair] for pair, rate in rates.items()})

@@ -8,6 +8,7 @@ from jax import Array
 
 from msmcanprog.base.arrays import Floats, Points, Scalar, as_vector, in_numpy, positions, require_64_bit
 from msmcanprog.base.errors import InputError, announced
+from msmcanprog.model.late_stage import late_stage_of
 from msmcanprog.model.model import ModelSource
 from msmcanprog.optimize.compiling import quick_jit
 from msmcanprog.simulation import measures
@@ -41,6 +42,7 @@ def structure_of(study: Study, for_targets: bool = False) -> Structure:
         steady_state=study.steady_state,
         per_year=study.per_year,
         for_targets=for_targets,
+        late=late_stage_of(study.model.space),
     )
 
 

@@ -29,6 +29,8 @@ def _event_sums(structure: Structure, course: Course) -> dict[str, Array]:
     """(cell, profile): what happens between screens."""
     sums = {name: _over_points(course.flows[name]) for name in (*EVENTS, "sojourns", "interval", "years")}
     sums |= {f"{name.removesuffix('s')}_ages": _over_points(course.flows[name], course.ages) for name in EVENTS}
+    if structure.late:
+        sums["late"] = _over_points(course.flows["late"])
     return sums | _stage_sums(structure, reduce(jnp.add, course.flows["clinical"]))
 
 
@@ -60,6 +62,8 @@ def _screen_sums(
         "caught": course.symptoms * exposes,
         "caught_sojourns": (course.elapsed + course.waits) * exposes,
     }
+    if structure.late:
+        by_state["late"] = detected * np.isin(structure.alive, structure.late.by_screen)[:, None]
     sums = {name: value.sum(axis=1) for name, value in by_state.items()}
     of_screen, of_biopsy = plan.counts
     counts = of_screen[:, None] * sums["screens"] + of_biopsy[:, None] * sums["biopsies"]
@@ -142,6 +146,8 @@ def _totals(
     willing = timeline.plan.willing[:, None]
     sums = {name: (value[_UNSCREENED] + willing * gain(value)) @ weights * after_entry for name, value in sums.items()}
     sums["deaths_averted"] = sums["cancer_deaths"][_UNSCREENED] - sums["cancer_deaths"]
+    if structure.late:
+        sums["late_averted"] = sums["late"][_UNSCREENED] - sums["late"]
     sums["years_gained"] = gain(sums["years"]) / structure.per_year
 
     ages = jnp.eye(structure.n_ages)[timeline.age_group]

@@ -107,9 +107,9 @@ def outflows_of(study: Study, columns: Floats, times: Floats, values: Mapping[st
     return outflows[study.model.space.transient]
 
 
-def base_times(study: Study, profiles: Profiles, extremes: Sequence[Mapping[str, float]]) -> Floats:
+def base_times(study: Study, profiles: Profiles, extremes: Sequence[Mapping[str, float]], cells: int = CELLS) -> Floats:
     """The edges of cells that are short enough for the rates at the model's values, wherever anyone may be left."""
-    times = time_grid(study.design.layout, study.first_time, study.cohort.horizon, CELLS)
+    times = time_grid(study.design.layout, study.first_time, study.cohort.horizon, cells)
     weights = np.outer(profiles.row_weights, profiles.node_weights).ravel()
     outflows = outflows_of(study, profiles.columns, times) @ weights
     lowest = np.where(times[:-1] >= study.cohort.age[1], outflows.min(axis=0, initial=np.inf), 0)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from msmcanprog.base.arrays import Flags, Floats, Integers
+from msmcanprog.model.late_stage import late_stage_of
 from msmcanprog.simulation.measures import TargetAxis, sums_by_age
 from msmcanprog.simulation.micro.after_detection import after_detection
 from msmcanprog.simulation.micro.batches import BATCHES, Sums, TimeGroups, by_batch
@@ -26,6 +27,7 @@ class Tally:
         self.ages, self.follow_up = TimeGroups(block, scenario.age_edges), TimeGroups(block, scenario.follow_up)
         self.entry, self.ends = np.broadcast_to(block.entry, len(block)), np.minimum(block.death, self.horizon)
         self.prices, self.for_targets = prices_of(self.study), axis is not None
+        self.late = late_stage_of(self.study.model.space)
         if axis == "follow-up":
             self.ages = TimeGroups(block, (0, *scenario.follow_up), self.entry)
         self.ages, self.for_calendar = calendar or self.ages, calendar is not None
@@ -98,6 +100,8 @@ class Tally:
         cells = self.ages.cells(move.person, move.time)
         self.ages.add(sums, count, cells, sign=sign)
         self.ages.add(sums, ages, cells, move.time, sign)
+        if self.late and (move.source, move.target) in self.late.by_symptoms:
+            self.ages.add(sums, "late", cells, sign=sign)
         if count == "clinical" and move.onset is not None:
             self.ages.add(sums, "sojourns", cells, move.time - move.onset, sign)
             self._add_stage(sums, move.source, cells, sign)
@@ -130,6 +134,8 @@ class Tally:
             sums["alive_years"] = sums["alive_years"] + sums["years_gained"] * self.study.per_year
             sums |= self._of_the_undiagnosed(screening.block, screening.detection)
         sums["deaths_averted"] = self.natural["cancer_deaths"] - sums["cancer_deaths"]
+        if self.late:
+            sums["late_averted"] = self.natural["late"] - sums["late"]
         return sums | {f"{name}_gained": sums[name] - self.natural[name] for name in VALUES if self.prices}
 
     def _add_screens(self, sums: Sums, block: CohortBlock, screens: Screens, first_time: Flags) -> None:
@@ -188,6 +194,8 @@ class Tally:
         for stay in screening.detected_in:
             found_at = screening.detection[stay.person]
             self._add_stage(sums, stay.state, self.ages.cells(stay.person, found_at))
+            if self.late and stay.state in self.late.by_screen:
+                add(sums, "late", self.ages.cells(stay.person, found_at))
             if self.prices:
                 self._add_value(sums, self.prices.of_detection[:, stay.state], stay.person, found_at)
 
