@@ -33,12 +33,15 @@ def workspace(tmp_path, monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore:.*indolent share. Heading to a boundary")
-@pages_with("python", slow=("counts", "inference", "tutorial", "markers", "clocks", "predictions", "jax", "search"))
+@pages_with(
+    "python",
+    slow=("counts", "inference", "tutorial", "markers", "clocks", "predictions", "jax", "search", "populations"),
+)
 def test_python_runs(page, workspace):
     exec("\n".join(blocks(page, "python")), {"__name__": "manual"})
 
 
-@pages_with("console", slow=("counts", "fitting", "README", "search"))
+@pages_with("console", slow=("counts", "fitting", "README", "search", "populations"))
 def test_commands_run(page, workspace):
     for line in "".join(blocks(page, "console")).splitlines():
         command, _, target = line.partition(" > ")

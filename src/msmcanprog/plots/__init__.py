@@ -10,9 +10,10 @@ from msmcanprog.plots.searches import benefit_curve, schedules
 from msmcanprog.plots.strategies import by_age, frontier, strategies
 from msmcanprog.plots.structures import structures
 from msmcanprog.plots.ttepe import ttepe_curve, ttepe_fit, ttepe_scan
-from msmcanprog.plots.uncertainty import band, importance, tornado
+from msmcanprog.plots.uncertainty import acceptability, band, importance, tornado, value_of_information
 
 __all__ = [
+    "acceptability",
     "band",
     "benefit_curve",
     "by_age",
@@ -38,4 +39,5 @@ __all__ = [
     "ttepe_curve",
     "ttepe_fit",
     "ttepe_scan",
+    "value_of_information",
 ]
