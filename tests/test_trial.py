@@ -58,6 +58,16 @@ def test_the_true_values_have_a_mean_score_of_zero(model, design):
     assert stats.chi2.sf(statistic, len(mean)) > 1e-3
 
 
+@pytest.mark.parametrize("keys", [{"uptake_by_age": [[50, 0.4]]}, {"uptake_by_year": [[2020, 0.4]]}], ids=str)
+def test_an_untimed_diagnosis_is_seen_only_by_those_who_attend_however_uptake_is_written(keys):
+    model, cohort = FOUR.updated(observation={"exact": ["dead"]}), {"size": 2000, "age": [50, 70], "year": 2025}
+    visits = [
+        mcp.trial(model, {"cohort": cohort, "strategies": {"screen": {"rounds": 6, "every": 3, **uptake}}})
+        for uptake in (keys, {"uptake": 0.4})
+    ]
+    pd.testing.assert_frame_equal(*visits)
+
+
 def test_arms_contamination_recruitment_and_loss():
     design = DESIGN | {"trial": DESIGN["trial"] | {"arms": {"control": 0.75, "screen": 0.25}}}
     people = (

@@ -176,7 +176,8 @@ class Study:
         entry, birth = (grid.ravel() for grid in np.meshgrid(np.linspace(*cohort.age, 101), born))
         birth = birth if cohort.year is None else cohort.year - entry
         for name, strategy in self.scenario.strategies.items():
-            first = [next(invitations(each, entry, birth, cohort.horizon), None) for each in strategy.schedules]
+            reached = [each for *_, wave in strategy.waves for each in wave.schedules]
+            first = [next(invitations(each, entry, birth, cohort.horizon), None) for each in reached]
             if strategy.screens_anyone and all(ages is None for ages in first):
                 yield f"Nobody is screened under strategies.{name}. Check its ages and years against the cohort's."
             once = len(strategy.ages or ()) == 1 or (strategy.rounds == 1 and strategy.stop is None)

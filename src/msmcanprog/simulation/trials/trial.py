@@ -300,7 +300,8 @@ def _untimed_sightings(screening: Screening, paths: Trajectories) -> list[_Visit
             for invited in invitations(schedule, block.entry, block.birth, study.cohort.horizon):
                 age = np.broadcast_to(invited, len(block))
                 person = np.flatnonzero(undetected & willing & (age < screening.until))
-                person = person[uniform(block.visit_keys(person, age[person]), "attends") < schedule.uptake]
+                uptake = block.uptake(schedule, person, age[person])
+                person = person[uniform(block.visit_keys(person, age[person]), "attends") < uptake]
                 state = paths.state_at(person, age[person])
                 person, state = person[untimed[state]], state[untimed[state]]
                 rows.append(_sightings(block, person, age[person], state))
