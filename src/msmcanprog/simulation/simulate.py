@@ -1,7 +1,6 @@
 """`simulate`: run a scenario at the model's values, or with the uncertainty of its parameters."""
 
 import time
-from itertools import compress
 
 import numpy as np
 
@@ -103,7 +102,7 @@ def _with_draws(
     """Run the scenario at the centre of its inputs and at `count` draws of them, with a checkpoint at `path`."""
     # These take a while to import, and a run without draws needs none of them.
     from msmcanprog.simulation.draws.analysis import Draws
-    from msmcanprog.simulation.draws.job import DrawJob, inputs_of, table_of_draws
+    from msmcanprog.simulation.draws.job import DrawJob, inputs_of, inputs_of_runs, table_of_draws
     from msmcanprog.uncertainty.runs import failures
 
     inputs = inputs_of(model, study)
@@ -118,14 +117,7 @@ def _with_draws(
         sums = simulated_sums(study, centre, study.cohort.size, (seed,), executor)
     job.learn_shape(sums)
     kept = Checkpoint(path, study.identity, table.to_numpy(), centre, seed)
-    rows, began = table.to_dict("records"), time.perf_counter()
-    fitted, uncertainty = with_uncertainty(model)
-    if uncertainty and uncertainty.far_points is not None:
-        varying = set(compress(fitted.parameters, np.ptp(uncertainty.far_points, axis=0) > 0))
-        # A simulated run is slow, so there the far points may add no more than half again.
-        for point in uncertainty.far_points[: None if job.exact else count // 2].tolist():
-            values = zip(fitted.parameters, point, strict=True)
-            rows.append(inputs.centre | {name: value for name, value in values if name in varying})
+    rows, began = inputs_of_runs(model, inputs, table, are_quick=job.exact), time.perf_counter()
     flat = Executor(executor.scheduler, executor.workers, executor.progress, kept).run(job, enumerate(rows, 1), "draws")
 
     warnings = announced([*study.warnings, *inputs._caveats, *caveats(study, sums)])
@@ -134,6 +126,7 @@ def _with_draws(
     if (failed := np.isnan(flat[:count]).any(axis=(1, 2))).any():
         warnings += (failures(table, failed, lambda draw: job.errors.get(draw, "a hazard overflows")),)
     seconds = (time.perf_counter() - began) * count / len(rows)
+    _, uncertainty = with_uncertainty(model)
     draws = Draws(job, inputs, table, flat, uncertainty.intervals if uncertainty else "stated", seconds, source)
     result = Simulation(study, sums, None if job.exact else seed, warnings, draws)
     spreads = [draws.spreads(result._overall(strategy)) for strategy in study.scenario.strategies]

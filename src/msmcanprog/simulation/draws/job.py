@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from functools import cached_property
+from itertools import compress
 from pathlib import Path
 
 import jax
@@ -14,7 +15,7 @@ from msmcanprog.base.errors import InputError, announced, listing, naming_file, 
 from msmcanprog.base.executor import Executor
 from msmcanprog.base.jobs import Fallible, Portable
 from msmcanprog.bayes.priors import model_values, named_tables
-from msmcanprog.fitting.result import GivenDraws
+from msmcanprog.fitting.result import GivenDraws, with_uncertainty
 from msmcanprog.model.model import ModelSource
 from msmcanprog.model.parameters import canonical
 from msmcanprog.simulation.exact.limits import NeedsSimulationError
@@ -58,6 +59,20 @@ def table_of_draws(source: ModelSource, inputs: Inputs, count: int, seed: int) -
         given = pd.DataFrame(source.uncertainty.draws, columns=list(source.model.parameters))
         return table.assign(**given.loc[:, given.nunique() > 1])
     return table
+
+
+def inputs_of_runs(source: ModelSource, inputs: Inputs, table: pd.DataFrame, are_quick: bool) -> list[dict[str, float]]:
+    """The inputs at each draw in the `table`, and then at any of a fit's far points.
+
+    Unless the runs `are_quick`, the far points may add no more than half again.
+    """
+    rows, (fitted, uncertainty) = table.to_dict("records"), with_uncertainty(source)
+    if uncertainty and uncertainty.far_points is not None:
+        varying = set(compress(fitted.parameters, np.ptp(uncertainty.far_points, axis=0) > 0))
+        for point in uncertainty.far_points[: None if are_quick else len(table) // 2].tolist():
+            values = zip(fitted.parameters, point, strict=True)
+            rows.append(inputs.centre | {name: value for name, value in values if name in varying})
+    return rows
 
 
 class _RecalibrationTargets(Portable):

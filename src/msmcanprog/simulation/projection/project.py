@@ -4,11 +4,10 @@ from functools import partial
 from itertools import compress
 
 import numpy as np
-import pandas as pd
 
 from msmcanprog.base.errors import announced, check_whole, listing, naming_file
 from msmcanprog.base.executor import Executor
-from msmcanprog.fitting.result import GivenDraws, with_uncertainty
+from msmcanprog.fitting.result import with_uncertainty
 from msmcanprog.model.model import ModelSource
 from msmcanprog.simulation.exact.limits import NeedsSimulationError
 from msmcanprog.simulation.projection.engines import ExactCohorts, SimulatedCohorts
@@ -118,24 +117,16 @@ def _with_draws(
 ) -> Projection:
     """Project at the centre of the inputs, and at `count` draws of them."""
     # These take a while to import, and a run without draws needs none of them.
-    from msmcanprog.simulation.draws.job import DrawJob, inputs_of
+    from msmcanprog.simulation.draws.job import DrawJob, inputs_of, inputs_of_runs, table_of_draws
     from msmcanprog.simulation.projection.draws import ProjectionJob
     from msmcanprog.uncertainty.runs import failures
 
     inputs = inputs_of(model, plan.study)
-    table = inputs.sample(count, seed)
-    if isinstance(model, GivenDraws):
-        given = pd.DataFrame(model.uncertainty.draws, columns=list(model.model.parameters))
-        table = table.assign(**given.loc[:, given.nunique() > 1])
+    table = table_of_draws(model, inputs, count, seed)
     with naming_file(plan.study.path):
         draws = DrawJob(plan.study, inputs, table, seed, must_be_exact=False)
     yearly, is_exact = _at(plan, plan.study, draws.parameters(inputs.centre), exact, seed, executor)
-    rows, (fitted, uncertainty) = table.to_dict("records"), with_uncertainty(model)
-    if uncertainty and uncertainty.far_points is not None:
-        varying = set(compress(fitted.parameters, np.ptp(uncertainty.far_points, axis=0) > 0))
-        # A projection is slow, so the far points may add no more than half again.
-        for point in uncertainty.far_points[: count // 2].tolist():
-            rows.append(inputs.centre | {n: v for n, v in zip(fitted.parameters, point, strict=True) if n in varying})
+    rows = inputs_of_runs(model, inputs, table, are_quick=False)
     job = ProjectionJob(Adder(plan, is_exact), draws, is_exact, yearly)
     flat = executor.run(job, enumerate(rows, 1), "draws")
     warnings = (*announced([*_warnings(yearly, is_exact), *inputs._caveats]), *inputs._warnings, *draws.warnings)
@@ -146,5 +137,6 @@ def _with_draws(
     if names := [name for name in compress(yearly.outcomes, swamped) if name in LEADING]:
         message = f"In each draw, Monte Carlo error swamps the uncertainty of most years' {listing(names)}."
         warnings += announced([f"{message} Raise uncertainty.size in the scenario."])
+    _, uncertainty = with_uncertainty(model)
     drawn = Drawn(spreads, count, int(failed.sum()), uncertainty.intervals if uncertainty else "stated")
     return Projection(yearly, None if is_exact else seed, warnings, drawn)
