@@ -29,6 +29,7 @@ def read(tmp_path, text, **options):
         '60 and over,1,"30,250",3\n',
         "Census\n\nAge;Sex;Population;Share\n50-55;Women;12 000;22,3\n55-60;Women;11 500;21,4\n60+;Women;30 250;56,3\n"
         "50-60;Women;23 500;43,7\nTotal;Women;53 750;100\nSource: invented\n",
+        "Age,Male,Female\n.50 to 54 years,1,12000\n.55 to 59 years,1,11500\n.60 years and over,1,30250\n",
     ],
 )
 def test_layouts_give_the_same_people(tmp_path, text):
@@ -45,6 +46,32 @@ def test_totals_of_groups_are_not_counted_twice(tmp_path):
     unnamed = read(tmp_path, f"age,region,people\n{rows}")
     assert unnamed.rows[PEOPLE].sum() == 10
     assert "'Island' is left out" in unnamed.warnings[0]
+
+
+def test_a_group_that_is_only_named_like_a_total_is_not_dropped_in_silence(tmp_path):
+    rows = "age,ward,people\n50,Bow,1\n50,Poplar,2\n50,All wards,3\n"
+    assert not read(tmp_path, rows).warnings
+    (warning,) = read(tmp_path, rows.replace("All wards,3", "All Saints,5")).warnings
+    assert "'All Saints' is left out as a total, but it has 5 people where the others have 3" in warning
+
+
+def test_eurostats_codes_for_ages(tmp_path):
+    census = read(tmp_path, "unit,age,OBS_VALUE\nNR,TOTAL,6\nNR,Y_LT5,1\nNR,Y5-9,2\nNR,Y_GE10,3\nNR,UNK,0\n")
+    assert census.rows[[START, END, PEOPLE]].to_numpy().tolist() == [[0, 5, 1], [5, 10, 2], [10, np.inf, 3]]
+    assert not census.warnings and not list(census.unit_caveats())
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Population in thousands\nage,people\n50-54,301\n55-59,290\n",
+        "age,unit,value\n50-54,'000,301\n55-59,'000,290\n",
+        "age,people\n50-54,301.5\n55-59,290.2\n",
+    ],
+)
+def test_thousands_are_not_taken_for_people_in_silence(tmp_path, text):
+    (warning,) = read(tmp_path, text).unit_caveats()
+    assert "If they are thousands" in warning
 
 
 @pytest.mark.parametrize(

@@ -7,9 +7,12 @@ from helpers import SYNTHETIC, run, run_json
 from scipy.integrate import quad
 
 import msmcanprog as mcp
+from msmcanprog.simulation.projection.plan import Plan
 
 pytestmark = [
-    pytest.mark.filterwarnings("ignore:.*(truncated|no standardised rates|still being followed|lead time)"),
+    pytest.mark.filterwarnings(
+        "ignore:.*(truncated|no standardised rates|still being followed|lead time|does not hold)"
+    ),
 ]
 
 ONSET, SYMPTOMS, DEATH, CANCER_DEATH, ORIGIN = 0.02, 0.25, 0.03, 0.1, 40
@@ -225,6 +228,27 @@ def test_rates_say_when_they_are_truncated_and_an_open_band_is_kept_whole():
         )
     oldest = result.by_age().query("strategy == 'none' and outcome == 'person_years' and age_from == 85")
     assert oldest["estimate"].item() == pytest.approx(900 * (1 - 0.05 / 2) + 100 / 2, rel=0.02)
+
+
+def test_invitations_that_the_table_or_the_years_cannot_show_are_named():
+    strategies = {
+        "within": BIENNIAL,
+        "younger": BIENNIAL | {"start": 46},
+        "older": BIENNIAL | {"stop": 62},
+        "later": BIENNIAL | {"years": [2040, 2050]},
+    }
+    younger, older, later = (
+        each for each in Plan(model(), scenario({"50-59": 1000}, strategies)).warnings if "strategies." in each
+    )
+    assert "strategies.younger invites people aged 46, 48," in younger
+    assert "strategies.older invites people aged 62," in older
+    assert "Nobody is screened under strategies.later by 2034" in later
+
+
+def test_phases_that_come_after_a_cohorts_last_age_are_named():
+    strategies = {"late": BIENNIAL | {"phase_in": [[2045, 0.5]]}}
+    with pytest.warns(mcp.FitWarning, match="Nobody is screened under strategies.late"):
+        mcp.simulate(model(), {"cohort": {"size": 100, "age": 50, "year": 2025}, "strategies": strategies})
 
 
 def test_a_programme_that_has_long_been_running_has_no_first_round():

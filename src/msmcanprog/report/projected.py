@@ -26,7 +26,9 @@ def _cards(totals: pd.DataFrame) -> Iterator[Card]:
         if len(own := totals[(totals["outcome"] == outcome) & (totals["peak"] > 0)]):
             top = own.loc[own["peak"].idxmax()]
             when = f"in {top['peak_year']}, under {top['strategy']}"
-            yield Card(f"{label_of(outcome)} at the peak", f"{top['peak']:,.0f}", when, "The most in any one year.")
+            # A country's costs have more digits than a card has room for.
+            peak = f"{top['peak'] / 1e6:,.0f} million" if top["peak"] >= 1e8 else f"{top['peak']:,.0f}"
+            yield Card(f"{label_of(outcome)} at the peak", peak, when, "The most in any one year.")
 
 
 def _wide(table: pd.DataFrame, down: str) -> pd.DataFrame:

@@ -21,9 +21,14 @@ _COUNTS = ("people", "population", "count", "persons", "pop", "number", "n", "we
 _YEARS = ("year", "time period", "time", "period")
 _TOTAL = re.compile(r"(?:grand |sub-?)?totals?\b.*|all(?: .*)?|both(?: sexes)?|persons|overall|sum|_?t")
 _UNKNOWN_AGE = re.compile(r"(?:age )?(?:unknown|unk|not stated|not known)(?: age)?")
+_AGE_CODES = {r"^\.+": "", r"^Y_LT(?=\d)": "<", r"^Y_GE(\d+)$": r"\1+"}
+"""The US Census Bureau indents its ages with dots, and Eurostat has codes for the youngest and the oldest."""
+_IN_MULTIPLES = re.compile(r"thousands?|millions?|['\N{RIGHT SINGLE QUOTATION MARK}(]000s?\b|\b(?:x|in) ?1[,. ]?000\b")
 _AGREES = 0.01
 """Printed figures are rounded, so a total may miss the sum of its parts by this share."""
 _OLDEST = 130
+_MOST_THOUSANDS = 200_000
+"""No country has more thousands of people than this in a band of five years."""
 OWN = ("(start)", "(end)", "(people)", "(year)")
 """The columns of `Census.rows` that are not the table's own labels."""
 START, END, PEOPLE, YEAR = OWN
@@ -36,6 +41,18 @@ class Census:
     rows: pd.DataFrame
     name: str
     warnings: tuple[str, ...]
+    multiple: str | None = None
+    """Any words by which the table says that it counts thousands or millions."""
+
+    def unit_caveats(self) -> Iterator[str]:
+        """A warning if the numbers seem not to be of single people, as statistics offices often print them."""
+        people = self.rows[PEOPLE]
+        if self.multiple or ((people % 1 != 0).any() and people.max() < _MOST_THOUSANDS):
+            sign = f"it says '{self.multiple}'" if self.multiple else "its numbers are small, and not whole"
+            yield (
+                f"{self.name}: {sign}, but each is taken as a number of single people. If they are thousands or "
+                "millions, so is every count and cost in the result. The rates are right either way."
+            )
 
     @property
     def labels(self) -> list[str]:
@@ -55,6 +72,7 @@ def read_census(
         raise InputError(f"{table.name}: the table has no rows.")
     age = _first_of(table, _AGES) or next((name for name in table.cells if folded(name).startswith("age")), "age")
     table.column(age, "for people's ages")
+    multiple = _multiple_named(table)
     table, count = _one_count_a_row(table, count)
     people, _ = cells.numbers(table, table.column(count, "for the numbers of people"), counts=True)
     table = replace(table, cells=table.cells.assign(**{PEOPLE: people}))
@@ -97,11 +115,19 @@ def read_census(
         raise InputError(f"{table.name}: there is nobody in it.")
     if unknown := people[is_unknown].sum():
         warnings.append(f"{table.name}: the rows of unknown age, which add up to {unknown:,.0f}, are left out.")
-    return Census(rows, table.name, tuple(dict.fromkeys(warnings)))
+    return Census(rows, table.name, tuple(dict.fromkeys(warnings)), multiple)
 
 
 def _first_of(table: Table, names: Sequence[str]) -> str | None:
     return next(filter(table.has, names), None)
+
+
+def _multiple_named(table: Table) -> str | None:
+    """The words in the title, the header or a column of units that speak of thousands or millions."""
+    units = [name for name in table.cells if folded(name).startswith(("unit", "scalar"))]
+    texts = [*(cell for row in table.above for cell in row), *table.cells.columns, *table.cells[units].to_numpy().flat]
+    found = _IN_MULTIPLES.search(" ".join(map(str, texts)).casefold())
+    return found[0].lstrip("(") if found else None
 
 
 def _one_count_a_row(table: Table, count: str | None) -> tuple[Table, str]:
@@ -125,7 +151,8 @@ def _one_count_a_row(table: Table, count: str | None) -> tuple[Table, str]:
 def _ages(table: Table, name: str, is_total: Flags) -> tuple[Floats, Floats, list[str]]:
     """Each row's first birthday and the one that ends it. A total covers every age."""
     column, warnings = table.column(name, "").astype(object), []
-    bands = read_bands(table, column.mask(is_total, "all"))
+    labels = column.map(cells.text_of).replace(_AGE_CODES, regex=True)
+    bands = read_bands(table, labels.mask(is_total, "all"))
     start, end = bands.start, np.where(bands.start == bands.end, bands.start + 1, bands.end)
     table.refuse(np.isnan(start), "not an age.", column)
     is_whole = (start % 1 == 0) & (np.where(np.isinf(end), 0, end) % 1 == 0)
@@ -149,8 +176,21 @@ def _total_of_others(rows: pd.DataFrame, column: str, warnings: list[str], name:
     """The rows of a group that is the sum of the others, as its label says or its numbers show."""
     keys = rows[column].map(folded)
     is_named = keys.str.fullmatch(_TOTAL).to_numpy(bool)
+    if is_named.all():
+        return ~is_named
     if is_named.any():
-        return is_named & (not is_named.all())
+        # A place such as All Saints is named like a total, and a table may lack some of a true total's parts.
+        ages = rows[~np.isinf(rows[END]) | (rows[START] > 0)]
+        sums = ages.groupby(column)[PEOPLE].sum()
+        totals = sums[sums.index.isin(rows[column][is_named])]
+        parts = sums.drop(totals.index).sum()
+        warnings += [
+            f"{name}: the {column} '{label}' is left out as a total, but it has {people:,.0f} people where the others "
+            f"have {parts:,.0f}. If it is no total, rename it. To count it alone, pick it with 'where'."
+            for label, people in totals.items()
+            if abs(parts - people) > _AGREES * people
+        ]
+        return is_named
     by_age = rows.pivot_table(PEOPLE, [START, END], column, "sum", 0)
     for label in by_age if by_age.shape[1] > 2 else ():
         if by_age[label].any() and np.allclose(2 * by_age[label], by_age.sum(axis=1), rtol=_AGREES / 10):

@@ -12,11 +12,12 @@ from msmcanprog.base.arrays import Flags
 from msmcanprog.base.errors import InputError, listing, naming_file
 from msmcanprog.model.model import Model, ModelSource, as_model
 from msmcanprog.model.validate import too_early_for_tables
-from msmcanprog.simulation.projection.census import PEOPLE, YEAR, read_census
+from msmcanprog.simulation.projection.census import END, PEOPLE, START, YEAR, Census, read_census
 from msmcanprog.simulation.projection.cohorts import birth_cohorts, census_year
 from msmcanprog.simulation.projection.groups import added_together, in_groups, known_levels, with_every_level
 from msmcanprog.simulation.projection.standards import standard_of
 from msmcanprog.simulation.scenario.interventions import NEVER, Schedule, Strategy
+from msmcanprog.simulation.scenario.invitations import invitations
 from msmcanprog.simulation.scenario.schema import (
     Economics,
     Outputs,
@@ -80,7 +81,8 @@ class Plan:
         screens = any(strategy.screens_anyone for strategy in given.strategies.values())
         self.follows_diagnosed = study.roles.follows_symptoms and (study.roles.follows_detection or not screens)
         self.standard = standard.covered_by(self._ages_always_there(), self.spared_below)
-        warnings += [*census.warnings, *added_together(census, self.groups), *self._caveats(standard.ages)]
+        warnings += [*census.warnings, *census.unit_caveats(), *added_together(census, self.groups)]
+        warnings += [*self._caveats(standard.ages), *self._invitation_caveats(census)]
         self.warnings = (*study.warnings, *warnings)
 
     def _ages_always_there(self) -> Flags:
@@ -117,6 +119,28 @@ class Plan:
                 f"Screening under {listing(older)} began before {self.first}. Every strategy starts from the numbers "
                 "in the table, so its gains are against as many people who were never screened."
             )
+
+    def _invitation_caveats(self, census: Census) -> Iterator[str]:
+        """Warnings for a strategy that invites people whom the table lacks, or that opens too late to show."""
+        youngest, end = census.rows[START].min(), census.rows[END].max()
+        for name, strategy in self.study.scenario.strategies.items():
+            schedules = [each for each in strategy.schedules if each.screens]
+            if schedules and min(map(self._opens, schedules)) >= self.years.stop * self.per_year:
+                yield f"Nobody is screened under strategies.{name} by {self.years[-1]}. Check projection.years."
+                continue
+            missed = []
+            for schedule in schedules:
+                # Whoever is past the first age when the programme opens has their rounds from then on.
+                undated = schedule.model_copy(update={"rounds": None})
+                ages = np.array([*invitations(undated, 0.0, None, self.study.cohort.horizon)]) / self.per_year
+                since = max(self._opens(schedule) / self.per_year, self.years[0]) - self.first
+                missed += ages[(ages < youngest) | (ages > end + since)].tolist()
+            if missed:
+                yield (
+                    f"strategies.{name} invites people aged {listing((f'{age:g}' for age in np.unique(missed)), 4)}, "
+                    f"whom {census.name} does not hold. So some of its screens, and all that follows from them, are "
+                    "not counted. Add those ages to the table."
+                )
 
     def _opens(self, schedule: Schedule) -> float:
         """When the first people are invited, in the model's unit of time."""
