@@ -1,6 +1,7 @@
 """The search for the best strategy, against closed forms, enumeration and `simulate`."""
 
 import json
+import os
 import tomllib
 from itertools import product
 
@@ -13,8 +14,10 @@ from scipy.optimize import minimize_scalar
 
 import msmcanprog as mcp
 from msmcanprog.searching.choosing import best_rows
+from msmcanprog.searching.conclusions import conclusions
 from msmcanprog.searching.question import Question
 from msmcanprog.searching.settings import typical_rows
+from msmcanprog.searching.wording import describe
 
 ONSET, SYMPTOMS, DEATH = 0.02, 0.2, 0.15
 LESIONS = tomllib.loads((SYNTHETIC / "lesions_screening.toml").read_text())
@@ -61,6 +64,25 @@ def test_the_choice_for_each_group_is_that_of_enumeration(seed, n_groups, n_limi
         assert benefit[rows, groups].sum() == pytest.approx(max(benefit[each, groups].sum() for each in fitting))
 
 
+def test_the_solver_prints_nothing_on_standard_output(capfd):
+    # A choice that misses its limit by a hair makes the solver repair it, and say so.
+    random = np.random.default_rng(44)
+    screens = np.sort(random.uniform(0, 1, (8, 4)), axis=0)
+    screens[0] = 0
+    benefit, excess = screens**0.7 * random.uniform(0.9, 1, (8, 4)), (screens - 0.4)[..., None]
+    spare = excess[best_rows(benefit, excess, screens), range(4)].sum()
+    assert best_rows(benefit, excess - spare / 4 + 10 ** random.uniform(-10, -6), screens) is not None
+    os.write(1, b"still open")
+    assert capfd.readouterr().out == "still open"
+
+
+def test_a_schedule_in_words_has_its_calendar():
+    today = {"start": 52, "stop": 58, "every": 3, "years": [2024, 2028], "catch_up": 1}
+    question = Question(toy(), scenario(strategies={"today": today}) | {"cohort": {"age": 50, "year": 2020}})
+    words = "every 3 years from 52 to 58, only in the years 2024 to 2028, with a catch-up for those past the first age"
+    assert describe(question, question.own_candidates()["today"]) == words
+
+
 def test_the_regular_schedules_are_all_there_once():
     regular = Question(toy(), scenario(intervals=[2, 4])).schedules.regular()
     every_way = product(range(51, 61), range(51, 61), (2, 3, 4))
@@ -84,7 +106,7 @@ def test_candidates_are_attended_as_current_practice_is():
     question = Question(toy(), scenario(strategies=strategies, current="today"))
     assert question.offers == [{"uptake": 0.6, "never_attend": 0.1}]
     assert question.own["today"]["uptake"] == 0.6
-    assert list(question.own_candidates()) == ["today"]
+    assert list(question.own_candidates()) == ["none", "today"]
     offers = Question(mcp.preset("lesions"), LESIONS | {"search": scenario()["search"]}).offers
     stool = {"test": "stool"}
     assert offers == [{"test": "colonoscopy"}, stool | {"after_clear_confirmation": 10}, stool]
@@ -129,6 +151,12 @@ def test_the_best_age_for_one_screen_is_that_of_calculus(tmp_path):
 def test_screening_that_changes_no_death_is_not_chosen():
     result = mcp.search(toy(hazard_ratio=1), scenario(maximize="life_years_gained", at_most={"screens": 3000}))
     assert set(result.schedules()["schedule"]) == {"no screening"}
+    assert not result.warnings
+
+
+def test_a_limit_that_only_not_screening_meets_is_named():
+    with pytest.warns(mcp.FitWarning, match=r"screens nobody, because .* meets at_most.overdiagnosis = 0.001\."):
+        mcp.search(toy(), scenario(at_most={"screens": 3000, "overdiagnosis": 0.001}))
 
 
 @pytest.mark.slow
@@ -172,6 +200,46 @@ def test_with_draws_the_mean_is_maximised_and_information_has_its_closed_form():
     )
     knowing = -np.mean([peak(rate).fun for rate in rates]) + peak(rates).fun
     assert 0.9 * knowing < result.value_of_information()["value"][0] < 1.01 * knowing
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:the table has")
+def test_a_rival_that_is_better_only_at_the_central_values_does_not_win():
+    rates = np.repeat([0.03, 1.5], 10)
+    keys = scenario(intervals=[30, 30], strategies={"today": {"ages": [54]}}, free_ages=False)
+    result = mcp.search(toy(), keys, draws=pd.DataFrame({"symptoms.rate": rates}))
+    age = max(range(51, 61), key=lambda age: found_by_one_screen(age, rates).mean())
+    assert found_by_one_screen(54, 0.212) > found_by_one_screen(age, 0.212)
+    assert list(result.schedules()["ages"]) == [[age], [age]]
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:the table has", "ignore:There are too few draws")
+def test_a_number_needed_to_screen_is_limited_though_some_draws_avert_no_death():
+    draws = pd.DataFrame({"screen_detected.hazard_ratio": [0.3, 0.5, 0.7, 1.1]})
+    keys = scenario(maximize="life_years_gained", at_most={"number_needed_to_screen": 200}, free_ages=False)
+    result = mcp.search(toy(), keys, draws=draws)
+    (limit,) = result.limits().itertuples()
+    means = [best(result, name, column="mean") for name in ("screened", "cancer_deaths_averted")]
+    assert limit.met
+    assert limit.mean == pytest.approx(means[0] / means[1])
+    assert limit.chance < 1
+    assert any(f"in {limit.chance:.0%} of the draws" in each for each in conclusions(result._checked))
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::msmcanprog.FitWarning")
+def test_information_by_simulation_has_rivals_to_choose_from():
+    rates = np.repeat([0.03, 0.6], 10)
+    # A programme that is phased in needs simulation, even if it has long been complete.
+    keys = scenario(intervals=[30, 30], strategies={"today": {"ages": [51], "phase_in": [[1990, 1.0]]}}, size=64_000)
+    keys |= {"cohort": {"age": 50, "year": 2020, "size": 20_000}, "uncertainty": {"size": 20_000}}
+    result = mcp.search(toy(), keys, draws=pd.DataFrame({"symptoms.rate": rates}))
+    found = found_by_one_screen(np.arange(51, 61)[:, None], rates)
+    knowing = found.max(axis=0).mean() - found.mean(axis=1).max()
+    assert not result.simulation.exact
+    assert result.value_of_information()["value"][0] == pytest.approx(knowing, rel=0.4)
+    assert "Monte Carlo standard error" in next(conclusions(result._checked))
 
 
 @pytest.mark.slow

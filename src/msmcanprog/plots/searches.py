@@ -55,7 +55,7 @@ def benefit_curve(result: Search, against: str = "screens", *, ax: Axes | None =
     table = chosen(result.curves(), "against", against)
     curve, marked = table[table["strategy"] == ""], table[table["strategy"] != ""]
     ax = axes(ax, label_of(against), label_of(table["outcome"].iloc[0]))
-    handles, labels = ax.plot(curve["amount"], curve["benefit"], color=INK, linewidth=1.2), ["the most possible"]
+    handles, labels = ax.plot(curve["amount"], curve["benefit"], color=INK, linewidth=1.2), ["the most found"]
     bounds = [each.bound for each in result._question.goal.limits if each.outcome == against and each.is_upper]
     for bound in bounds:
         handles.append(ax.axvline(bound, color=FAINT, linestyle="--", zorder=1))

@@ -37,6 +37,8 @@ def _by_group(page: Page, result: Search, summary: pd.DataFrame) -> None:
     caveats = summary[summary["strategy"] == BEST].set_index("outcome")["caveat"]
     table["caveat"] = table["outcome"].map(caveats).fillna("")
     text = "Under the best strategy, per 1,000 people of each group, at the central values of the parameters."
+    if result._question.goal.limits:
+        text += " Groups of like risk may get different schedules, merely so that a limit is used to the full."
     section = page.section("By risk group", text)
     for strategy, own in table.groupby("strategy", sort=False):
         wide = outcomes_table(own.assign(strategy=own["group"]), result._leading(), strategies_down=True)
@@ -85,6 +87,9 @@ def search_page(result: Search) -> Page:
     section.folded["Gains"] = titled(gains[gains["outcome"].isin(result._leading())])
 
     text = "Each curve is the most that the schedules tried can give for so much, with the other limits left aside."
+    text += " Between two of its corners, it stands for a mix of their schedules."
+    if simulation.exact and simulation._draws:
+        text += " The curves and the strategies are at the central values of the parameters."
     if not simulation.exact:
         text += " Its points and the strategies are on the search's own people, which flatters the best a little."
     section = page.section("Benefit against screens and harm", text)

@@ -7,10 +7,12 @@ from msmcanprog.base.intervals import Z_95
 from msmcanprog.fitting.result import fit_behind
 from msmcanprog.model.model import ModelSource
 from msmcanprog.searching.checking import Checked
+from msmcanprog.searching.choosing import choose
 from msmcanprog.searching.finder import Finder
+from msmcanprog.searching.goal import Goal
 from msmcanprog.searching.offers import attendance_differs
+from msmcanprog.searching.pool import Choice
 from msmcanprog.searching.question import BEST, SIMPLE
-from msmcanprog.searching.schedules import NO_SCREENING
 
 
 def _of_the_question(finder: Finder) -> Iterator[str]:
@@ -21,9 +23,17 @@ def _of_the_question(finder: Finder) -> Iterator[str]:
             "leave out that uncertainty."
         )
     if unlike := [name for name, own in question.own.items() if attendance_differs(question.offers, own)]:
+        mend = "To search with a strategy's own keys, name it in search.current."
+        if question.current in unlike:
+            mend = f"To compare like with like, give [search] and all of '{question.current}' the same keys."
         yield (
             f"The search assumes another uptake, accuracy or calendar than {listing(unlike)}. So a gain on that is not "
-            "due to the schedule alone. To search with a strategy's own keys, name it in search.current."
+            f"due to the schedule alone. {mend}"
+        )
+    if "interval_cancers" in question.keys.at_most:
+        yield (
+            "Interval cancers are counted only for one interval after a screen. So a limit on them favours a short run "
+            "of close screens, and ignores the cancers before and after it. To count all, limit 'clinical_cancers'."
         )
     shares = finder.pool.of("screens")[0, :, 1]
     if empty := [group.label for group, share in zip(question.groups, shares, strict=True) if share < 1e-9]:
@@ -40,16 +50,33 @@ def _of_the_limits(checked: Checked) -> Iterator[str]:
         yield "No simple schedule for everyone meets the limits."
 
 
+def _of_screening_nobody(finder: Finder, checked: Checked) -> Iterator[str]:
+    """Not screening meets every upper limit, and every limit on a share of cancers found, since it finds none."""
+    goal = checked.question.goal
+    if not _screens_nobody(checked.choices[BEST]) or _screens_nobody(choose(finder.pool, Goal(goal.maximize, ()))):
+        return
+    alone = [limit for limit in goal.limits if _screens_nobody(choose(finder.pool, Goal(goal.maximize, (limit,))))]
+    if _screens_nobody(choose(finder.pool, goal)):
+        named = " and ".join(f"{limit.key} = {limit.bound:,g}" for limit in alone[:1] or goal.limits)
+        yield f"'{BEST}' screens nobody, because no schedule that would gain anything meets {named}. Loosen a limit."
+
+
+def _screens_nobody(choice: Choice | None) -> bool:
+    return not any(candidate.ages for candidate in choice or ())
+
+
 def _of_the_gain(finder: Finder, checked: Checked) -> Iterator[str]:
     question, simulation, outcome = finder.question, checked.simulation, finder.question.goal.maximize
     for name in question.own:
         margin = 1e-6 * abs(checked.value(name))
-        if checked.fits(name) and checked.value(name) - margin > checked.value(BEST):
+        # A single screen has no interval cancers to compare with a limit, for one.
+        is_judged = all(limit.outcome in simulation._names[name] for limit in question.goal.limits)
+        if is_judged and checked.fits(name) and checked.value(name) - margin > checked.value(BEST):
             yield (
                 f"strategies.{name} meets the limits and does better than '{BEST}'. The search could not choose it: "
                 "compare its ages, groups and other keys with those of [search]."
             )
-    if simulation.exact or set(checked.choices[BEST]) == {NO_SCREENING}:
+    if simulation.exact or _screens_nobody(checked.choices[BEST]):
         return
     gain = simulation.difference(BEST, question.unscreened).set_index("outcome")
     noise = gain["monte_carlo_se" if "monte_carlo_se" in gain else "se"]
@@ -73,5 +100,11 @@ def _of_the_ages(source: ModelSource, checked: Checked) -> Iterator[str]:
 
 
 def caveats(source: ModelSource, finder: Finder, checked: Checked) -> list[str]:
-    of_the_answer = *_of_the_limits(checked), *_of_the_gain(finder, checked), *_of_the_ages(source, checked)
-    return [*finder.warnings, *_of_the_question(finder), *of_the_answer]
+    return [
+        *finder.warnings,
+        *_of_the_question(finder),
+        *_of_the_limits(checked),
+        *_of_screening_nobody(finder, checked),
+        *_of_the_gain(finder, checked),
+        *_of_the_ages(source, checked),
+    ]

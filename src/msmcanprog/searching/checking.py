@@ -4,7 +4,8 @@ What a search reports comes from this check, so it is free of the luck that made
 """
 
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from functools import cached_property
 
 import numpy as np
@@ -18,22 +19,32 @@ from msmcanprog.searching.pool import Choice
 from msmcanprog.searching.question import BEST, FOUND, SIMPLE, SIMPLE_BY_GROUP
 from msmcanprog.simulation.result import Simulation
 
-_ROUNDING = 1e-9
 Run = Callable[[dict[str, object]], Simulation]
 """Simulates a scenario."""
+
+
+@contextmanager
+def keeping_warnings() -> Iterator[None]:
+    """Results keep their warnings, and the search announces those that bear on its answer, once, at its end."""
+    with warnings.catch_warnings():
+        for category in (DataWarning, FitWarning):
+            warnings.simplefilter("ignore", category)
+        yield
+
+
+def _rounding_of(limit: Limit) -> float:
+    """A limit that is missed by no more than this is met."""
+    return 1e-9 * max(abs(limit.bound), 1)
 
 
 class Checked:
     """A scenario with the strategies that were found, and its simulation."""
 
     def __init__(self, finder: Finder, choices: Mapping[str, Choice], run: Run) -> None:
-        self.question, self.choices = finder.question, dict(choices)
+        self.question, self.choices, self.run = finder.question, dict(choices), run
         found = {name: self.question.strategy(choice) for name, choice in choices.items()}
         self.scenario = self.question.content | {"strategies": self.question.own | found}
-        with warnings.catch_warnings():
-            # The search announces those of its last check, which the simulation keeps.
-            for category in (DataWarning, FitWarning):
-                warnings.simplefilter("ignore", category)
+        with keeping_warnings():
             self.simulation = run(self.scenario)
 
     @cached_property
@@ -48,6 +59,12 @@ class Checked:
         if self.simulation._draws is None:
             return table
         means = self.by_draw["estimate"].groupby(["strategy", "outcome"]).mean()
+        # A number needed to screen is infinite in any draw that averts no death, so it is the ratio of the two means.
+        for strategy, outcome in means.index:
+            if outcome == "number_needed_to_screen":
+                screened, averted = means[strategy, "screened"], means[strategy, "cancer_deaths_averted"]
+                if screened > 0:
+                    means[strategy, outcome] = screened / averted if averted > 0 else np.inf
         return table.join(means.rename("mean"), on=["strategy", "outcome"])
 
     def row(self, strategy: str, outcome: str) -> dict[str, float]:
@@ -64,7 +81,13 @@ class Checked:
         """By how much the strategy breaks a limit, in the estimate or in the mean over any draws, or else 0."""
         row = self.row(strategy, limit.outcome)
         over = np.nanmax([0, *(limit.sign * (row[key] - limit.bound) for key in ("estimate", "mean") if key in row)])
-        return float(over) if over > _ROUNDING * max(abs(limit.bound), 1) else 0.0
+        return float(over) if over > _rounding_of(limit) else 0.0
+
+    def chance(self, strategy: str, limit: Limit) -> float:
+        """The share of the draws in which the strategy meets a limit."""
+        values = self.by_draw.loc[(strategy, limit.outcome), "estimate"].dropna()
+        broken = limit.sign * (values - limit.bound) > _rounding_of(limit)
+        return float(1 - broken.sum() / max(len(broken), 1))
 
     def fits(self, strategy: str) -> bool:
         return not any(self.excess(strategy, limit) for limit in self.question.goal.limits)
@@ -83,7 +106,7 @@ class Winners:
             with naming_file(question.path):
                 raise InputError(why_nothing_fits(finder.pool, question.goal))
 
-    def checked(self, run: Run, most_runs: int) -> Checked:
+    def within_limits(self, run: Run, most_runs: int) -> Checked:
         """Check the winners. While one breaks a limit, choose it again within less, and check again."""
         checked = Checked(self.finder, self.choices, run)
         for _ in range(most_runs - 1):
@@ -94,11 +117,13 @@ class Winners:
             if self.choices == before:
                 break
             checked = Checked(self.finder, self.choices, run)
-        return Checked(self.finder, self.choices, run) if self._adopt_better(checked) else checked
+        return checked
 
     def _tightened(self, name: str, checked: Checked) -> Goal:
         def tightened(own: Limit, stated: Limit) -> Limit:
-            if not (excess := checked.excess(name, stated)):
+            excess = checked.excess(name, stated)
+            # A number needed to screen is infinite if no death is averted, and that says nothing of how far to go.
+            if not 0 < excess < np.inf:
                 return own
             # The search saw this much, where the check saw too much by `excess`.
             seen = self.finder.pool.value(self.choices[name], own.outcome)
@@ -107,8 +132,11 @@ class Winners:
         goal = self.goals[name]
         return goal._replace(limits=tuple(map(tightened, goal.limits, self.finder.question.goal.limits)))
 
-    def _adopt_better(self, checked: Checked) -> bool:
-        """If a rival that the search could have chosen does better in the check, it takes the winner's place."""
+    def adopt_better(self, checked: Checked) -> bool:
+        """If a rival that the search could have chosen does better in the check, it takes the winner's place.
+
+        The result says whether any did.
+        """
         question, before = self.finder.question, dict(self.choices)
         rivals = {name: (own,) * len(question.groups) for name, own in self.finder.own.items()} | before
         rivals = {name: choice for name, choice in rivals.items() if checked.fits(name)}

@@ -1,6 +1,9 @@
 """The best choice of one candidate for each risk group, among those in a pool. It is a small integer programme."""
 
-from collections.abc import Callable
+import os
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 
 import numpy as np
 from scipy.optimize import LinearConstraint, milp
@@ -14,6 +17,21 @@ NEGLIGIBLE = 1e-7
 """A smaller difference in an outcome, in its own unit, is rounding. Of two candidates so alike, the lighter is kept."""
 _MOST_NODES = 20_000
 """The solver gives the best that it has after so many branches. A limit in seconds would differ between machines."""
+_STANDARD_OUTPUT, _STANDARD_ERROR = 1, 2
+_ONE_SOLVER_AT_A_TIME = threading.Lock()
+
+
+@contextmanager
+def _printing_to_standard_error() -> Iterator[None]:
+    """The solver's C++ code sometimes prints a line, whatever its options. That would spoil the JSON of a command."""
+    with _ONE_SOLVER_AT_A_TIME, ExitStack() as afterwards:
+        # A program with no console has neither stream.
+        with suppress(OSError):
+            kept = os.dup(_STANDARD_OUTPUT)
+            afterwards.callback(os.close, kept)
+            afterwards.callback(os.dup2, kept, _STANDARD_OUTPUT)
+            os.dup2(_STANDARD_ERROR, _STANDARD_OUTPUT)
+        yield
 
 
 def _undominated(benefit: Floats, excess: Floats, screens: Floats) -> Integers:
@@ -43,13 +61,14 @@ def best_rows(benefit: Floats, excess: Floats, screens: Floats) -> Integers | No
     uses = excess[rows, groups].T
     uses = 1e3 * uses / np.abs(uses).max(axis=1, keepdims=True, initial=NEGLIGIBLE)
     one_each = (groups == np.arange(n_groups)[:, None]).astype(float)
-    solution = milp(
-        -1e3 * gain / max(gain.max(), NEGLIGIBLE),
-        integrality=np.ones(len(rows)),
-        bounds=(0, 1),
-        constraints=[LinearConstraint(one_each, 1, 1), *([LinearConstraint(uses, ub=0)] if len(uses) else [])],
-        options={"mip_rel_gap": 1e-6, "node_limit": _MOST_NODES, "presolve": False},
-    )
+    with _printing_to_standard_error():
+        solution = milp(
+            -1e3 * gain / max(gain.max(), NEGLIGIBLE),
+            integrality=np.ones(len(rows)),
+            bounds=(0, 1),
+            constraints=[LinearConstraint(one_each, 1, 1), *([LinearConstraint(uses, ub=0)] if len(uses) else [])],
+            options={"mip_rel_gap": 1e-6, "node_limit": _MOST_NODES, "presolve": False},
+        )
     return None if solution.x is None else rows[solution.x > 0.5]
 
 

@@ -9,6 +9,7 @@ from msmcanprog.searching.checking import Checked
 from msmcanprog.searching.question import BEST, SIMPLE, SIMPLE_BY_GROUP
 
 _SIMPLE = {SIMPLE: "One simple schedule for everyone", SIMPLE_BY_GROUP: "A simple schedule for each risk group"}
+_NEARLY_SURE = 0.95
 
 
 def given_up(checked: Checked) -> dict[str, float]:
@@ -21,7 +22,11 @@ def given_up(checked: Checked) -> dict[str, float]:
 def _change(row: Mapping[str, float]) -> str:
     text = f"{'+' if row['estimate'] > 0 else ''}{number_text(float(row['estimate']), 3)}"
     if row.get("parameter_se", 0) > 0:
-        return f"{text} (95% interval {number_text(float(row['lower']), 3)} to {number_text(float(row['upper']), 3)})"
+        doubt = f"95% interval {number_text(float(row['lower']), 3)} to {number_text(float(row['upper']), 3)}"
+        # The interval leaves Monte Carlo error out, and between two like schedules that is often the greater.
+        if row.get("monte_carlo_se", 0) > 0:
+            doubt += f", and a Monte Carlo standard error of {number_text(float(row['monte_carlo_se']), 2)}"
+        return f"{text} ({doubt})"
     return f"{text} (standard error {number_text(float(row['se']), 2)})" if row["se"] > 0 else text
 
 
@@ -36,10 +41,16 @@ def conclusions(checked: Checked) -> Iterator[str]:
     yield f"The best strategy against '{question.current}': {changes}."
     for name, share in given_up(checked).items():
         yield f"{_SIMPLE[name]} gives up {'nothing' if share <= 0 else f'{share:.1%} of its gain on no screening'}."
+    for limit in question.goal.limits if checked.simulation._draws else ():
+        if (chance := checked.chance(BEST, limit)) < _NEARLY_SURE:
+            yield f"A limit is on the mean: the best meets {limit.key} = {limit.bound:,g} in {chance:.0%} of the draws."
     ages = [age for candidate in checked.choices[BEST] for age in candidate.ages]
-    ends = [schedules.latest] if ages and max(ages) >= schedules.latest - schedules.year / 20 else []
-    if ages and question.study.cohort.age[0] < schedules.earliest >= min(ages):
-        ends.insert(0, schedules.earliest)
+    ends = []
+    # Nobody can be screened before joining the cohort, whatever search.ages says.
+    if ages and min(ages) <= schedules.earliest and schedules.earliest > question.study.cohort.age[0]:
+        ends.append(schedules.earliest)
+    if ages and max(ages) >= schedules.latest - schedules.year / 20:
+        ends.append(schedules.latest)
     if ends:
         at = " and ".join(f"{end:g}" for end in ends)
         yield f"The best screens at {at}, where search.ages ends. Wider ages may give more."

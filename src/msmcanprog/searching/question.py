@@ -11,7 +11,7 @@ from msmcanprog.outcomes.definitions import SIMULATED, Need, is_inverted
 from msmcanprog.searching.goal import Goal, Limit
 from msmcanprog.searching.offers import Keys, at_their_means, offers_of, own_schedules
 from msmcanprog.searching.risk_groups import risk_groups_of
-from msmcanprog.searching.schedules import Candidate, Schedules
+from msmcanprog.searching.schedules import NO_SCREENING, Candidate, Schedules
 from msmcanprog.simulation import measures
 from msmcanprog.simulation.scenario.saving import with_whole_paths
 from msmcanprog.simulation.scenario.schema import ScenarioSource
@@ -129,12 +129,12 @@ class Question:
 
     def own_candidates(self) -> dict[str, Candidate]:
         """Those of the scenario's strategies that the search could have chosen itself."""
-        found = {}
+        found: dict[str, Candidate | None] = {self.unscreened: NO_SCREENING}
         for name, keys in self.own.items():
             offer = own_schedules(keys)[0]
             strategy = self.study.scenario.strategies[name]
             alike = strategy.no_death_in_lead_time == self.example.no_death_in_lead_time
-            if not strategy.groups and alike and offer in self.offers:
+            if keys and not strategy.groups and alike and offer in self.offers:
                 found[name] = self.schedules.candidate_like(strategy, self.offers.index(offer))
         return {name: candidate for name, candidate in found.items() if candidate is not None}
 

@@ -9,7 +9,7 @@ from msmcanprog.base.errors import InputError
 from msmcanprog.base.files import FilePath
 from msmcanprog.base.result import BaseResult
 from msmcanprog.searching.by_group import outcomes_by_group
-from msmcanprog.searching.checking import Checked
+from msmcanprog.searching.checking import Checked, keeping_warnings
 from msmcanprog.searching.conclusions import given_up
 from msmcanprog.searching.curves import curves_of
 from msmcanprog.searching.finder import Finder
@@ -61,7 +61,8 @@ class Search(BaseResult):
         }
         self._information: pd.DataFrame | InputError
         try:
-            self._information = value_of_information(finder, checked, goal)
+            with keeping_warnings():
+                self._information = value_of_information(finder, checked, goal)
         except InputError as error:
             self._information = error
         self.warnings = () if isinstance(self._information, InputError) else self._information.attrs.get("warnings", ())
@@ -112,11 +113,7 @@ class Search(BaseResult):
             found = self._checked.row(BEST, limit.outcome)
             rows.append([limit.key, limit.bound, found["estimate"], not self._checked.excess(BEST, limit)])
             if has_draws:
-                broken = (
-                    limit.sign * (self._checked.by_draw.loc[(BEST, limit.outcome), "estimate"].dropna() - limit.bound)
-                    > 0
-                )
-                rows[-1] += [found["mean"], 1 - broken.sum() / max(len(broken), 1)]
+                rows[-1] += [found["mean"], self._checked.chance(BEST, limit)]
         columns = ["limit", "bound", "estimate", "met", *(["mean", "chance"] if has_draws else [])]
         return self._with_warnings(pd.DataFrame(rows, columns=columns))
 
@@ -163,8 +160,8 @@ class Search(BaseResult):
     def value_of_information(self) -> pd.DataFrame:
         """Give the gain to expect from learning the uncertain inputs before choosing. It needs draws.
 
-        The choice is among a few strategies that meet the limits on average, so the values are lower bounds. With exact
-        outcomes, those are the best and the rivals that would gain most on it. Otherwise they are the `simulation`'s.
+        The choice is among the best and the few rivals that would gain most on it if some draw were true. All meet the
+        limits on average. With more to choose from, knowing could be worth more, so the values are lower bounds.
 
         Returns
         -------

@@ -9,7 +9,7 @@ from msmcanprog.base.executor import Executor, Scheduler
 from msmcanprog.fitting.result import with_uncertainty
 from msmcanprog.model.model import ModelSource
 from msmcanprog.searching.caveats import caveats
-from msmcanprog.searching.checking import Winners
+from msmcanprog.searching.checking import Checked, Winners
 from msmcanprog.searching.finder import Finder
 from msmcanprog.searching.question import BEST, Question
 from msmcanprog.searching.result import Search
@@ -90,12 +90,14 @@ def search(
         finder = Finder(question, Settings(model, question.study, count, seed), executor)
         run = partial(simulate, model, seed=seed, exact=finder.exact, workers=workers, progress=progress)
         winners = Winners(finder)
-        checked = winners.checked(run, _MOST_CHECKS)
+        checked = winners.within_limits(run, _MOST_CHECKS)
         if count:
+            run = partial(run, draws=count, scheduler=scheduler)
             # Every draw of a simulation takes a while, so there a limit that the mean breaks gets only a warning.
-            checked = winners.checked(
-                partial(run, draws=count, scheduler=scheduler), _MOST_CHECKS if finder.exact else 1
-            )
+            checked = winners.within_limits(run, _MOST_CHECKS if finder.exact else 1)
+        # Only the last check can tell which is better. With draws, one at the central values says nothing of the mean.
+        if winners.adopt_better(checked):
+            checked = Checked(finder, winners.choices, run)
         result = Search(finder, checked, winners.goals[BEST], seed)
     result.warnings = announced([*checked.simulation.warnings, *caveats(model, finder, checked), *result.warnings])
     return result

@@ -1,9 +1,17 @@
 """Schedules in words."""
 
+from collections.abc import Sequence
+from typing import cast
+
 from msmcanprog.searching.offers import Keys
 from msmcanprog.searching.pool import Choice
 from msmcanprog.searching.question import Question
 from msmcanprog.searching.schedules import Candidate
+
+
+def _pairs(given: object) -> Sequence[Sequence[float]]:
+    """A key that is a list of pairs. The scenario has been checked, so it is one."""
+    return cast(Sequence[Sequence[float]], given)
 
 
 def _test(offer: Keys) -> str:
@@ -12,15 +20,33 @@ def _test(offer: Keys) -> str:
     words = str(offer.get("test") or (" or ".join(marker) if isinstance(marker, list) else marker))
     if "threshold" in offer:
         threshold = offer["threshold"]
-        words += f" (threshold {threshold:g})" if isinstance(threshold, int | float) else " (threshold by age)"
+        if isinstance(threshold, int | float):
+            words += f" (threshold {threshold:g})"
+        else:
+            steps = ", ".join(f"{value:g} from age {age:g}" for age, value in _pairs(threshold))
+            words += f" (threshold {steps})"
     return words
 
 
 def _follow_up(offer: Keys) -> str:
-    words = ", later after a low value" if "wait_if_below" in offer else ""
+    waits = _pairs(offer.get("wait_if_below", ()))
+    words = "".join(f", waiting {wait:g} after a value below {value:g}" for value, wait in waits)
     if "after_clear_confirmation" in offer:
         words += f", waiting {offer['after_clear_confirmation']} after a clear confirmation"
     return words + (", without surveillance" if offer.get("surveillance") is False else "")
+
+
+def _calendar(offer: Keys) -> str:
+    """What a candidate takes from current practice that changes the ages at which people are invited."""
+    words = ""
+    if years := cast(Sequence[float] | float | None, offer.get("years")):
+        first, last = (years, years) if isinstance(years, int | float) else years
+        words += f", only in the years {first:g} to {last:g}"
+    if phases := _pairs(offer.get("phase_in")):
+        words += f", phased in from {phases[0][0]:g}"
+    if offer.get("catch_up"):
+        words += ", with a catch-up for those past the first age"
+    return words
 
 
 def describe(question: Question, candidate: Candidate) -> str:
@@ -36,7 +62,7 @@ def describe(question: Question, candidate: Candidate) -> str:
         interval = unit.removesuffix("s") if candidate.every == 1 else f"{candidate.every:g} {unit}"
         timing = f"every {interval} from {ages[0]} to {candidate.stop:g}"
     offer = question.offers[candidate.offer]
-    return f"{_test(offer)} {timing}{_follow_up(offer)}".strip()
+    return f"{_test(offer)} {timing}{_follow_up(offer)}{_calendar(offer)}".strip()
 
 
 def describe_choice(question: Question, choice: Choice) -> str:
