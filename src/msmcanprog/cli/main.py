@@ -8,6 +8,7 @@ import typer
 import msmcanprog as mcp
 from msmcanprog.cli import comparing, demo, fitting, life_table, predicting, projecting, searching, simulating, ttepe
 from msmcanprog.cli.interrupting import heeding_ctrl_c
+from msmcanprog.cli.memory import keep_freed_memory
 from msmcanprog.cli.runtime import report_interruption, running
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
@@ -60,6 +61,7 @@ def main() -> None:
     """Run the command that was typed."""
     # Importing and tracing make many objects that all stay alive: searching them for garbage wastes a second.
     gc.set_threshold(200_000, 50, 50)
+    keep_freed_memory()
     try:
         with heeding_ctrl_c(report_interruption):
             app(prog_name="msmcanprog")
