@@ -6,12 +6,15 @@ import jax
 import pytest
 from hypothesis import settings
 
+from msmcanprog.cli.memory import keep_freed_memory
+
 # Compiling is most of the tests' time, and the older code generator halves it. An XLA without the flag would abort.
 if jax.__version__.startswith("0.10."):
     os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
 # Tracing makes millions of small objects, and Python would search all that it holds for cycles again and again.
 gc.set_threshold(200_000, 50, 50)
+keep_freed_memory()
 
 LONG_COMPUTATIONS = {
     *("calibrate", "checkpoints", "clock_fits", "dask", "docs", "fit", "inference", "intervals", "nuts", "optima"),
