@@ -6,12 +6,15 @@ import resource
 import statistics
 import subprocess
 import sys
+import tarfile
 import tempfile
 import time
+from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
 SYNTHETIC = Path(__file__).parents[1] / "data_synthetic"
+RELEASE = "e9e2f31"
 
 
 def reference_folder():
@@ -19,6 +22,18 @@ def reference_folder():
     if not folder:
         sys.exit("Set MSMCANPROG_REFERENCE_DATA to the folder of reference data.")
     return Path(folder)
+
+
+@contextmanager
+def release_source():
+    """The `src` folder of release 0.1.0, to put on a child's PYTHONPATH. It needs this git clone."""
+    with tempfile.TemporaryDirectory() as scratch:
+        archive = Path(scratch, "release.tar")
+        subprocess.run(["git", "archive", "-o", archive, RELEASE, "src"], cwd=Path(__file__).parents[1], check=True)
+        with tarfile.open(archive) as files:
+            files.extractall(scratch, filter="data")
+        subprocess.run([sys.executable, "-m", "compileall", "-q", Path(scratch, "src")], check=True)
+        yield Path(scratch, "src")
 
 
 def median_seconds(work, repeats=5):
@@ -60,6 +75,13 @@ def timed_fit(folder, source=None):
         seconds = time.perf_counter() - began
     megabytes = usage.ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)
     return TimedFit(seconds, megabytes, (usage.ru_utime + usage.ru_stime) / seconds, result)
+
+
+def largest_difference(ours, theirs):
+    pairs = [(ours["parameters"][name], other) for name, other in theirs["parameters"].items()]
+    estimates = max(abs(one["estimate"] - other["estimate"]) / other["se"] for one, other in pairs)
+    errors = max(abs(one["se"] / other["se"] - 1) for one, other in pairs)
+    return f"estimates differ by up to {estimates:.3f} SE, and SEs by {errors:.2%}"
 
 
 def write_case(name, folder):

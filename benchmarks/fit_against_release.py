@@ -4,29 +4,11 @@ Each fit starts from an empty cache, with no starting values. That release canno
 its fit of the six-state Markov model to as many people.
 """
 
-import subprocess
-import tarfile
 import tempfile
-from pathlib import Path
 
-from common import timed_fit, write_case
+from common import RELEASE, largest_difference, release_source, timed_fit, write_case
 
-RELEASE = "e9e2f31"
-
-
-def largest_difference(ours, theirs):
-    pairs = [(ours["parameters"][name], other) for name, other in theirs["parameters"].items()]
-    estimates = max(abs(one["estimate"] - other["estimate"]) / other["se"] for one, other in pairs)
-    errors = max(abs(one["se"] / other["se"] - 1) for one, other in pairs)
-    return f"estimates differ by up to {estimates:.3f} SE, and SEs by {errors:.2%}"
-
-
-with tempfile.TemporaryDirectory() as scratch:
-    archive, release = Path(scratch, "release.tar"), Path(scratch, "src")
-    subprocess.run(["git", "archive", "-o", archive, RELEASE, "src"], cwd=Path(__file__).parents[1], check=True)
-    with tarfile.open(archive) as files:
-        files.extractall(scratch, filter="data")
-
+with release_source() as release, tempfile.TemporaryDirectory() as scratch:
     baselines = {}
     for people in ("10000", "400000"):
         write_case(people, scratch)

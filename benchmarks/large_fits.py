@@ -44,17 +44,39 @@ def three_visits_each(long_history):
     return model, pd.concat([visits, longest]) if long_history else visits
 
 
-def nine_states():
-    """Eight grades in a row, with six steps back and seven ways to die: twenty transitions."""
+def nine_states(irregular=False, covariate=False):
+    """Eight grades in a row, with six steps back and seven ways to die: twenty transitions.
+
+    Irregular visits come half a year to a year and a half apart. A normal covariate acts on the steps forward, all alike.
+    """
     pairs = [(i, i + 1) for i in range(1, 8)] + [(i + 1, i) for i in range(1, 7)] + [(i, 9) for i in range(2, 9)]
+    transitions = {f"from{i}to{j}": {"from": f"s{i}", "to": f"s{j}"} for i, j in pairs}
+    parameters = {f"from{i}to{j}.rate": 0.04 if j == 9 else 0.5 if j > i else 0.2 for i, j in pairs}
+    more = {}
+    if covariate:
+        forward = list(transitions)[:7]
+        transitions |= {name: transitions[name] | {"covariates": "x"} for name in forward}
+        parameters |= {f"{name}.x": 0.3 for name in forward}
+        more = {"constraints": {"equal": [[f"{name}.x" for name in forward]]}, "population": {"x": {"normal": [0, 1]}}}
+    states = {f"s{i}": i for i in range(1, 10)}
     model = mcp.Model(
-        states={f"s{i}": i for i in range(1, 10)},
-        transitions={f"from{i}to{j}": {"from": f"s{i}", "to": f"s{j}"} for i, j in pairs},
-        observation={"exact": ["s9"]},
-        parameters={f"from{i}to{j}.rate": 0.04 if j == 9 else 0.5 if j > i else 0.2 for i, j in pairs},
+        states=states, transitions=transitions, observation={"exact": ["s9"]}, parameters=parameters, **more
     )
     design = {"cohort": {"size": 3000, "age": 0, "horizon": 20}, "strategies": {"yearly": {"every": 1}}}
-    return model, mcp.trial(model, design, seed=1)
+    return model, seen_irregularly(model, design) if irregular else mcp.trial(model, design, seed=1)
+
+
+def seen_irregularly(model, design):
+    lives = mcp.life_histories(model, {"cohort": design["cohort"]}, "none", seed=1)
+    people, stays = lives.people.set_index("id"), lives.stays
+    ages = np.cumsum(np.random.default_rng(1).uniform(0.5, 1.5, (len(people), 40)), axis=1)
+    visits = pd.DataFrame({"id": people.index.repeat(40), "age": (ages - ages[:, :1]).ravel()})
+    visits = visits[visits["age"].to_numpy() < people["end"][visits["id"]].to_numpy()].sort_values("age")
+    seen = pd.merge_asof(visits, stays.sort_values("start"), left_on="age", right_on="start", by="id")
+    deaths = people["death"].dropna().rename("age").reset_index().assign(state="s9")
+    rows = pd.concat([seen[["id", "age", "state"]], deaths]).sort_values(["id", "age"])
+    rows["state"] = rows["state"].astype(str).str[1:].astype(int)
+    return rows.join(people[[name for name in people if name == "x"]], on="id")
 
 
 CASES = {
@@ -65,6 +87,8 @@ CASES = {
     "three_visits": lambda: three_visits_each(False),
     "one_has_500": lambda: three_visits_each(True),
     "nine_states": nine_states,
+    "nine_irregular": lambda: nine_states(irregular=True),
+    "nine_covariate": lambda: nine_states(irregular=True, covariate=True),
 }
 
 if sys.argv[1:2] == ["--write"]:
