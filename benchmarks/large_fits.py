@@ -47,7 +47,7 @@ def three_visits_each(long_history):
 def nine_states(irregular=False, covariate=False):
     """Eight grades in a row, with six steps back and seven ways to die: twenty transitions.
 
-    Irregular visits come half a year to a year and a half apart. A normal covariate acts on the steps forward, all alike.
+    Irregular visits come half a year to a year and a half apart. A normal covariate acts on each step forward.
     """
     pairs = [(i, i + 1) for i in range(1, 8)] + [(i + 1, i) for i in range(1, 7)] + [(i, 9) for i in range(2, 9)]
     transitions = {f"from{i}to{j}": {"from": f"s{i}", "to": f"s{j}"} for i, j in pairs}
@@ -71,10 +71,10 @@ def seen_irregularly(model, design):
     people, stays = lives.people.set_index("id"), lives.stays
     ages = np.cumsum(np.random.default_rng(1).uniform(0.5, 1.5, (len(people), 40)), axis=1)
     visits = pd.DataFrame({"id": people.index.repeat(40), "age": (ages - ages[:, :1]).ravel()})
-    visits = visits[visits["age"].to_numpy() < people["end"][visits["id"]].to_numpy()].sort_values("age")
+    visits = visits[visits["age"] < design["cohort"]["horizon"]].sort_values("age")
     seen = pd.merge_asof(visits, stays.sort_values("start"), left_on="age", right_on="start", by="id")
-    deaths = people["death"].dropna().rename("age").reset_index().assign(state="s9")
-    rows = pd.concat([seen[["id", "age", "state"]], deaths]).sort_values(["id", "age"])
+    deaths = stays[stays["state"] == "s9"].rename(columns={"start": "age"})
+    rows = pd.concat([seen[seen["state"] != "s9"], deaths])[["id", "age", "state"]].sort_values(["id", "age"])
     rows["state"] = rows["state"].astype(str).str[1:].astype(int)
     return rows.join(people[[name for name in people if name == "x"]], on="id")
 

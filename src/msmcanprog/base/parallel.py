@@ -33,6 +33,11 @@ def in_64_bits() -> bool:
     return jax.dtypes.canonicalize_dtype(float).itemsize == 8
 
 
+def is_in_a_loop() -> bool:
+    """Whether this thread is one of several that `in_order` keeps busy."""
+    return bool(_stops.get())
+
+
 def stop_if_abandoned() -> None:
     """Ctrl-C reaches only the main thread, so long work in any other calls this between its steps."""
     if any(stop.is_set() for stop in _stops.get()):

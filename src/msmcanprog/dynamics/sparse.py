@@ -19,6 +19,14 @@ def product(left: Sparse, right: Sparse) -> Sparse:
     return result
 
 
+def outflows_of(rates: Sparse) -> Sparse:
+    """The diagonal of a generator: minus the total rate of leaving each state."""
+    outflows: Sparse = {}
+    for (source, _), rate in rates.items():
+        accumulate(outflows, (source, source), -rate)
+    return outflows
+
+
 def exponential(n_states: int, rates: Sparse, flows: Sparse) -> Sparse:
     """The chance of ending a step in each state.
 
@@ -26,10 +34,7 @@ def exponential(n_states: int, rates: Sparse, flows: Sparse) -> Sparse:
     states splits a screening model into groups in which nobody can move twice, and those have closed forms.
     """
     zero = jnp.zeros_like(next(iter(rates.values())))
-    outflows: Sparse = {}
-    for (source, _), rate in rates.items():
-        accumulate(outflows, (source, source), -rate)
-    generator = outflows | flows
+    generator = outflows_of(rates) | flows
     reachable = reachability(n_states, flows)
 
     result: Sparse = {}

@@ -14,7 +14,7 @@ from jax import Array
 from msmcanprog.base.arrays import Flags, Numbers
 from msmcanprog.dynamics.expm import expm_and_mean, matmul
 from msmcanprog.dynamics.rates import Sparse, integrated_rates
-from msmcanprog.dynamics.sparse import exponential, product
+from msmcanprog.dynamics.sparse import exponential, outflows_of, product
 from msmcanprog.model.layout import Layout
 from msmcanprog.model.predictor import Theta
 
@@ -82,6 +82,10 @@ class Step:
         """The part of these rates by which people arrive in the target state, and do not vanish."""
         masks = {pair: self._arrives.get(pair[1], True) for pair in rates}
         return {pair: jnp.where(mask, rates[pair], 0.0) for pair, mask in masks.items() if mask is not False}
+
+    def generators(self) -> list[Sparse]:
+        """The matrices whose exponentials, multiplied in order, are the `chances`."""
+        return [outflows_of(rates) | self._arriving(rates) for rates in self._parts]
 
     def chances(self, stopwatch: Stopwatch | None = None) -> Sparse:
         """The chance of ending the step in each state, from each."""

@@ -10,22 +10,27 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import replace
 from functools import cached_property, lru_cache
 from operator import itemgetter
+from threading import Lock
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.stages import Compiled
+from scipy.sparse import csr_array
 
 from msmcanprog.base.arrays import Flags, Floats, Integers
-from msmcanprog.base.parallel import in_order
+from msmcanprog.base.parallel import in_order, is_in_a_loop
+from msmcanprog.likelihood.by_vectors import ByVectors
 from msmcanprog.likelihood.counts import HistoryKernel
 from msmcanprog.likelihood.forward import Chain
-from msmcanprog.likelihood.terms import Chunk, Kernel, Scheme, Term, needs_grid, trimmed, with_nodes_of
+from msmcanprog.likelihood.terms import Chunk, Kernel, Scheme, Term, for_any_rates, needs_grid, trimmed, with_nodes_of
 from msmcanprog.optimize.compiling import compiled
 
 _STEPS_WORTH_A_SLOW_COMPILE = 400_000
 _POINTS_AT_ONCE = 16
+_FEW_CHUNKS = 4
+_compiling = Lock()
 Derivative = Callable[..., Array]
 """From a kernel, its number of values, some vectors of parameters and a chunk, to an (output, value) array."""
 
@@ -77,13 +82,14 @@ class _Block:
     def __init__(self, term: Term, quick: bool) -> None:
         self.term, self.quick, self.positions = term, quick, sorted(term.kernel.parameters)
         self._last: tuple[bytes, Floats] | None = None
+        self._code: dict[tuple[Derivative, bool], Future[Compiled]] = {}
 
     def with_term(self, term: Term) -> "_Block":
         """The same data under another kernel."""
         if term.kernel == self.term.kernel:
             return self
         other = copy.copy(self)
-        other.term, other._last = term, None
+        other.term, other._last, other._code = term, None, {}
         return other
 
     @cached_property
@@ -98,22 +104,36 @@ class _Block:
         with jax.enable_x64(True):
             return jax.device_put([jax.tree.map(itemgetter(i), self.term.chunks) for i in range(len(self.term.person))])
 
-    def compiled(self, what: Derivative, *vectors: Floats) -> Future[Compiled]:
-        first = jax.tree.map(itemgetter(0), self.term.chunks)
-        shapes = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), (*vectors, first))
-        return _compiled(what, self.term.kernel, self.term.person.shape[1], shapes, self.quick)
+    @cached_property
+    def _sharing(self) -> csr_array | None:
+        """(person, distinct history): how often each has it, where alike ones were merged."""
+        copies = self.term.copies
+        return None if copies is None else csr_array((np.ones(len(copies.person)), (copies.person, copies.original)))
+
+    def compiled(self, what: Derivative, *vectors: Floats, any_rates: bool = False) -> Future[Compiled]:
+        kernel = (for_any_rates(self.term) if any_rates else self.term).kernel
+        # Finding the code by its kernel and shapes would take a third of a small study's pass, so it is kept here.
+        with _compiling:
+            if (key := (what, any_rates)) not in self._code:
+                first = jax.tree.map(itemgetter(0), self.term.chunks)
+                shapes = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), (*vectors, first))
+                self._code[key] = _compiled(what, kernel, self.term.person.shape[1], shapes, self.quick)
+            return self._code[key]
 
     def _each_chunk(self, use: Callable[[int, Floats], Floats], what: Derivative, *vectors: Floats) -> Iterator[Floats]:
         chunks, run = self._chunks, self.compiled(what, *vectors).result()
-        with jax.enable_x64(True):
-            on_device = jax.device_put(vectors)
 
         def one_chunk(index: int) -> Floats:
             with jax.enable_x64(True):
-                return use(index, np.asarray(run(*on_device, chunks[index])))
+                found = np.asarray(run(*vectors, chunks[index]))
+                if isinstance(self.term.kernel, ByVectors) and np.isnan(found).any():
+                    # The general kernel is slow to compile, and few fits ever need it.
+                    found = np.asarray(self.compiled(what, *vectors, any_rates=True).result()(*vectors, chunks[index]))
+                return use(index, found)
 
-        count = len(self.term.person)
-        return in_order(one_chunk, range(count), workers=1 if count == 1 else None)
+        # Where whole fits already run side by side, as in a bootstrap, more threads would only add their cost.
+        is_alone = len(chunks) == 1 or (len(chunks) <= _FEW_CHUNKS and is_in_a_loop())
+        return in_order(one_chunk, range(len(chunks)), workers=1 if is_alone else None)
 
     def by_person(self, n_people: int, what: Derivative, *vectors: Floats) -> Floats:
         """(output, person)"""
@@ -121,16 +141,20 @@ class _Block:
         parts = self._each_chunk(
             lambda i, found: np.array([np.bincount(owners[i][1], f) for f in found]), what, *vectors
         )
-        totals = None
+        sharing, totals = self._sharing, None
+        size = n_people if sharing is None else sharing.shape[1]
         for (people, _), part in zip(owners, parts, strict=True):
-            totals = np.zeros((len(part), n_people + 1)) if totals is None else totals
+            totals = np.zeros((len(part), size + 1)) if totals is None else totals
             totals[:, people] += part
         assert totals is not None
-        return totals[:, :-1]
+        if sharing is None:
+            return totals[:, :-1]
+        return np.pad((sharing @ totals[:, :-1].T).T, [(0, 0), (0, n_people - sharing.shape[0])])
 
     def total(self, weights: Floats, what: Derivative, *vectors: Floats) -> Floats:
         """(output): the weighted sum over people, which is quicker than `by_person`."""
-        person = self.term.person
+        person, sharing = self.term.person, self._sharing
+        weights = weights if sharing is None else weights[: sharing.shape[0]] @ sharing
 
         def weighted(index: int, found: Floats) -> Floats:
             real = person[index] >= 0

@@ -11,7 +11,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from numpy.typing import NDArray
 
 from msmcanprog.base.arrays import Flags, Numbers
 from msmcanprog.dynamics.onset import chances_by_onset
@@ -50,6 +52,8 @@ class Slots(NamedTuple):
     """Whether a history begins here."""
     counted: Flags | Array
     """False where the slot is conditioned on: it updates the state probabilities, and adds nothing."""
+    begins_in: NDArray[np.int8] | Array
+    """Where a history was cut from a longer one, the state in which it begins. Otherwise it is -1."""
 
 
 def arrivals(layout: Layout, slots: Slots) -> dict[int, bool | Array]:
@@ -89,13 +93,18 @@ class Chain:
         return _along_lanes(self.layout, theta, slots, moves, chunk).ravel() + log_scale
 
 
+def first_chances(layout: Layout, theta: Theta, slots: Slots) -> list[Array]:
+    """By state: its chance as a history begins. Without `[entry]` each has 1, and the first row picks among them."""
+    states = range(layout.n_states)
+    initial = starting_chances(layout.start, theta, slots.covariates) if layout.start else dict.fromkeys(states, 1.0)
+    return [jnp.where(slots.begins_in < 0, initial.get(state, 0.0), slots.begins_in == state) for state in states]
+
+
 def _along_lanes(layout: Layout, theta: Theta, slots: Slots, moves: Sparse, chunk: Slots) -> Array:
     """(position, lane): multiply the slots' matrices along each history. `slots` are those of `chunk`, in one row."""
     shape = chunk.start.shape
-    if layout.start is not None:
-        initial = starting_chances(layout.start, theta, slots.covariates)
-        for (source, target), entry in moves.items():
-            moves[source, target] = entry * jnp.where(slots.first, initial.get(source, 0.0), 1.0)
+    weights = [jnp.where(slots.first, each, 1.0) for each in first_chances(layout, theta, slots)]
+    moves = {(source, target): entry * weights[source] for (source, target), entry in moves.items()}
     # Nothing follows a final state, so only the total that enters it matters, and it need not be tracked.
     tracked: Sparse = {}
     for (source, target), entry in moves.items():

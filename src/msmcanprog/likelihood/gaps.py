@@ -8,11 +8,13 @@ from numpy.typing import NDArray
 
 from msmcanprog.base.arrays import Flags, Floats, Integers, expand
 from msmcanprog.base.errors import InputError
+from msmcanprog.base.memory import FEWER_STEPS, require_memory
 from msmcanprog.dynamics.grid import cut_again, cut_at, cut_times, cuts_since_entry, split_evenly
 from msmcanprog.model.layout import Layout
 
 MOST_STEPS = 100_000_000
 MOST_STEPS_PER_PERSON = 100_000
+_BYTES_IN_A_STEP = 90
 
 
 class Gaps(NamedTuple):
@@ -36,6 +38,7 @@ class Gaps(NamedTuple):
     """(state, gap): what logic alone allows as the gap begins, `during` it, and `at` its row. See `PossiblePaths`."""
     during: Flags
     at: Flags
+    begins_in: NDArray[np.int8]
 
     @property
     def span(self) -> float:
@@ -105,6 +108,9 @@ def cut_into_steps(
             f"A step of {step:g} gives {counts.sum():,.0f} steps, up to {longest:,.0f} for one person. The limits "
             f"are {MOST_STEPS:,} and {MOST_STEPS_PER_PERSON:,}. Use a longer step, in the unit of the time column."
         )
+    # Each step is held here, and twice more, with its gap's covariates and states, while it is packed.
+    each = _BYTES_IN_A_STEP + 2 * (8 * len(gaps.covariates) + layout.n_states)
+    require_memory(each * counts.sum(), f"A step of {step:g} gives {counts.sum():,.0f} steps, which", FEWER_STEPS)
     if rule == "accurate":
         piece, start, length = split_evenly(start, length, counts)
         return Steps(gap[piece], start, length)

@@ -124,5 +124,6 @@ def slots_of(gaps: Gaps, layout: Layout, rule: str, steps: Steps, held: Held) ->
         detects=observed & gaps.detects[of_gap],
         first=~real | (np.diff(gaps.history[steps.gap], prepend=-1) != 0)[held],
         counted=real & gaps.counted[of_gap],
+        begins_in=gaps.begins_in[of_gap],
     )
     return jax.tree.map(aligned, slots)

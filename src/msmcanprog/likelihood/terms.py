@@ -19,11 +19,13 @@ from msmcanprog.base.arrays import Kind, aligned, positions
 from msmcanprog.base.errors import InputError, require_one_of
 from msmcanprog.dynamics.grid import event_times, split_evenly
 from msmcanprog.dynamics.onset import moves_once
+from msmcanprog.likelihood.by_vectors import ByVectors, longest_step, suits
 from msmcanprog.likelihood.counts import CellChunk, CellHistories, HistoryKernel, PrintedCells
 from msmcanprog.likelihood.forward import Chain, Slots
 from msmcanprog.likelihood.gaps import Gaps, Steps, cut_into_steps, has_limits
 from msmcanprog.likelihood.hidden_clocks import HiddenClocks
 from msmcanprog.likelihood.look_ahead import LookingAhead, can_look_ahead, looking_ahead
+from msmcanprog.likelihood.merging import Copies, cut_where_known, merged
 from msmcanprog.likelihood.packing import Held, Histories, alike_in_length, end_to_end, side_by_side, slots_of
 from msmcanprog.likelihood.separate import Exposure, Spells, Survival, separate
 from msmcanprog.model.layout import Layout
@@ -70,6 +72,8 @@ class Term:
     """Every array has the chunks along its first axis."""
     person: NDArray[np.int32]
     """(chunk, value): whose each of the kernel's values is. Padding belongs to nobody, as -1."""
+    copies: Copies | None = None
+    """Where alike histories were merged, `person` numbers the distinct ones, and these say who has each."""
 
     @property
     def of_histories(self) -> list[tuple[HistoryKernel, Slots | Spells]]:
@@ -81,7 +85,7 @@ class Term:
         return [(self.kernel, self.chunks)]
 
 
-jax.tree_util.register_dataclass(Term, data_fields=["chunks", "person"], meta_fields=["kernel"])
+jax.tree_util.register_dataclass(Term, data_fields=["chunks", "person", "copies"], meta_fields=["kernel"])
 
 
 def check_scheme(rule: str, step: float | None) -> None:
@@ -159,18 +163,31 @@ def terms_of(layout: Layout, gaps: Gaps, scheme: Scheme, like: Sequence[Term] = 
 
     `splits` divides every step of a grid further, however short.
     """
+    gaps, copies = merged(gaps if scheme.integral else cut_where_known(gaps), layout)
+    return [replace(term, copies=copies) for term in _unmerged_terms(layout, gaps, scheme, like, splits)]
+
+
+def _unmerged_terms(layout: Layout, gaps: Gaps, scheme: Scheme, like: Sequence[Term], splits: int) -> list[Term]:
     if not scheme.integral:
-        step = scheme.step if needs_grid(layout, scheme.rule) else None
-        return [_chain(Chain(layout, scheme.rule), gaps, cut_into_steps(gaps, layout, scheme.rule, step, splits), like)]
+        kernel, rule = (ByVectors if suits(layout) else Chain)(layout, scheme.rule), scheme.rule
+        if needs_grid(layout, rule):
+            return [_chain(kernel, gaps, cut_into_steps(gaps, layout, rule, scheme.step, splits), like)]
+        step = longest_step(gaps.end - gaps.start) if isinstance(kernel, ByVectors) else None
+        return [_chain(kernel, gaps, cut_into_steps(gaps, layout, rule, step, graded=False), like)]
     exposures, rest, hidden = separate(layout, gaps)
     terms = [_survival(each, layout, gaps, scheme.step) for each in exposures if each.exposed.any()]
     return [*terms, *_hidden_terms(rest, hidden, scheme, like)]
 
 
+def for_any_rates(term: Term) -> Term:
+    """The term with a kernel that holds however fast the rates are, for code that cannot try another if they are."""
+    return replace(term, kernel=term.kernel.for_any_rates) if isinstance(term.kernel, ByVectors) else term
+
+
 def term_of_cells(layout: Layout, cells: CellHistories, scheme: Scheme, like: Sequence[Term], splits: int) -> Term:
     """The term of printed counts. The arguments are as for `terms_of`."""
     like = [term for term in like if isinstance(term.kernel, PrintedCells)]
-    terms = terms_of(layout, cells.gaps, scheme, like, splits)
+    terms = list(map(for_any_rates, _unmerged_terms(layout, cells.gaps, scheme, like, splits)))
     kernels, chunks = zip(*(part for term in terms for part in term.of_histories), strict=True)
     chunk = CellChunk(chunks, tuple(term.person for term in terms), cells.owner, cells.ratios)
     one_chunk = jax.tree.map(lambda array: array[None], chunk)
@@ -214,7 +231,7 @@ def trimmed(term: Term) -> Term:
     needed = np.flatnonzero((person >= 0).any(axis=(0, 1))).max() + 1
     kept = lanes // 4 * math.ceil(needed / (lanes // 4)) if lanes >= 64 else lanes
     chunks = jax.tree.map(lambda array: aligned(array[..., :kept]), term.chunks)
-    return Term(term.kernel, chunks, person[..., :kept].reshape(len(person), -1))
+    return replace(term, chunks=chunks, person=person[..., :kept].reshape(len(person), -1))
 
 
 def _with_nodes(scheme: Scheme, kernel: HistoryKernel) -> HistoryKernel:
@@ -236,8 +253,12 @@ def with_nodes_of(scheme: Scheme, term: Term) -> Term:
 def person_logliks(n_people: int, terms: Sequence[Term], theta: Array) -> Array:
     """Each person's log-likelihood, as one function that JAX can differentiate."""
     totals = jnp.zeros(n_people + 1)
-    for term in terms:
+    for term in map(for_any_rates, terms):
         # Recomputing a chunk for its gradient keeps the memory of a large trial to that of one chunk.
         values = lax.map(jax.checkpoint(partial(term.kernel, list(theta))), term.chunks)
-        totals = totals.at[term.person.ravel()].add(values.ravel())
+        owner, values = term.person.ravel(), values.ravel()
+        if term.copies is not None:
+            distinct = jnp.zeros(len(term.copies.original) + 1).at[owner].add(values)
+            owner, values = term.copies.person, distinct[term.copies.original]
+        totals = totals.at[owner].add(values)
     return totals[:n_people]

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -91,7 +92,7 @@ class Coordinates:
         """(parameter, coordinate): how each parameter moves, in units of its own substantial change."""
         return self.scale / np.linalg.norm(self.scale, axis=1, keepdims=True)
 
-    @property
+    @cached_property
     def _knee(self) -> Floats:
         """The value below which the softplus bends."""
         return np.where(self.positive, self.centre / 8, 1.0)
@@ -101,8 +102,12 @@ class Coordinates:
         ratio = np.where(self.positive, values / self._knee, 1.0)
         return np.where(self.positive, self._knee * (ratio + np.log(-np.expm1(-ratio))), values)
 
+    @cached_property
+    def _origin(self) -> Floats:
+        return self._unbounded(self.centre)
+
     def _linear(self, x: Floats) -> Floats:
-        return self._unbounded(self.centre) + self.scale @ x
+        return self._origin + self.scale @ x
 
     def values(self, x: Floats) -> Floats:
         """The parameters at a point."""
@@ -111,7 +116,7 @@ class Coordinates:
 
     def locate(self, values: Floats) -> Floats:
         """The point at which the parameters have these values."""
-        return np.linalg.solve(self.scale, self._unbounded(values) - self._unbounded(self.centre)).astype(float)
+        return np.linalg.solve(self.scale, self._unbounded(values) - self._origin).astype(float)
 
     def slopes(self, x: Floats) -> Floats:
         """The softplus's derivative, for each parameter."""

@@ -138,6 +138,7 @@ def _gaps(design: Design, cells: Cells, covariates: Floats, state_of: list[int],
         before=(undiagnosed & (space.starting[:, None] | ~first))[state_of],
         during=(undiagnosed | at)[state_of],
         at=at[state_of],
+        begins_in=np.full(len(history), -1, np.int8),
     )
 
 

@@ -1,8 +1,9 @@
 """A table of visits, checked against a model and ready for the likelihood."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 from typing import Any, TypedDict
 
 import numpy as np
@@ -11,8 +12,10 @@ from numpy.typing import NDArray
 
 from msmcanprog.base.arrays import Flags, Floats, Integers, positions
 from msmcanprog.base.errors import InputError
+from msmcanprog.base.memory import FEWER_PEOPLE, require_memory
 from msmcanprog.likelihood.gaps import Gaps
-from msmcanprog.likelihood.terms import Scheme, Term, terms_of
+from msmcanprog.likelihood.joining import joined
+from msmcanprog.likelihood.terms import Scheme, Term, needs_grid, terms_of
 from msmcanprog.model.clocks import clocks_of, with_entry_columns
 from msmcanprog.model.design import Design
 from msmcanprog.model.layout import Layout
@@ -37,6 +40,7 @@ from msmcanprog.tables.cells import code_key
 from msmcanprog.tables.read import Table, TableSource, read_table
 
 FOLLOWS_PEOPLE = "This follows each person through their visits, so it cannot take printed counts."
+ROWS_IN_A_PART = 1_000_000
 _NONE_LEFT = "no rows are left to use. Check the file, and any warnings above."
 
 
@@ -184,7 +188,7 @@ class Panel:
                 "would be, so it can neither expect nor simulate them."
             )
 
-    def gap_columns(self, covariates: Floats, part: slice = slice(None)) -> Floats:
+    def gap_columns(self, covariates: Floats, part: slice | Integers = slice(None)) -> Floats:
         """(column, row): what holds in the gap before each row, and for its reading; then `entered` and `sides`."""
         own_row = np.array([column.own_row for column in self.design.columns], bool)
         columns = np.where(own_row[:, None], covariates[:, part], covariates[:, covariate_rows(self.rows)[part]])
@@ -193,19 +197,18 @@ class Panel:
         return np.vstack([columns, *entered, *(each[part] for each in self.sides.values())])
 
     @cached_property
-    def gaps(self) -> Gaps:
-        """The histories as the likelihood takes them. Rows that follow a final state say nothing, and are left out."""
-        informative = self.rows.first | (self.path.before @ ~self.design.model.space.final)
-        return self.gaps_of(np.flatnonzero(informative), self.gap_columns(self.covariates)[:, informative])
+    def _informative(self) -> Flags:
+        """By row: whether the likelihood needs it. Rows that follow a final state say nothing."""
+        return self.rows.first | (self.path.before @ ~self.design.model.space.final)
 
-    @property
+    @cached_property
     def span(self) -> float:
         """The time that the likelihood has to cross, from the earliest start to the latest end."""
-        return self.gaps.span
+        return float(self.rows.time[self._informative].max() - self.path.since[self._informative].min())
 
     @property
     def says_anything(self) -> bool:
-        return bool(self.gaps.counted.any())
+        return bool((self._informative & self._counted).any())
 
     @property
     def uninformed(self) -> list[str]:
@@ -216,17 +219,24 @@ class Panel:
         self, scheme: Scheme, chosen: Flags | None = None, like: Sequence[Term] = (), splits: int = 1
     ) -> list[Term]:
         """The terms of everyone's likelihood, or of the `chosen` people's. See `terms_of` for the rest."""
-        gaps = self.gaps
-        if chosen is not None:
-            gaps = gaps.take(np.flatnonzero(chosen[gaps.person]))
-            gaps = gaps._replace(person=(np.cumsum(chosen) - 1)[gaps.person])
-        return terms_of(self.layout, gaps, scheme, like, splits)
+        wanted = self._informative if chosen is None else self._informative & np.repeat(chosen, self.rows.counts)
+
+        def terms_of_rows(which: Integers) -> list[Term]:
+            # The gaps are not kept, since they are nearly as large as the rest of the panel, and quick to make.
+            gaps = self.gaps_of(which, self.gap_columns(self.covariates, which))
+            return terms_of(self.layout, gaps, scheme, like, splits)
+
+        # A grid is made whole, because the limit on its steps is for everyone together.
+        if wanted.sum() <= ROWS_IN_A_PART or (not scheme.integral and needs_grid(self.layout, scheme.rule)):
+            return terms_of_rows(np.flatnonzero(wanted))
+        return joined((first, terms_of_rows(which)) for first, which in _in_parts(wanted, self.rows.first))
 
     @cached_property
-    def _telling_starts(self) -> Flags:
-        """The first rows that count though their code is taken as given: they have a value, or allow several states."""
+    def _counted(self) -> Flags:
+        """By row: whether it counts. A first row that is taken as given does if it has a value, or several states."""
         model, rows = self.design.model, self.rows
-        return ~self.idle & (histories.ambiguous_starts(model, rows, self.path) | rows.has_values(model).any(axis=1))
+        telling = ~self.idle & (histories.ambiguous_starts(model, rows, self.path) | rows.has_values(model).any(axis=1))
+        return ~rows.first | (model.spec.entry is not None) | telling
 
     def gaps_of(self, which: Integers, columns: Floats, hindsight: bool = True) -> Gaps:
         """The gaps before these rows, which have these `gap_columns`. Each history must have its first row.
@@ -255,10 +265,11 @@ class Panel:
             unseen=by_phase(paths.unrecorded)[list(self.layout.entered_unseen)],
             event=paths.event[row],
             detects=space.detects[rows.code[row]],
-            counted=~rows.first[row] | (model.spec.entry is not None) | self._telling_starts[row],
+            counted=self._counted[row],
             before=by_phase(paths.before),
             during=by_phase(paths.during if hindsight else paths.foreseen_during),
             at=by_phase(paths.at if hindsight else paths.foreseen_at),
+            begins_in=np.full(len(row), -1, np.int8),
         )
         if model.spec.entry is None:
             gaps.possible[space.size :, rows.first[row]] = False  # Whoever begins in a state is in its first phase.
@@ -273,11 +284,27 @@ class Panel:
         return gaps
 
 
+def _in_parts(wanted: Flags, first: Flags) -> Iterator[tuple[int, Integers]]:
+    """The `wanted` rows, in parts of about one size that divide nobody, each with the number of its first person."""
+    starts = np.flatnonzero(wanted & first)
+    count = min(-(-int(wanted.sum()) // ROWS_IN_A_PART), len(starts))
+    earlier = (np.arange(count) * len(starts) // count).tolist()
+    for person, (start, end) in zip(earlier, pairwise([*starts[earlier], len(wanted)]), strict=True):
+        yield person, start + np.flatnonzero(wanted[start:end])
+
+
 def _as_one_series(model: Model, table: Table) -> Table:
     """Values with no biopsy need no column of states, and then none of subjects if they are one person's."""
     columns = model.spec.columns
     absent = {name: value for name, value in ((columns.subject, 1), (columns.state, None)) if not table.has(name)}
     return replace(table, cells=table.cells.assign(**absent)) if columns.state in absent else table
+
+
+def _require_room(model: Model, table: Table, fitting: bool) -> None:
+    """Each row is parsed, and gets seven flags for each state. A likelihood holds it once more."""
+    n_rows, n_states = len(table.cells), model.space.size
+    each = (160 if fitting else 100) + 7 * n_states
+    require_memory(each * n_rows, f"{table.name}: its {n_rows:,} rows", FEWER_PEOPLE)
 
 
 def checked_rows(
@@ -286,6 +313,7 @@ def checked_rows(
     """The rows as read; and those of the people who have no error, if there are any, with their possible paths."""
     with model.naming_file():
         require_tests_for_false_positives(model)
+    _require_room(model, table, fitting)
     table, problems.source = with_ages(table, model.spec.columns), table.name
     if not fitting and model.spec.markers:
         table = _as_one_series(model, table)
