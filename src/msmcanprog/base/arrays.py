@@ -1,5 +1,6 @@
 """The types of arrays, and the few operations on them that several folders share."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from types import ModuleType
 from typing import Any, TypeAlias, TypeVar
@@ -28,11 +29,17 @@ def library_of(*values: object) -> ModuleType:
     return jnp if any(isinstance(value, Array) for value in values) else np
 
 
-def aligned(array: NDArray[Kind]) -> NDArray[Kind]:
-    """A copy that begins at a multiple of 64 bytes. JAX uses such an array in place, and copies any other."""
-    room = np.empty(array.nbytes + 64, np.uint8)
+def aligned_empty(shape: tuple[int, ...], dtype: np.dtype[Kind]) -> NDArray[Kind]:
+    """A new array that begins at a multiple of 64 bytes. JAX uses such an array in place, and copies any other."""
+    n_bytes = math.prod(shape) * dtype.itemsize
+    room = np.empty(n_bytes + 64, np.uint8)
     first = -room.ctypes.data % 64
-    copy = room[first : first + array.nbytes].view(array.dtype).reshape(array.shape)
+    return room[first : first + n_bytes].view(dtype).reshape(shape)
+
+
+def aligned(array: NDArray[Kind]) -> NDArray[Kind]:
+    """A copy that JAX can use in place."""
+    copy = aligned_empty(array.shape, array.dtype)
     copy[...] = array
     return copy
 

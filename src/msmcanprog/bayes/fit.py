@@ -16,6 +16,7 @@ from msmcanprog.base.checkpoint import Checkpoint, began_in_version_1
 from msmcanprog.base.errors import InputError, announced
 from msmcanprog.base.executor import Executor
 from msmcanprog.base.files import FilePath
+from msmcanprog.base.memory import explains_memory
 from msmcanprog.bayes.convergence import Assessment
 from msmcanprog.bayes.nuts import Posterior, Sampling, require_numpyro, stored_map
 from msmcanprog.bayes.priors import Priors, PriorsSource, Transform, as_priors, model_theta, set_by
@@ -142,6 +143,7 @@ def working_mean(priors: Priors, draws: Floats) -> Floats:
     return priors.natural(priors.working(draws.reshape(-1, len(priors.names))).mean(axis=0), np)
 
 
+@explains_memory
 def fit_bayes(
     model: ModelSource,
     visits: DataSource,

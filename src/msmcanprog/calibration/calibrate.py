@@ -16,6 +16,7 @@ from msmcanprog.base.errors import InputError, announced, check_whole, listing, 
 from msmcanprog.base.executor import Executor, Scheduler
 from msmcanprog.base.files import FilePath
 from msmcanprog.base.jobs import attempt
+from msmcanprog.base.memory import explains_memory
 from msmcanprog.bayes.convergence import Assessment
 from msmcanprog.bayes.fit import VisitsLikelihood, posterior_fit, working_mean
 from msmcanprog.bayes.nuts import Posterior, Sampling, require_numpyro
@@ -65,6 +66,7 @@ def _problem(
     return problem
 
 
+@explains_memory
 def prior_coverage(
     model: ModelSource | Simulator,
     targets: TableSource,
@@ -118,6 +120,7 @@ def prior_coverage(
     return table
 
 
+@explains_memory
 def calibrate(
     model: ModelSource | Simulator,
     targets: TableSource,

@@ -11,6 +11,7 @@ from scipy.interpolate import PchipInterpolator
 from msmcanprog.base.arrays import Floats, Scalar
 from msmcanprog.base.errors import InputError, announced, suggest
 from msmcanprog.base.intervals import Z_95
+from msmcanprog.base.memory import explains_memory
 from msmcanprog.bayes.priors import Priors
 from msmcanprog.model.model import ModelSource, as_model
 from msmcanprog.simulation.targets.table import read_targets
@@ -36,6 +37,7 @@ def _with_intercept(name: str, values: dict[str, Scalar]) -> dict[str, Scalar]:
     return others | {f"{name}.intercept": -values[f"{name}.shape"] * jnp.log(values[f"{name}.scale"])}
 
 
+@explains_memory
 def informed_priors(
     model: ModelSource, targets: TableSource, transition: str, *, mean_survival: float | None = None
 ) -> Priors:

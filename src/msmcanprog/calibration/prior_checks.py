@@ -9,6 +9,7 @@ from msmcanprog.base.arrays import Flags, Floats
 from msmcanprog.base.errors import InputError, announced, check_whole
 from msmcanprog.base.executor import Executor
 from msmcanprog.base.intervals import central_interval
+from msmcanprog.base.memory import explains_memory
 from msmcanprog.bayes.priors import Priors
 from msmcanprog.calibration.problem import CalibrationProblem
 from msmcanprog.model.model import ModelSource, as_model
@@ -85,6 +86,7 @@ def sizes_needed(evaluator: Evaluator, seed: int) -> pd.DataFrame:
     return evaluator.targets.keys.assign(target_se=se, people=np.ceil(_PILOT * (noise / se) ** 2))
 
 
+@explains_memory
 def cohort_size(
     model: ModelSource, targets: TableSource, scenario: ScenarioSource | None = None, *, seed: int = 0
 ) -> pd.DataFrame:

@@ -16,6 +16,7 @@ import typer
 from msmcanprog.base.errors import DataWarning, FitWarning, InputError
 from msmcanprog.base.files import csv_text, json_text, write_text
 from msmcanprog.base.html import titled
+from msmcanprog.base.memory import is_lack_of_memory, memory_message
 from msmcanprog.cli import cache
 from msmcanprog.cli.interrupting import INTERRUPTED
 
@@ -67,7 +68,7 @@ def report_interruption() -> None:
 
 @contextmanager
 def running(out: Path | None = None, as_json: bool = False, report: bool = True) -> Iterator["Output"]:
-    """Run a command's work, and give it an `Output`. Bad input and Ctrl-C end it with a message, not a traceback."""
+    """Run a command's work, and give it an `Output`. Bad input, lack of memory and Ctrl-C end it with a message."""
     _warnings.clear()
     _checkpoints.clear()
     if isinstance(sys.stdout, io.TextIOWrapper):
@@ -91,8 +92,13 @@ def running(out: Path | None = None, as_json: bool = False, report: bool = True)
         raise typer.Exit(BAD_INPUT) from None
     except BrokenPipeError:
         raise
-    except OSError as error:
-        tell("Error", f"cannot write to {out or error.filename}: {error.strerror or error}. Try another --out.")
+    except Exception as error:
+        if is_lack_of_memory(error):
+            tell("Error", memory_message(error, "the command"))
+        elif isinstance(error, OSError):
+            tell("Error", f"cannot write to {out or error.filename}: {error.strerror or error}. Try another --out.")
+        else:
+            raise
         raise typer.Exit(BAD_INPUT) from None
 
 
@@ -114,7 +120,7 @@ def checkpoint_in(out: Path | None) -> Iterator["WatchedPath | None"]:
     _checkpoints.append(watched)
     try:
         yield watched
-    except ClusterError:
+    except (ClusterError, MemoryError):  # The same inputs may yet be resumed, on a better day or a larger machine.
         raise
     except InputError:
         # The inputs will have to change, and a checkpoint of these would then be in the way.

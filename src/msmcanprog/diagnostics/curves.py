@@ -11,6 +11,7 @@ import pandas as pd
 
 from msmcanprog.base.arrays import Flags, Floats
 from msmcanprog.base.errors import InputError, announced
+from msmcanprog.base.memory import explains_memory
 from msmcanprog.diagnostics.expected import BORROWED
 from msmcanprog.model.model import ModelSource, as_model
 from msmcanprog.model.roles import screening_roles
@@ -120,6 +121,7 @@ def curves_of(forward: ForwardFilter, times: Floats) -> pd.DataFrame:
     return pd.concat([c for i, each in enumerate(analyses) for c in forecasts.curves(i, *each)], ignore_index=True)
 
 
+@explains_memory
 def incidence_curves(model: ModelSource, visits: TableSource, *, since: float | None = None) -> pd.DataFrame:
     """Set the model's survival and cumulative incidence beside the Aalen-Johansen estimates.
 

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from msmcanprog.base.arrays import Flags, Floats, Integers
 from msmcanprog.base.errors import InputError, announced, require_one_of
+from msmcanprog.base.memory import explains_memory
 from msmcanprog.diagnostics.arms import deaths_by_arm
 from msmcanprog.fitting.deviance import cells_at_values
 from msmcanprog.model.model import ModelSource, as_model
@@ -146,6 +147,7 @@ def with_cells(of_visits: pd.DataFrame | None, of_cells: pd.DataFrame | None) ->
     return of_cells if of_visits is None else of_visits
 
 
+@explains_memory
 def observed_expected(
     model: ModelSource, visits: DataSource, *, by: str = "both", ages: ArrayLike | None = None, arm: str | None = None
 ) -> pd.DataFrame:

@@ -12,6 +12,7 @@ from msmcanprog.base.checkpoint import Checkpoint
 from msmcanprog.base.errors import announced, check_whole
 from msmcanprog.base.executor import Executor, Scheduler
 from msmcanprog.base.files import FilePath
+from msmcanprog.base.memory import explains_memory
 from msmcanprog.base.result import BaseResult
 from msmcanprog.diagnostics.expected import BORROWED, age_edges, cell_counts, margin, with_cells
 from msmcanprog.diagnostics.resimulate import Resimulator
@@ -133,6 +134,7 @@ def _migrated(kept: Checkpoint) -> tuple[Checkpoint, list[str]]:
     return kept, [message]
 
 
+@explains_memory
 def goodness_of_fit(
     fit: Fit | FilePath,
     visits: DataSource,

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from msmcanprog.base.files import FilePath
+from msmcanprog.base.memory import explains_memory
 from msmcanprog.fitting.objective import PanelObjective
 from msmcanprog.fitting.refit import Refit
 from msmcanprog.fitting.result import Fit, as_fit
@@ -11,6 +12,7 @@ from msmcanprog.optimize.newton import flat_below
 from msmcanprog.panel.data import DataSource
 
 
+@explains_memory
 def influence(fit: Fit | FilePath, visits: DataSource) -> pd.DataFrame:
     """Find how far the estimates would move without each subject, from one Newton step.
 

@@ -6,6 +6,7 @@ from scipy.special import ndtri
 
 from msmcanprog.base.arrays import Floats
 from msmcanprog.base.errors import FitWarning, InputError, announced, check_whole
+from msmcanprog.base.memory import explains_memory
 from msmcanprog.base.randomness import person_keys, uniform
 from msmcanprog.model.markers import ABOVE, BELOW, MEASURED, Marker
 from msmcanprog.model.model import ModelSource, as_model
@@ -35,6 +36,7 @@ def _residuals(histories: FilteredHistories, marker: Marker, seed: int) -> Float
     return ndtri(np.clip(shares, _NEAREST_TO_AN_END, 1 - _NEAREST_TO_AN_END))
 
 
+@explains_memory
 def marker_residuals(model: ModelSource, visits: TableSource, *, seed: int = 0) -> pd.DataFrame:
     """Set each value of each marker against what the model expects, given the person's earlier rows.
 

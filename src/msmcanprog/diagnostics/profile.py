@@ -8,6 +8,7 @@ from scipy.special import chdtri
 
 from msmcanprog.base.errors import InputError, announced, listing
 from msmcanprog.base.files import FilePath
+from msmcanprog.base.memory import explains_memory
 from msmcanprog.base.progress import Progress
 from msmcanprog.base.result import BaseResult
 from msmcanprog.diagnostics.profiled import Person, Profiled, What, of_a_strategy, of_the_model
@@ -96,6 +97,7 @@ def _walked(
             likelihood, refinements = refined(refit.panel, likelihood, error.excess), refinements + 1
 
 
+@explains_memory
 def profile(
     fit: Fit | FilePath,
     visits: DataSource,

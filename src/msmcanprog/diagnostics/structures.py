@@ -20,6 +20,7 @@ from msmcanprog.base.errors import (
 )
 from msmcanprog.base.html import number_text
 from msmcanprog.base.intervals import INTERVAL
+from msmcanprog.base.memory import explains_memory
 from msmcanprog.base.progress import Progress
 from msmcanprog.base.result import BaseResult
 from msmcanprog.fitting.compare import compare
@@ -157,6 +158,7 @@ def _disagreements(table: pd.DataFrame) -> Iterator[str]:
             )
 
 
+@explains_memory
 def compare_structures(
     models: ModelSource | Mapping[str, ModelSource],
     visits: DataSource,

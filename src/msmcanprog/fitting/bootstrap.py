@@ -10,6 +10,7 @@ from msmcanprog.base.checkpoint import began_in_version_1
 from msmcanprog.base.errors import InputError, announced, check_whole, counted, listing
 from msmcanprog.base.executor import Executor, Scheduler
 from msmcanprog.base.files import FilePath
+from msmcanprog.base.memory import explains_memory
 from msmcanprog.fitting.fit import FAR, FEW_CLUSTERS, fit as fit_to_visits
 from msmcanprog.fitting.refit import Refit, refits_checkpoint, without_failures
 from msmcanprog.fitting.result import Fit, as_fit
@@ -38,6 +39,7 @@ class _ResampledFit:
         return np.full_like(self.refit.x, np.nan) if x is None else x
 
 
+@explains_memory
 def bootstrap(
     fit: Fit | FilePath,
     visits: DataSource,

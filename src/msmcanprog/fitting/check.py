@@ -8,6 +8,7 @@ import pandas as pd
 
 from msmcanprog.base.arrays import Floats
 from msmcanprog.base.errors import InputError, listing
+from msmcanprog.base.memory import explains_memory
 from msmcanprog.base.result import BaseResult
 from msmcanprog.fitting.loglik import require_finite
 from msmcanprog.fitting.schemes import first_scheme, likelihood_of
@@ -114,6 +115,7 @@ def _take_first_steps(panel: Panel, problems: Problems) -> None:
         problems.found.append(Problem("error", str(error)))
 
 
+@explains_memory
 def check(model: ModelSource, visits: DataSource) -> Check:
     """Count the visits, and list every problem that `fit` would have with them. Bad data are reported, not raised.
 

@@ -8,6 +8,7 @@ from jax import Array
 
 from msmcanprog.base.arrays import Floats, Scalar, as_vector, require_64_bit
 from msmcanprog.base.errors import FitWarning, InputError, warn_caller
+from msmcanprog.base.memory import explains_memory
 from msmcanprog.fitting.schemes import (
     MOST_REFINEMENTS,
     change_if_finer,
@@ -85,6 +86,7 @@ class LogLikelihood:
         return self.per_person(parameters) @ self.weights
 
 
+@explains_memory
 def log_likelihood(
     model: ModelSource, visits: DataSource, *, step: float | None = None, rule: str = "accurate"
 ) -> LogLikelihood:

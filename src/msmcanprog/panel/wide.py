@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from msmcanprog.base.arrays import Flags, Floats, Integers
 from msmcanprog.base.errors import DataWarning, InputError, counted, require_one_of, suggest, warn_caller
+from msmcanprog.base.memory import explains_memory
 from msmcanprog.model.model import Model, ModelSource, as_model
 from msmcanprog.model.people import covariate_names
 from msmcanprog.model.roles import roles_of, unexamined_code
@@ -111,6 +112,7 @@ def _followed(model: Model, row: Integers, code: Integers, table: Table) -> Flag
     return ~after
 
 
+@explains_memory
 def to_visits(
     model: ModelSource,
     people: TableSource,

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from msmcanprog.base.memory import explains_memory
 from msmcanprog.base.result import BaseResult
 from msmcanprog.model.model import ModelSource, as_model
 from msmcanprog.prediction.prepared import PreparedVisits
@@ -60,6 +61,7 @@ class HiddenStates(BaseResult):
         return super()._content() | {"rows": rows, "path": self.path, **chances}
 
 
+@explains_memory
 def hidden_states(model: ModelSource, visits: TableSource) -> HiddenStates:
     """Estimate the true state at each row of the visits.
 

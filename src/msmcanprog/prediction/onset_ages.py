@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from msmcanprog.base.arrays import Floats
 from msmcanprog.base.errors import InputError, listing
 from msmcanprog.base.graph import on_cycles
+from msmcanprog.base.memory import explains_memory
 from msmcanprog.base.result import BaseResult
 from msmcanprog.model.model import ModelSource, as_model
 from msmcanprog.model.roles import roles_of
@@ -86,6 +87,7 @@ def _described(moments: Moments, earlier: Floats, ages: Floats) -> Floats:
     return table
 
 
+@explains_memory
 def onset_ages(model: ModelSource, visits: TableSource, ages: ArrayLike | None = None) -> OnsetAges:
     """Give the distribution of each person's age at the onset of a preclinical cancer, given all their rows.
 

@@ -13,6 +13,7 @@ from jax import Array
 from msmcanprog.base.arrays import Floats, in_numpy, positions
 from msmcanprog.base.errors import DataWarning, InputError, require_one_of, warn_caller
 from msmcanprog.base.graph import adjacency, reachability
+from msmcanprog.base.memory import explains_memory
 from msmcanprog.dynamics.grid import time_grid
 from msmcanprog.dynamics.renewal import NODES, ByState, Cells, entry_times
 from msmcanprog.model.clocks import clocks_of
@@ -88,6 +89,7 @@ def _as_visits(model: Model, values: pd.Series) -> pd.DataFrame:
     return pd.DataFrame({model.spec.columns.time: values.index, name: values.to_numpy()}, values.index.rename(None))
 
 
+@explains_memory
 def personal_risk(
     model: ModelSource, visits: TableSource | pd.Series, within: float, *, of: str | Sequence[str] | None = None
 ) -> pd.Series:
@@ -156,6 +158,7 @@ def personal_risk(
     return pd.Series(given.aligned(risks, given.unsure | lacking), panel.index, name="risk")
 
 
+@explains_memory
 def personal_overdiagnosis(model: ModelSource, visits: TableSource) -> pd.DataFrame:
     """Give the chance that each screen-detected cancer is overdiagnosed: that it would never give symptoms in life.
 

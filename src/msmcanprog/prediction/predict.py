@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from msmcanprog.base.arrays import Floats
 from msmcanprog.base.errors import InputError, announced, check_whole, suggest
 from msmcanprog.base.intervals import INTERVAL, UNBOUNDED, Bounds
+from msmcanprog.base.memory import explains_memory
 from msmcanprog.base.parallel import in_order
 from msmcanprog.base.result import BaseResult
 from msmcanprog.fitting.result import Fit, GivenDraws, fit_behind, with_uncertainty
@@ -31,6 +32,7 @@ Derived = ArrayLike | Mapping[str, ArrayLike]
 """What a user's function of the parameters may give."""
 
 
+@explains_memory
 def predict(
     model: ModelSource,
     covariates: PeopleSource = None,

@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from msmcanprog.base.arrays import Scalar, as_vector, require_64_bit
 from msmcanprog.base.errors import announced, check_whole
+from msmcanprog.base.memory import explains_memory
 from msmcanprog.dynamics.grid import padded_time_grid
 from msmcanprog.dynamics.renewal import Cells
 from msmcanprog.dynamics.step import Step, dense
@@ -42,6 +43,7 @@ def _matrix(layout: Layout, steps: int, theta: Array, covariates: Array, start: 
     return jnp.where(end >= start, matrix, jnp.nan)
 
 
+@explains_memory
 def transition_probabilities(
     model: ModelSource, covariates: Mapping[str, float | str] | None = None, *, steps: int = 64
 ) -> Callable[[Mapping[str, Scalar], Scalar, Scalar], Array]:

@@ -2,6 +2,7 @@
 
 from msmcanprog.base.errors import InputError
 from msmcanprog.base.files import FilePath, write_text
+from msmcanprog.base.memory import explains_memory
 from msmcanprog.calibration.result import Calibration
 from msmcanprog.diagnostics.structures import Structures
 from msmcanprog.fitting.result import Fit
@@ -38,6 +39,7 @@ def page_of(result: object, visits: "DataSource | None" = None, covariates: Pers
     raise InputError(f"There is no report of a {type(result).__name__}. Give the result of a fit or a simulation.")
 
 
+@explains_memory
 def write_report(
     result: Fit | Simulation | Search | Projection | Calibration | Structures | Result,
     path: FilePath,

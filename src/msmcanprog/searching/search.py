@@ -6,6 +6,7 @@ import numpy as np
 
 from msmcanprog.base.errors import announced, check_whole
 from msmcanprog.base.executor import Executor, Scheduler
+from msmcanprog.base.memory import explains_memory
 from msmcanprog.fitting.result import with_uncertainty
 from msmcanprog.model.model import ModelSource
 from msmcanprog.searching.caveats import caveats
@@ -22,6 +23,7 @@ _DRAWS_OF_A_FIT = 200
 _MOST_CHECKS = 4
 
 
+@explains_memory
 def search(
     model: ModelSource,
     scenario: ScenarioSource,

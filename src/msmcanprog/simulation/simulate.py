@@ -8,6 +8,7 @@ from msmcanprog.base.checkpoint import Checkpoint, began_in_version_1
 from msmcanprog.base.errors import InputError, announced, check_whole, listing
 from msmcanprog.base.executor import Executor, Scheduler
 from msmcanprog.base.files import FilePath
+from msmcanprog.base.memory import explains_memory
 from msmcanprog.fitting.result import GivenDraws, with_uncertainty
 from msmcanprog.model.model import ModelSource
 from msmcanprog.simulation.exact.outcomes import ExactStudy
@@ -20,6 +21,7 @@ from msmcanprog.tables.read import TableSource
 _HEADLINES = ("overdiagnosis", "life_years_gained", "cancer_deaths_averted", "sojourn_time")
 
 
+@explains_memory
 def simulate(
     model: ModelSource,
     scenario: ScenarioSource,

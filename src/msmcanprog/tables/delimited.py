@@ -9,6 +9,7 @@ from itertools import product
 import pandas as pd
 
 from msmcanprog.base.errors import DataWarning, InputError, listing, warn_caller
+from msmcanprog.base.memory import SMALLER_FILE, is_lack_of_memory, require_memory
 from msmcanprog.tables.notes import Row, rows_without_notes, without_notes
 from msmcanprog.tables.table import MOST_TITLE_LINES, Table, header_merit
 
@@ -32,7 +33,8 @@ def from_text(text: str, name: str, expected: Sequence[str]) -> Table:
     if aligned := _aligned_header(lines[: 2 * MOST_TITLE_LINES], expected, names_to_beat=merit(best)[0]):
         (skipped, gap), separator = aligned, "\t"
         lines = [_with_tabs(line, gap) for line in text.split("\n")]
-    text = "\n".join(lines[skipped:])
+    text = "\n".join(lines[skipped:]) if skipped or aligned else text
+    del lines[skipped:]  # The last of them is a copy of nearly the whole text.
     if (cells := _split_quickly(text, separator, skipped)) is not None:
         cells = without_notes(cells, name)
     else:
@@ -44,7 +46,7 @@ def from_text(text: str, name: str, expected: Sequence[str]) -> Table:
             # R puts a backslash before a quotation mark that is inside a text, where others double the mark.
             cells = _split_carefully(text.replace('\\"', '""'), separator, skipped, name)
     width = cells.shape[1]
-    titles = csv.reader((line[:10_000] for line in lines[:skipped]), delimiter=separator, skipinitialspace=True)
+    titles = csv.reader((line[:10_000] for line in lines), delimiter=separator, skipinitialspace=True)
     above = tuple(tuple(cell.strip() for cell in [*row, *[""] * width][:width]) for row in titles)
     return Table(cells, name, decimal_comma=separator != ",", above=above)
 
@@ -75,15 +77,19 @@ def _aligned_header(lines: list[str], expected: Sequence[str], names_to_beat: in
 
 def _split_quickly(text: str, separator: str, skipped: int) -> pd.DataFrame | None:
     """Give what `_split_carefully` would, ten times faster, if every line is one whole row. Otherwise give None."""
-    text = text.rstrip("\n")
+    content = text.encode().rstrip(b"\n")
+    lines, separators = content.count(b"\n") + 1, text.count(separator)
+    require_memory(2 * len(content) + 8 * separators, f"its {lines:,} lines", SMALLER_FILE)
     try:
-        content = io.BytesIO(text.encode())
-        cells = pd.read_csv(content, sep=separator, header=None, dtype=object, na_filter=False, skipinitialspace=True)
-    except ValueError:
+        cells = pd.read_csv(
+            io.BytesIO(content), sep=separator, header=None, dtype=object, na_filter=False, skipinitialspace=True
+        )
+    except ValueError as error:
+        if is_lack_of_memory(error):
+            raise
         return None
-    lines = text.count("\n") + 1
     header = [name.strip() for name in cells.iloc[0]]
-    if len(cells) != lines or text.count(separator) != lines * (len(header) - 1) or not header[-1]:
+    if len(cells) != lines or separators != lines * (len(header) - 1) or not header[-1]:
         return None
     # A separator inside quotation marks could make up for one that a short row lacks.
     if '"' in text and any(separator in "".join(cells[column]) for column in cells):
@@ -95,7 +101,11 @@ def _split_quickly(text: str, separator: str, skipped: int) -> pd.DataFrame | No
 
 def _split_carefully(text: str, separator: str, skipped: int, name: str) -> pd.DataFrame:
     """Split row by row, leaving out blank rows and notes, and naming any bad row. `skipped` lines came before."""
-    header, *lines = text.split("\n", 2)
+    # Python's reader takes 4 bytes a character, and then each row is a list with its line's number.
+    n_lines, separators = text.count("\n"), text.count(separator)
+    need = 5 * len(text) + 16 * separators + 150 * min(n_lines, separators)
+    require_memory(need, f"its {n_lines:,} lines, which are not all plain rows of one width,", SMALLER_FILE)
+    header, *lines = text.split("\n", 2)[:2]
     first_line = lines[0] if lines else ""
     like_r = header.startswith('"') and first_line.startswith('"')
     names, rows = _rows(text, separator, skipped, name)

@@ -13,6 +13,7 @@ from typing import NamedTuple, TypeAlias
 import pandas as pd
 
 from msmcanprog.base.errors import InputError, listing, optional_module, suggest
+from msmcanprog.base.memory import SMALLER_FILE, is_lack_of_memory, require_memory
 from msmcanprog.tables.datasets import Dataset, ValueLabels
 from msmcanprog.tables.notes import without_notes
 from msmcanprog.tables.r_files import read_r
@@ -62,6 +63,9 @@ def _xlsx(content: bytes) -> _Sheets:
 
 def _parquet(content: bytes) -> Dataset:
     optional_module("pyarrow", "Reading Parquet files", "files")
+    # A small file can hold a great many rows. Arrow and pandas each hold a copy, mostly of 4 or 8 bytes a cell.
+    stated = optional_module("pyarrow.parquet", "Reading Parquet files", "files").read_metadata(io.BytesIO(content))
+    require_memory(8 * stated.num_rows * stated.num_columns, f"its {stated.num_rows:,} rows", SMALLER_FILE)
     frame = with_index_as_columns(pd.read_parquet(io.BytesIO(content)))
     # pandas turns integers into floats if some are missing, which would round long ids.
     if large := [name for name in frame.select_dtypes("float64") if frame[name].abs().max() >= 2**53]:
@@ -141,6 +145,8 @@ def read_saved(content: bytes, name: str, expected: Sequence[str], choice: Sheet
         except InputError:
             raise
         except Exception as error:  # Each library has its own errors, and a damaged file can raise any.
+            if is_lack_of_memory(error):
+                raise
             raise InputError(f"{name}: cannot be read as {kind} file ({error}). Save it again, or as CSV.") from None
         if isinstance(saved, dict):
             return _from_sheets(saved, name, expected, choice)

@@ -19,7 +19,9 @@ import pandas as pd
 
 from msmcanprog.base.errors import InputError, listing
 from msmcanprog.base.files import FilePath
+from msmcanprog.base.memory import SMALLER_FILE, reading, require_memory
 from msmcanprog.tables.delimited import from_text
+from msmcanprog.tables.folders import Folder, is_folder
 from msmcanprog.tables.formats import SheetChoice, read_saved
 from msmcanprog.tables.frames import ArrowTable, as_pandas
 from msmcanprog.tables.table import MOST_BYTES, Table, with_index_as_columns
@@ -44,7 +46,7 @@ def read_table(
     ----------
     source : DataFrame, str or path
         A DataFrame may be of pandas, Polars or Arrow. A file may be delimited or aligned text, Excel, Parquet, Stata,
-        SAS, SPSS or R, and may be packed by zip, gzip, bzip2 or xz.
+        SAS, SPSS or R, and may be packed by zip, gzip, bzip2 or xz. A folder of Parquet files is one table.
     expected : sequence of str
         The names of likely columns, by which the sheet, the header and the separator are found.
     words : sequence of str, optional
@@ -57,11 +59,18 @@ def read_table(
     Table
         The cells of a text file are all still text.
     """
-    if isinstance(source, str | os.PathLike):
-        content, name = _unpacked_bytes(source), str(source)
-        if saved := read_saved(content, name, expected, choice):
-            return saved
-        table = from_text(_decoded(content, name, [*expected, *words]), name, expected)
+    if isinstance(source, str | os.PathLike) and is_folder(source):
+        folder = Folder.at(source)
+        folder.warn_of_other_files()
+        table = folder.table(lambda path: read_table(path, expected))
+    elif isinstance(source, str | os.PathLike):
+        with reading(name := str(source)):
+            content = _unpacked_bytes(source)
+            if saved := read_saved(content, name, expected, choice):
+                return saved
+            text = _decoded(content, name, [*expected, *words])
+            del content  # A large file is not held twice while it is split.
+            table = from_text(text, name, expected)
     else:
         table = source if isinstance(source, Table) else _from_frame(as_pandas(source))
     if choice and choice.title is not None:
@@ -99,6 +108,7 @@ def _unpacked_bytes(path: FilePath) -> bytes:
             if not (part := file.read(1 << 24)):
                 return b"".join(parts)
             parts.append(part)
+            require_memory(2 * max(size, sum(map(len, parts))), "reading it", SMALLER_FILE)
         raise InputError(f"{path}: it holds over {MOST_BYTES / 1e9:g} GB, which is the limit. Drop unused columns.")
 
     try:

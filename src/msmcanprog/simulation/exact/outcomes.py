@@ -8,6 +8,7 @@ from jax import Array
 
 from msmcanprog.base.arrays import Floats, Points, Scalar, as_vector, in_numpy, positions, require_64_bit
 from msmcanprog.base.errors import InputError, announced
+from msmcanprog.base.memory import explains_memory
 from msmcanprog.model.late_stage import late_stage_of
 from msmcanprog.model.model import ModelSource
 from msmcanprog.optimize.compiling import quick_jit
@@ -87,6 +88,7 @@ class ExactStudy:
         return {name: measures.with_indolent(self.study, own) for name, own in named}
 
 
+@explains_memory
 def exact_outcomes(model: ModelSource, scenario: ScenarioSource) -> Callable[..., dict[str, dict[str, Array]]]:
     """Make a pure function from parameter values to the outcomes of screening, for `jit`, `grad` and `vmap`.
 

@@ -1,6 +1,6 @@
 """`life_histories`: simulated lives as tables."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from msmcanprog.base.arrays import Floats, Integers
 from msmcanprog.base.errors import InputError, announced, check_whole, suggest
+from msmcanprog.base.memory import explains_memory, require_memory
 from msmcanprog.base.parallel import in_order
 from msmcanprog.base.result import BaseResult
 from msmcanprog.model.model import ModelSource
@@ -24,6 +25,7 @@ MOST_PEOPLE_IN_A_TABLE = 20_000_000
 _EVENTS = ("entry", "first_lesion", "onset", "symptoms", "detection", "diagnosis", "death")
 _MISSING = -1
 """The code of a missing value in a pandas Categorical."""
+Tables = tuple[pd.DataFrame, ...]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -95,6 +97,19 @@ def require_table_size(study: Study) -> None:
         raise InputError(f"cohort.size: a table can hold {MOST_PEOPLE_IN_A_TABLE:,} people. Lower it.")
 
 
+def tables_of_blocks(study: Study, make: Callable[[tuple[int, int]], Tables]) -> list[Tables]:
+    """The tables of each block of the cohort. The first few blocks show whether they can all be held and joined."""
+    spans, kept, n_bytes = list(blocks_of(study.cohort.size)), [], 0
+    for tables in in_order(make, spans):
+        kept.append(tables)
+        n_bytes += sum(table.memory_usage().sum() for table in tables)
+        # Joining makes a second copy. The last block may be a small one, so it is not counted.
+        need = 2 * n_bytes / len(kept) * (len(spans) - 1)
+        require_memory(need, f"cohort.size: a table of {study.cohort.size:,} people", "Lower it.")
+    return kept
+
+
+@explains_memory
 def life_histories(
     model: ModelSource, scenario: ScenarioSource, strategy: str | None = None, *, seed: int = 0
 ) -> LifeHistories:
@@ -133,13 +148,13 @@ def life_histories(
     lives, followed = lives_of(study), Strategy() if strategy is None else study.scenario.strategies[strategy]
     warnings = announced([*study.warnings, *study.lead_time_caveats([strategy] if strategy else []).values()])
 
-    def one_block(span: tuple[int, int]) -> tuple[pd.DataFrame, ...]:
+    def one_block(span: tuple[int, int]) -> Tables:
         screening = Screening(draw_block(study, lives, (seed,), *span), followed)
         screening.finish()
         people, stays = _people_and_stays(screening)
         return people, stays, _lesions(screening, people["end"].to_numpy())
 
-    parts = zip(*in_order(one_block, blocks_of(study.cohort.size)), strict=True)
+    parts = zip(*tables_of_blocks(study, one_block), strict=True)
     people, stays, lesions = (pd.concat(tables, ignore_index=True) for tables in parts)
     return LifeHistories(people, stays, lesions, warnings)
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from msmcanprog.base.errors import announced, check_whole, listing, naming_file
 from msmcanprog.base.executor import Executor
+from msmcanprog.base.memory import explains_memory
 from msmcanprog.fitting.result import with_uncertainty
 from msmcanprog.model.model import ModelSource
 from msmcanprog.simulation.exact.limits import NeedsSimulationError
@@ -22,6 +23,7 @@ _BATCHES = 64
 """Fewer than a cohort's simulation keeps, because each holds every year and age group."""
 
 
+@explains_memory
 def project(
     model: ModelSource,
     scenario: ScenarioSource,

@@ -12,6 +12,7 @@ from jax import Array
 from msmcanprog.base.arrays import Floats, Scalar, require_64_bit
 from msmcanprog.base.errors import InputError, announced, check_whole, naming_file, suggest
 from msmcanprog.base.intervals import UNBOUNDED, inverse
+from msmcanprog.base.memory import explains_memory
 from msmcanprog.fitting.result import with_uncertainty
 from msmcanprog.fitting.uncertainty import intervals
 from msmcanprog.model.model import Model, ModelSource, as_model
@@ -157,6 +158,7 @@ class Evaluator:
             return found[0, self._order], jackknife(found)[self._order]
 
 
+@explains_memory
 def target_function(
     model: ModelSource, targets: TableSource, scenario: ScenarioSource | None = None
 ) -> Callable[[Mapping[str, Scalar] | None], Array]:
@@ -189,6 +191,7 @@ def target_function(
     return values
 
 
+@explains_memory
 def target_outcomes(
     model: ModelSource,
     targets: TableSource,

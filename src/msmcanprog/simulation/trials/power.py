@@ -11,6 +11,7 @@ from msmcanprog.base.checkpoint import Checkpoint
 from msmcanprog.base.errors import announced, check_whole
 from msmcanprog.base.executor import Executor, Scheduler
 from msmcanprog.base.files import FilePath
+from msmcanprog.base.memory import explains_memory
 from msmcanprog.model.model import ModelSource
 from msmcanprog.outcomes.intervals import proportion
 from msmcanprog.simulation.micro.cohort import blocks_of, lives_of
@@ -27,6 +28,7 @@ _CLEAR_HARM = 4.0
 """In standard errors of the mean statistic over the trials."""
 
 
+@explains_memory
 def trial_power(
     model: ModelSource,
     scenario: ScenarioSource,

@@ -18,6 +18,7 @@ from msmcanprog.base.arrays import Floats
 from msmcanprog.base.errors import InputError, announced, check_whole
 from msmcanprog.base.executor import Executor, Scheduler
 from msmcanprog.base.intervals import Z_95
+from msmcanprog.base.memory import explains_memory
 from msmcanprog.model.model import ModelSource
 from msmcanprog.simulation.micro.cohort import lives_of
 from msmcanprog.simulation.micro.lives import Lives
@@ -48,6 +49,7 @@ class _Pair(NamedTuple):
     time: Floats
 
 
+@explains_memory
 def trial_size(
     model: ModelSource,
     scenario: ScenarioSource,

@@ -8,13 +8,13 @@ import pandas as pd
 
 from msmcanprog.base.arrays import Flags, Floats, Integers
 from msmcanprog.base.errors import InputError, announced, check_whole, listing
-from msmcanprog.base.parallel import in_order
+from msmcanprog.base.memory import explains_memory
 from msmcanprog.base.randomness import category, uniform
 from msmcanprog.model.model import ModelSource
 from msmcanprog.model.roles import unexamined_code
 from msmcanprog.panel.marker_values import as_written
-from msmcanprog.simulation.micro.cohort import CohortBlock, blocks_of, draw_block, lives_of
-from msmcanprog.simulation.micro.histories import require_table_size, with_covariates
+from msmcanprog.simulation.micro.cohort import CohortBlock, draw_block, lives_of
+from msmcanprog.simulation.micro.histories import require_table_size, tables_of_blocks, with_covariates
 from msmcanprog.simulation.micro.lives import Lives
 from msmcanprog.simulation.micro.screening import Screening, Screens
 from msmcanprog.simulation.micro.trajectories import Trajectories, trajectories_of
@@ -97,6 +97,7 @@ def cluster_caveats(study: Study) -> list[str]:
     return list(variation_caveats(*recruit(study, lives_of(study), (0,), (0, 4000))))
 
 
+@explains_memory
 def trial(model: ModelSource, scenario: ScenarioSource, *, seed: int = 0) -> pd.DataFrame:
     """Simulate one randomised trial, as the table of visits that `fit` reads with this model.
 
@@ -132,9 +133,8 @@ def trial(model: ModelSource, scenario: ScenarioSource, *, seed: int = 0) -> pd.
     require_table_size(study)
     lives, clusters = lives_of(study), draw_clusters(study, arms_of(study), (seed,))
     announced([*study.warnings, *_caveats(study), *cluster_caveats(study)])
-    spans = blocks_of(study.cohort.size)
-    tables = in_order(lambda span: _table(randomise(study, lives, (seed,), clusters, span)), spans)
-    return pd.concat(tables, ignore_index=True)
+    tables = tables_of_blocks(study, lambda span: (_table(randomise(study, lives, (seed,), clusters, span)),))
+    return pd.concat([table for (table,) in tables], ignore_index=True)
 
 
 def _caveats(study: Study) -> list[str]:
