@@ -83,6 +83,7 @@ def test_an_outcome_that_is_a_ratio_of_sums_takes_one_row(monkeypatch):
 def test_every_simulated_outcome_lies_in_its_range():
     scenario = tomllib.loads((SYNTHETIC / "lesions_screening.toml").read_text())
     scenario["cohort"]["size"] = 5000
+    scenario["economics"]["price_per_qaly"] = 20
     confirmed = next(name for name, test in scenario["tests"].items() if "confirm_with" in test)
     scenario["strategies"]["unwatched"] = {"every": 5, "test": confirmed, "surveillance": False}
     result = mcp.simulate(mcp.preset("lesions").updated(roles={"late": ["stage3", "stage4"]}), scenario)

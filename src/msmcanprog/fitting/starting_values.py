@@ -29,8 +29,8 @@ def _log_baselines(layout: Layout, theta: Array, covariates: Array, times: Array
     """The (hazard, time, parameter) derivatives of the log baseline hazards, and their values at (hazard, time)."""
 
     def logs(at: Array) -> tuple[Array, Array]:
-        pairs = zip(layout.hazards, times, strict=True)
-        values = jnp.log(jnp.stack([baseline_at(h, list(at), covariates, own, jnp.zeros(())) for h, own in pairs]))
+        pairs, each = zip(layout.hazards, times, strict=True), list(at)
+        values = jnp.log(jnp.stack([baseline_at(h, each, covariates, own, jnp.zeros(())) for h, own in pairs]))
         return values, values
 
     return jax.jacfwd(logs, has_aux=True)(theta)

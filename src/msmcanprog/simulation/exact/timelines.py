@@ -88,13 +88,13 @@ def _rate_like(hazard: Hazard, theta: Array, columns: Array, span: Array) -> Arr
 @partial(jax.jit, static_argnums=0, compiler_options={"xla_backend_optimization_level": 0})
 def _outflows(layout: Layout, theta: Array, columns: Array, times: Array) -> Array:
     """(state, cell, profile): the integrated rate of leaving."""
-    totals = [jnp.zeros((columns.shape[1], len(times) - 1))] * layout.n_states
+    values, totals = list(theta), [jnp.zeros((columns.shape[1], len(times) - 1))] * layout.n_states
     for hazard in layout.hazards:
         if hazard.state_clock:
             amounts = jnp.outer(_rate_like(hazard, theta, columns, times[-1] - times[0]), jnp.diff(times))
         else:
             amounts = total_rate(
-                hazard, list(theta), columns[..., None], baseline_increments(hazard, list(theta), columns, times)
+                hazard, values, columns[..., None], baseline_increments(hazard, values, columns, times)
             )
         for source in hazard.sources:
             totals[source] += amounts
