@@ -145,7 +145,7 @@ def _parse(model: Model, table: Table, cluster: str | None) -> tuple[Rows, dict[
 
     def numeric(key: str, default: float, why: str, valid: Callable[[Floats], Flags]) -> Floats:
         if (name := getattr(columns, key)) is None:
-            return np.full(size, default)
+            return np.broadcast_to(default, size)  # It takes no memory.
         column = table.column(name, f"which the model names as columns.{key}")
         values, bad = cells.numbers(table, column, counts=key == "weight" and columns.weight_kind != "sampling")
         bad = bad | ~(np.isnan(values) | valid(values))

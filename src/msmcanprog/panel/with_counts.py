@@ -8,9 +8,7 @@ import numpy as np
 import pandas as pd
 
 from msmcanprog.base.arrays import Flags, Floats
-from msmcanprog.base.errors import InputError
 from msmcanprog.likelihood.counts import CellHistories
-from msmcanprog.likelihood.gaps import Gaps
 from msmcanprog.likelihood.terms import Scheme, Term, term_of_cells
 from msmcanprog.model.design import Design
 from msmcanprog.model.layout import Layout
@@ -18,7 +16,7 @@ from msmcanprog.model.roles import roles_of
 from msmcanprog.panel.count_cells import Cells
 from msmcanprog.panel.count_histories import histories_of, layout_for_counts
 from msmcanprog.panel.count_rows import WITH_CANCER, as_rows, weights_of
-from msmcanprog.panel.panel import FOLLOWS_PEOPLE, Panel, Sizes
+from msmcanprog.panel.panel import Panel, Sizes
 from msmcanprog.panel.stacking import stacked_paths, stacked_rows
 
 
@@ -81,10 +79,6 @@ class PanelWithCounts(Panel):
         return self._reduced[0] if self.visits is None else self.visits.layout
 
     @cached_property
-    def gaps(self) -> Gaps:
-        raise InputError(FOLLOWS_PEOPLE)
-
-    @property
     def span(self) -> float:
         return float(self.rows.time.max() - self.path.since.min())
 
