@@ -57,7 +57,7 @@ def nine_states(irregular=False, covariate=False):
         forward = list(transitions)[:7]
         transitions |= {name: transitions[name] | {"covariates": "x"} for name in forward}
         parameters |= {f"{name}.x": 0.3 for name in forward}
-        more = {"constraints": {"equal": [[f"{name}.x" for name in forward]]}, "population": {"x": {"normal": [0, 1]}}}
+        more = {"population": {"x": {"normal": [0, 1]}}}
     states = {f"s{i}": i for i in range(1, 10)}
     model = mcp.Model(
         states=states, transitions=transitions, observation={"exact": ["s9"]}, parameters=parameters, **more

@@ -37,6 +37,8 @@ def cut_where_known(gaps: Gaps) -> Gaps:
     is_known = (gaps.before.sum(axis=0) == 1) & np.roll((gaps.at.sum(axis=0) == 1) & gaps.counted, 1)
     # What is conditioned on must stay with what it conditions, and must not be narrowed by later rows.
     cut = is_known & gaps.counted & ~_first_of_each(gaps)
+    if not cut.any() or len(gaps.before) > np.iinfo(gaps.begins_in.dtype).max:
+        return gaps
     # Later rows may be what makes the state certain, and those are no longer in the same history.
     possible = gaps.possible & (gaps.at | ~np.roll(cut, -1))
     begins_in = np.where(cut, gaps.before.argmax(axis=0), gaps.begins_in).astype(gaps.begins_in.dtype)
