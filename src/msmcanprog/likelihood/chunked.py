@@ -29,6 +29,7 @@ from msmcanprog.optimize.compiling import compiled
 
 _STEPS_WORTH_A_SLOW_COMPILE = 400_000
 _POINTS_AT_ONCE = 16
+_PEOPLE_AT_ONCE = 65_536
 _FEW_CHUNKS = 4
 _compiling = Lock()
 Derivative = Callable[..., Array]
@@ -74,6 +75,11 @@ def _compiled(
     future = pool.submit(compiled, lowered, quick)
     pool.shutdown(wait=False)
     return future
+
+
+def _in_numpy(result: Array) -> Floats:
+    """Waiting first raises any failure to allocate memory. Reading such a result at once would abort the process."""
+    return np.asarray(result.block_until_ready())
 
 
 class _Block:
@@ -125,10 +131,10 @@ class _Block:
 
         def one_chunk(index: int) -> Floats:
             with jax.enable_x64(True):
-                found = np.asarray(run(*vectors, chunks[index]))
+                found = _in_numpy(run(*vectors, chunks[index]))
                 if isinstance(self.term.kernel, ByVectors) and np.isnan(found).any():
                     # The general kernel is slow to compile, and few fits ever need it.
-                    found = np.asarray(self.compiled(what, *vectors, any_rates=True).result()(*vectors, chunks[index]))
+                    found = _in_numpy(self.compiled(what, *vectors, any_rates=True).result()(*vectors, chunks[index]))
                 return use(index, found)
 
         # Where whole fits already run side by side, as in a bootstrap, more threads would only add their cost.
@@ -168,6 +174,7 @@ class _Block:
 
     def scores(self, n_people: int, theta: Floats) -> Floats:
         if (found := self.remembered(theta)) is None:
+            self._last = None  # The old scores of millions of people are not held while the new are made.
             found = self.by_person(n_people, _scores, theta)
             self._last = theta[self.positions].tobytes(), found
         return found
@@ -260,11 +267,18 @@ class ChunkedLikelihood:
 
     def scores(self, theta: Floats) -> tuple[Floats, Floats]:
         """Each person's log-likelihood and its (person, parameter) gradient, unweighted."""
-        totals = np.zeros((1 + len(theta), len(self.weights)))
-        for block in self._blocks:
-            for row, values in zip([-1, *block.positions], block.scores(len(self.weights), theta), strict=True):
-                totals[row] += values
-        return totals[-1], totals[:-1].T
+        return next(self.scores_in_parts(theta, max(len(self.weights), 1)))[1:]
+
+    def scores_in_parts(self, theta: Floats, size: int = _PEOPLE_AT_ONCE) -> Iterator[tuple[Floats, Floats, Floats]]:
+        """The weights and the `scores` of so many people at a time, for sums that need no table of everyone's."""
+        found = [block.scores(len(self.weights), theta) for block in self._blocks]
+        for first in range(0, max(len(self.weights), 1), size):
+            weights = self.weights[first : first + size]
+            totals = np.zeros((1 + len(theta), len(weights)))
+            for block, own in zip(self._blocks, found, strict=True):
+                for row, values in zip([-1, *block.positions], own, strict=True):
+                    totals[row] += values[first : first + size]
+            yield weights, totals[-1], totals[:-1].T
 
     def total(self, theta: Floats) -> tuple[float, Floats]:
         """The weighted log-likelihood and its gradient. A term is not computed again at the values of its `scores`."""

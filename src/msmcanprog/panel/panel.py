@@ -104,8 +104,12 @@ class Panel:
     def digest(self) -> str:
         """Tells whether two fits used the same histories, in whatever order, and however the states are numbered."""
         rows, codes = self.rows, np.array([*map(code_key, self.design.model.space.codes), ""])
-        cells = pd.DataFrame({"time": rows.time.round(8), "code": codes[rows.code], "weight": rows.weight})
-        return f"{int(pd.util.hash_pandas_object(cells, index=False).to_numpy().sum()):016x}"
+        total = 0
+        for first in range(0, len(rows), ROWS_IN_A_PART):
+            time, code, weight = (each[first : first + ROWS_IN_A_PART] for each in (rows.time, rows.code, rows.weight))
+            cells = pd.DataFrame({"time": time.round(8), "code": codes[code], "weight": weight})
+            total += int(pd.util.hash_pandas_object(cells, index=False).to_numpy().sum())
+        return f"{total % 2**64:016x}"
 
     @cached_property
     def idle(self) -> Flags:
