@@ -2,13 +2,14 @@
 
 import pickle
 import secrets
+import sys
 import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
-from functools import lru_cache
-from typing import TYPE_CHECKING
+from functools import lru_cache, partial
+from typing import TYPE_CHECKING, TypeVar
 
 import jax
 
@@ -26,6 +27,7 @@ _SECONDS_BETWEEN_CHECKS = 2.0
 _FEWEST_WAITING = 200
 """So many tasks are queued at least, because an adaptive cluster adds workers only when it sees a queue."""
 
+Result = TypeVar("Result")
 ChunkResult = tuple[list[Attempt], float]
 """A chunk's results, and the seconds that they took."""
 
@@ -68,14 +70,24 @@ def on_worker(name: str, packed: bytes, use_64_bits: bool, chunk: Chunk[object])
     return found, time.monotonic() - began
 
 
-def _task() -> Callable[..., ChunkResult]:
-    """Wrap `on_worker` in an inner function, which is sent whole, so that a worker without this package can say so."""
+def _own_version() -> str:
+    return sys.modules["msmcanprog"].__version__
 
-    # The annotations travel with it, so those that name this package's types are in quotes.
-    def msmcanprog_runs(name: str, packed: bytes, use_64_bits: bool, chunk: "Chunk[object]") -> "ChunkResult":
-        from msmcanprog.base.cluster import on_worker
 
-        return on_worker(name, packed, use_64_bits, chunk)
+def as_task(function: Callable[..., Result]) -> Callable[..., Result]:
+    """Wrap a function of this package in one that is sent whole, so that a worker with another version can say so.
+
+    Every task checks, since a worker may join at any time.
+    """
+    module, name, expected = function.__module__, function.__name__, _own_version()
+
+    # It may name nothing of this package, not even in an annotation that is not in quotes.
+    def msmcanprog_runs(*arguments: object) -> "Result":
+        from importlib import import_module
+
+        if (found := import_module("msmcanprog").__version__) != expected:
+            raise ImportError(f"has msmcanprog {found}, and this machine has {expected}", name="msmcanprog")
+        return getattr(import_module(module), name)(*arguments)
 
     return msmcanprog_runs
 
@@ -98,6 +110,8 @@ def _explained(error: BaseException) -> BaseException:
             f"A Dask worker lacks a module that the runs need ({error}). Install it on every worker, or send its file "
             "with client.upload_file, or do without the scheduler."
         )
+    if isinstance(error, ImportError) and error.name == "msmcanprog":
+        return ClusterError(f"A Dask worker {error}. Install the same version on each, and restart them.")
     if isinstance(error, KilledWorker):
         return ClusterError(
             "The same run killed several Dask workers. Give them more memory, or do without the scheduler to see why."
@@ -109,7 +123,7 @@ class Cluster:
     """A connected Dask client, which runs chunks of a job and notices if its scheduler is lost."""
 
     def __init__(self, client: "Client", report: Progress) -> None:
-        self._client, self._report = client, report
+        self._client, self.report = client, report
         self._sent: list[tuple[object, str, Future]] = []
         self._threads: int | None = None
         self._last_checked = 0.0
@@ -129,13 +143,37 @@ class Cluster:
                 raise _lost() from None
             raise
 
-    def _count_threads(self) -> None:
-        """Count the workers' threads. That also tests the scheduler, since a cut cable closes no connection."""
+    def workers(self) -> list[str]:
+        """The workers' addresses. Asking also tests the scheduler, since a cut cable closes no connection."""
         with self._noticing_loss():
-            threads = sum(self._client.nthreads(callback_timeout=_PATIENCE).values())
+            threads = self._client.nthreads(callback_timeout=_PATIENCE)
         if not threads and self._threads != 0:
-            self._report.now("The scheduler has no workers yet. Waiting for one.")
-        self._threads, self._last_checked = threads, time.monotonic()
+            self.report.now("The scheduler has no workers yet. Waiting for one.")
+        self._threads, self._last_checked = sum(threads.values()), time.monotonic()
+        return sorted(threads)
+
+    def submit_to(self, worker: str, task: Callable[..., object], *arguments: object) -> "Future":
+        """Start a task that only this worker may run."""
+        with self._noticing_loss():
+            # Dask would search the arguments for its own keys, so they travel inside the function.
+            return self._client.submit(partial(task, *arguments), workers=[worker], pure=False)
+
+    def outcome_on(self, worker: str, future: "Future") -> bytes | None:
+        """The result of such a task that is done, or None if the worker was lost before it could hand that over."""
+        from distributed import KilledWorker
+
+        while future.status == "finished" or worker in self.workers():
+            with self._noticing_loss():
+                try:
+                    error = future.exception(timeout=_SECONDS_BETWEEN_CHECKS) if future.status == "error" else None
+                    if error is None:
+                        return future.result(timeout=_SECONDS_BETWEEN_CHECKS)
+                except TimeoutError:
+                    continue
+            if isinstance(error, KilledWorker):
+                break
+            raise _explained(error) from None
+        return None
 
     def _send(self, job: Job[Item]) -> tuple[str, "Future"]:
         """Send the job once, and give its name and the future that holds it.
@@ -165,7 +203,7 @@ class Cluster:
         pause = 0.001
         while not future.done():
             if time.monotonic() - self._last_checked > _SECONDS_BETWEEN_CHECKS:
-                self._count_threads()
+                self.workers()
             time.sleep(pause)
             pause = min(2 * pause, 0.05)
         with self._noticing_loss():
@@ -176,9 +214,9 @@ class Cluster:
 
     def in_order(self, job: Job[Item], chunks: Iterable[Chunk[Item]]) -> Iterator[ChunkResult]:
         """Run the job on each chunk, and yield the results in the order of the chunks."""
-        self._count_threads()
+        self.workers()
         name, held = self._send(job)
-        task = _task()
+        task = as_task(on_worker)
         waiting: deque[Future] = deque()
         try:
             for chunk in chunks:

@@ -82,6 +82,11 @@ class Executor:
         self._is_connected = False
         self._seconds_an_item = _SECONDS_A_CHUNK
 
+    @property
+    def cluster(self) -> Cluster | None:
+        """While it is `connected`, the scheduler's cluster, if there is one."""
+        return self._cluster
+
     @contextmanager
     def connected(self) -> Iterator["Executor"]:
         """Share one connection among all the runs in the block. However the block ends, the checkpoint is saved."""

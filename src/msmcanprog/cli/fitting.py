@@ -12,6 +12,7 @@ from msmcanprog.cli.runtime import BAD_INPUT, NOT_CONVERGED, Output, Tables, che
 
 if TYPE_CHECKING:
     from msmcanprog.panel.data import DataSource
+    from msmcanprog.report.page import Page
 
 _USUAL = ("accurate", "newton", 1, "auto")
 
@@ -101,6 +102,7 @@ def fit(
                 starts=starts,
                 intervals=intervals,
                 seed=seed,
+                scheduler=scheduler,
             )
         elif robust or cluster or bootstrap or max_iterations or (rule, optimizer, starts, intervals) != _USUAL:
             raise mcp.InputError("--priors takes only --step and --seed. The other options are for maximum likelihood.")
@@ -110,11 +112,29 @@ def fit(
             result = mcp.bootstrap(
                 result, tables, replicates=bootstrap, seed=seed, checkpoint=kept, scheduler=scheduler
             )
-        _deliver_fit(output, result, tables)
+        _deliver_fit(output, result, tables, sharded=scheduler is not None and priors is None)
     raise typer.Exit(0 if result.converged else NOT_CONVERGED)
 
 
-def _deliver_fit(output: Output, result: "mcp.Fit", data: "DataSource | None") -> None:
+def _report(result: "mcp.Fit", data: "DataSource | None", sharded: bool) -> "Page":
+    """A folder that workers have read may not fit in this machine's memory, so its report checks a sample."""
+    from msmcanprog.shards.sharded import sample_for_report
+    from msmcanprog.tables.folders import Folder, is_folder
+
+    if not (sharded and is_folder(data)):
+        return report_of(result, data)
+    folder = Folder.at(str(data))
+    sample = sample_for_report(result.model, folder)
+    page = report_of(result, sample)
+    if len(sample.cells) < folder.rows:
+        page.warnings.append(
+            f"The estimates rest on everyone. The checks of the fit, and the typical covariates, rest on a sample of "
+            f"people, with {len(sample.cells):,} of the {folder.rows:,} rows."
+        )
+    return page
+
+
+def _deliver_fit(output: Output, result: "mcp.Fit", data: "DataSource | None", sharded: bool = False) -> None:
     covariance = result.covariance.reset_index(names="parameter", allow_duplicates=True)
     tables = {"parameters": result.summary(), "covariance": covariance}
     tables |= {name: table for name in ("draws", "targets") if (table := getattr(result, name)) is not None}
@@ -134,7 +154,7 @@ def _deliver_fit(output: Output, result: "mcp.Fit", data: "DataSource | None") -
             display.show_frame(checked.for_reading)
             print(f"\nThe deviance is {checked.deviance}.")
 
-    output.deliver("fit", content, tables, show, lambda: report_of(result, data))
+    output.deliver("fit", content, tables, show, lambda: _report(result, data, sharded))
 
 
 def _accuracy(result: "mcp.Fit") -> Tables:

@@ -21,7 +21,7 @@ Report = Annotated[bool, typer.Option(help="With --out, also write report.html."
 TargetsPath = Annotated[Path, typer.Argument(metavar="TARGETS", help="A table of targets.")]
 ScenarioOption = Annotated[Path | None, typer.Option(metavar="FILE", help="Defines the strategies that targets name.")]
 Workers = Annotated[int | None, typer.Option(help="How many cores to use; by default all.")]
-Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Send the runs to this Dask scheduler.")]
+Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Send the work to this Dask scheduler.")]
 Draws = Annotated[
     str | None,
     typer.Option(

@@ -7,8 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from msmcanprog.base.arrays import Floats
 from msmcanprog.fitting.objective import PanelObjective
-from msmcanprog.fitting.schemes import finer_parts, is_exact, too_coarse
+from msmcanprog.fitting.schemes import is_exact, too_coarse
+from msmcanprog.fitting.summed import finer_total
 from msmcanprog.optimize.diagnose import Optimum, Rival
 from msmcanprog.panel.panel import Panel
 
@@ -24,15 +26,20 @@ class Accuracy(NamedTuple):
     caveats: tuple[str, ...] = ()
 
 
+def _if_finer(panel: Panel, objective: PanelObjective, values: Floats) -> tuple[float, Floats]:
+    """The objective's value and gradient on the finer scheme."""
+    loglik, gradient = finer_total(panel, objective.likelihood, objective.constrained.theta(values))
+    return -loglik / objective.unit, -gradient @ objective.constrained.slopes(values) / objective.unit
+
+
 def accuracy_at(panel: Panel, objective: PanelObjective, optimum: Optimum) -> Accuracy:
     if is_exact(objective.likelihood):
         return Accuracy()
     with np.errstate(all="ignore"):
         value, gradient = objective.value_and_gradient(optimum.values)
-        for part in finer_parts(panel, objective.likelihood):
-            objective.report("checking the accuracy")
-            own_value, own_gradient = objective.value_and_gradient(optimum.values, part)
-            value, gradient = value - own_value, gradient - own_gradient
+        objective.report("checking the accuracy")
+        finer_value, finer_gradient = _if_finer(panel, objective, optimum.values)
+        value, gradient = value - finer_value, gradient - finer_gradient
         shift, gap = float(np.sqrt(abs(gradient @ optimum.covariance @ gradient))), abs(value)
     excess = max(shift / _SHIFT_TOLERANCE, gap / _LOGLIK_TOLERANCE) if np.isfinite(shift + gap) else np.inf
     effect = f"the estimates by up to {shift:.2g} standard errors, and the log-likelihood by {gap * objective.unit:.2g}"
@@ -44,6 +51,5 @@ def is_no_artefact(panel: Panel, objective: PanelObjective, other: Rival, optimu
     if is_exact(objective.likelihood):
         return True
     with np.errstate(all="ignore"):
-        parts = finer_parts(panel, objective.likelihood)
-        finer = sum(objective.value_and_gradient(other.values, part)[0] for part in parts)
+        finer = _if_finer(panel, objective, other.values)[0]
     return finer < max(other.minimum + 1, optimum.minimum)

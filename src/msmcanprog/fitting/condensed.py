@@ -4,29 +4,85 @@ As in a survey, people who tell more are likelier to be picked, and the weights 
 Here those are the whole trial's log-likelihood and gradient, at the estimates and at further points around them.
 """
 
+from dataclasses import dataclass, replace
+
 import numpy as np
 
-from msmcanprog.base.arrays import Floats
+from msmcanprog.base.arrays import Flags, Floats
 from msmcanprog.fitting.objective import PanelObjective
-from msmcanprog.fitting.schemes import of_people
+from msmcanprog.fitting.summed import Likelihood, of_picked, on_this_machine, over_shards
+from msmcanprog.likelihood.chunked import ChunkedLikelihood
 from msmcanprog.optimize.diagnose import Optimum
 from msmcanprog.optimize.objective import Evaluation
 from msmcanprog.panel.panel import Panel
 
 _PEOPLE = 450
 _RIDGE = 1e-7
+_GOLDEN = (5**0.5 - 1) / 2
 
 
-def _chances_of_picking(scores: Floats, weights: Floats) -> Floats:
-    """By person: chances that add up to `_PEOPLE`, and rise with the leverage of their (person, direction) scores."""
-    scaled = scores / np.maximum(np.sqrt(weights @ scores**2), 1e-300)
-    leverage = np.sqrt(np.abs(np.sum(scaled @ np.linalg.pinv(scaled.T * weights @ scaled, 1e-10) * scaled, axis=1)))
-    sizes = weights * (leverage + np.average(leverage, weights=weights) / 4 + 1e-300)
-    chances = np.zeros(len(sizes))
-    for _ in range(20):
-        certain = chances >= 1
-        chances = np.where(certain, 1.0, np.minimum(sizes / sizes[~certain].sum() * (_PEOPLE - certain.sum()), 1))
-    return chances
+def _count(likelihood: ChunkedLikelihood) -> int:
+    return int(np.count_nonzero(likelihood.weights))
+
+
+def _totals(likelihood: ChunkedLikelihood, theta: Floats, moving: Flags) -> Floats:
+    """The log-likelihood, and then its gradient in the moving parameters."""
+    logliks, scores = likelihood.scores(theta)
+    return np.append(likelihood.weights @ logliks, likelihood.weights @ scores[:, moving])
+
+
+def _outer(likelihood: ChunkedLikelihood, theta: Floats, moving: Flags) -> Floats:
+    scores = likelihood.scores(theta)[1][:, moving]
+    return scores.T * likelihood.weights @ scores
+
+
+@dataclass(frozen=True)
+class _Picking:
+    """Picks people with chances that add up to `_PEOPLE`, and rise with the leverage of their scores."""
+
+    theta: Floats
+    moving: Flags
+    scale: Floats
+    inverse: Floats
+    """Of the outer product of everyone's scores, once those are divided by the `scale`."""
+    start: float
+    floor: float = 0.0
+    """What is added to each leverage, so that anyone may be picked."""
+    rate: float = 1.0
+    """The chance for a unit of size."""
+
+    @classmethod
+    def of(cls, everyone: Likelihood, theta: Floats, moving: Flags, start: float) -> "_Picking":
+        outer = np.sum(over_shards(everyone, _outer, theta, moving), axis=0)
+        scale = np.maximum(np.sqrt(np.diag(outer)), 1e-150)
+        plain = cls(theta, moving, scale, np.linalg.pinv(outer / np.outer(scale, scale), 1e-10), start)
+        leverage, weight = np.sum(over_shards(everyone, plain.sums), axis=0)
+        floored = replace(plain, floor=leverage / weight / 4 + 1e-300)
+        # Only the largest sizes can reach a chance of 1, after which the rest share what is left.
+        largest, total = np.concatenate(over_shards(everyone, floored.largest)), leverage + floored.floor * weight
+        rate = 0.0
+        for _ in range(20):
+            certain = largest * rate >= 1
+            rate = (_PEOPLE - certain.sum()) / max(total - largest[certain].sum(), 1e-300)
+        return replace(floored, rate=rate)
+
+    def _sizes(self, likelihood: ChunkedLikelihood) -> Floats:
+        scaled = likelihood.scores(self.theta)[1][:, self.moving] / self.scale
+        return likelihood.weights * (np.sqrt(np.abs(np.sum(scaled @ self.inverse * scaled, axis=1))) + self.floor)
+
+    def sums(self, likelihood: ChunkedLikelihood) -> Floats:
+        return np.array([self._sizes(likelihood).sum(), likelihood.weights.sum()])
+
+    def largest(self, likelihood: ChunkedLikelihood) -> Floats:
+        return np.sort(self._sizes(likelihood))[-_PEOPLE:]
+
+    def __call__(self, likelihood: ChunkedLikelihood, shard: int) -> Floats:
+        """By person: the chance that they had if they are picked, and otherwise 0."""
+        chances = np.minimum(self._sizes(likelihood) * self.rate, 1)
+        # Picking at even steps along the order of their likelihoods spreads the sample over all kinds of history.
+        order, picked = np.argsort(likelihood.scores(self.theta)[0], kind="stable"), np.zeros(len(chances), bool)
+        picked[order] = np.diff(np.floor(np.cumsum(np.append(self.start + shard * _GOLDEN, chances[order])))) > 0
+        return chances * picked
 
 
 class CondensedObjective:
@@ -41,31 +97,33 @@ class CondensedObjective:
         self._whole, self._minimum, self._theta = whole, optimum.minimum, whole.constrained.theta
         self._moving = np.abs(whole.constrained.slopes(optimum.values)[:, positions]).sum(axis=1) > 0
         everyone, theta = whole.likelihood, self._theta(optimum.values)
-        self._at_estimates, scores = everyone.scores(theta)
-        self.is_whole = np.count_nonzero(everyone.weights) <= 1.5 * _PEOPLE
-        self._sample, self._weights = everyone, everyone.weights
+        self.is_whole = sum(over_shards(everyone, _count)) <= 1.5 * _PEOPLE
+        if self.is_whole:
+            sample = on_this_machine(everyone)
+        else:
+            sample = of_picked(panel, everyone, _Picking.of(everyone, theta, self._moving, random.random()))
+        self._sample, self._weights = sample.moved_by(self._moving), sample.weights
         """The people who were picked, with weights that undo the picking; and their calibrated weights."""
-        if not self.is_whole:
-            chances = _chances_of_picking(scores[:, self._moving], everyone.weights)
-            # Picking at even steps along the order of their likelihoods spreads the sample over all kinds of history.
-            order, self._picked = np.argsort(self._at_estimates, kind="stable"), np.zeros(len(chances), bool)
-            self._picked[order] = np.diff(np.floor(np.cumsum(np.append(random.random(), chances[order])))) > 0
-            self._sample = of_people(panel, self._picked, everyone)
-            self._sample.weights = self._weights = self._sample.weights / chances[self._picked]
-            self._known: list[tuple[Floats, Floats]] = []
-            self.calibrate_at(optimum.values)
-        self._sample = self._sample.moved_by(self._moving)
         self._trimmed, self._base = self._sample.trimmed(), self._sample.scores(theta)[0]
+        if not self.is_whole:
+            self._known: list[tuple[Floats, Floats]] = []
+            self._at_estimates = self._everyones(theta)[0]
+            self.calibrate_at(optimum.values)
+
+    def _everyones(self, theta: Floats) -> Floats:
+        return np.sum(over_shards(self._whole.likelihood, _totals, theta, self._moving), axis=0)
 
     def calibrate_at(self, values: Floats) -> float:
         """Take one pass over everyone, and make the weights right there too. Gives the error that there was."""
-        everyone, usual = self._whole.likelihood, self._sample.weights
-        logliks, scores = everyone.scores(self._theta(values))
-        columns = np.column_stack([logliks - self._at_estimates, scores[:, self._moving]])
-        if not np.isfinite(columns).all():
+        theta, usual = self._theta(values), self._sample.weights
+        (logliks, scores), wanted = self._sample.scores(theta), self._everyones(theta)
+        columns = np.column_stack([logliks - self._base, scores[:, self._moving]])
+        if not (np.isfinite(columns).all() and np.isfinite(wanted).all()):
             return 0.0
-        error = abs(self._weights @ columns[self._picked, 0] - everyone.weights @ columns[:, 0])
-        self._known.append((columns[self._picked], everyone.weights @ columns))
+        wanted[0] -= self._at_estimates
+        error = abs(self._weights @ columns[:, 0] - wanted[0])
+        # No weights can give a total to which none of the picked people adds anything.
+        self._known.append((columns, np.where(columns.any(axis=0), wanted, 0.0)))
         own, totals = (np.concatenate(each, axis=-1) for each in zip(*self._known, strict=True))
         # The weights change as little as they can. The ridge forgives totals that nearly repeat others.
         sizes = np.maximum(np.linalg.norm(own * usual[:, None], axis=0), 1e-300)

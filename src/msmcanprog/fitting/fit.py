@@ -7,6 +7,8 @@ import numpy as np
 
 from msmcanprog.base.arrays import Floats
 from msmcanprog.base.errors import InputError, announced, require_one_of
+from msmcanprog.base.executor import Scheduler
+from msmcanprog.base.memory import explains_memory
 from msmcanprog.base.progress import Progress
 from msmcanprog.fitting.accuracy import accuracy_at
 from msmcanprog.fitting.check import ALL_FIXED, require_finite_start, require_histories, require_informed
@@ -15,8 +17,10 @@ from msmcanprog.fitting.likelihood_draws import INTERVALS, tested_intervals
 from msmcanprog.fitting.objective import PanelObjective
 from msmcanprog.fitting.optima import look_for_others, may_have_rivals, serious_rivals
 from msmcanprog.fitting.result import Fit
-from msmcanprog.fitting.schemes import MOST_REFINEMENTS, first_scheme, likelihood_of, of_a_sample, refined
+from msmcanprog.fitting.sandwich import count_clusters, sandwich
+from msmcanprog.fitting.schemes import MOST_REFINEMENTS, first_scheme, likelihood_of, of_a_sample
 from msmcanprog.fitting.starting_values import StartingValues
+from msmcanprog.fitting.summed import Likelihood, ShardedLikelihood, made_finer, over_panels
 from msmcanprog.fitting.uncertainty import Uncertainty
 from msmcanprog.likelihood.chunked import ChunkedLikelihood
 from msmcanprog.likelihood.terms import Scheme
@@ -28,8 +32,9 @@ from msmcanprog.optimize.minimize import NoFiniteStartError, SearchSettings, min
 from msmcanprog.optimize.newton import descend
 from msmcanprog.optimize.objective import Coordinates
 from msmcanprog.optimize.rivals import SAME_MINIMUM, with_rivals
-from msmcanprog.panel.data import DataSource, load_data
+from msmcanprog.panel.data import DataSource
 from msmcanprog.panel.panel import Panel
+from msmcanprog.shards.sharded import ShardedPanel, opened, people_in
 
 FEW_CLUSTERS = 30
 FAR = 6.0
@@ -38,6 +43,7 @@ _MANY_PEOPLE = 40_000
 _PILOT_PEOPLE = 15_000
 
 
+@explains_memory
 def fit(
     model: ModelSource,
     visits: DataSource,
@@ -52,6 +58,7 @@ def fit(
     starts: int = 1,
     intervals: str = "auto",
     seed: int = 0,
+    scheduler: Scheduler = None,
     progress: bool = True,
 ) -> Fit:
     """Fit a model to visits, to printed counts or to both, by maximum likelihood.
@@ -62,7 +69,8 @@ def fit(
         A model, a fit, or the path of either. If it holds parameter values, they are where the search starts.
     visits : pandas.DataFrame, str or path, or a list of them
         A table with a row for each observation, in the columns that the model names; or one of printed counts, which
-        its columns show it to be. A list may hold one table of visits, and any number of counts.
+        its columns show it to be. A list may hold one table of visits, and any number of counts. A folder of
+        Parquet files is one table.
     step : float, optional
         The longest step of the time grid to begin with, in the unit of the time column. By default a model
         with one hidden move takes the integral over onset, with no grid, and any other a sixteenth of the time that
@@ -89,6 +97,9 @@ def fit(
         it fails. 'draws' always makes them. 'normal' never does, and warns if the test fails.
     seed : int, default 0
         The seed of the random starting points, and of the draws.
+    scheduler : str or dask.distributed.Client, optional
+        A Dask scheduler's address, or a client. Its workers then hold the people in shards, and return sums. If
+        `visits` is a folder of Parquet files, they read it themselves. The estimates are the same.
     progress : bool, default True
         Whether to report on standard error if the run takes more than a few seconds.
 
@@ -117,13 +128,28 @@ def fit(
     intervals = "draws" if intervals == "likelihood" else intervals  # That is what the fit will call them.
     require_one_of(intervals, INTERVALS, "Unknown way to make intervals")
     settings, report = SearchSettings(optimizer, max_iterations, starts, seed), Progress(progress)
-    panel = load_data(as_model(model), visits, cluster)
+    with opened(as_model(model), visits, cluster, scheduler, progress) as panel:
+        return _fit_panel(panel, step, rule, refine, robust, cluster, intervals, settings, report)
+
+
+def _fit_panel(
+    panel: Panel,
+    step: float | None,
+    rule: str,
+    refine: bool,
+    robust: bool,
+    cluster: str | None,
+    intervals: str,
+    settings: SearchSettings,
+    report: Progress,
+) -> Fit:
+    """Fit a panel that is on this machine or on workers. `fit` describes the arguments."""
     design = panel.design
     if not design.free:
         raise InputError(ALL_FIXED)
     require_histories(panel)
     require_informed(panel.uninformed)
-    if cluster and (clusters := len(np.unique(panel.rows.cluster))) < 2:
+    if cluster and (clusters := count_clusters(panel, FEW_CLUSTERS)) < 2:
         raise InputError(f"'{cluster}' has only one value. A robust covariance needs many clusters.")
     robust = robust or design.model.spec.columns.weight_kind == "sampling"
     likelihood, sample = _first_likelihoods(panel, first_scheme(panel, rule, step), refine)
@@ -132,7 +158,7 @@ def fit(
     centre, given = starter.first_points()
     coordinates, constrained = starter.coordinates(centre), design.constrained(centre)
     first = None if given is None else given[starter.free]
-    if likelihood.scheme.integral:
+    if likelihood.scheme.integral and isinstance(likelihood, ChunkedLikelihood):
         likelihood.with_more_nodes().begin_compiling(centre)
     if sample is not None:
         settings = replace(settings, costly=True)
@@ -152,7 +178,7 @@ def fit(
 
     covariance = optimum.covariance / objective.unit
     if robust or cluster:
-        covariance = _sandwich(panel, objective, optimum, by_cluster=cluster is not None)
+        covariance = sandwich(panel, objective, optimum, by_cluster=cluster is not None)
     if cluster and clusters < FEW_CLUSTERS:
         caveats.append(f"With only {clusters} clusters, robust standard errors tend to be too small.")
     notes = {name: optimum.notes.get(design.equal_to[name][0], "") for name in design.names}
@@ -164,15 +190,16 @@ def fit(
         usable=np.abs(slopes) @ ~optimum.usable < 1e-6,
         flat=slopes @ optimum.flat,
     )
-    tested = tested_intervals(panel, objective, optimum, covariance, prior, intervals, seed)
+    tested = tested_intervals(panel, objective, optimum, covariance, prior, intervals, settings.seed)
     uncertainty = replace(uncertainty, draws=tested.draws, far_points=tested.far_points)
     caveats += tested.caveats
-    cells = cells_at(panel, likelihood, constrained.theta(optimum.values))
+    theta = constrained.theta(optimum.values)
+    cells = cells_at(panel, likelihood, theta) if isinstance(likelihood, ChunkedLikelihood) else None
     deviance = None if cells is None else Deviance.of(panel, cells, len(design.free))
     if deviance and optimum.converged:
         caveats += deviance.caveats
     return Fit(
-        model=design.with_values(constrained.theta(optimum.values)),
+        model=design.with_values(theta),
         loglik=-optimum.minimum * objective.unit,
         status=optimum.status,
         **panel.sizes,
@@ -184,10 +211,10 @@ def fit(
         _uncertainty=uncertainty,
         _notes=notes | dict.fromkeys(design.fixed, "fixed"),
         _settings={
-            "optimizer": optimizer if isinstance(optimizer, str) else "optax",
+            "optimizer": settings.optimizer if isinstance(settings.optimizer, str) else "optax",
             "iterations": optimum.iterations,
-            "starts": starts,
-            "seed": seed,
+            "starts": settings.starts,
+            "seed": settings.seed,
             "cluster": cluster,
             "robust": robust,
             "refine": refine,
@@ -206,7 +233,7 @@ def _search(
     settings: SearchSettings,
     refine: bool,
     report: Progress,
-    likelihood: ChunkedLikelihood,
+    likelihood: Likelihood,
     first: Floats | None,
 ) -> tuple[PanelObjective, Optimum, list[str]]:
     """Search, and refine the likelihood while that would move the estimates. Any caveat is that it still would."""
@@ -215,25 +242,25 @@ def _search(
         try:
             optimum = minimize(objective, panel.design.free, coordinates, settings, first, objective.report_iteration)
         except NoFiniteStartError:
-            require_finite_start(panel, likelihood, constrained.theta(coordinates.centre))
+            over_panels(panel, likelihood, require_finite_start, constrained.theta(coordinates.centre))
             raise
         accuracy = accuracy_at(panel, objective, optimum)
         if not accuracy.caveats or not refine or refinements == MOST_REFINEMENTS:
             break
-        likelihood, first = refined(panel, likelihood, accuracy.excess), optimum.values
+        likelihood, first = made_finer(panel, likelihood, accuracy.excess), optimum.values
     return objective, optimum, list(accuracy.caveats)
 
 
-def _first_likelihoods(
-    panel: Panel, scheme: Scheme, refine: bool
-) -> tuple[ChunkedLikelihood, ChunkedLikelihood | None]:
+def _first_likelihoods(panel: Panel, scheme: Scheme, refine: bool) -> tuple[Likelihood, ChunkedLikelihood | None]:
     """Everyone's likelihood and, in a large trial, a sample's. The sample comes first, so that compiling can begin."""
     sample, theta = None, np.zeros(len(panel.design.names))
-    if len(panel.weights) > _MANY_PEOPLE:
+    if people_in(panel) > _MANY_PEOPLE:
         # The check of accuracy will show if the plain integral does not do.
         scheme = replace(scheme, plain=scheme.integral and not panel.layout.by_cohort and refine)
         sample = of_a_sample(panel, scheme, _PILOT_PEOPLE)
         sample.begin_compiling(theta)
+    if isinstance(panel, ShardedPanel):
+        return ShardedLikelihood(panel, scheme), sample
     likelihood = likelihood_of(panel, scheme, sample)
     likelihood.begin_compiling(theta)
     return likelihood, sample
@@ -244,14 +271,3 @@ def _pilot(objective: PanelObjective, coordinates: Coordinates, first: Floats | 
     start = np.zeros(len(coordinates.centre)) if first is None else coordinates.locate(first)
     x, _, reached = descend(objective.evaluate, coordinates, start, tolerance=0.01, most=60)
     return coordinates.values(x) if reached and np.abs(x).max() < FAR else first
-
-
-def _sandwich(panel: Panel, objective: PanelObjective, optimum: Optimum, by_cluster: bool) -> Floats:
-    """The robust covariance. The people whom a weight counts are independent by person, but share one cluster."""
-    influence = objective.scores(optimum.values, optimum.covariance) / objective.unit
-    if not by_cluster:
-        return influence.T @ (panel.independent_copies[:, None] * influence)
-    clusters, member = np.unique(panel.rows.cluster[panel.rows.first], return_inverse=True)
-    totals = np.zeros((len(clusters), influence.shape[1]))
-    np.add.at(totals, member, panel.weights[:, None] * influence)
-    return totals.T @ totals

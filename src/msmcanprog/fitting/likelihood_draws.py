@@ -60,8 +60,10 @@ class Block:
             value, gradient = objective.value_and_gradient(values)
             return value / self.design_effect, gradient / self.design_effect
 
-        weights = objective.likelihood.weights / objective.unit / self.design_effect
-        steps = doubtful_steps(errors, jacobian, objective.scores(optimum.values, errors), weights)
+        def moments(basis: Floats) -> Floats:
+            return objective.moments(optimum.values, basis) / self.design_effect
+
+        steps = doubtful_steps(errors, jacobian, moments)
         lowest = optimum.minimum / self.design_effect
         return all(is_normal_along(tempered, optimum.values, lowest, errors, step) for step in steps)
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from msmcanprog.base.arrays import Floats
 from msmcanprog.base.graph import components
+from msmcanprog.fitting.summed import Likelihood, mean_weight, over_shards
 from msmcanprog.likelihood.chunked import ChunkedLikelihood
 from msmcanprog.model.constraints import Constrained
 from msmcanprog.optimize.objective import Evaluation, differenced_hessian, silent
@@ -17,25 +18,53 @@ _CONFIRMED_SHARE = 0.02
 """The least share of the outer product's curvature that the differences must find, in every direction."""
 
 
+def _moments(likelihood: ChunkedLikelihood, theta: Floats, directions: Floats) -> Floats:
+    moments = np.zeros((2, directions.shape[1]))
+    for weights, _, scores in likelihood.scores_in_parts(theta):
+        squares = np.square(scores @ directions)
+        moments += [weights @ squares, weights @ np.square(squares)]
+    return moments
+
+
+def _sums(likelihood: ChunkedLikelihood, theta: Floats, directions: Floats) -> tuple[float, float, Floats, Floats]:
+    """The sums of the weights, the log-likelihoods, the scores along the directions, and their outer products."""
+    size = directions.shape[1]
+    loglik, gradient, outer = 0.0, np.zeros(size), np.zeros((size, size))
+    for weights, logliks, scores in likelihood.scores_in_parts(theta):
+        spread = directions.T @ scores.T
+        loglik += float(weights @ logliks)
+        gradient += spread @ weights
+        spread *= np.sqrt(weights)
+        outer += spread @ spread.T
+    return float(likelihood.weights.sum()), loglik, gradient, outer
+
+
 @dataclass(frozen=True)
 class PanelObjective:
     """The negative log-likelihood over `unit`, as a function of the free parameters."""
 
-    likelihood: ChunkedLikelihood
+    likelihood: Likelihood
     constrained: Constrained
     report: Callable[[str], None] = silent
 
     @property
     def unit(self) -> float:
         """Weights scaled far below 1 would make every direction look flat, so they are divided by this."""
-        return min(1.0, float(self.likelihood.weights.mean()))
+        return min(1.0, mean_weight(self.likelihood))
 
     def report_iteration(self, iteration: int, value: float) -> None:
         self.report(f"iteration {iteration}, log-likelihood {-value * self.unit:,.3f}")
 
     def scores(self, values: Floats, basis: Floats) -> Floats:
         """(person, direction): the gradient of each person's log-likelihood, unweighted, along `basis`."""
+        assert isinstance(self.likelihood, ChunkedLikelihood)
         return self.likelihood.scores(self.constrained.theta(values))[1] @ (self.constrained.slopes(values) @ basis)
+
+    def moments(self, values: Floats, basis: Floats) -> Floats:
+        """(2, direction): the weighted sums of the squares, and of the fourth powers, of the scores along `basis`."""
+        directions = self.constrained.slopes(values) @ basis
+        parts = over_shards(self.likelihood, _moments, self.constrained.theta(values), directions)
+        return np.sum(parts, axis=0) / self.unit
 
     def value_and_gradient(self, values: Floats, part: ChunkedLikelihood | None = None) -> tuple[float, Floats]:
         """Summed over everyone, or over a `part` of the people on a grid of its own."""
@@ -44,13 +73,12 @@ class PanelObjective:
         return -loglik / self.unit, -gradient @ self.constrained.slopes(values) / self.unit
 
     def evaluate(self, values: Floats, basis: Floats) -> Evaluation:
-        logliks, scores = self.likelihood.scores(self.constrained.theta(values))
-        weights, spread = self.likelihood.weights / self.unit, (self.constrained.slopes(values) @ basis).T @ scores.T
-        gradient = -spread @ weights
-        # Far from the optimum, the mean score would swamp the spread that stands in for curvature.
-        spread += 0.7 * gradient[:, None] / weights.sum()
-        spread *= np.sqrt(weights)
-        return Evaluation(-float(weights @ logliks), gradient, spread @ spread.T)
+        directions = self.constrained.slopes(values) @ basis
+        parts = over_shards(self.likelihood, _sums, self.constrained.theta(values), directions)
+        weight, loglik, gradient, outer = (np.sum(each, axis=0) / self.unit for each in zip(*parts, strict=True))
+        # Far from the optimum, the mean score would swamp the spread that stands in for curvature. This is the outer
+        # product with 0.7 of that mean taken from each score.
+        return Evaluation(-float(loglik), -gradient, outer - (1 - 0.3**2) * np.outer(gradient, gradient / weight))
 
     def hessian(self, values: Floats, basis: Floats) -> Floats:
         if (hessian := self._differenced(values, basis)) is not None:

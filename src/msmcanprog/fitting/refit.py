@@ -21,6 +21,7 @@ from msmcanprog.optimize.newton import descend
 from msmcanprog.panel.data import DataSource, load_data
 from msmcanprog.panel.fingerprint import fingerprint
 from msmcanprog.panel.panel import Panel
+from msmcanprog.shards.sharded import digest_without_weights
 
 _WITHIN_REACH = 3.0
 """How many substantial changes from the usual starting values a search can still feel its way back."""
@@ -36,6 +37,9 @@ def _panel_of(fit: Fit, visits: DataSource, cluster: str | None, identified: boo
         raise InputError(f"The fit ended as '{fit.status}'. Mend that first: its warnings say how.")
     panel = load_data(fit.model, visits, cluster)
     same = fit._settings["data"] == panel.digest if "data" in fit._settings else len(panel.rows) == fit.n_rows
+    if not same and fit.model.spec.columns.weight_kind == "sampling":
+        # A fit to a sharded folder knows such weights only by the log-likelihood that they give.
+        same = fit._settings.get("data") == digest_without_weights(panel)
     if not same:
         raise InputError(
             f"These are not the visits of the fit, which used {fit.n_rows:,} rows of {fit.n_subjects:,} subjects. "

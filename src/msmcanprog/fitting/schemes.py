@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable
 from dataclasses import replace
+from typing import Protocol
 
 import numpy as np
 
@@ -19,6 +20,19 @@ _STEPS_IN_A_PIECE = 8
 """A piece of the integral over onset is as long as so many steps of a grid."""
 MOST_REFINEMENTS = 4
 _STEPS_IN_A_PART = 1_000_000
+
+
+class CrossesTime(Protocol):
+    """What a likelihood says of its scheme, wherever its people are. See `ChunkedLikelihood`."""
+
+    @property
+    def scheme(self) -> Scheme: ...
+
+    @property
+    def step(self) -> float | None: ...
+
+    @property
+    def nodes(self) -> int | None: ...
 
 
 def first_scheme(panel: Panel, rule: str, step: float | None, parts: int = USUAL_PARTS) -> Scheme:
@@ -74,7 +88,7 @@ def split_steps(panel: Panel, coarse: ChunkedLikelihood, splits: int) -> Iterabl
     return (of_people(panel, np.arange(count) * parts // count == part, coarse, splits) for part in range(parts))
 
 
-def is_exact(likelihood: ChunkedLikelihood) -> bool:
+def is_exact(likelihood: CrossesTime) -> bool:
     """Whether it has neither a grid nor nodes, so that there is nothing to check."""
     return likelihood.step is None and likelihood.nodes is None
 
@@ -90,20 +104,25 @@ def change_if_finer(panel: Panel, coarse: ChunkedLikelihood, theta: Floats, logl
     return abs(float(panel.weights @ (finer - logliks)))
 
 
-def refined(panel: Panel, coarse: ChunkedLikelihood, excess: float) -> ChunkedLikelihood:
-    """A likelihood that should bring an error of `excess` times the tolerance within it."""
-    if coarse.scheme.integral:
+def refined_scheme(coarse: Scheme, excess: float) -> Scheme:
+    """One that should bring an error of `excess` times the tolerance within it."""
+    if coarse.integral:
         # The check has compiled the code for these nodes. If they cannot be enough, the pieces are halved too.
-        finer = coarse.with_more_nodes()
-        if excess < 30:
-            return finer
-        return likelihood_of(panel, replace(finer.scheme, step=finer.scheme.step / 2), coarse)
+        step = coarse.step if excess < 30 else coarse.step / 2
+        return replace(coarse, step=step, fineness=coarse.fineness + 1, plain=False)
     # The error of a step is of fourth order.
-    step = coarse.scheme.step / float(np.clip(1.25 * np.nan_to_num(excess, nan=np.inf) ** 0.25, 2, 4))
-    return likelihood_of(panel, replace(coarse.scheme, step=step), coarse)
+    return replace(coarse, step=coarse.step / float(np.clip(1.25 * np.nan_to_num(excess, nan=np.inf) ** 0.25, 2, 4)))
 
 
-def too_coarse(likelihood: ChunkedLikelihood, effect: str) -> str:
+def refined(panel: Panel, coarse: ChunkedLikelihood, excess: float) -> ChunkedLikelihood:
+    """The likelihood on the `refined_scheme`."""
+    scheme = refined_scheme(coarse.scheme, excess)
+    if scheme.integral and scheme.step == coarse.scheme.step:
+        return coarse.with_more_nodes()
+    return likelihood_of(panel, scheme, coarse)
+
+
+def too_coarse(likelihood: CrossesTime, effect: str) -> str:
     """The warning that the check would move `effect`, such as "the log-likelihood by 0.3"."""
     scheme = likelihood.scheme
     if scheme.integral:

@@ -50,6 +50,18 @@ def makes_factor(formula: str, name: str) -> bool:
     return re.search(rf"\bC\(\s*`?{re.escape(name)}`?\s*[,)]", formula) is not None
 
 
+def learnt_from(formula: str) -> tuple[list[str], list[str]]:
+    """The columns inside a `C()`, and those inside a call that learns a centre or knots."""
+    trees = () if _PLAIN_SUM.fullmatch(formula) else parse(formula).factors.values()
+    calls = [node for tree in trees for node in ast.walk(tree) if isinstance(node, ast.Call)]
+
+    def inside(*functions: str) -> list[str]:
+        own = (call for call in calls if ast.unparse(call.func) in functions)
+        return list(dict.fromkeys(name for call in own for name in expressions.columns_in(call)))
+
+    return inside("C"), inside(*expressions._TRANSFORMS)
+
+
 def _is_plain(formula: str, frame: CovariateValues) -> bool:
     """Whether the formula just lists numeric columns, which spares importing formulaic."""
     numeric = all(frame[name].dtype.kind == "f" for name in variables(formula))
@@ -137,6 +149,8 @@ def _model_matrix(
             warnings.simplefilter("error", DataMismatchWarning)
             values = {name: expressions.evaluate(tree, frame, transform) for name, tree in parsed.factors.items()}
             return spec.get_model_matrix(pd.DataFrame(index=frame.index), context=values)
+    except MemoryError:
+        raise
     except Exception as error:  # Arithmetic on a user's columns can raise any kind.
         reason = str(error).partition("\n")[0].partition(". They are being")[0].rstrip(".")
         valid = "".join(f" Levels of {name}: {listing(found)}." for name, found in levels.items())

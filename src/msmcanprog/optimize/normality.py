@@ -1,6 +1,6 @@
 """Tests the normal approximation at an optimum against the objective itself, where it is most likely to fail."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -18,19 +18,19 @@ _OFF_THE_RIDGE = 1.3
 """The most for the same ratio with no profiling. Beyond it, normal draws would leave a curved ridge."""
 
 
-def doubtful_steps(errors: Floats, jacobian: Floats, scores: Floats, weights: Floats) -> Iterator[Floats]:
+def doubtful_steps(errors: Floats, jacobian: Floats, moments: Callable[[Floats], Floats]) -> Iterator[Floats]:
     """Steps of one standard error, in the directions that rest on the least evidence.
 
-    `errors` (parameter, direction) is a square root of the covariance, and `scores` are (term, direction) along it.
-    The columns of `jacobian` are substantial changes.
+    `errors` (parameter, direction) is a square root of the covariance. The columns of `jacobian` are substantial
+    changes. `moments` gives the sums of the squares, and of the fourth powers, of the terms' scores along each column.
     """
     _, lengths, axes = np.linalg.svd(np.linalg.pinv(jacobian) @ errors, full_matrices=False)
     own = errors[errors.any(axis=1)]
     directions = np.vstack([axes, own / np.linalg.norm(own, axis=1, keepdims=True)])
     # The effect of a rare covariate is small on average, but rests on few events. The fourth moment counts those.
-    squares = np.square(scores @ directions.T)
+    squares, fourths = moments(errors @ directions.T)
     # A few events that happen to be alike have small scores. Their squares then fall far short of adding up to 1.
-    doubts = np.maximum(np.sqrt(weights @ np.square(squares)), (1 - weights @ squares) / 3)
+    doubts = np.maximum(np.sqrt(fourths), (1 - squares) / 3)
     doubts[: len(lengths)] = np.maximum(doubts[: len(lengths)], lengths)
     tried: list[Floats] = []
     for index in np.argsort(-doubts, kind="stable"):

@@ -67,7 +67,8 @@ def _without_unbiopsied_negatives(model: Model, rows: Rows, unexamined: int, pro
     tested, positive = _results(model, rows)
     unbiopsied = tested & ~positive & screen_codes(model).negative[rows.code] & ~rows.known
     # Beside another marker the code may be a biopsy's after all, unless nearly every negative test has it.
-    if unbiopsied.sum() < _NEARLY_ALL * (tested & ~positive).sum():
+    shortfall = _NEARLY_ALL * (tested & ~positive).sum() - unbiopsied.sum()
+    if problems.in_whole_table("Do many negative tests have another code?", shortfall):
         unbiopsied &= ~_has_other_values(model, rows)
     if unbiopsied.any():
         problems.warn(
@@ -107,7 +108,7 @@ def settle_biopsies(model: Model, rows: Rows, problems: Problems, fitting: bool)
     uptake = biopsy_uptake(model, rows)
     if model.spec.observation.all_biopsied and fitting:
         faults["this positive test has no biopsy. Give its result, or remove observation.all_biopsied."] = uptake == 0
-    elif fitting and positive.any() and not (uptake == 0).any():
+    elif not problems.in_whole_table("Is any biopsy refused?", (uptake == 0).any()) and fitting and positive.any():
         problems.warn(
             f"every positive test has a biopsy, so the uptake will be on its boundary, 1. If refusals were coded as "
             f"negative, code them {none_done}. If there were none, set observation.all_biopsied = true."

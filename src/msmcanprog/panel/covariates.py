@@ -1,5 +1,7 @@
 """Covariates of the rows: where each is needed, and its columns."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from msmcanprog.base.arrays import Flags, Floats, Integers
@@ -62,20 +64,37 @@ def _warn_of_clocks(model: Model, rows: Rows, problems: Problems) -> None:
             )
 
 
-def encode_rows(model: Model, rows: Rows, paths: PossiblePaths, problems: Problems) -> tuple[Design, Floats]:
-    """The design, and its covariates as (column, row). A row that is not needed borrows another's values."""
+def rows_needed(model: Model, rows: Rows, paths: PossiblePaths) -> dict[CovariateSource, Flags]:
+    """For each source of covariates, the rows that any block needs it for."""
     needs: dict[CovariateSource, Flags] = {}
     for block in blocks(model.spec):
         for source in block.sources:
             needs[source] = needs.get(source, False) | needed(model, block, rows, paths)
-    encodings, matrices = {}, {}
-    for source, wanted in needs.items():
+    return needs
+
+
+def encode_rows(
+    model: Model,
+    rows: Rows,
+    paths: PossiblePaths,
+    problems: Problems,
+    learnt: Mapping[str, formulas.Encoding] | None = None,
+) -> tuple[Design, Floats]:
+    """The design, and its covariates as (column, row). A row that is not needed borrows another's values.
+
+    If the rows are one shard of a table, `learnt` holds the encodings of the whole.
+    """
+    encodings, matrices = dict(learnt or {}), {}
+    for source, wanted in rows_needed(model, rows, paths).items():
+        if learnt is not None and not wanted.any():
+            matrices[source] = np.zeros((len(rows), 1 if source.table else len(learnt[source.name].terms)))
+            continue
         frame = rows.covariates[list(source.variables)]
         used = np.flatnonzero(wanted if wanted.any() else frame.notna().all(axis=1))
         with naming_file(problems.source):
             if not len(used):
                 raise InputError(f"no row has all the values that '{source.name}' needs. Remove it.")
-            if not source.table:
+            if not source.table and learnt is None:
                 known = model.encodings.get(source.name)
                 encodings[source.name] = known or formulas.learn(source.name, frame.iloc[used], rows.weight[used])
             values = source.encode(encodings, frame.iloc[used])

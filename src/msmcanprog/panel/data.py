@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeAlias
 
 import pandas as pd
@@ -21,6 +21,7 @@ from msmcanprog.panel.problems import Problem, Problems
 from msmcanprog.panel.rows import Rows
 from msmcanprog.panel.stacking import check_levels, stacked_paths, stacked_rows
 from msmcanprog.panel.with_counts import PanelWithCounts
+from msmcanprog.tables.folders import Folder, is_folder
 from msmcanprog.tables.read import Table, TableSource, read_table
 
 
@@ -117,6 +118,20 @@ def examine_data(
     model: Model, data: DataSource, cluster: str | None = None
 ) -> tuple[Problems, Rows | None, Panel | None]:
     """As `examine` does, but for printed counts too. With those, it gives no rows as read."""
+    problems, rows, panel = _examined(model, data, cluster)
+    folders = [source for source in (data if isinstance(data, list | tuple) else [data]) if is_folder(source)]
+    if folders and problems.found and not isinstance(panel, PanelWithCounts):
+        with suppress(InputError):  # A folder that cannot be listed is among the problems already.
+            folder = Folder.at(str(folders[0]))
+            problems.found = [
+                replace(each, message=folder.located(each.message)) if each.message.startswith(folder.name) else each
+                for each in problems.found
+            ]
+            panel = panel and replace(panel, warnings=tuple(problems.messages("warning")))
+    return problems, rows, panel
+
+
+def _examined(model: Model, data: DataSource, cluster: str | None) -> tuple[Problems, Rows | None, Panel | None]:
     problems = Problems("the table")
     try:
         visits, counts = tables_in(model, data)

@@ -268,7 +268,8 @@ def idle_rows(model: Model, rows: Rows, paths: PossiblePaths) -> Flags:
 
 
 def warn_of_idle_subjects(model: Model, rows: Rows, paths: PossiblePaths, problems: Problems) -> None:
-    if not (idle := idle_rows(model, rows, paths)).any() or idle.all():
+    idle = idle_rows(model, rows, paths)
+    if not problems.in_whole_table("Is anyone followed?", not idle.all()) or not idle.any():
         return
     message = f"left out {rows.count_people(idle)} with nothing to follow their first row, which is taken as given."
     if (ended := idle & rows.first & ~(paths.after @ ~model.space.absorbing)).any():
@@ -319,7 +320,8 @@ def warn_of_assumptions(model: Model, rows: Rows, paths: PossiblePaths, problems
             problems.warn(f"took the first row of {people} as the true state, though it could be misclassified. {mend}")
     elif entry.given is None and (rows.first & (rows.time > paths.since)).any():
         lost = space.starting @ space.reachable & space.absorbing
-        if lost.any() and not (rows.first & (paths.event | (paths.after & lost).any(axis=1))).any():
+        begins_lost = rows.first & (paths.event | (paths.after & lost).any(axis=1))
+        if lost.any() and not problems.in_whole_table("Does anyone begin with an event?", begins_lost.any()):
             fault = f"the model follows everyone from entry.at, yet nobody's first row is {listing(space.named(lost))}"
             mend = "If such people never joined the study, set entry.given, or the rates will be too low."
             problems.warn(f"{fault}. {mend}")

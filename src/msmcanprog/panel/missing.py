@@ -21,21 +21,23 @@ from msmcanprog.panel.rows import UNREAD, Rows, after_first
 
 def mend_missing(model: Model, rows: Rows, paths: PossiblePaths, problems: Problems) -> tuple[Rows, PossiblePaths]:
     """Fill what the person's other rows supply, and drop only what is then still lacking."""
-    absent, filled = rows.covariates.isna(), rows.covariates.copy()
+    absent, filled = rows.covariates.isna(), rows.covariates.copy(deep=False)
     unusable, unreadable, lacking = np.zeros(len(rows), bool), np.zeros(len(rows), bool), []
-    for name in absent.columns[absent.any()]:
+    # A shard that lacks nothing still has a say in how the others are filled.
+    for name in absent.columns[absent.any() | (problems.agreed is not None)]:
         users = [block for block in blocks(model.spec) if name in block.variables]
         wanted = np.any([needed(model, block, rows, paths) for block in users], axis=0)
-        if not (gaps := wanted & absent[name].to_numpy()).any():
+        gaps = wanted & absent[name].to_numpy()
+        if not problems.in_whole_table(f"Is '{name}' missing where it is needed?", gaps.any()):
             continue
         by_person = filled[name].groupby(rows.person)
-        baseline = by_person.nunique().max() <= 1
+        baseline = not problems.in_whole_table(f"Does '{name}' change?", by_person.nunique().max() > 1)
         filled[name] = by_person.transform("first") if baseline else by_person.ffill()
         still = filled[name].isna().to_numpy()
         if (supplied := gaps & ~still).any():
             origin = "one recorded value" if baseline else "last recorded value"
             problems.warn(f"filled the missing '{name}' on {rows.count(supplied)} with the subject's {origin}.")
-        if (gaps & still).any():
+        if problems.in_whole_table(f"Is '{name}' missing once filled?", (gaps & still).any()):
             lacking.append(f"'{name}'")
             foreseen = np.zeros(len(rows), bool)
             for block in users:
@@ -46,7 +48,7 @@ def mend_missing(model: Model, rows: Rows, paths: PossiblePaths, problems: Probl
             unusable |= foreseen & still
             _warn_if_telling(rows, name, wanted, foreseen, still, problems)
     rows = replace(rows, covariates=filled)
-    if not lacking:
+    if not lacking or not unusable.any():
         return rows, paths
     rows = _cut(model, rows, unusable, unreadable, listing(lacking), problems)
     return rows, possible_paths(model, rows)
@@ -57,7 +59,7 @@ def _warn_if_telling(rows: Rows, name: str, wanted: Flags, foreseen: Flags, stil
     exposed, users = rows.first & rows.anywhere(foreseen), rows.anywhere(wanted)
     lacks = rows.anywhere(foreseen & still)
     with_need, without = lacks[exposed & users], lacks[exposed & ~users]
-    if len(without):
+    if len(without) and len(with_need):
         pooled = lacks[exposed].mean()
         error = np.sqrt(pooled * (1 - pooled) * (1 / len(with_need) + 1 / len(without)))
         if abs(with_need.mean() - without.mean()) > 4 * error:

@@ -20,6 +20,19 @@ class Problem:
 class Problems:
     source: str
     found: list[Problem] = field(default_factory=list)
+    agreed: dict[str, bool] | None = None
+    """If the rows are only one shard of a table: what is known of the answers of `in_whole_table`."""
+    evidence: dict[str, float] = field(default_factory=dict)
+    """What these rows gave to each question of `in_whole_table`."""
+
+    def in_whole_table(self, question: str, evidence: float) -> bool:
+        """Whether the evidence, added up over all the table's shards, is above 0.
+
+        Any rule that reads one person's rows by what other people's show must ask here. Otherwise the reading would
+        depend on who shares a shard.
+        """
+        self.evidence[question] = float(evidence)
+        return (self.agreed or {}).get(question, bool(evidence > 0))
 
     def error(self, subject: str | None, row: int | str, message: str) -> None:
         """A row of printed counts has no `subject`."""

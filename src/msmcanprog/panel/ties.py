@@ -26,7 +26,8 @@ def settle_ties(rows: Rows, model: Model, problems: Problems) -> Rows:
         return rows
     rows, moves = _in_order_of_moves(rows, tied, model, problems)
     twice = _double_readings(rows, tied & ~moves, model, problems)
-    rows = rows if twice.any() else _with_values_shared(rows, same_time, model, problems)
+    read_twice = problems.in_whole_table("Is any visit read twice?", twice.any())
+    rows = rows if read_twice else _with_values_shared(rows, same_time, model, problems)
     same_code, changes = rows.code == np.roll(rows.code, 1), covariate_changes(rows)
     tied &= ~moves & ~twice
     tied &= ~_second_samples(rows, tied & same_code, changes, model, problems)
@@ -43,7 +44,7 @@ def settle_ties(rows: Rows, model: Model, problems: Problems) -> Rows:
             message += " If they are second readings, set observation.double_reading = true."
         problems.warn(message)
     rows = rows.take(~tied & ~rows.anywhere(conflicting))
-    return rows if twice.any() else _with_values_once(rows, model)
+    return rows if read_twice else _with_values_once(rows, model)
 
 
 def _second_samples(rows: Rows, alike: Flags, changes: pd.DataFrame, model: Model, problems: Problems) -> Flags:
@@ -97,7 +98,8 @@ def _double_readings(rows: Rows, tied: Flags, model: Model, problems: Problems) 
     if stated is not None or not _may_be_read_twice(model):
         return further & bool(stated)
     further &= ~space.censored[rows.code]
-    if not (further & (rows.code != earlier) & (space.readable[rows.code] & space.readable[earlier]).any(axis=1)).any():
+    disagree = further & (rows.code != earlier) & (space.readable[rows.code] & space.readable[earlier]).any(axis=1)
+    if not problems.in_whole_table("Do two readings disagree?", disagree.any()) or not further.any():
         return np.zeros(len(rows), bool)
     problems.warn(
         f"took {rows.count(further)} at the same time as another as second readings, since some disagree. Each counts "
