@@ -106,8 +106,9 @@ class Panel:
         rows, codes = self.rows, np.array([*map(code_key, self.design.model.space.codes), ""])
         total = 0
         for first in range(0, len(rows), ROWS_IN_A_PART):
-            time, code, weight = (each[first : first + ROWS_IN_A_PART] for each in (rows.time, rows.code, rows.weight))
-            cells = pd.DataFrame({"time": time.round(8), "code": codes[code], "weight": weight})
+            part = slice(first, first + ROWS_IN_A_PART)
+            time, code = rows.time[part].round(8), codes[rows.code[part]]
+            cells = pd.DataFrame({"time": time, "code": code, "weight": rows.weight[part]})
             total += int(pd.util.hash_pandas_object(cells, index=False).to_numpy().sum())
         return f"{total % 2**64:016x}"
 
