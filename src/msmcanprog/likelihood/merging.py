@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from msmcanprog.base.arrays import Flags, Floats
+from msmcanprog.base.arrays import Flags
 from msmcanprog.base.randomness import Keys, branched
 from msmcanprog.likelihood.gaps import Gaps
 from msmcanprog.model.layout import Layout
@@ -45,7 +45,7 @@ def cut_where_known(gaps: Gaps) -> Gaps:
     return gaps._replace(history=np.cumsum(cut | _first_of_each(gaps)) - 1, possible=possible, begins_in=begins_in)
 
 
-def _bits(values: Floats | Flags | NDArray[np.int16]) -> NDArray[np.int64]:
+def _bits(values: NDArray[np.generic]) -> NDArray[np.int64]:
     return values.astype(float).view(np.int64)
 
 
