@@ -19,6 +19,7 @@ from typer.testing import CliRunner
 
 import msmcanprog as mcp
 from msmcanprog.base import memory
+from msmcanprog.base.files import write_csv
 from msmcanprog.cli.main import app
 from msmcanprog.fitting.schemes import first_scheme, likelihood_of
 from msmcanprog.panel import panel as panels
@@ -110,6 +111,13 @@ def test_parts_whose_histories_were_merged_and_parts_whose_were_not_keep_their_p
     panel = panels.load_panel(model, visits)
     found = likelihood_of(panel, first_scheme(panel, "accurate", None)).logliks(np.log([0.1]))
     np.testing.assert_allclose(found, np.where(ill, np.log1p(-np.exp(-0.1 * waits)), -0.1 * waits), rtol=1e-9)
+
+
+@pytest.mark.parametrize("n_rows", [0, 2, 3])
+def test_a_table_written_in_parts_is_the_same_text(n_rows, monkeypatch, tmp_path):
+    monkeypatch.setattr("msmcanprog.base.files._ROWS_AT_ONCE", 2)
+    write_csv(tmp_path / "t.csv", pd.DataFrame({"a": ["x", "y", "=z"], "b": [1.0, None, 2.5]}).head(n_rows))
+    assert (tmp_path / "t.csv").read_text().splitlines() == ["a,b", "x,1.0", "y,", "'=z,2.5"][: 1 + n_rows]
 
 
 @pytest.mark.parametrize("error", FAILURES, ids=repr)

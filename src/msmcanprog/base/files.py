@@ -6,7 +6,7 @@ import os
 import secrets
 import stat
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
@@ -18,6 +18,7 @@ FilePath: TypeAlias = str | os.PathLike[str]
 
 FORMULA_SIGNS = ("=", "+", "-", "@")
 """A spreadsheet runs a cell that begins with one of these."""
+_ROWS_AT_ONCE = 200_000
 _ACCESS_LIST = "system.posix_acl_access"
 
 
@@ -26,7 +27,14 @@ def write_text(path: FilePath, text: str) -> None:
     write_bytes(path, text.encode("utf-8", "backslashreplace"))
 
 
-def write_bytes(path: FilePath, content: bytes) -> None:
+def write_csv(path: FilePath, frame: "pd.DataFrame") -> None:
+    """Write `csv_text` some rows at a time, since the text of a large trial takes several times its table's memory."""
+    firsts = range(0, max(len(frame), 1), _ROWS_AT_ONCE)
+    texts = (csv_text(frame.iloc[first : first + _ROWS_AT_ONCE], header=first == 0) for first in firsts)
+    write_bytes(path, (text.encode("utf-8", "backslashreplace") for text in texts))
+
+
+def write_bytes(path: FilePath, content: bytes | Iterable[bytes]) -> None:
     """Replace the file in one move, so that an interruption or a full disk leaves the old one whole."""
     target = Path(path)
     target.parent.mkdir(parents=True, exist_ok=True)
@@ -38,7 +46,7 @@ def write_bytes(path: FilePath, content: bytes) -> None:
         with open(draft, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
             if old is not None:
                 _copy_access(target, old, file.fileno())
-            file.write(content)
+            file.writelines([content] if isinstance(content, bytes) else content)
             file.flush()
             os.fsync(file.fileno())
         draft.replace(target)
@@ -99,10 +107,10 @@ def _guarded(cell: object) -> object:
     return "'" + cell if isinstance(cell, str) and cell.lstrip().startswith(FORMULA_SIGNS) else cell
 
 
-def csv_text(frame: "pd.DataFrame") -> str:
+def csv_text(frame: "pd.DataFrame", header: bool = True) -> str:
     """CSV in which text that a spreadsheet would run as a formula has an apostrophe in front."""
     guarded = frame.rename(columns=_guarded)
     for position, dtype in enumerate(frame.dtypes):
         if dtype.kind not in "biuf":
             guarded.isetitem(position, frame.iloc[:, position].map(_guarded))
-    return guarded.to_csv(index=False, lineterminator="\n")
+    return guarded.to_csv(index=False, header=header, lineterminator="\n")

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING
 import typer
 
 from msmcanprog.base.errors import DataWarning, FitWarning, InputError
-from msmcanprog.base.files import csv_text, json_text, write_text
+from msmcanprog.base.files import json_text, write_csv, write_text
 from msmcanprog.base.html import titled
 from msmcanprog.base.memory import is_lack_of_memory, memory_message
 from msmcanprog.cli import cache
@@ -189,7 +189,7 @@ class Output:
             if self.folder is not None:
                 write_text(self.folder / f"{name}.json", text)
                 for stem, frame in tables.items():
-                    write_text(self.folder / f"{stem}.csv", csv_text(frame))
+                    write_csv(self.folder / f"{stem}.csv", frame)
         except Exception:
             display()
             raise
