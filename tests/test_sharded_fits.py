@@ -47,9 +47,10 @@ def assert_same(sharded, local):
 
 
 def test_the_command_fits_a_folder_and_its_fit_serves_as_any_other(client, visits, folder, tmp_path):
-    finished = run("fit", MODEL, folder, "--scheduler", client.scheduler.address, "--out", tmp_path)
+    options = "--scheduler", client.scheduler.address, "--intervals", "draws", "--out", tmp_path
+    finished = run("fit", MODEL, folder, *options)
     assert finished.exit_code == 0, finished.stderr
-    sharded, local = mcp.Fit.load(tmp_path / "fit.json"), mcp.fit(MODEL, visits)
+    sharded, local = mcp.Fit.load(tmp_path / "fit.json"), mcp.fit(MODEL, visits, intervals="draws")
     assert_same(sharded, local)
     # Both draw from the likelihood, each by way of a condensed one of its own.
     ours, theirs = sharded.summary(), local.summary()
