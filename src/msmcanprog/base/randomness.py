@@ -6,6 +6,7 @@ strategy, and numbers are drawn only for those who need them. The mixing functio
 
 import hashlib
 from collections.abc import Iterable
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -18,6 +19,7 @@ Keys = NDArray[np.uint64]
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
 
+@lru_cache(maxsize=4096, typed=True)
 def _label(*purpose: object) -> np.uint64:
     """Hash the purpose's repr. So 1, 1.0 and numpy.int64(1) are different purposes, with different numbers."""
     return np.uint64(int.from_bytes(hashlib.blake2b(repr(purpose).encode(), digest_size=8).digest(), "little"))
@@ -41,7 +43,7 @@ def person_keys(stream: tuple[int, ...], first: int, count: int) -> Keys:
 
 def branched(keys: Keys, numbers: ArrayLike) -> Keys:
     """Derive new keys, which are independent for each whole number, such as that of an attempt or a lesion."""
-    return _mix(keys + np.asarray(numbers).astype(np.uint64) * _GOLDEN)
+    return _mix(keys + np.asarray(numbers, np.int64).view(np.uint64) * _GOLDEN)
 
 
 def uniform(keys: Keys, *purpose: object) -> Floats:

@@ -7,7 +7,7 @@ from msmcanprog.base.executor import Executor
 from msmcanprog.base.parallel import in_order
 from msmcanprog.simulation.measures import with_indolent
 from msmcanprog.simulation.micro.batches import Sums
-from msmcanprog.simulation.micro.cohort import blocks_of, draw_block, lives_of
+from msmcanprog.simulation.micro.cohort import draw_block, even_blocks_of, lives_of
 from msmcanprog.simulation.micro.tally import Tally
 from msmcanprog.simulation.scenario.study import Study
 
@@ -25,8 +25,8 @@ def simulated_sums(
         return {name: tally.sums_under(strategy) for name, strategy in study.scenario.strategies.items()}
 
     totals: dict[str, Sums] = {name: {} for name in study.scenario.strategies}
-    blocks = in_order(one_block, blocks_of(size), executor.workers)
-    for (first, count), sums in zip(blocks_of(size), blocks, strict=True):
+    blocks = in_order(one_block, even_blocks_of(size), executor.workers)
+    for (first, count), sums in zip(even_blocks_of(size), blocks, strict=True):
         for strategy, own in sums.items():
             for name, value in own.items():
                 totals[strategy][name] = totals[strategy].get(name, 0.0) + value

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from msmcanprog.simulation.micro.lives import EventHistory, Move, Stay
+from msmcanprog.simulation.micro.event_history import EventHistory, Move, Stay
 from msmcanprog.simulation.micro.screening import Screening
 
 _NO_STATE = -1

@@ -4,6 +4,7 @@ import numpy as np
 
 from msmcanprog.base.arrays import Flags, Floats, Integers
 from msmcanprog.simulation.micro.cohort import CohortBlock
+from msmcanprog.simulation.micro.lesions import MOST_LESIONS
 from msmcanprog.simulation.micro.lives import times_of
 from msmcanprog.simulation.scenario.interventions import Schedule
 from msmcanprog.simulation.scenario.invitations import ROUNDING, Times, interval_window, invitations, open_between
@@ -14,6 +15,9 @@ class Appointments:
 
     def __init__(self, block: CohortBlock, schedule: Schedule, willing: Flags, until: Times) -> None:
         self.schedule, self.surveillance = schedule, block.study.scenario.surveillance
+        tests = [schedule.test, *([self.surveillance.test] if self.surveillance else [])]
+        self.episodes = {test: block.study.episode(schedule, test) for test in tests}
+        """What decides the result of each test that these people may be offered."""
         calendar = block.entry, block.birth, block.study.cohort.horizon
         self._closes = np.minimum(open_between(schedule, *calendar)[1], until - ROUNDING)
         first = next(invitations(schedule, *calendar), np.inf)
@@ -25,10 +29,15 @@ class Appointments:
         """The age at each person's latest invitation, if they came to it."""
         self.tailored_wait = np.full(len(block) if schedule.wait_if_below else 0, np.nan)
         """The wait that the value at that test set, if it set one."""
-        self._surveillance_interval = np.zeros(len(block))
+        self._surveillance_interval = np.zeros(len(block) if self.surveillance else 0)
         """Each person's wait between tests of surveillance, or 0 in routine screening."""
         self._invitations, self._clear_tests = np.zeros((2, len(block)), np.int32)
         if self.surveillance:
+            waits = self.surveillance.years_after_removing
+            self._wait_after_removing = np.zeros(min(max(waits), MOST_LESIONS) + 2)
+            """By the number of lesions removed. The last entry holds for any more."""
+            for least, wait in sorted(waits.items()):
+                self._wait_after_removing[least:] = wait
             # Without a stop of its own, surveillance ends where routine screening does.
             last = self.surveillance.stop or (schedule.ages[-1] if schedule.ages else schedule.stop)
             closes = open_between(schedule.model_copy(update={"stop": last}), *calendar)[1]
@@ -46,7 +55,7 @@ class Appointments:
         if under_surveillance:
             self._book_surveillance(person, age, self._surveillance_interval[person])
         elif self.schedule.rounds == 1:
-            self.due[person], self._invitations[person] = np.inf, 1
+            self.due[person] = np.inf
         else:
             if self.schedule.rounds:
                 self._invitations[person] += 1
@@ -71,19 +80,21 @@ class Appointments:
         """Book again for people who had a confirmation or surveillance, or lost lesions, which `removed` counts."""
         plan, wait = self.surveillance, np.zeros(len(person))
         if plan and self.schedule.surveillance:
-            least, years = np.array([(0, 0.0), *sorted(plan.years_after_removing.items())]).T
-            wait = years[np.searchsorted(least, removed, side="right") - 1]
+            wait = self._wait_after_removing.take(removed, mode="clip")
         if plan and under_surveillance:
             clear_tests = self._clear_tests[person] = np.where(wait > 0, 0, self._clear_tests[person] + 1)
             wait = np.where((wait == 0) & (clear_tests < plan.clear_tests), self._surveillance_interval[person], wait)
-        else:
+        elif plan:
             self._clear_tests[person] = 0
         routine, clear = wait == 0, removed == 0
-        self._surveillance_interval[person[routine]] = 0
-        self._book_routine(person[routine & clear], age[routine & clear], self.schedule.after_clear_confirmation)
-        self._book_routine(person[routine & ~clear], age[routine & ~clear])
-        if plan:
-            self._book_surveillance(person[~routine], age[~routine], wait[~routine])
+        for chosen, pause in ((routine & clear, self.schedule.after_clear_confirmation), (routine & ~clear, None)):
+            # In routine screening, the usual next test has been booked already.
+            if (pause or under_surveillance or self.schedule.wait_if_below) and len(rows := np.flatnonzero(chosen)):
+                if under_surveillance:
+                    self._surveillance_interval[person[rows]] = 0
+                self._book_routine(person[rows], age[rows], pause)
+        if len(rows := np.flatnonzero(~routine)):
+            self._book_surveillance(person[rows], age[rows], wait[rows])
 
     def _book_routine(self, person: Integers, age: Floats, wait: float | None = None) -> None:
         """Book the next routine test: after the usual interval, or after this `wait`."""
@@ -94,15 +105,19 @@ class Appointments:
             earliest = age + (wait - ROUNDING if wait else ROUNDING)
             due = np.append(schedule.ages, np.inf)[np.searchsorted(schedule.ages, earliest)]
         over = due > times_of(self._closes, person)
-        if schedule.rounds:
+        if schedule.rounds == 1:
+            over[:] = True
+        elif schedule.rounds:
             over |= self._invitations[person] >= schedule.rounds
-        due[over] = np.inf
+        due[np.flatnonzero(over)] = np.inf
         self.due[person] = due
 
     def _book_surveillance(self, person: Integers, age: Floats, wait: Floats) -> None:
         closes = times_of(self._surveillance_closes, person)
-        over = age + wait > closes
-        self.due[person], self._surveillance_interval[person] = np.where(over, np.inf, age + wait), wait
+        due = age + wait
+        over = due > closes
+        due[np.flatnonzero(over)] = np.inf
+        self.due[person], self._surveillance_interval[person] = due, wait
         # Where routine screening goes on for longer than surveillance, people return to it.
         if (back := over & (closes < times_of(self._closes, person) - 2 * ROUNDING)).any():
             self._surveillance_interval[person[back]] = 0

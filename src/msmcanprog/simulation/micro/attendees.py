@@ -9,7 +9,7 @@ from msmcanprog.base.arrays import Flags, Floats, Integers
 from msmcanprog.base.randomness import Keys, uniform
 from msmcanprog.model.markers import Marker
 from msmcanprog.simulation.micro.cohort import CohortBlock
-from msmcanprog.simulation.micro.lives import Stay
+from msmcanprog.simulation.micro.event_history import Stay
 from msmcanprog.simulation.scenario.accuracy import Accuracy
 
 
@@ -29,7 +29,13 @@ class Attendees:
         """Their random keys, which are made only when needed: most tests of the healthy leave nothing to chance."""
         return self.block.visit_keys(self.person, self.age)
 
+    def keys_of(self, which: Integers) -> Keys:
+        """The keys of a few, without making everyone's."""
+        return self.keys[which] if "keys" in vars(self) else self.block.visit_keys(self.person[which], self.age[which])
+
     def take(self, chosen: Flags) -> "Attendees":
+        if chosen.all():
+            return self
         which = np.flatnonzero(chosen)
         fewer = Attendees(self.block, self.stay, self.rows[which], self.person[which], self.age[which])
         if "keys" in vars(self):  # They have been made already.

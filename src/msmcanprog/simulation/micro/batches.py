@@ -16,7 +16,7 @@ BATCHES = 512
 """It is a power of two, so that a person's batch is found by a mask and not by a slower division."""
 
 Sums = dict[str, Floats]
-"""Each is (batch, group). No array is ever changed in place, so several sums and strategies can share one."""
+"""Each is (batch, group). `TimeGroups` changes arrays in place, so sums still being added to share none."""
 
 
 class TimeGroups:
@@ -32,6 +32,10 @@ class TimeGroups:
         widths = np.diff(self.edges)
         self._width = widths[0] if len(widths) and (widths == widths[0]).all() and widths[0] % 1 == 0 else None
 
+    def zeros(self) -> Floats:
+        """(batch, group): a sum that nothing has been added to."""
+        return np.zeros((BATCHES, self.size), order="F")
+
     def cells(self, person: Integers, time: Floats) -> Integers:
         """The cell of each event."""
         if self._origin is not None:
@@ -44,26 +48,36 @@ class TimeGroups:
             # For groups of equal width, this is several times faster than a search.
             scaled = time - (edges[0] - self._width)
             scaled *= 1 / self._width
-            group = scaled.clip(0, self.size - 1, out=scaled).astype(np.intp)
+            group = scaled.clip(0.0, self.size - 1.0, out=scaled).astype(np.intp)
         group *= BATCHES
         group += _batches(self._block, person)
         return group
 
-    def add(
-        self, sums: Sums, name: str | list[str], cells: Integers, values: Floats | Integers | None = None, sign: int = 1
-    ) -> None:
-        """Add the events' values, or else their number, to one sum or to several. A `sign` of -1 takes them away."""
+    def add(self, sums: Sums, name: str, cells: Integers, values: Floats | None = None, sign: int = 1) -> None:
+        """Add the events' values, or else their number, to a sum. A `sign` of -1 takes them away."""
         if len(cells):
-            total = np.bincount(cells, values, BATCHES * self.size).reshape(self.size, BATCHES).T
-            for each in [name] if isinstance(name, str) else name:
-                sums[each] = sums[each] + total if sign > 0 else sums[each] - total
+            total = sums[name] = np.asfortranarray(sums[name])
+            amounts = 1.0 if values is None else values
+            np.add.at(total.ravel("F"), cells, amounts if sign > 0 else -amounts)
+
+    def counts(self, cells: Integers) -> Floats:
+        """(batch, group): the number of events."""
+        return np.bincount(cells, minlength=BATCHES * self.size).reshape(self.size, BATCHES).T.astype(float)
 
     def add_time(self, sums: Sums, name: str, person: Integers, start: Floats, end: Floats, rate: float = 1.0) -> None:
-        """Add the time from each person's `start` to their `end`, times a `rate`, in the groups where it is spent."""
-        edges, origin = np.array([-np.inf, *self.edges, np.inf]), 0.0 if self._origin is None else self._origin[person]
-        since, until = (np.clip((each - origin)[:, None], edges[:-1], edges[1:]) for each in (start, end))
-        cells = _batches(self._block, person)[:, None] + BATCHES * np.arange(self.size)
-        self.add(sums, name, cells.ravel(), rate * (until - since).ravel())
+        """Add the time from each person's `start` to their `end`, times a `rate`, in the groups where it is spent.
+
+        That is the time from the first edge to `end`, less that to `start`.
+        """
+        origin = 0.0 if self._origin is None else self._origin[person]
+        begins, parts = np.append(self.edges[0], self.edges), {"people": self.zeros(), "within": self.zeros()}
+        for time, sign in ((end, 1), (start, -1)):
+            cells = self.cells(person, time)
+            self.add(parts, "people", cells, sign=sign)
+            self.add(parts, "within", cells, time - origin - begins[cells // BATCHES], sign)
+        # Someone lives the whole of each group that comes before their own.
+        whole = -parts["people"].cumsum(axis=1) * np.diff(begins, append=begins[-1])
+        sums[name] = sums[name] + rate * (parts["within"] + whole)
 
 
 class CalendarGroups(TimeGroups):
@@ -116,6 +130,13 @@ def _batches(block: CohortBlock, person: Integers) -> Integers:
 def by_batch(block: CohortBlock, person: Integers, values: Floats | None = None) -> Floats:
     """(batch, 1): the sum of these people's values, or else their number."""
     return np.bincount(_batches(block, person), values, BATCHES).astype(float)[:, None]
+
+
+def everyone_by_batch(block: CohortBlock, values: Floats) -> Floats:
+    """The same for one value of each person's. People take turns, so whole turns are added up without a search."""
+    turns = 0 if block.batch is not None else len(block) // BATCHES
+    whole = np.roll(values[: turns * BATCHES].reshape(turns, BATCHES).sum(axis=0), block.first)
+    return whole[:, None] + by_batch(block, np.arange(turns * BATCHES, len(block)), values[turns * BATCHES :])
 
 
 def with_each_left_out(batches: Floats) -> Floats:

@@ -1,5 +1,6 @@
 """A block of people who are alive and undiagnosed when they enter, with their lives if never screened."""
 
+import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -10,8 +11,9 @@ import pandas as pd
 from msmcanprog.base.arrays import Flags, Floats, Integers
 from msmcanprog.base.errors import InputError, naming_file
 from msmcanprog.base.randomness import Keys, branched, person_keys, uniform
-from msmcanprog.simulation.micro.lesions import Lesions
-from msmcanprog.simulation.micro.lives import EVERYONE, EventHistory, Lives, People, Selection, Stay, joined, times_of
+from msmcanprog.simulation.micro.event_history import EventHistory, Stay, joined
+from msmcanprog.simulation.micro.lesions import LesionOrder, Lesions
+from msmcanprog.simulation.micro.lives import EVERYONE, Lives, People, Selection, times_of
 from msmcanprog.simulation.scenario.interventions import Schedule
 from msmcanprog.simulation.scenario.invitations import Times
 from msmcanprog.simulation.scenario.population import CovariateColumn
@@ -40,8 +42,8 @@ class CohortBlock:
     natural: EventHistory
     """From the stay that each person is in at entry, up to the horizon."""
     lives: Lives
-    relived: tuple[Flags, EventHistory] | None = None
-    """Whose lives were changed by removing lesions, and their part of `natural`."""
+    relived: tuple[Integers, EventHistory, EventHistory] | None = None
+    """Whose lives were changed by removing lesions, the lives that they had, and their part of `natural` now."""
     batch: Integers | None = None
     """The batch that each person's sums go to, where risk groups are kept apart. Otherwise people take turns."""
 
@@ -84,15 +86,19 @@ class CohortBlock:
         return self.first_move(self.study.roles.undiagnosed, self.study.roles.clinical)
 
     @cached_property
-    def _last_regression(self) -> Floats:
-        roles, times = self.study.roles, np.full(len(self), -np.inf)
+    def _last_regression(self) -> Floats | None:
+        """When a cancer of each person's last regresses. It is None if nobody's does."""
+        roles, times = self.study.roles, None
         for move in self.natural.moves:
             if roles.with_cancer[move.source] and roles.undiagnosed[move.target] and not roles.with_cancer[move.target]:
+                times = np.full(len(self), -np.inf) if times is None else times
                 times[move.person] = np.maximum(times[move.person], move.time)
         return times
 
     def symptoms_of_cancer_at(self, person: Integers, age: Floats) -> Floats:
         """When the cancer that these people have at this age would give symptoms: never, if it would regress first."""
+        if self._last_regression is None:
+            return self.symptoms[person]
         return np.where(self._last_regression[person] > age, np.inf, self.symptoms[person])
 
     @cached_property
@@ -101,8 +107,8 @@ class CohortBlock:
         return self.first_move(~self.study.roles.dead, self.study.roles.dead)
 
     @cached_property
-    def precursors(self) -> tuple[Stay, Floats, Lesions, Integers]:
-        """The stay before any cancer, when it would end without one, the lesions until then, and each row's count."""
+    def precursors(self) -> tuple[Stay, Floats, Lesions]:
+        """The stay before any cancer, when it would end without one, and the lesions until then."""
         index = self.study.lesion_hazard or 0
         source = self.lives.layout.hazards[index].sources[0]
         stay = joined([stay for stay, _ in self.natural.stays if stay.state == source])
@@ -110,7 +116,16 @@ class CohortBlock:
         otherwise = np.minimum.reduce([np.full(len(stay.person), np.inf), *others])
         until = np.minimum(otherwise, self.study.cohort.horizon)
         lesions = self.lives.lesions.all_before(*self.lives.lesion_risks(self.people, stay.person), until)
-        return stay, otherwise, lesions, np.bincount(lesions.owner, minlength=len(stay.person))
+        return stay, otherwise, lesions
+
+    @cached_property
+    def lesion_orders(self) -> tuple[LesionOrder, LesionOrder]:
+        """The `precursors`' lesions in order of onset, and those that would convert in time in order of conversion."""
+        _, otherwise, lesions = self.precursors
+        harmful = np.flatnonzero(lesions.conversion < np.minimum(otherwise, self.study.cohort.horizon)[lesions.owner])
+        harmful = harmful[np.lexsort((lesions.conversion[harmful], lesions.owner[harmful]))]
+        by_onset = LesionOrder(lesions, np.arange(len(lesions.owner)), lesions.onset, len(otherwise))
+        return by_onset, LesionOrder(lesions, harmful, lesions.conversion, len(otherwise))
 
 
 def lives_of(study: Study, values: Mapping[str, float] | None = None, horizon: float | None = None) -> Lives:
@@ -123,6 +138,12 @@ def blocks_of(size: int) -> Iterator[tuple[int, int]]:
     """Each block's first person and size. A middling cohort is cut in two, to keep two cores busy."""
     length = min(BLOCK_SIZE, 16_384 * (1 + size // 32_768))
     return ((first, min(length, size - first)) for first in range(0, size, length))
+
+
+def even_blocks_of(size: int) -> list[tuple[int, int]]:
+    """As many blocks, but alike in size, so that no core waits for another. A cluster trial depends on `blocks_of`."""
+    length = 512 * math.ceil(size / (512 * len(list(blocks_of(size)))))
+    return [(first, min(length, size - first)) for first in range(0, size, length)]
 
 
 def _between(ends: tuple[float, float], keys: Keys, purpose: str) -> Times:
@@ -167,7 +188,8 @@ def _survivors(study: Study, lives: Lives, keys: Keys, entry: Floats) -> tuple[P
             found = [stay.take(np.flatnonzero(accepted[stay.person])) for stay in found]
         stays += [replace(stay, person=owner[stay.person]) for stay in found]
         rows = np.flatnonzero(accepted)
-        people.keys[owner[rows]], people.columns[:, owner[rows]] = candidates.keys[rows], candidates.columns[:, rows]
+        for own, theirs in ((people.keys, candidates.keys), *zip(people.columns, candidates.columns, strict=True)):
+            own[owner[rows]] = theirs[rows]
         wanting, attempts, tried = wanting[~succeeded], attempts + each, tried + len(owner)
     return people, stays
 

@@ -166,9 +166,9 @@ def _lesions(screening: Screening, end: Floats) -> pd.DataFrame:
     found = lives.lesions.all_before(*lives.lesion_risks(block.people, EVERYONE), end)
     removal = np.full(len(found.owner), np.nan)
     if removals := screening.removals:
-        gone = np.flatnonzero(np.isfinite(removals.removal))
-        first = np.searchsorted(found.owner, removals.stay.person[removals.lesions.owner[gone]])
-        removal[first + removals.lesions.number[gone]] = removals.removal[gone]
+        for gone, age in removals.removed:
+            first = np.searchsorted(found.owner, removals.stay.person[removals.lesions.owner[gone]])
+            removal[first + removals.lesions.number[gone]] = age
     ids = block.first + 1 + found.owner
     return pd.DataFrame({"id": ids, "onset": found.onset, "conversion": found.conversion, "removal": removal})
 

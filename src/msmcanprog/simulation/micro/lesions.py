@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from msmcanprog.base.arrays import Floats, Integers
+from msmcanprog.base.arrays import Flags, Floats, Integers
 from msmcanprog.base.errors import InputError
 from msmcanprog.base.randomness import Keys, branched, uniform
 from msmcanprog.model.layout import Hazard
@@ -26,6 +26,30 @@ class Lesions:
     """The age at which it becomes a cancer, if it is left alone."""
 
 
+class LesionOrder:
+    """Some of each owner's lesions, in order of an age. The position past the last lesion stands for none."""
+
+    def __init__(self, lesions: Lesions, chosen: Integers, ages: Floats, n_owners: int) -> None:
+        """`chosen` has the lesions by owner and then by their `ages`."""
+        none, owner = len(ages), lesions.owner[chosen]
+        is_first = np.diff(owner, prepend=-1) != 0
+        firsts, later = np.flatnonzero(is_first), np.flatnonzero(~is_first)
+        self.age = np.append(ages, np.inf)
+        """By lesion."""
+        self.first, self.next = np.full(n_owners, none), np.full(none + 1, none)
+        """Each owner's first lesion, and the lesion that follows each."""
+        self.first[owner[firsts]], self.next[chosen[later - 1]] = chosen[firsts], chosen[later]
+
+    def following(self, lesion: Integers, gone: Flags) -> Integers:
+        """The next after each of these lesions, passing over any that are `gone`."""
+        lesion = self.next[lesion]
+        passing = np.flatnonzero(gone[lesion])
+        while len(passing):
+            lesion[passing] = later = self.next[lesion[passing]]
+            passing = passing[np.flatnonzero(gone[later])]
+        return lesion
+
+
 class LesionProcess:
     """A first lesion after a Weibull time, more at a constant rate, and for each a Weibull time to conversion."""
 
@@ -34,7 +58,8 @@ class LesionProcess:
         self.values = dict(zip(hazard.family.parameters, theta[list(hazard.family_parameters)].tolist(), strict=True))
 
     def _weibull(self, name: str, amount: Floats) -> Floats:
-        return self.values[f"{name}_scale"] * amount ** (1 / self.values[f"{name}_shape"])
+        # This is twice as fast as raising to a power.
+        return self.values[f"{name}_scale"] * np.exp(np.log(amount) / self.values[f"{name}_shape"])
 
     def first(self, keys: Keys, log_ratio: Floats | float) -> Floats:
         """Each person's age at their first lesion. `log_ratio` is the log hazard ratio of their covariates."""

@@ -23,6 +23,7 @@ from msmcanprog.model.lesions import LesionHazard
 from msmcanprog.model.predictor import Predictor, shares
 from msmcanprog.model.roles import Roles
 from msmcanprog.model.schema import CopiedTransition
+from msmcanprog.simulation.micro.event_history import EventHistory, Move, Stay, joined
 from msmcanprog.simulation.micro.event_times import inverse_of
 from msmcanprog.simulation.micro.lesions import LesionProcess
 from msmcanprog.simulation.scenario.invitations import Times
@@ -34,62 +35,6 @@ Selection: TypeAlias = Integers | slice
 """The positions of some people, or `EVERYONE`, which spares copying their arrays."""
 Occasion: TypeAlias = tuple[str | int, ...]
 """Labels that give someone fresh random numbers each time that they enter the same state."""
-
-
-@dataclass(frozen=True)
-class Stay:
-    """People in one state. Each array has one entry for each of them."""
-
-    state: int
-    person: Integers
-    start: Floats
-    onset: Floats | None
-    """In a preclinical state: when the present run of such states began."""
-    due: dict[int, Floats]
-    """For each hazard out of the state, the time at which it would end the stay."""
-
-    def take(self, which: Integers) -> "Stay":
-        onset = None if self.onset is None else self.onset[which]
-        due = {hazard: time[which] for hazard, time in self.due.items()}
-        return Stay(self.state, self.person[which], self.start[which], onset, due)
-
-
-@dataclass(frozen=True)
-class Move:
-    """People who go from one state to another."""
-
-    source: int
-    target: int
-    person: Integers
-    time: Floats
-    onset: Floats | None
-    """Out of a preclinical state: when that run of such states began."""
-
-    def take(self, which: Integers) -> "Move":
-        onset = None if self.onset is None else self.onset[which]
-        return Move(self.source, self.target, self.person[which], self.time[which], onset)
-
-
-@dataclass(frozen=True)
-class EventHistory:
-    """What happened to some people over a stretch of time."""
-
-    stays: list[tuple[Stay, Floats]]
-    """Each person's are in order of time. Each comes with the times at which it would end."""
-    moves: list[Move]
-    unfinished: list[Stay]
-    """The stays that are still going on at the end of the stretch."""
-
-    def without(self, people: Flags) -> "EventHistory":
-        kept = [np.flatnonzero(~people[stay.person]) for stay, _ in self.stays]
-        return EventHistory(
-            [(stay.take(rows), end[rows]) for (stay, end), rows in zip(self.stays, kept, strict=True)],
-            [move.take(np.flatnonzero(~people[move.person])) for move in self.moves],
-            [stay.take(np.flatnonzero(~people[stay.person])) for stay in self.unfinished],
-        )
-
-    def __add__(self, other: "EventHistory") -> "EventHistory":
-        return EventHistory(self.stays + other.stays, self.moves + other.moves, self.unfinished + other.unfinished)
 
 
 @dataclass(frozen=True)
@@ -107,17 +52,6 @@ class People:
 def times_of(times: Times, person: Integers) -> Times:
     """Those of these people. One number for everyone is left as it is, since it is much quicker to compare with."""
     return times[person] if isinstance(times, np.ndarray) and times.ndim else times
-
-
-def joined(stays: Sequence[Stay]) -> Stay:
-    """Several groups of people in the same state, as one."""
-    first = stays[0]
-    if len(stays) == 1:
-        return first
-    person, start = np.concatenate([stay.person for stay in stays]), np.concatenate([stay.start for stay in stays])
-    onsets = [stay.onset for stay in stays if stay.onset is not None]
-    due = {hazard: np.concatenate([stay.due[hazard] for stay in stays]) for hazard in first.due}
-    return Stay(first.state, person, start, np.concatenate(onsets) if onsets else None, due)
 
 
 class Lives:
@@ -292,13 +226,15 @@ class Lives:
             log_rate = self._linear_predictor(hazard.predictor, people, person)
             log_ratio = self._linear_predictor(hazard.ratio, people, person) if hazard.ratio else 0.0
             origin = (since if entered is None else entered) if move.state_clock else 0.0
-            elapsed = 0.0 if move.state_clock and entered is None else since - origin
+            elapsed = since if not move.state_clock else 0.0 if entered is None else since - entered
             if move.accelerated:
                 origin, elapsed, speed = origin + hazard.origin, elapsed - hazard.origin, np.exp(log_rate)
                 when = origin + inverse(elapsed * speed, -amount * np.exp(-log_ratio), group) / speed
             else:
-                amount *= -np.exp(-log_rate - log_ratio)
-                when = inverse(elapsed, amount, group) + origin
+                amount /= -np.exp(log_rate + log_ratio if hazard.ratio else log_rate)
+                when = inverse(elapsed, amount, group)
+                if move.state_clock:
+                    when = when + origin
         if (failed := np.isnan(when)).any():
             if (failed & np.isfinite(since)).any():
                 raise InputError(f"The hazard of '{name}' overflows. Check its parameters, and the unit of time.")

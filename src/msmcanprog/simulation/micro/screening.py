@@ -7,6 +7,7 @@ same random numbers but a later onset.
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import TypeAlias
 
 import numpy as np
 
@@ -15,8 +16,9 @@ from msmcanprog.base.randomness import branched, uniform
 from msmcanprog.simulation.micro.appointments import Appointments
 from msmcanprog.simulation.micro.attendees import Attendees
 from msmcanprog.simulation.micro.cohort import CohortBlock
-from msmcanprog.simulation.micro.lives import Stay
+from msmcanprog.simulation.micro.event_history import Stay
 from msmcanprog.simulation.micro.removals import Removals
+from msmcanprog.simulation.scenario.accuracy import Episode
 from msmcanprog.simulation.scenario.interventions import Schedule, Strategy
 from msmcanprog.simulation.scenario.invitations import Times
 from msmcanprog.simulation.scenario.study import schedule_of
@@ -42,10 +44,14 @@ class Screens:
     found: Flags
     """Whether the episode ended as positive. In a preclinical state, that is a detection."""
     removed: Integers | None
-    """How many lesions each lost. It is None where there are none to remove."""
+    """For each lesion that was removed, its owner's position among these people. It is None if none can be."""
     attendees: Attendees
     values: dict[str, Floats]
     """Of the model's markers and tests that decided the result."""
+
+
+FirstRounds: TypeAlias = dict[tuple[str | None, Episode], tuple[Screens, Removals]]
+"""For each test, the latest first round that looked for a block's lesions, and what it removed."""
 
 
 class Screening:
@@ -56,8 +62,15 @@ class Screening:
     """
 
     def __init__(
-        self, block: CohortBlock, strategy: Strategy, members: Flags | None = None, until: Times = np.inf
+        self,
+        block: CohortBlock,
+        strategy: Strategy,
+        members: Flags | None = None,
+        until: Times = np.inf,
+        first_rounds: FirstRounds | None = None,
     ) -> None:
+        """Strategies over one block that are given the same `first_rounds` share any that they have in common."""
+        self._first_rounds = first_rounds
         self.block, self.study, self.strategy, self.members, self.until = block, block.study, strategy, members, until
         self.detection = np.full(len(block), np.inf)
         """Each person's age at screen detection."""
@@ -110,15 +123,19 @@ class Screening:
         """The tests that fall before the stay's `end`, which the removal of a lesion can put off."""
         for appointments in self._appointments:
             waiting = Attendees(self.block, stay, np.arange(len(end)), stay.person, appointments.due[stay.person])
-            waiting = waiting.take(waiting.age < end)
-            while len(waiting.person):
-                if (watched := appointments.under_surveillance(waiting.person)).any():
-                    yield self._episode(appointments, waiting.take(~watched), removals, under_surveillance=False)
-                    yield self._episode(appointments, waiting.take(watched), removals, under_surveillance=True)
-                else:
-                    yield self._episode(appointments, waiting, removals, under_surveillance=False)
+            invited = waiting.age < end
+            while count := np.count_nonzero(invited):
+                # Dropping those who are done costs more than passing over them, until they are many.
+                if 2 * count < len(invited):
+                    waiting, invited = waiting.take(invited), np.ones(count, bool)
+                watched = appointments.under_surveillance(waiting.person)
+                for under_surveillance, chosen in ((False, invited & ~watched), (True, invited & watched)):
+                    if chosen.any():
+                        yield self._episode(appointments, waiting.take(chosen), removals, under_surveillance)
+                if appointments.schedule.rounds == 1 and not appointments.surveillance:
+                    break
                 waiting = replace(waiting, age=appointments.due[waiting.person])
-                waiting = waiting.take(waiting.age < end[waiting.rows])
+                invited = waiting.age < (end if len(end) == len(invited) else end[waiting.rows])
 
     def _episode(
         self, appointments: Appointments, invited: Attendees, removals: Removals | None, under_surveillance: bool
@@ -129,18 +146,21 @@ class Screening:
         appointments.book_next(invited.person, invited.age, under_surveillance)
         uptake = self.block.uptake(schedule, invited.person, invited.age) if offer is schedule else offer.uptake
         people = invited.take(uniform(invited.keys, "attends") < uptake) if np.any(uptake < 1) else invited
-        screens = self._test(schedule, offer.test, people, under_surveillance, removals)
+        if removals and not removals.removed and self._first_rounds is not None:
+            screens = self._first_round(appointments, people, removals, self._first_rounds)
+        else:
+            screens = self._test(appointments, offer.test, people, under_surveillance, removals)
         person, age = people.person, people.age
         if schedule.marker and schedule.wait_if_below:
             appointments.tailor(person, age, people.as_numbers(schedule.marker[0], screens.values[schedule.marker[0]]))
         if appointments.surveillance or schedule.after_clear_confirmation:
-            removed = np.zeros(len(person), np.intp) if screens.removed is None else screens.removed
+            removed = np.bincount(person[:0] if screens.removed is None else screens.removed, minlength=len(person))
             settled = screens.biopsy | (removed > 0)
             if under_surveillance:
                 # Only a positive test that was never confirmed leaves the question open.
                 settled |= ~screens.positive | (self.study.scenario.confirmation_of(offer.test) is None)
-            rows = np.flatnonzero(settled)
-            appointments.rebook(person[rows], age[rows], removed[rows], under_surveillance)
+            if len(rows := np.flatnonzero(settled)):
+                appointments.rebook(person[rows], age[rows], removed[rows], under_surveillance)
         if people is not invited:
             appointments.last_attended[invited.person] = np.nan
         appointments.last_attended[person] = age
@@ -149,19 +169,35 @@ class Screening:
             self.detected_in.append(people.stay.take(people.rows[found]))
         return screens
 
+    def _first_round(
+        self, appointments: Appointments, people: Attendees, removals: Removals, known: FirstRounds
+    ) -> Screens:
+        """It finds the most lesions, and so takes the longest. Strategies that differ only later have the same one."""
+        name = appointments.schedule.test
+        key = name, appointments.episodes[name]
+        if key in known:
+            screens, left = known[key]
+            if np.array_equal(screens.person, people.person) and np.array_equal(screens.age, people.age):
+                removals.repeat(left)
+                return screens
+        screens = self._test(appointments, name, people, False, removals)
+        known[key] = screens, Removals(self.block)
+        known[key][1].repeat(removals)
+        return screens
+
     def _test(
-        self, schedule: Schedule, name: str | None, people: Attendees, surveillance: bool, removals: Removals | None
+        self,
+        appointments: Appointments,
+        name: str | None,
+        people: Attendees,
+        surveillance: bool,
+        removals: Removals | None,
     ) -> Screens:
         """A test and its confirmation. The model's own test has no name."""
         tests, stay, nobody = self.study.scenario.tests, people.stay, np.zeros(len(people.person), bool)
         test, ill = tests[name] if name else None, stay.onset is not None
 
-        def lesions_seen(by: str, owner: Integers, lesion: Integers) -> Flags:
-            assert removals is not None
-            keys = branched(people.keys[owner], removals.lesions.number[lesion] + 1)
-            return uniform(keys, "test", by) < tests[by].for_lesion
-
-        episode = self.study.episode(schedule, name)
+        schedule, episode = appointments.schedule, appointments.episodes[name]
         if schedule.marker and schedule.threshold:
             values = {schedule.marker[0]: people.measured(schedule.marker[0])}
             positive = people.as_numbers(schedule.marker[0], *values.values()) >= schedule.threshold_at(people.age)
@@ -173,8 +209,9 @@ class Screening:
             if tests[name].for_lesion:
                 # The specificity of a test that can see lesions applies only to people who have none.
                 unexplained[owner] = False
-            positive, seen = unexplained.copy(), lesions_seen(name, owner, lesion)
-            positive[owner[seen]] = True
+            lesion_keys = branched(people.keys_of(owner), removals.lesions.number[lesion] + 1)
+            positive, seen = unexplained.copy(), uniform(lesion_keys, "test", name) < tests[name].for_lesion
+            positive[owner[np.flatnonzero(seen)]] = True
 
         biopsy = nobody if test and not test.confirm_with else positive
         if episode.uptake != 1 and biopsy.any():
@@ -192,10 +229,12 @@ class Screening:
         if removals and test:
             if test.confirm_with:
                 examined = biopsy[owner] & (seen | (test.confirm_examines == "all"))
-                owner, lesion = owner[examined], lesion[examined]
-                seen = lesions_seen(test.confirm_with, owner, lesion)
-            removed = np.bincount(owner[seen], minlength=len(positive))
-            removals.remove(lesion[seen], people.age[owner[seen]], people.rows[removed > 0])
+                seen = examined & (
+                    uniform(lesion_keys, "test", test.confirm_with) < tests[test.confirm_with].for_lesion
+                )
+            gone = np.flatnonzero(seen)
+            removed = owner[gone]
+            removals.remove(lesion[gone], people.rows[removed], people.age[removed])
         onset = None if stay.onset is None else stay.onset[people.rows]
         results = positive, unexplained, biopsy, found, removed, people, values
         return Screens(stay.state, people.person, people.age, onset, name, surveillance, *results)

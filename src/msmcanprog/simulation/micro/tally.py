@@ -2,14 +2,15 @@
 
 import numpy as np
 
-from msmcanprog.base.arrays import Flags, Floats, Integers
+from msmcanprog.base.arrays import Floats, Integers
 from msmcanprog.model.late_stage import late_stage_of
 from msmcanprog.simulation.measures import TargetAxis, sums_by_age
 from msmcanprog.simulation.micro.after_detection import after_detection
-from msmcanprog.simulation.micro.batches import BATCHES, Sums, TimeGroups, by_batch
+from msmcanprog.simulation.micro.batches import BATCHES, Sums, TimeGroups, by_batch, everyone_by_batch
 from msmcanprog.simulation.micro.cohort import CohortBlock
-from msmcanprog.simulation.micro.lives import EventHistory, Lives, Move, People
-from msmcanprog.simulation.micro.screening import Screening, Screens
+from msmcanprog.simulation.micro.event_history import EventHistory, Move
+from msmcanprog.simulation.micro.lives import EVERYONE, Lives, People, Selection
+from msmcanprog.simulation.micro.screening import FirstRounds, Screening, Screens
 from msmcanprog.simulation.scenario.economics import VALUES, prices_of, prices_of_test
 from msmcanprog.simulation.scenario.interventions import Strategy
 
@@ -27,62 +28,62 @@ class Tally:
         self.ages, self.follow_up = TimeGroups(block, scenario.age_edges), TimeGroups(block, scenario.follow_up)
         self.entry, self.ends = np.broadcast_to(block.entry, len(block)), np.minimum(block.death, self.horizon)
         self.prices, self.for_targets = prices_of(self.study), axis is not None
+        self._first_rounds: FirstRounds = {}
         self.late = late_stage_of(self.study.model.space)
         if axis == "follow-up":
             self.ages = TimeGroups(block, (0, *scenario.follow_up), self.entry)
         self.ages, self.for_calendar = calendar or self.ages, calendar is not None
 
-        self.natural: Sums = dict.fromkeys(sums_by_age(self.study), np.zeros((self.ages.size, BATCHES)).T)
-        self.natural |= dict.fromkeys(("excess_since", "detected_since"), np.zeros((self.follow_up.size, BATCHES)).T)
+        self.natural: Sums = {name: self.ages.zeros() for name in sums_by_age(self.study)}
+        self.natural |= {name: self.follow_up.zeros() for name in ("excess_since", "detected_since")}
         if self.prices:
-            self.natural |= dict.fromkeys([*VALUES, *(f"{name}_gained" for name in VALUES)], np.zeros((BATCHES, 1)))
+            self.natural |= {name: self.ages.zeros() if calendar else np.zeros((BATCHES, 1)) for name in VALUES}
+            self.natural |= {f"{name}_gained": np.zeros((BATCHES, 1)) for name in VALUES}
         still_followed = [stay.person for stay in block.natural.unfinished if stay.due]
-        self.natural["people"] = by_batch(block, np.arange(len(block)))
-        self.natural["years"] = by_batch(block, np.arange(len(block)), self.ends - block.entry)
+        self.natural["people"] = everyone_by_batch(block, np.broadcast_to(1.0, len(block)))
+        self.natural["years"] = everyone_by_batch(block, self.ends - block.entry)
         self.natural["at_horizon"] = by_batch(block, np.concatenate([np.zeros(0, np.intp), *still_followed]))
         self._add_history(self.natural, block.natural)
         if self.for_targets:
-            self.natural["alive_years"] = np.zeros_like(self.natural["onsets"])
+            self.natural["alive_years"] = self.ages.zeros()
             self.ages.add_time(self.natural, "alive_years", np.arange(len(block)), self.entry, self.ends)
             self.natural |= self._of_the_undiagnosed(block, np.inf)
 
     def _of_the_undiagnosed(self, block: CohortBlock, detection: Floats | float) -> Sums:
         """The time that people live undiagnosed, and how many stop doing so, given their ages at screen `detection`."""
-        sums = dict.fromkeys(("undiagnosed_years", "undiagnosed_exits"), np.zeros_like(self.natural["onsets"]))
+        sums = {name: self.ages.zeros() for name in ("undiagnosed_years", "undiagnosed_exits")}
         until = np.minimum(block.first_move(self.roles.undiagnosed, ~self.roles.undiagnosed), detection)
         leaving = np.flatnonzero(np.isfinite(until))
         self.ages.add(sums, "undiagnosed_exits", self.ages.cells(leaving, until[leaving]))
         self.ages.add_time(sums, "undiagnosed_years", np.arange(len(block)), self.entry, until.clip(max=self.horizon))
         return sums
 
-    def _add_history(self, sums: Sums, history: EventHistory, after: Floats | None = None, sign: int = 1) -> None:
-        """Add all of it, or only what comes `after` each person's time."""
+    def _add_history(self, sums: Sums, history: EventHistory, sign: int = 1) -> None:
         for move in history.moves:
-            counted = move if after is None else move.take(np.flatnonzero(move.time > after[move.person]))
-            self._add_move(sums, counted, sign)
+            self._add_move(sums, move, sign)
         if self.prices:
-            since = self.entry if after is None else after
             for stay, end in history.stays:
-                start, stop = np.maximum(stay.start, since[stay.person]), np.minimum(end, self.horizon)
-                rows, amounts = np.flatnonzero(start < stop), sign * self.prices.of_time[:, stay.state]
-                self._add_value(sums, amounts, stay.person[rows], start[rows], stop[rows])
+                start, stop = np.maximum(stay.start, self.entry[stay.person]), np.minimum(end, self.horizon)
+                amounts = sign * self.prices.of_time[:, stay.state]
+                self._add_value(sums, amounts, stay.person, np.minimum(start, stop), stop)
 
     def _add_value(
         self, sums: Sums, amounts: Floats, person: Integers, time: Floats, end: Floats | None = None
     ) -> None:
         """Add `amounts` of each of `VALUES`, discounted to entry. They fall at a time, or flow until an `end`."""
         assert self.prices is not None
-        for name, amount, decay in zip(VALUES, amounts, self.prices.decay, strict=True):
+        for name, amount, decay in zip(VALUES, amounts.tolist(), self.prices.decay.tolist(), strict=True):
             if amount and len(person) and self.for_calendar:
                 if end is None:
                     self.ages.add(sums, name, self.ages.cells(person, time), np.full(len(person), amount))
                 else:
                     self.ages.add_time(sums, name, person, time, end, amount)
             elif amount and len(person):
-                worth = amount * np.exp(-decay * (time - self.entry[person])) if decay else np.full(len(person), amount)
-                if end is not None:
-                    worth *= -np.expm1(-decay * (end - time)) / decay if decay else end - time
-                sums[name] = sums[name] + by_batch(self.block, person, worth)
+                worth = None if end is None else end - time
+                if decay:
+                    length = 1.0 if worth is None else -np.expm1(-decay * worth) / decay
+                    worth = length * np.exp(-decay * (time - self.entry[person]))
+                sums[name] = sums[name] + amount * by_batch(self.block, person, worth)
 
     def _add_move(self, sums: Sums, move: Move, sign: int) -> None:
         roles = self.roles
@@ -117,14 +118,16 @@ class Tally:
 
     def sums_under(self, strategy: Strategy) -> Sums:
         """The natural sums, amended for the few who lead a different life: they lost a lesion, or were detected."""
-        sums = dict(self.natural)
         if not strategy.screens_anyone:
-            return sums
-        screening, seen = Screening(self.block, strategy), np.zeros(len(self.block), bool)
+            return dict(self.natural)
+        sums = {name: np.copy(total) for name, total in self.natural.items()}
+        screening = Screening(self.block, strategy, first_rounds=self._first_rounds)
+        seen = np.zeros(len(self.block), bool)
         for screens in screening.rounds():
             if len(screens.person):
-                self._add_screens(sums, screening.block, screens, ~seen[screens.person])
-                seen[screens.person] = True
+                first_time = np.flatnonzero(~seen[screens.person])
+                self._add_screens(sums, screening.block, screens, first_time)
+                seen[screens.person[first_time]] = True
         if screening.block is not self.block:
             self._add_removals(sums, screening.block)
         person = screening.interval_cancers()
@@ -138,24 +141,39 @@ class Tally:
             sums["late_averted"] = self.natural["late"] - sums["late"]
         return sums | {f"{name}_gained": sums[name] - self.natural[name] for name in VALUES if self.prices}
 
-    def _add_screens(self, sums: Sums, block: CohortBlock, screens: Screens, first_time: Flags) -> None:
-        add, cells = self.ages.add, self.ages.cells(screens.person, screens.age)
-        add(sums, _with_test("surveillance" if screens.surveillance else "screens", screens.test), cells)
-        add(sums, "screened", cells if first_time.all() else cells[first_time])
-        add(sums, _with_test("biopsies", self.study.scenario.confirmation_of(screens.test)), cells[screens.biopsy])
-        add(sums, "false_positives" if screens.onset is None else "true_positives", cells[screens.unexplained])
+    def _add_screens(self, sums: Sums, block: CohortBlock, screens: Screens, first_time: Integers) -> None:
+        add, person, age, scenario = self.ages.add, screens.person, screens.age, self.study.scenario
+        cells, prices = self.ages.cells(person, age), prices_of_test(scenario, screens.test)
+        kind = "surveillance" if screens.surveillance else "screens"
+        self._add_tests(sums, _with_test(kind, screens.test), prices[0], screens, cells, EVERYONE)
+        if len(biopsy := np.flatnonzero(screens.biopsy)):
+            names = _with_test("biopsies", scenario.confirmation_of(screens.test))
+            self._add_tests(sums, names, prices[1], screens, cells, biopsy)
+        add(sums, "screened", cells[first_time])
+        positives = "false_positives" if screens.onset is None else "true_positives"
+        add(sums, positives, cells[np.flatnonzero(screens.unexplained)])
         if screens.removed is not None:
-            add(sums, "removed", cells[screens.removed > 0], screens.removed[screens.removed > 0])
-        if self.prices:
-            first, confirmation = prices_of_test(self.study.scenario, screens.test)
-            self._add_value(sums, first, screens.person, screens.age)
-            self._add_value(sums, confirmation, screens.person[screens.biopsy], screens.age[screens.biopsy])
+            add(sums, "removed", cells[screens.removed])
         if screens.onset is not None:
             symptoms = block.symptoms_of_cancer_at(screens.person, screens.age)
             caught = np.isfinite(symptoms)
             add(sums, "exposed", cells)
             add(sums, "caught", cells[caught])
             add(sums, "caught_sojourns", cells[caught], (symptoms - screens.onset)[caught])
+
+    def _add_tests(
+        self, sums: Sums, names: list[str], price: Floats, screens: Screens, cells: Integers, tested: Selection
+    ) -> None:
+        """Count a test in each of the named sums, and add its `price`, for those at the screens who had it."""
+        counts = self.ages.counts(cells[tested])
+        for name in names:
+            sums[name] += counts
+        if self.prices and (self.for_calendar or self.prices.decay.any()):
+            self._add_value(sums, price, screens.person[tested], screens.age[tested])
+        elif self.prices:
+            # Without discounting, it does not matter when the tests were.
+            tests = counts.sum(axis=1, keepdims=True)
+            sums |= {name: sums[name] + amount * tests for name, amount in zip(VALUES, price, strict=True) if amount}
 
     def _add_since_entry(self, sums: Sums, name: str, person: Integers, time: Floats, sign: int = 1) -> None:
         person, time = person[np.isfinite(time)], time[np.isfinite(time)]
@@ -164,10 +182,9 @@ class Tally:
     def _add_removals(self, sums: Sums, changed: CohortBlock) -> None:
         """Swap the lives of those who lost a lesion for the lives that they lead in the `changed` block."""
         assert changed.relived is not None
-        people, again = changed.relived
-        self._add_history(sums, self.block.natural, np.where(people, self.entry, np.inf), sign=-1)
+        person, replaced, again = changed.relived
+        self._add_history(sums, replaced, sign=-1)
         self._add_history(sums, again)
-        person = np.flatnonzero(people)
         before, after = self.block.symptoms[person], changed.symptoms[person]
         self._add_since_entry(sums, "excess_since", person, before, sign=-1)
         self._add_since_entry(sums, "excess_since", person, after)
@@ -200,7 +217,9 @@ class Tally:
                 self._add_value(sums, self.prices.of_detection[:, stay.state], stay.person, found_at)
 
         afterwards, ends = after_detection(screening), np.minimum(block.death, self.horizon)
-        self._add_history(sums, block.natural, screening.detection, sign=-1)
+        # Stays add only to what is priced.
+        unscreened = block.natural if self.prices else EventHistory([], block.natural.moves, [])
+        self._add_history(sums, unscreened.after(screening.detection), sign=-1)
         self._add_history(sums, afterwards)
         ends[person] = self.horizon
         for move in afterwards.moves:

@@ -7,7 +7,7 @@ import numpy as np
 from msmcanprog.base.arrays import Flags, Floats, Integers
 from msmcanprog.simulation.micro.after_detection import after_detection
 from msmcanprog.simulation.micro.cohort import CohortBlock
-from msmcanprog.simulation.micro.lives import EventHistory
+from msmcanprog.simulation.micro.event_history import EventHistory
 from msmcanprog.simulation.micro.screening import Screening
 
 
@@ -45,7 +45,7 @@ def trajectories_of(block: CohortBlock, screenings: list[Screening]) -> Trajecto
     for screening in screenings:
         if screening.block is not block:  # Removing lesions has changed some lives.
             relived, members = screening.block.natural, screening.members
-            natural = relived if members is None else natural.without(members) + relived.without(~members)
+            natural = relived if members is None else natural.split(members)[1] + relived.split(members)[0]
     detection = np.minimum.reduce([screening.detection for screening in screenings])
     parts = []
     for person, time, state in entries(natural):
@@ -53,5 +53,6 @@ def trajectories_of(block: CohortBlock, screenings: list[Screening]) -> Trajecto
         parts.append((person[kept], time[kept], state[kept]))
     parts += [part for screening in screenings for part in entries(after_detection(screening))]
     person, time, state = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
-    order = np.lexsort((time, person))
+    # Each person's entries are in order of time already, and a stable sort by person alone is much quicker.
+    order = np.argsort(person, kind="stable")
     return Trajectories(person[order], time[order], state[order])

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Mapping, Sequence
+from functools import lru_cache
 from itertools import pairwise
 from typing import TypeAlias
 
@@ -60,6 +61,7 @@ class _ContinuousCovariate(Continuous):
         return self.quantile(special.ndtr(scores)), weights / weights.sum()
 
 
+@lru_cache(maxsize=256)
 def _gauss_rule(low: float, high: float, count: int) -> tuple[Floats, Floats]:
     """Nodes and weights for the normal density between two scores, by Stieltjes' recurrence on a fine rule."""
     points, weights = np.polynomial.legendre.leggauss(96)

@@ -142,7 +142,7 @@ class NaturalHistory:
                 sums[f.LESION_ONSETS] += binned(cell, dwell > 0)
                 sums[f.DWELL_TIMES] += binned(cell, dwell)
         if self.ratios.outcomes & {"lesion_prevalence", "lesion_count"}:
-            stay, otherwise, lesions, _ = block.precursors
+            stay, otherwise, lesions = block.precursors
             end = np.minimum(otherwise, stay.due[self.study.lesion_hazard or 0])[lesions.owner]
             at_least = []
             for number in range(f.counts + 1):
