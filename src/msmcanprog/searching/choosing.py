@@ -1,5 +1,6 @@
 """The best choice of one candidate for each risk group, among those in a pool. It is a small integer programme."""
 
+import ctypes
 import os
 import threading
 from collections.abc import Callable, Iterator
@@ -31,6 +32,9 @@ def _printing_to_standard_error() -> Iterator[None]:
             afterwards.callback(os.close, kept)
             afterwards.callback(os.dup2, kept, _STANDARD_OUTPUT)
             os.dup2(_STANDARD_ERROR, _STANDARD_OUTPUT)
+            if os.name == "posix":
+                # C holds back what is written to a pipe, and would otherwise send it once the stream is restored.
+                afterwards.callback(ctypes.CDLL(None).fflush, None)
         yield
 
 
