@@ -52,6 +52,11 @@ class Rows:
             return self
         names = [field.name for field in fields(self) if field.name not in ("covariates", "subjects")]
         arrays = {name: getattr(self, name)[which] for name in names}
+        # In a table with no clusters or no weights, these two take no memory, and are kept so.
+        if self.cluster is self.person:
+            arrays["cluster"] = arrays["person"]
+        if len(self) and self.weight.strides == (0,):
+            arrays["weight"] = np.broadcast_to(self.weight[:1], len(arrays["weight"]))
         return replace(self, **arrays, covariates=self.covariates.iloc[which].reset_index(drop=True))
 
     @cached_property
