@@ -1,98 +1,107 @@
-"""The short cuts of the simulation, each against the long way round."""
+"""Merged histories, and the forward pass by vectors, against path enumeration and the plain way."""
 
+from unittest import mock
+
+import jax
 import numpy as np
+import pandas as pd
 import pytest
+from cases import CASES
+from helpers import visits
 from hypothesis import given, settings, strategies as st
+from oracle import Oracle
 
 import msmcanprog as mcp
-from msmcanprog.simulation.micro.batches import BATCHES, TimeGroups, everyone_by_batch
-from msmcanprog.simulation.micro.cohort import draw_block, lives_of
-from msmcanprog.simulation.micro.event_history import EventHistory, Move
-from msmcanprog.simulation.micro.removals import Removals
-from msmcanprog.simulation.micro.tally import Tally
-from msmcanprog.simulation.scenario.study import Study
+from msmcanprog.fitting.schemes import first_scheme, likelihood_of
+from msmcanprog.likelihood import terms
+from msmcanprog.likelihood.by_vectors import ByVectors
+from msmcanprog.panel.data import load_data
 
-STOOL = {"test": "stool", "start": 50, "stop": 70, "every": 5}
-SCENARIO = {
-    "cohort": {"size": 1300, "age": 40},
-    "tests": {
-        "scope": {"sensitivity": {"lesion": 0.75, "cancer": 0.95}, "cost": 1},
-        "stool": {"sensitivity": {"lesion": 0.4, "cancer": 0.9}, "specificity": 0.85, "confirm_with": "scope"},
-    },
-    "surveillance": {"test": "scope", "years_after_removing": {1: 7, 3: 3}},
-    "strategies": {
-        "usual": STOOL,
-        "same_start": STOOL | {"every": 10},
-        "same_start_again": STOOL | {"after_clear_confirmation": 10},
-        "fewer_confirmed": STOOL | {"biopsy_uptake": 0.5},
-        "later": STOOL | {"start": 50.001},
-        "fewer_attend": STOOL | {"start": 50.001, "uptake": 0.7},
-    },
-}
-
-
-@pytest.fixture(scope="module")
-def block():
-    study = Study(mcp.preset("lesions"), SCENARIO)
-    return draw_block(study, lives_of(study), (1,), 7, 1300)
+FORWARD = {f"on{grade}": {"from": f"g{grade}", "to": f"g{grade + 1}"} for grade in range(1, 5)}
+GRADES = mcp.Model(
+    states={**{f"g{grade}": grade for grade in range(1, 6)}, "dead": 6},
+    transitions=FORWARD
+    | {"back": {"from": "g3", "to": "g2", "covariates": "x"}, "death": {"from": ["g2", "g4", "g5"], "to": "dead"}},
+    misclassification={"low": {"true": "g3", "observed": "g2"}},
+    observation={"exact": ["dead"], "censored": {"99": ["g1", "g2", "g3", "g4", "g5"]}},
+    entry={"state": "g1", "at": 0, "given": ["g1", "g2", "g3"]},
+    parameters={f"{name}.rate": 0.3 for name in (*FORWARD, "death")}
+    | {"back.rate": 0.2, "back.x": 0.5, "low.intercept": -1},
+)
+HISTORIES = [
+    [(1, 1, 0), (2, 2, 0), (3, 2, 1), (4, 4, 1), (4.5, 6, 1)],
+    [(2, 1, 0), (3, 1, 0), (3.01, 5, 0)],
+    [(1, 2, -1), (2, 99, -1), (12, 5, -1), (13, 5, -1)],
+    [(1, 1, 0), (2, 1, 0), (3, 3, 0), (4, 4, 1), (4.5, 6, 1)],
+]
+SEEN = visits(*HISTORIES * 3, columns=("age", "state", "x"))
 
 
-def test_a_strategy_has_the_same_sums_after_others_as_alone(block):
-    shared = Tally(block)
-    for strategy in block.study.scenario.strategies.values():
-        together, alone = shared.sums_under(strategy), Tally(block).sums_under(strategy)
-        assert alone["removed"].sum() > 100
-        for name, expected in alone.items():
-            np.testing.assert_array_equal(together[name], expected, err_msg=name)
+def likelihood(model, table, step=None):
+    panel = load_data(model, table)
+    return likelihood_of(panel, first_scheme(panel, "accurate", step)), np.array(panel.design.ordered())
 
 
-@settings(max_examples=15, deadline=None, derandomize=True)
-@given(st.integers(0, 1000), st.floats(0.1, 1))
-def test_removals_agree_with_a_look_at_every_lesion(block, seed, sensitivity):
-    random, removals = np.random.default_rng(seed), Removals(block)
-    lesions, age = removals.lesions, np.full(len(removals.end), 40.0)
-    left = np.ones(len(lesions.owner), bool)
-    for _ in range(5):
-        age += random.uniform(0, 15, len(age))
-        attends = (random.random(len(age)) < 0.8) & (age < removals.end)
-        rows = np.flatnonzero(attends)
-        owner, lesion = removals.present(rows, age[rows])
-        there = left & attends[lesions.owner] & (lesions.onset <= age[lesions.owner])
-        assert sorted(lesion) == np.flatnonzero(there).tolist()
-        assert (rows[owner] == lesions.owner[lesion]).all()
-
-        seen = lesion[random.random(len(lesion)) < sensitivity]
-        removals.remove(seen, lesions.owner[seen], age[lesions.owner[seen]])
-        left[seen] = False
-        end = block.precursors[1].copy()
-        np.minimum.at(end, lesions.owner[left], lesions.conversion[left])
-        np.testing.assert_allclose(removals.end.clip(max=120), end.clip(max=120), rtol=1e-12)
+@pytest.mark.parametrize(
+    "changes",
+    [{}, {"back.rate": 1e-12, "death.rate": 1e-12}, {"on2.rate": 12}],
+    ids=["cycle", "defective", "stiff"],
+)
+def test_many_states_match_path_enumeration(changes):
+    model = GRADES.updated(parameters=changes)
+    ours, theta = likelihood(model, SEEN)
+    assert isinstance(ours.terms[0].kernel, ByVectors)
+    assert ours.terms[0].copies is not None
+    # Four moves within a hundredth of a year have a chance of 1e-12, which is beyond the oracle's solver.
+    expected = Oracle(model).logliks(SEEN[SEEN["id"].isin(SEEN["id"].unique()[:4])])
+    np.testing.assert_allclose(ours.logliks(theta).reshape(3, 4)[:, [0, 2, 3]], [expected[[0, 2, 3]]] * 3, atol=1e-6)
 
 
-@pytest.mark.parametrize("edges", [(40, 50, 60, 70), (45, 52, 77.5), (60,)])
-def test_time_is_shared_among_the_groups_in_which_it_is_spent(block, edges):
-    random, groups, person = np.random.default_rng(0), TimeGroups(block, edges), np.arange(BATCHES)
-    start, end = random.uniform(30, 90, (2, BATCHES)).round()
-    sums, limits = {"years": groups.zeros()}, np.array([-np.inf, *edges, np.inf])
-    groups.add_time(sums, "years", person, start, end, 2.0)
-    expected = end[:, None].clip(limits[:-1], limits[1:]) - start[:, None].clip(limits[:-1], limits[1:])
-    np.testing.assert_allclose(sums["years"], np.roll(2 * expected, block.first, axis=0), atol=1e-12)
+def test_a_tiny_chance_keeps_its_digits():
+    chain = GRADES.updated(parameters={"back.rate": 1e-30, "death.rate": 1e-30})
+    ours, theta = likelihood(chain, visits([(0, 1, 0), (1e-3, 5, 0)], columns=("age", "state", "x")))
+    mean = 0.3e-3  # The number of moves is Poisson, until the last grade.
+    assert ours.logliks(theta)[0] == pytest.approx(
+        np.log(mean**4 / 24 * (1 + mean / 5 + mean**2 / 30)) - mean, abs=1e-9
+    )
 
 
-def test_everyone_is_added_to_their_own_batch(block):
-    values = np.random.default_rng(0).random(len(block))
-    expected = np.bincount((block.first + np.arange(len(block))) % BATCHES, values)
-    np.testing.assert_allclose(everyone_by_batch(block, values)[:, 0], expected)
+@pytest.mark.slow
+@pytest.mark.parametrize("hazard", ["exponential", "gompertz"])
+def test_derivatives_by_vectors_are_those_by_matrices(x64, hazard):
+    slope = {"on1.slope": 0.1} if hazard == "gompertz" else {}
+    model = GRADES.updated(transitions={"on1": {"hazard": hazard}}, parameters=slope)
+    ours, theta = likelihood(model, SEEN, step=0.5)
+    with mock.patch.object(terms, "suits", lambda _: False), mock.patch.object(terms, "merged", lambda g, _: (g, None)):
+        plain = likelihood(model, SEEN, step=0.5)[0]
+    ours.weights = plain.weights = np.arange(12.0)
+    jax.tree.map(lambda *both: np.testing.assert_allclose(*both, atol=1e-8), ours.total(theta), plain.total(theta))
+    jax.tree.map(lambda *both: np.testing.assert_allclose(*both, atol=1e-9), ours.scores(theta), plain.scores(theta))
+    if hazard == "gompertz":
+        return
+    direction = np.cos(np.arange(len(theta)))
+    slopes = [plain.total(theta + side * 1e-5 * direction)[1] for side in (-1, 1)]
+    np.testing.assert_allclose(ours.hessian_times(theta, direction), (slopes[1] - slopes[0]) / 2e-5, atol=1e-6)
 
 
-@settings(max_examples=50, deadline=None, derandomize=True)
-@given(st.lists(st.lists(st.integers(1, 3), max_size=6), min_size=2, max_size=2))
-def test_joining_histories_keeps_each_persons_moves_in_order(paths):
-    def history(person):
-        moves = [Move(0, to, np.array([person]), np.array([float(at)]), None) for at, to in enumerate(paths[person])]
-        return EventHistory([], moves, [])
+@settings(max_examples=15)
+@given(st.lists(st.lists(st.tuples(st.sampled_from([1, 2]), st.integers(0, 1)), min_size=1, max_size=4), min_size=1))
+def test_stretches_that_differ_in_any_way_are_kept_apart(steps):
+    histories = []
+    for own in steps:
+        ages, grades = np.cumsum([1, *(wait for wait, _ in own)]), np.cumsum([1, *(rise for _, rise in own)])
+        histories.append(list(zip(ages, grades, ages % 2, strict=True)))
+    table = visits(*histories[:6] * 2, columns=("age", "state", "x"))
+    ours, theta = likelihood(GRADES, table)
+    with mock.patch.multiple(terms, cut_where_known=lambda gaps: gaps, merged=lambda gaps, _: (gaps, None)):
+        plain = likelihood(GRADES, table)[0]
+    np.testing.assert_allclose(ours.logliks(theta), plain.logliks(theta), atol=1e-9)
 
-    both = history(0) + history(1)
-    for person, path in enumerate(paths):
-        own = both.split(np.arange(2) == person)[0].moves
-        assert [(move.time.item(), move.target) for move in own] == list(enumerate(path))
+
+def test_copies_of_people_have_their_originals_likelihoods(x64):
+    model, table = CASES["branching"]
+    copies = pd.concat([table.assign(id=table["id"] + 10**6 * copy) for copy in range(3)])
+    assert all(term.copies is not None for term in likelihood(model, copies)[0].terms)
+    (ours, theta), once = likelihood(model, copies), likelihood(model, table)[0]
+    np.testing.assert_allclose(ours.logliks(theta), np.tile(once.logliks(theta), 3), rtol=1e-12)
+    np.testing.assert_allclose(terms.person_logliks(12, ours.terms, theta), ours.logliks(theta), rtol=1e-12)
