@@ -13,6 +13,7 @@ import json
 import os
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 from common import SYNTHETIC, median_seconds
@@ -20,6 +21,8 @@ from common import SYNTHETIC, median_seconds
 import msmcanprog as mcp
 from msmcanprog.base.parallel import cores
 
+# The warning about this model's lead time is true of both programs, and does not bear on the comparison.
+warnings.filterwarnings("ignore", "In this model the screen-detected can die")
 SIZE, AGES = int(sys.argv[1]) if len(sys.argv) > 1 else 1_000_000, list(range(50, 71, 2))
 model = mcp.Model.from_file(SYNTHETIC / "trial_six.toml")
 strategies = {"none": {}, "biennial": {"start": 50, "stop": 70, "every": 2}}
