@@ -85,9 +85,10 @@ def as_task(function: Callable[..., Result]) -> Callable[..., Result]:
     def msmcanprog_runs(*arguments: object) -> "Result":
         from importlib import import_module
 
+        home = import_module(module)
         if (found := import_module("msmcanprog").__version__) != expected:
             raise ImportError(f"has msmcanprog {found}, and this machine has {expected}", name="msmcanprog")
-        return getattr(import_module(module), name)(*arguments)
+        return getattr(home, name)(*arguments)
 
     return msmcanprog_runs
 
