@@ -1,6 +1,7 @@
 """300,000 people under the ten strategies of Pi et al. (2025), beside release 0.1.0; then ten times as many.
 
-Each version runs in a process of its own, and is timed once started. It needs this git clone.
+Each version runs in a process of its own, and is timed once started. The memory is that of one run.
+It needs this git clone.
 """
 
 import json
@@ -8,6 +9,7 @@ import os
 import subprocess
 import sys
 import tomllib
+import warnings
 
 from common import RELEASE, SYNTHETIC, median_seconds, peak_megabytes, release_source
 
@@ -15,6 +17,7 @@ from common import RELEASE, SYNTHETIC, median_seconds, peak_megabytes, release_s
 def measure(size, repeats):
     import msmcanprog as mcp
 
+    warnings.filterwarnings("ignore", "In this model the screen-detected can die")
     model, scenario = mcp.preset("lesions"), tomllib.loads((SYNTHETIC / "lesions_screening.toml").read_text())
     results = []
 
@@ -22,9 +25,11 @@ def measure(size, repeats):
         results[:] = [mcp.simulate(model, scenario | {"cohort": {"size": people, "age": 40}}, progress=False)]
 
     run(1000)
-    seconds, table = median_seconds(lambda: run(size), repeats), results[0].summary().dropna(subset="estimate")
+    first, megabytes = median_seconds(lambda: run(size), 1), peak_megabytes()
+    seconds = median_seconds(lambda: run(size), repeats) if repeats else first
+    table = results[0].summary().dropna(subset="estimate")
     outcomes = dict(zip(table["strategy"] + " " + table["outcome"], table["estimate"], strict=True))
-    return {"seconds": seconds, "megabytes": peak_megabytes(), "outcomes": outcomes}
+    return {"seconds": seconds, "megabytes": megabytes, "outcomes": outcomes}
 
 
 def in_own_process(size, repeats, source=None):
@@ -46,5 +51,5 @@ pairs = [(now["outcomes"][name], value) for name, value in then["outcomes"].item
 difference = max(abs(ours - theirs) / max(abs(theirs), 1) for ours, theirs in pairs)
 print(f"300,000 people\n  {RELEASE} {described(then)}\n  now     {described(now)}")
 print(f"  {then['seconds'] / now['seconds']:.1f} times faster; {len(pairs)} outcomes differ by up to {difference:.0e}")
-tenfold = in_own_process(3_000_000, 1)
+tenfold = in_own_process(3_000_000, 0)
 print(f"3,000,000 people: {described(tenfold)}; {tenfold['seconds'] / now['seconds']:.1f} times as long")
