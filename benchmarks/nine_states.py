@@ -1,8 +1,8 @@
 """The whole `fit` command on nine states and twenty transitions, beside release 0.1.0 and R's msm.
 
-Ours start from an empty cache, with no starting values. msm is given its own crude ones, and the time is that of the fit
+Ours start from an empty cache, with no starting values. msm makes its own crude ones, and its time is that of the fit
 alone. It needs `Rscript` and the msm package (on Debian, r-cran-msm), and is left out without them, or with --no-msm.
-Name cases to run only those. All three take about ten minutes.
+Name cases to run only those. All three take five minutes without msm, which needs far longer for irregular visits.
 """
 
 import shutil

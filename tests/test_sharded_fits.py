@@ -13,6 +13,8 @@ import msmcanprog as mcp
 from msmcanprog.base import residents
 from msmcanprog.fitting.objective import PanelObjective
 from msmcanprog.fitting.refit import Refit
+from msmcanprog.fitting.starting_values import StartingValues
+from msmcanprog.shards.sharded import opened
 
 pytest.importorskip("pyarrow")
 pytestmark = pytest.mark.slow
@@ -98,3 +100,12 @@ def test_killing_a_worker_changes_nothing(client, visits, folder, monkeypatch):
     assert len(client.nthreads()) == 1
     assert disturbed.parameters == undisturbed.parameters
     assert_same(disturbed, mcp.fit(MODEL, visits, intervals="normal"))
+
+
+def test_the_weak_prior_is_centred_by_everyone_and_not_by_the_sample(client, visits, monkeypatch):
+    monkeypatch.setattr("msmcanprog.shards.sharded.SAMPLE_PEOPLE", 100)
+    model, rates = mcp.Model.from_file(MODEL), []
+    for scheduler in (client, None):
+        with opened(model, visits, None, scheduler, False) as panel:
+            rates.append(StartingValues(panel)._prior_rates)
+    np.testing.assert_allclose(*rates, rtol=1e-9)

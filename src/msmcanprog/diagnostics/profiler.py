@@ -18,8 +18,9 @@ from msmcanprog.fitting.objective import PanelObjective
 from msmcanprog.fitting.optima import spread_starts
 from msmcanprog.fitting.refit import Refit
 from msmcanprog.fitting.result import Fit
-from msmcanprog.fitting.schemes import finer_parts, is_exact
+from msmcanprog.fitting.schemes import is_exact
 from msmcanprog.fitting.starting_values import StartingValues
+from msmcanprog.fitting.summed import finer_total
 from msmcanprog.likelihood.chunked import ChunkedLikelihood
 from msmcanprog.optimize.diagnose import Rival
 from msmcanprog.optimize.newton import descend
@@ -116,9 +117,8 @@ class Profiler:
         if is_exact(objective.likelihood) or not self._checks:
             return 0.0
         with np.errstate(all="ignore"):
-            parts = finer_parts(self.refit.panel, objective.likelihood)
-            finer = sum(objective.value_and_gradient(values, part)[0] for part in parts)
-            error = 2 * (finer - objective.value_and_gradient(values)[0]) * objective.unit
+            finer = finer_total(self.refit.panel, objective.likelihood, objective.constrained.theta(values))[0]
+            error = -2 * (finer + objective.value_and_gradient(values)[0] * objective.unit)
         return error if signed else abs(error)
 
     def _require_accuracy(self, point: Point) -> None:

@@ -9,6 +9,8 @@ from msmcanprog.model.roles import roles_of
 from msmcanprog.model.states import StateSpace
 from msmcanprog.panel.panel import Panel
 from msmcanprog.panel.with_counts import PanelWithCounts, visits_of
+from msmcanprog.shards.shard import Shard
+from msmcanprog.shards.sharded import ShardedPanel
 
 
 def _shortest_path(space: StateSpace, sources: list[int], targets: list[int]) -> list[int]:
@@ -78,13 +80,21 @@ def _tally_of_visits(panel: Panel) -> _Tally:
     return _Tally(moves, exposure, durations.sum(), people.sum())
 
 
+def _tally_of_shard(shard: Shard) -> _Tally | None:
+    return None if shard.part is None else _tally_of_visits(shard.part)
+
+
 def crude_rates(panel: Panel, units: Floats) -> Floats:
     """(hazard, unit): events over time at risk.
 
     Half an event in one average gap keeps every rate finite. It has the weight of each of the `units` in turn.
     """
     space, visits = panel.design.model.space, visits_of(panel)
-    tallies = [] if visits is None else [_tally_of_visits(visits)]
+    if isinstance(panel, ShardedPanel):
+        # These rates centre the weak prior. Beside a sample's events, the half event would count for far too much.
+        tallies, people = [own for own in panel.shards.ask(_tally_of_shard) if own is not None], panel.totals.weight
+    else:
+        tallies, people = [] if visits is None else [_tally_of_visits(visits)], panel.weights.sum()
     tallies += [_tally_of_cells(panel)] if isinstance(panel, PanelWithCounts) else []
     moves, exposure, all_time, gaps = (np.sum(each, axis=0) for each in zip(*tallies, strict=True))
     typical_gap = all_time / gaps if all_time else 1.0
@@ -95,4 +105,4 @@ def crude_rates(panel: Panel, units: Floats) -> Floats:
     guessed = np.array(
         [unseen[list(h.sources)].all() or unseen[list(h.targets)].all() for h in panel.design.layout.hazards]
     )
-    return np.where(guessed[:, None], panel.weights.sum() / 2 / (all_time or 1.0), rates)
+    return np.where(guessed[:, None], people / 2 / (all_time or 1.0), rates)

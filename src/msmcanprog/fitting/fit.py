@@ -167,7 +167,7 @@ def _fit_panel(
     search = partial(_search, panel, constrained, coordinates, settings, refine and rule != "left", report)
     objective, optimum, caveats = search(likelihood, first)
     prior = starter.weak_prior(centre)
-    if may_have_rivals(objective, optimum, prior):
+    if may_have_rivals(panel, objective, optimum, prior):
         others = look_for_others(panel, objective, optimum, prior)
         best = min(others, key=lambda other: other.minimum, default=None)
         if best and best.minimum < optimum.minimum - SAME_MINIMUM:

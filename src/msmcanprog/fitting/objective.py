@@ -66,10 +66,8 @@ class PanelObjective:
         parts = over_shards(self.likelihood, _moments, self.constrained.theta(values), directions)
         return np.sum(parts, axis=0) / self.unit
 
-    def value_and_gradient(self, values: Floats, part: ChunkedLikelihood | None = None) -> tuple[float, Floats]:
-        """Summed over everyone, or over a `part` of the people on a grid of its own."""
-        likelihood = part or self.likelihood
-        loglik, gradient = likelihood.total(self.constrained.theta(values))
+    def value_and_gradient(self, values: Floats) -> tuple[float, Floats]:
+        loglik, gradient = self.likelihood.total(self.constrained.theta(values))
         return -loglik / self.unit, -gradient @ self.constrained.slopes(values) / self.unit
 
     def evaluate(self, values: Floats, basis: Floats) -> Evaluation:

@@ -14,6 +14,7 @@ from msmcanprog.model.states import StateSpace
 from msmcanprog.optimize.diagnose import Optimum, Rival
 from msmcanprog.optimize.rivals import Start, other_optima
 from msmcanprog.panel.panel import Panel
+from msmcanprog.shards.sharded import SAMPLE_PEOPLE, people_in
 
 _MIXING = ("share", "entry")
 _LOG_ODDS = ((0.0, -2.5), (-2.5, 0.3), (2.0, -1.0), (-0.7, -0.7))
@@ -25,11 +26,12 @@ _WITHIN_REACH = 4.0
 """In substantial changes. From farther out, on the way to a boundary, a search could not feel its way back."""
 
 
-def may_have_rivals(objective: PanelObjective, optimum: Optimum, prior: WeakPrior) -> bool:
+def may_have_rivals(panel: Panel, objective: PanelObjective, optimum: Optimum, prior: WeakPrior) -> bool:
     """A mixture always may. Misreadings alone seldom give rivals, so are tried if that is cheap or the fit is odd."""
     if any(kind in _MIXING for kind in prior.kinds):
         return True
-    cheap = objective.likelihood.n_steps < _STEPS_OF_A_CHEAP_SEARCH
+    # Shards each count the histories that they have in common, so a large study's steps depend on how it is held.
+    cheap = people_in(panel) <= SAMPLE_PEOPLE and objective.likelihood.n_steps < _STEPS_OF_A_CHEAP_SEARCH
     return "misclassification" in prior.kinds and (cheap or optimum.status == "boundary")
 
 

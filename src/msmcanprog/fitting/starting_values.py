@@ -18,6 +18,7 @@ from msmcanprog.model.parameters import ParameterBlock
 from msmcanprog.optimize.objective import Coordinates
 from msmcanprog.panel.covariates import needed
 from msmcanprog.panel.panel import Panel
+from msmcanprog.shards.sharded import mean_weight_in
 
 _SAMPLE_TIMES = 256
 _LOG_ODDS = {"misclassification": -2.5, "share": -1.0, "entry": -1.0, "uptake": 1.5}
@@ -59,7 +60,7 @@ class StartingValues:
         self.free = [design.names.index(name) for name in design.free]
         """The positions of the free parameters among all of them."""
         # A prior must be the same for counts as for so many copies, so its half event is that of one person.
-        self._rates, self._prior_rates = crude_rates(panel, np.minimum(panel.weights.mean(), [np.inf, 1])).T
+        self._rates, self._prior_rates = crude_rates(panel, np.minimum(mean_weight_in(panel), [np.inf, 1])).T
         self._of_markers = marker_starts(panel)
         self._units = marker_units(panel, self._of_markers)
         midpoints = (panel.path.since + panel.rows.time) / 2

@@ -17,7 +17,7 @@ from msmcanprog.likelihood.terms import Scheme
 from msmcanprog.panel.panel import Panel
 from msmcanprog.shards.parts import Part, joined, part_of
 from msmcanprog.shards.shard import Shard
-from msmcanprog.shards.sharded import ShardedPanel
+from msmcanprog.shards.sharded import ShardedPanel, mean_weight_in
 
 Answer = TypeVar("Answer")
 Arguments = ParamSpec("Arguments")
@@ -116,7 +116,7 @@ def _added_up(totals: list[tuple[float, Floats]]) -> tuple[float, Floats]:
 
 def mean_weight(likelihood: Likelihood) -> float:
     if isinstance(likelihood, ShardedLikelihood):
-        return likelihood.panel.totals.weight / likelihood.panel.totals.people
+        return mean_weight_in(likelihood.panel)
     return float(likelihood.weights.mean())
 
 

@@ -321,7 +321,7 @@ def warn_of_assumptions(model: Model, rows: Rows, paths: PossiblePaths, problems
     elif entry.given is None and (rows.first & (rows.time > paths.since)).any():
         lost = space.starting @ space.reachable & space.absorbing
         begins_lost = rows.first & (paths.event | (paths.after & lost).any(axis=1))
-        if lost.any() and not problems.in_whole_table("Does anyone begin with an event?", begins_lost.any()):
+        if lost.any() and not problems.in_whole_table("Does anyone begin with an event?", int(begins_lost.sum())):
             fault = f"the model follows everyone from entry.at, yet nobody's first row is {listing(space.named(lost))}"
             mend = "If such people never joined the study, set entry.given, or the rates will be too low."
             problems.warn(f"{fault}. {mend}")

@@ -26,7 +26,7 @@ def settle_ties(rows: Rows, model: Model, problems: Problems) -> Rows:
         return rows
     rows, moves = _in_order_of_moves(rows, tied, model, problems)
     twice = _double_readings(rows, tied & ~moves, model, problems)
-    read_twice = problems.in_whole_table("Is any visit read twice?", twice.any())
+    read_twice = problems.in_whole_table("Is any visit read twice?", int(twice.sum()))
     rows = rows if read_twice else _with_values_shared(rows, same_time, model, problems)
     same_code, changes = rows.code == np.roll(rows.code, 1), covariate_changes(rows)
     tied &= ~moves & ~twice

@@ -51,7 +51,7 @@ def is_a_total(outcome: str) -> bool:
 
 def parts_of(sums: Mapping[str, Floats], outcomes: Sequence[str]) -> Floats:
     """(..., outcome, 2): each outcome's numerator, in its unit, and its denominator. Age groups are added up."""
-    totals = measures._with_derived_sums({name: value.sum(axis=-1) for name, value in sums.items()})
+    totals = measures.with_derived_sums({name: value.sum(axis=-1) for name, value in sums.items()})
 
     def pair(outcome: str) -> Floats:
         row = simulated_row(outcome)

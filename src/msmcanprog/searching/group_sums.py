@@ -19,7 +19,7 @@ from msmcanprog.simulation.exact.limits import refuse_what_needs_simulation
 from msmcanprog.simulation.exact.outcomes import structure_of
 from msmcanprog.simulation.exact.tally import stacked_sums
 from msmcanprog.simulation.exact.timelines import CELLS, MOST_WORK, base_times, entry_ages, profiles_of, timelines_of
-from msmcanprog.simulation.measures import with_indolent
+from msmcanprog.simulation.measures import with_study_sums
 from msmcanprog.simulation.micro.batches import BATCHES
 from msmcanprog.simulation.micro.cohort import blocks_of, draw_block, lives_of
 from msmcanprog.simulation.micro.tally import Tally
@@ -107,7 +107,7 @@ class ExactSums:
             sums = in_numpy(_stacked_sums, self._structure, np.array(study.theta(setting.parameters)), *arrays)
             # The first strategy is no screening, which the equations add by themselves.
             own = {name: each.swapaxes(0, 1)[1 : len(strategies) + 1, :, None] for name, each in sums.items()}
-            found.append(with_indolent(study, own))
+            found.append(with_study_sums(study, own))
         return found
 
 
@@ -133,4 +133,4 @@ class SimulatedSums:
             for name in each[0]:
                 sums = np.stack([own[name][: n_groups * batches] for own in each]) / self.size
                 totals[name] = totals.get(name, 0.0) + sums.reshape(len(each), n_groups, batches, -1)
-        return with_indolent(study, totals)
+        return with_study_sums(study, totals)

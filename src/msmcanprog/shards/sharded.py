@@ -75,6 +75,10 @@ def people_in(panel: Panel) -> int:
     return panel.totals.people if isinstance(panel, ShardedPanel) else len(panel.weights)
 
 
+def mean_weight_in(panel: Panel) -> float:
+    return panel.totals.weight / panel.totals.people if isinstance(panel, ShardedPanel) else float(panel.weights.mean())
+
+
 def digest_without_weights(panel: Panel) -> str:
     """Sampling weights are divided by their mean, whose last bit depends on the order in which they were added up."""
     return replace(panel, rows=replace(panel.rows, weight=np.ones(len(panel.rows)))).digest

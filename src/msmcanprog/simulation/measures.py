@@ -51,7 +51,7 @@ def sums_by_age(study: Study) -> list[str]:
     """The sums that are kept by age group.
 
     The others are `people` and `years` lived, the priced values and their gains, and the two by follow-up,
-    `excess_since` and `detected_since`. `with_indolent` and `_with_derived_sums` add a few more.
+    `excess_since` and `detected_since`. `with_study_sums` and `with_derived_sums` add a few more.
     """
     of_lesions = () if study.lesion_hazard is None else _LESION_SUMS
     named = [*(f"tests.{name}" for name in study.scenario.tests), *(f"stage.{name}" for name in stages(study))]
@@ -59,11 +59,11 @@ def sums_by_age(study: Study) -> list[str]:
     return [*_NATURAL_SUMS, *_SCREENING_SUMS, *of_lesions, *of_late_stage, *named]
 
 
-def with_indolent(study: Study, sums: Mapping[str, Points]) -> dict[str, Points]:
-    """Add the sum `indolent`, of the cancers that screens found in indolent states, and any `net_benefit`.
+def with_study_sums(study: Study, sums: Mapping[str, Points]) -> dict[str, Points]:
+    """Add the sums that take some knowledge of the study: `indolent`, and `net_benefit` if a QALY has a price.
 
-    Only a screen can diagnose those, so the sums by stage already hold them. It is derived from these, and not tallied,
-    so that the draws in a checkpoint of an earlier release give it too.
+    Only a screen can diagnose an indolent cancer, so the sums by stage already hold those. They are derived from these,
+    and not tallied, so that the draws in a checkpoint of an earlier release give them too.
     """
     indolent = study.model.space.named(study.roles.indolent)
     parts = [sums[f"stage.{name}" if stages(study) else "detected"] for name in indolent]
@@ -119,7 +119,7 @@ def available(study: Study, strategy: Strategy, exact: bool = False) -> list[str
     return [row.name + ending for row in rows for ending in endings[row.each]]
 
 
-def _with_derived_sums(sums: dict[str, Points]) -> dict[str, Points]:
+def with_derived_sums(sums: dict[str, Points]) -> dict[str, Points]:
     return sums | {
         "missed": sums["exposed"] - sums["detected"],
         "negative_biopsies": sums["biopsies"] - sums["detected"],
@@ -148,13 +148,13 @@ def _ratios(sums: Mapping[str, Points], outcomes: Iterable[str]) -> dict[str, Po
 def overall(sums: Mapping[str, Points], names: list[str], groups: slice = slice(None)) -> dict[str, Points]:
     """The named outcomes over some age groups together: by default, over the whole of life."""
     totals = {name: (own if own.shape[-1] == 1 else own[..., groups]).sum(axis=-1) for name, own in sums.items()}
-    return _ratios(_with_derived_sums(totals), names)
+    return _ratios(with_derived_sums(totals), names)
 
 
 def by_age(sums: Mapping[str, Floats], names: list[str]) -> dict[str, Floats]:
     """The named outcomes in each age group, but for the first and last, which hold what falls outside the edges."""
     inside = {name: own if own.shape[-1] == 1 else own[..., 1:-1] for name, own in sums.items()}
-    return _ratios(_with_derived_sums(inside), [name for name in names if simulated_row(name).by == "age"])
+    return _ratios(with_derived_sums(inside), [name for name in names if simulated_row(name).by == "age"])
 
 
 def by_follow_up(sums: Mapping[str, Floats]) -> dict[str, Floats]:

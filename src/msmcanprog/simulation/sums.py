@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from msmcanprog.base.errors import listing
 from msmcanprog.base.executor import Executor
 from msmcanprog.base.parallel import in_order
-from msmcanprog.simulation.measures import with_indolent
+from msmcanprog.simulation.measures import with_study_sums
 from msmcanprog.simulation.micro.batches import Sums
 from msmcanprog.simulation.micro.cohort import draw_block, even_blocks_of, lives_of
 from msmcanprog.simulation.micro.tally import Tally
@@ -31,7 +31,7 @@ def simulated_sums(
             for name, value in own.items():
                 totals[strategy][name] = totals[strategy].get(name, 0.0) + value
         executor.report(f"{first + count:,} of {size:,} people")
-    return {name: with_indolent(study, own) for name, own in totals.items()}
+    return {name: with_study_sums(study, own) for name, own in totals.items()}
 
 
 def caveats(study: Study, sums: dict[str, Sums]) -> list[str]:

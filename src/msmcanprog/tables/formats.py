@@ -61,11 +61,16 @@ def _xlsx(content: bytes) -> _Sheets:
     return _read_sheets(book, engine="openpyxl")
 
 
+_LEAST_BYTES = {"double": 8, "int64": 8, "float": 4, "int32": 4, "string": 4, "large_string": 8}
+"""For a cell of each of Arrow's wider types."""
+
+
 def _parquet(content: bytes) -> Dataset:
     optional_module("pyarrow", "Reading Parquet files", "files")
-    # A small file can hold a great many rows. Arrow and pandas each hold a copy, mostly of 4 or 8 bytes a cell.
+    # A small file can hold a great many rows. Arrow and pandas each hold a copy, in which a flag takes just a byte.
     stated = optional_module("pyarrow.parquet", "Reading Parquet files", "files").read_metadata(io.BytesIO(content))
-    require_memory(8 * stated.num_rows * stated.num_columns, f"its {stated.num_rows:,} rows", SMALLER_FILE)
+    widths = (_LEAST_BYTES.get(str(kind), 1) for kind in stated.schema.to_arrow_schema().types)
+    require_memory(stated.num_rows * sum(widths), f"its {stated.num_rows:,} rows", SMALLER_FILE)
     frame = with_index_as_columns(pd.read_parquet(io.BytesIO(content)))
     # pandas turns integers into floats if some are missing, which would round long ids.
     if large := [name for name in frame.select_dtypes("float64") if frame[name].abs().max() >= 2**53]:

@@ -20,7 +20,7 @@ from msmcanprog.model.model import ModelSource
 from msmcanprog.model.parameters import canonical
 from msmcanprog.simulation.exact.limits import NeedsSimulationError
 from msmcanprog.simulation.exact.outcomes import ExactStudy
-from msmcanprog.simulation.measures import with_indolent
+from msmcanprog.simulation.measures import with_study_sums
 from msmcanprog.simulation.micro.batches import Sums
 from msmcanprog.simulation.scenario.study import Study
 from msmcanprog.simulation.sums import simulated_sums
@@ -196,4 +196,4 @@ class DrawJob(Fallible[tuple[int, dict[str, float]]]):
         parts = np.split(flat, np.cumsum([width for *_, width in self.shape])[:-1], axis=-1)
         for (strategy, name, _), part in zip(self.shape, parts, strict=True):
             sums.setdefault(strategy, {})[name] = part
-        return {strategy: with_indolent(self.study, own) for strategy, own in sums.items()}
+        return {strategy: with_study_sums(self.study, own) for strategy, own in sums.items()}

@@ -85,7 +85,7 @@ class ExactStudy:
 
     def _by_strategy(self, sums: list[dict[str, Points]]) -> dict[str, dict[str, Points]]:
         named = zip(self.study.scenario.strategies, sums, strict=True)
-        return {name: measures.with_indolent(self.study, own) for name, own in named}
+        return {name: measures.with_study_sums(self.study, own) for name, own in named}
 
 
 @explains_memory

@@ -129,7 +129,7 @@ class Adder:
         shape = sums["onsets"].shape
         own = {name: np.broadcast_to(value, shape)[..., None] for name, value in sums.items()}
         # The table of outcomes gives counts per 1,000 people.
-        own = measures.with_indolent(plan.study, own | {"people": np.full((*shape, 1), 1000.0)})
+        own = measures.with_study_sums(plan.study, own | {"people": np.full((*shape, 1), 1000.0)})
         found = {"person_years": own[f"{state}_years"] / plan.per_year, "diagnoses": own["detected"] + own["clinical"]}
         found |= {f"diagnoses.{stage}": own[f"stage.{stage}"] for stage in measures.stages(plan.study)}
         counts = {name: value[..., 0] for name, value in found.items()}

@@ -205,4 +205,4 @@ class UnderStrategies:
 
         sums = reduce(partial(jax.tree.map, np.add), in_order(one_block, blocks_of(size), workers))
         left_out = jax.tree.map(lambda batches: with_each_left_out(batches[:size]), sums)
-        return self._picked({name: measures.with_indolent(study, own) for name, own in left_out.items()})
+        return self._picked({name: measures.with_study_sums(study, own) for name, own in left_out.items()})
